@@ -1,0 +1,34 @@
+"""Files that appear whole or not at all."""
+
+import contextlib
+import glob
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+_SUFFIX = ".partial"
+
+
+def _prefix(path: Path) -> str:
+    return f".{path.name[:50]}."  # cut so that the longer name stays within the file system's limit
+
+
+@contextlib.contextmanager
+def whole_file(path: Path, *, durable: bool = True) -> Iterator[Path]:
+    """Yield a hidden name beside `path` to write to, and move it into place if the block succeeds."""
+    partial = path.with_name(_prefix(path) + os.urandom(6).hex() + _SUFFIX)
+    try:
+        yield partial
+        if durable:
+            with partial.open("rb+") as file:
+                os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def remove_partials(path: Path) -> None:
+    """Delete what a killed process left of its attempt to write `path`."""
+    for partial in path.parent.glob(glob.escape(_prefix(path)) + "?" * 12 + _SUFFIX):
+        partial.unlink(missing_ok=True)

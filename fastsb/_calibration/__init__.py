@@ -1,0 +1,1 @@
+"""Coil maps from the fully sampled centre of k-space."""

@@ -1,0 +1,22 @@
+"""The package's Fourier convention in plain SciPy, for work outside the hot path."""
+
+from collections.abc import Sequence
+
+import scipy.fft
+
+from fastsb._types import Array, Shape
+
+
+def to_kspace(images: Array, axes: Sequence[int]) -> Array:
+    shifted = scipy.fft.ifftshift(images, axes)
+    return scipy.fft.fftshift(scipy.fft.fftn(shifted, axes=axes, norm="ortho", overwrite_x=True), axes)
+
+
+def to_images(kspace: Array, axes: Sequence[int]) -> Array:
+    shifted = scipy.fft.ifftshift(kspace, axes)
+    return scipy.fft.fftshift(scipy.fft.ifftn(shifted, axes=axes, norm="ortho", overwrite_x=True), axes)
+
+
+def centre(lengths: Shape, sizes: Shape) -> tuple[slice, ...]:
+    """The block of `sizes` whose own centre, size // 2, lies at length // 2."""
+    return tuple(slice(n // 2 - m // 2, n // 2 - m // 2 + m) for n, m in zip(lengths, sizes, strict=True))

@@ -1,0 +1,131 @@
+"""Argument checks and conversions. Kernels check nothing, so all that reaches them passes through here."""
+
+import math
+import numbers
+import os
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastsb._types import Array, Shape
+
+
+def integer(name: str, value: Any, minimum: int, maximum: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if not minimum <= int(value) <= maximum:
+        bounds = f"at least {minimum}" if maximum == math.inf else f"from {minimum} to {maximum}"
+        raise ValueError(f"{name} must be {bounds}, not {value}")
+    return int(value)
+
+
+def number(name: str, value: Any, *, positive: bool = False) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, not {value!r}")
+    if not math.isfinite(value) or value < 0 or (positive and value == 0):
+        raise ValueError(f"{name} must be finite and {'positive' if positive else 'not negative'}, not {value}")
+    return float(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value
+
+
+def grid_shape(name: str, value: Any) -> Shape:
+    if not isinstance(value, tuple | list) or len(value) not in (2, 3):
+        raise ValueError(f"{name} must be a 2D or 3D grid such as (256, 256), not {value!r}")
+    return tuple(integer(f"each length of {name}", length, 1) for length in value)
+
+
+def available_cpus() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def thread_count(threads: int | None) -> int:
+    """More threads than cores would only wait for each other."""
+    return available_cpus() if threads is None else min(integer("threads", threads, 1), available_cpus())
+
+
+def numeric(name: str, value: ArrayLike) -> Array:
+    try:
+        array = np.ma.filled(value, 0) if isinstance(value, np.ma.MaskedArray) else np.asarray(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{name} must be an array of numbers: {error}") from error
+    if array.dtype.names is not None and len(array.dtype.names) == 2 and array.dtype.names[0] in ("real", "r", "re"):
+        array = array[array.dtype.names[0]] + np.complex64(1j) * array[array.dtype.names[1]]
+    if array.dtype.kind not in "biufc":
+        found = f"an array of {array.dtype}" if array.ndim else type(value).__name__
+        raise TypeError(f"{name} must be an array of numbers, not {found}")
+    if array.size == 0:
+        raise ValueError(f"{name} is empty: its shape is {array.shape}")
+    return array
+
+
+def finite(name: str, array: Array) -> Array:
+    if not all(np.isfinite(slab).all() for slab in np.atleast_2d(array)):
+        raise ValueError(f"{name} contains NaN or infinity; expected finite values")
+    return array
+
+
+def precision(array: Array) -> np.dtype[Any]:
+    """complex128 in either byte order is solved in double precision, and anything else in single."""
+    return np.dtype(np.complex128 if (array.dtype.kind, array.dtype.itemsize) == ("c", 16) else np.complex64)
+
+
+def as_complex(name: str, array: Array, dtype: np.dtype[Any] | None = None) -> Array:
+    """The array as native, aligned, C-contiguous complex numbers; a copy only where it is not that already."""
+    try:
+        with np.errstate(over="raise", under="ignore", invalid="ignore"):
+            converted = np.require(array, dtype or precision(array), "CAE")
+    except FloatingPointError:
+        raise ValueError(f"{name} has values too large for single precision; pass complex128 k-space") from None
+    narrowed = np.issubdtype(array.dtype, np.inexact) and np.finfo(array.dtype).bits > np.finfo(converted.dtype).bits
+    if narrowed and 0 < max(abs(slab).max() for slab in np.atleast_2d(array)) < 1e-30:
+        raise ValueError(f"{name} has values too small for single precision; pass complex128 k-space")
+    return converted
+
+
+def coil_array(name: str, value: ArrayLike) -> Array:
+    """(coils, *grid), in whatever type and order it came."""
+    array = numeric(name, value)
+    if array.ndim not in (2, 3, 4):
+        raise ValueError(f"{name} must be (coils, y, x), (coils, z, y, x) or, for one coil, (y, x); got {array.shape}")
+    return array[None] if array.ndim == 2 else array
+
+
+def maps_array(value: ArrayLike, kspace_shape: Shape) -> Array:
+    """(coils, *grid) or (sets, coils, *grid) to match the k-space."""
+    maps = numeric("maps", value)
+    if maps.ndim == 2:
+        maps = maps[None]
+    if kspace_shape not in (maps.shape, maps.shape[1:]):
+        raise ValueError(f"maps must have kspace's shape {kspace_shape}, or that after an axis of sets; got {maps.shape}")
+    return maps
+
+
+def mask_array(value: ArrayLike, grid: Shape) -> Array:
+    """A boolean view on the whole grid."""
+    mask = numeric("mask", value)
+    if mask.dtype.kind != "b" and not ((mask == 0) | (mask == 1)).all():
+        raise ValueError("mask must hold only 0 and 1; density weights and other values are not supported")
+    given, mask = mask.shape, mask != 0
+    while mask.ndim > len(grid) and (mask == mask[:1]).all():  # a copy for each coil
+        mask = mask[0]
+    try:
+        mask = np.broadcast_to(mask, grid)
+    except ValueError:
+        hint = "; for lines along the other axis, pass mask[:, None]" if given == grid[-2:-1] else ""
+        raise ValueError(f"mask must broadcast to the grid {grid}, alike for all coils; got {given}{hint}") from None
+    if not mask.any():
+        raise ValueError("mask is empty; expected at least one sampled point")
+    return mask

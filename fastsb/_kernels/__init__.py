@@ -1,0 +1,1 @@
+"""Compiled loops. They check nothing: the operators own their shapes and buffers."""

@@ -1,0 +1,65 @@
+"""Single passes over whole coil arrays, for set-up."""
+
+import numpy as np
+
+from fastsb._kernels.parallel import share, shared_kernel
+from fastsb._kernels.simd import lanes, load, power, store, transpose, zero
+from fastsb._types import Array
+
+_CHUNK = 2048  # numbers whose running peaks stay in the first-level cache
+
+
+@shared_kernel
+def peak_bits(part: int, parts: int, bits: Array, unsigned: int, out: Array) -> None:
+    """The largest magnitude down each column of floats that are viewed as integers.
+
+    Integer order is the order of magnitudes, with infinity and NaN on top, so nothing overflows or hides.
+    """
+    for chunk in share((len(out) + _CHUNK - 1) // _CHUNK, part, parts):
+        peaks = out[chunk * _CHUNK : (chunk + 1) * _CHUNK]
+        for coil in range(len(bits)):
+            row = bits[coil, chunk * _CHUNK : (chunk + 1) * _CHUNK]
+            for i in range(len(peaks)):
+                peaks[i] = max(peaks[i], bits.dtype.type(row[i] & unsigned))
+
+
+@shared_kernel
+def arrange(
+    part: int, parts: int, source: Array, offsets: Array, stride: int, length: int, scale: float, out: Array
+) -> None:
+    """Set out[coil, row, i] to scale * source[coil, offsets[row] + i * stride], for i below `length`."""
+    side = lanes(out)
+    packed = length // side * side
+    for group in share((len(offsets) + side - 1) // side, part, parts):
+        first, stop = group * side, min(group * side + side, len(offsets))
+        tiled = stride > 1 and stop - first == side
+        for at in range(first + 1, stop):
+            tiled &= offsets[at] == offsets[at - 1] + 1
+        for coil in range(len(out)):
+            values, target = source[coil], out[coil]
+            if tiled:
+                matrix = values.reshape(len(values) // stride, stride)
+                top, left = divmod(offsets[first], stride)
+                for i in range(0, packed, side):
+                    transpose(matrix, (top + i, left, 1), target, (first, i, 1))
+            for at in range(first, stop):
+                row = target[at]
+                done = packed if tiled or stride == 1 else 0
+                origin = row if tiled else values[offsets[at] :]
+                for i in range(0, done, side):
+                    store(row, i, load(origin, i) * scale)
+                for i in range(done, length):
+                    row[i] = values[np.uintp(offsets[at] + i * stride)] * scale
+
+
+@shared_kernel
+def coil_power(part: int, parts: int, maps: Array, out: Array) -> None:
+    """Sum the squared magnitudes of (coils, sets, rows, pitch) over the coils."""
+    for which in range(len(out)):
+        for at in share(out.shape[1], part, parts):
+            target = out[which, at]
+            for i in range(0, len(target), lanes(maps)):
+                value = zero(maps)
+                for coil in range(len(maps)):
+                    value += power(load(maps[coil, which, at], i))
+                store(target, i, value)

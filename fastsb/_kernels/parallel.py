@@ -1,0 +1,170 @@
+"""Fork and join inside compiled code, through a mailbox that a team's threads watch.
+
+The caller posts a function and the address of its arguments, runs part 0, and then runs any part that no worker
+has claimed. So a worker that is asleep or was never started costs time only, and results depend on the number of
+parts alone. No Numba threading layer is involved.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from fastsb._kernels.compiler import helper, inlined, kernel
+from fastsb._types import Array
+
+# A mailbox has a row for each part, of two cache lines so that rows never share one. Row 0 holds the job.
+ROW_WORDS = 16
+JOB, FUNCTION, ARGUMENTS, CLOSED, YIELD = range(5)
+_CLAIMED, _DONE, _FAILED = range(3)
+_SPINS_BETWEEN_YIELDS = 2000
+_IDLE_YIELDS = 2000  # a few milliseconds
+
+_WORD = ir.IntType(64)
+_TASK = ir.FunctionType(_WORD, [_WORD, _WORD, _WORD])
+
+
+def _word(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    mailbox = context.make_array(signature.args[0])(context, builder, args[0])
+    return cgutils.get_item_pointer(context, builder, signature.args[0], mailbox, args[1:3])
+
+
+@intrinsic
+def _read(typing: Any, mailbox: Any, row: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load_atomic(_word(context, builder, signature, args), "acquire", 8)
+
+    return types.int64(mailbox, types.intp, types.intp), generate
+
+
+@intrinsic
+def _advance(typing: Any, mailbox: Any, row: Any, word: Any, old: Any, new: Any) -> Any:
+    """Atomically replace `old` with `new`, and say whether `old` was there."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = _word(context, builder, signature, args)
+        return builder.extract_value(builder.cmpxchg(pointer, args[3], args[4], "acq_rel", "acquire"), 1)
+
+    return types.boolean(mailbox, types.intp, types.intp, types.int64, types.int64), generate
+
+
+@intrinsic
+def call_address(typing: Any, address: Any, first: Any, second: Any, third: Any) -> Any:
+    """Call a C function that takes up to three pointers or words."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.call(builder.inttoptr(args[0], _TASK.as_pointer()), args[1:])
+
+    return types.int64(*[types.int64] * 4), generate
+
+
+@helper
+def _run_job(mailbox: Array, function: int, arguments: int) -> None:
+    parts = len(mailbox)
+    job = mailbox[0, JOB] + 1
+    if parts > 1:  # a mailbox for one is never written, so that threads can share it
+        mailbox[0, FUNCTION] = function
+        mailbox[0, ARGUMENTS] = arguments
+        _advance(mailbox, 0, JOB, job - 1, job)
+    failed = call_address(function, arguments, 0, parts)
+    for part in range(1, parts):
+        if _advance(mailbox, part, _CLAIMED, job - 1, job):
+            failed |= call_address(function, arguments, part, parts)
+            mailbox[part, _DONE] = job
+    for part in range(1, parts):
+        spins = 0
+        while _read(mailbox, part, _DONE) != job:
+            spins += 1
+            if spins % _SPINS_BETWEEN_YIELDS == 0:
+                call_address(mailbox[0, YIELD], 0, 0, 0)
+        failed |= mailbox[part, _FAILED]
+    if failed:
+        raise IndexError("a fastsb kernel failed its bounds check")
+
+
+@kernel
+def serve(mailbox: Array, part: int) -> None:
+    """Run this part of each job that is posted, until the mailbox closes or stays idle."""
+    spins = 0
+    while spins < _IDLE_YIELDS * _SPINS_BETWEEN_YIELDS and not _read(mailbox, 0, CLOSED):
+        job = _read(mailbox, 0, JOB)
+        if job > _read(mailbox, part, _CLAIMED) and _advance(mailbox, part, _CLAIMED, job - 1, job):
+            mailbox[part, _FAILED] = call_address(mailbox[0, FUNCTION], mailbox[0, ARGUMENTS], part, len(mailbox))
+            _advance(mailbox, part, _DONE, job - 1, job)
+            spins = 0
+        spins += 1
+        if spins % _SPINS_BETWEEN_YIELDS == 0:
+            call_address(mailbox[0, YIELD], 0, 0, 0)
+
+
+def _compiled(typing: Any, dispatcher: Any, arguments: tuple[Any, ...]) -> Any:
+    typing.resolve_value_type(dispatcher).get_call_type(typing, arguments, {})
+    return dispatcher.overloads[arguments]
+
+
+def _task(context: Any, module: Any, body: Any, arguments: Any) -> Any:
+    """Define `task(address of the arguments, part, parts)`, which calls `body` and returns whether it raised."""
+    task = ir.Function(module, _TASK, module.get_unique_name(f"task.{body.fndesc.mangled_name}"))
+    task.linkage = "internal"
+    builder = ir.IRBuilder(task.append_basic_block())
+    values = builder.load(builder.inttoptr(task.args[0], context.get_value_type(arguments).as_pointer()))
+    values = [*task.args[1:], *cgutils.unpack_tuple(builder, values)]
+    status, _ = context.call_internal_no_propagate(builder, body.fndesc, body.signature, values)
+    builder.ret(builder.zext(status.is_error, _WORD))
+    return task
+
+
+def shared(function: Callable[..., None]) -> Callable[..., None]:
+    """Turn `function(part, parts, *arguments)` into `function(mailbox, arguments)`, for kernels to call."""
+    dispatcher = helper(function)
+
+    def fork(typing: Any, mailbox: Any, arguments: Any) -> Any:
+        arguments = types.Tuple([types.unliteral(argument) for argument in arguments])
+        body = _compiled(typing, dispatcher, (types.int64, types.int64, *arguments))
+        runner = _compiled(typing, _run_job, (mailbox, types.int64, types.int64))
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            context.add_linking_libs([body.library, runner.library])
+            pointers = (_task(context, builder.module, body, arguments), cgutils.alloca_once_value(builder, args[1]))
+            addresses = [builder.ptrtoint(pointer, _WORD) for pointer in pointers]
+            context.call_internal(builder, runner.fndesc, runner.signature, [args[0], *addresses])
+
+        return types.void(mailbox, arguments), generate
+
+    fork.__doc__ = function.__doc__
+    return intrinsic(fork)  # type: ignore[no-any-return]
+
+
+def shared_kernel(function: Callable[..., None]) -> Callable[..., None]:
+    """Turn `function(part, parts, *arguments)` into `function(mailbox, *arguments)`, for Python to call."""
+    fork = shared(function)
+
+    def launch(mailbox: Array, *arguments: Any) -> None:
+        fork(mailbox, arguments)
+
+    for attribute in ("__module__", "__name__", "__qualname__", "__doc__"):
+        setattr(launch, attribute, getattr(function, attribute))
+    return kernel(launch)
+
+
+@inlined
+def share(count: int, part: int, parts: int) -> range:
+    """This part's share of `range(count)`. Shares are contiguous, so rows stay in one core's cache."""
+    return range(count * part // parts, count * (part + 1) // parts)
+
+
+def new_sums(parts: int) -> Array:
+    """Room for each part's terms of a few sums, a cache line apart."""
+    return np.zeros((parts, ROW_WORDS))
+
+
+@inlined
+def summed(sums: Array, which: int) -> float:
+    result = 0.0
+    for part in range(len(sums)):
+        result += sums[part, which]
+    return result

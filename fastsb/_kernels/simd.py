@@ -1,0 +1,265 @@
+"""Packs: 64 bytes of complex numbers that kernels handle as one value.
+
+LLVM maps a pack to one AVX-512 register, two of AVX2 or four of NEON, so kernels vectorise by construction. Rows
+are padded to whole packs, which spares every loop its scalar tail. `+ - * /` act on the real and imaginary lanes
+separately, and take a real number for their right operand too.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+PACK_BYTES = 64
+Pack: TypeAlias = Any
+_INT32 = ir.IntType(32)
+_FUSED = ("contract",)
+
+
+class _PackType(types.Type):
+    def __init__(self, real: Any) -> None:
+        self.real = real
+        self.width = 8 * PACK_BYTES // real.bitwidth  # real lanes
+        super().__init__(name=f"Pack({real})")
+
+
+@register_model(_PackType)
+class _PackModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, pack: _PackType) -> None:
+        super().__init__(manager, pack, ir.VectorType(manager.lookup(pack.real).get_value_type(), pack.width))
+
+
+def _pack_of(array: Any) -> _PackType:
+    return _PackType(getattr(array.dtype, "underlying_float", array.dtype))
+
+
+def _shuffle(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
+    lanes = list(lanes)
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT32, len(lanes)), lanes))
+
+
+def _rearrange(builder: Any, pack: Any, source_lane: Callable[[int], int]) -> Any:
+    return _shuffle(builder, pack, pack, map(source_lane, range(pack.type.count)))
+
+
+def _repeat(builder: Any, values: list[Any], width: int) -> Any:
+    vector = ir.Constant(ir.VectorType(values[0].type, width), ir.Undefined)
+    for lane, value in enumerate(values):
+        vector = builder.insert_element(vector, value, _INT32(lane))
+    return _rearrange(builder, vector, lambda lane: lane % len(values))
+
+
+def _as_pack(context: Any, builder: Any, value: Any, kind: Any, pack: _PackType) -> Any:
+    if isinstance(kind, _PackType):
+        return value
+    return _repeat(builder, [context.cast(builder, value, kind, pack.real)], pack.width)
+
+
+def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: list[Any], vector: Any) -> Any:
+    """The address of the pack at `index`, with both its ends checked under NUMBA_BOUNDSCHECK."""
+    array = context.make_array(kind)(context, builder, array)
+    if context.enable_boundscheck:
+        shape = cgutils.unpack_tuple(builder, array.shape)
+        last = builder.add(index[-1], index[-1].type(_pack_of(kind).width // 2 - 1))
+        for position, length in [*zip(index, shape, strict=True), (last, shape[-1])]:
+            cgutils.do_boundscheck(context, builder, position, length)
+    return builder.bitcast(cgutils.get_item_pointer(context, builder, kind, array, index), vector.as_pointer())
+
+
+def _lane_numbers(builder: Any, comparison: str, number: Any, width: int) -> Any:
+    """Compare each lane's complex number's position in the pack with `number`."""
+    positions = ir.Constant(ir.VectorType(_INT32, width), [lane // 2 for lane in range(width)])
+    return builder.icmp_signed(comparison, positions, _repeat(builder, [builder.trunc(number, _INT32)], width))
+
+
+@intrinsic
+def lanes(typing: Any, array: Any) -> Any:
+    """How many of the array's elements make a pack."""
+    return types.intp(array), lambda context, *_: context.get_constant(types.intp, _pack_of(array).width // 2)
+
+
+@intrinsic
+def zero(typing: Any, array: Any) -> Any:
+    return _pack_of(array)(array), lambda context, *_: context.get_constant_null(_pack_of(array))
+
+
+@intrinsic
+def load(typing: Any, row: Any, start: Any) -> Any:
+    """The pack at `start`. A real row's values fill both lanes of each number, ready to scale it."""
+    pack = _pack_of(row)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = context.get_value_type(pack)
+        is_real = isinstance(row.dtype, types.Float)
+        stored = ir.VectorType(vector.element, pack.width // 2) if is_real else vector
+        value = builder.load(_pointer(context, builder, row, args[0], [args[1]], stored), align=4)
+        return _shuffle(builder, value, value, (lane // 2 for lane in range(pack.width))) if is_real else value
+
+    return pack(row, types.intp), generate
+
+
+@intrinsic
+def store(typing: Any, row: Any, start: Any, pack: Any) -> Any:
+    """Write a pack at `start`. A real row takes the real parts."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        value = args[2]
+        if isinstance(row.dtype, types.Float):
+            value = _shuffle(builder, value, value, range(0, pack.width, 2))
+        builder.store(value, _pointer(context, builder, row, args[0], [args[1]], value.type), align=4)
+
+    return types.void(row, types.intp, pack), generate
+
+
+def _lanewise(emit: Callable[[Any, Any, Any], Any]) -> Any:
+    @intrinsic
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return emit(builder, args[0], _as_pack(context, builder, args[1], right, left))
+
+        return left(left, right), generate
+
+    return apply
+
+
+def _define_operator(instruction: str, *operators: Any) -> None:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pack, right = signature.args
+        return getattr(builder, instruction)(args[0], _as_pack(context, builder, args[1], right, pack), flags=_FUSED)
+
+    for python_operator in operators:
+        type_callable(python_operator)(lambda _: lambda left, right: left if isinstance(left, _PackType) else None)
+        lower_builtin(python_operator, _PackType, types.Any)(generate)
+
+
+_define_operator("fadd", operator.add, operator.iadd)
+_define_operator("fsub", operator.sub, operator.isub)
+_define_operator("fmul", operator.mul, operator.imul)
+_define_operator("fdiv", operator.truediv)
+
+
+def _complex_product(builder: Any, left: Any, right: Any, conjugate: bool) -> Any:
+    width = left.type.count
+    direct = builder.fmul(_rearrange(builder, left, lambda lane: lane & ~1), right, flags=_FUSED)
+    crossed = builder.fmul(
+        _rearrange(builder, left, lambda lane: lane | 1), _rearrange(builder, right, lambda lane: lane ^ 1)
+    )
+    signs = ir.Constant(left.type, ([1.0, -1.0] if conjugate else [-1.0, 1.0]) * (width // 2))
+    return builder.fadd(direct, builder.fmul(crossed, signs, flags=_FUSED), flags=_FUSED)
+
+
+product = _lanewise(lambda builder, left, right: _complex_product(builder, left, right, conjugate=False))
+conj_product = _lanewise(lambda builder, left, right: _complex_product(builder, left, right, conjugate=True))
+maximum = _lanewise(lambda builder, left, right: builder.select(builder.fcmp_ordered(">", left, right), left, right))
+
+
+@intrinsic
+def power(typing: Any, pack: Any) -> Any:
+    """Each number's squared magnitude, in both of its lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        squares = builder.fmul(args[0], args[0])
+        return builder.fadd(squares, _rearrange(builder, squares, lambda lane: lane ^ 1))
+
+    return pack(pack), generate
+
+
+@intrinsic
+def sqrt(typing: Any, pack: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        name = f"llvm.sqrt.v{pack.width}f{pack.real.bitwidth}"
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(args[0].type, [args[0].type]), name)
+        return builder.call(function, args)
+
+    return pack(pack), generate
+
+
+@intrinsic
+def total(typing: Any, pack: Any) -> Any:
+    """The sum of all lanes as a double, so `total(a * b)` is the real part of an inner product."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = args[0]
+        while (half := value.type.count // 2) >= 1:
+            halves = (_shuffle(builder, value, value, range(start, start + half)) for start in (0, half))
+            value = builder.fadd(*halves)
+        return context.cast(builder, builder.extract_element(value, _INT32(0)), pack.real, types.float64)
+
+    return types.float64(pack), generate
+
+
+@intrinsic
+def keep(typing: Any, pack: Any, count: Any) -> Any:
+    """Zero all but the first `count` numbers."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(_lane_numbers(builder, "<", args[1], pack.width), args[0], args[0].type(None))
+
+    return pack(pack, types.intp), generate
+
+
+@intrinsic
+def roll(typing: Any, pack: Any, step: Any, position: Any, number: Any) -> Any:
+    """Move the numbers by a literal `step`, then put the complex `number` at `position`."""
+    if not isinstance(step, types.IntegerLiteral):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        rolled = _rearrange(builder, args[0], lambda lane: (lane - 2 * step.literal_value) % pack.width)
+        parts = context.make_complex(builder, number, args[3])
+        inserted = _repeat(builder, [parts.real, parts.imag], pack.width)
+        return builder.select(_lane_numbers(builder, "==", args[2], pack.width), inserted, rolled)
+
+    return pack(pack, step, types.intp, number), generate
+
+
+def _unzip(builder: Any, first: Any, second: Any) -> list[Any]:
+    width = first.type.count
+    return [_shuffle(builder, first, second, (2 * (n & ~1) + 2 * odd + n % 2 for n in range(width))) for odd in (0, 1)]
+
+
+def _zip(builder: Any, first: Any, second: Any) -> list[Any]:
+    width = first.type.count
+    order = [2 * (n // 4) + n % 2 + width * (n // 2 % 2) for n in range(2 * width)]
+    return [_shuffle(builder, first, second, order[start : start + width]) for start in (0, width)]
+
+
+def _pairwise(emit: Callable[[Any, Any, Any], list[Any]]) -> Any:
+    @intrinsic
+    def apply(typing: Any, first: Any, second: Any) -> Any:
+        pair = types.UniTuple(first, 2)
+        return pair(first, second), lambda context, builder, _, args: context.make_tuple(
+            builder, pair, emit(builder, *args)
+        )
+
+    return apply
+
+
+deinterleave = _pairwise(_unzip)
+interleave = _pairwise(_zip)
+
+
+@intrinsic
+def transpose(typing: Any, source: Any, source_corner: Any, target: Any, target_corner: Any) -> Any:
+    """Transpose a square tile of packs between matrices. A corner is (row, column, step between rows)."""
+    pack = _pack_of(source)
+    side = pack.width // 2
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        def pointers(kind: Any, matrix: Any, corner: Any) -> list[Any]:
+            row, column, step = cgutils.unpack_tuple(builder, corner)
+            rows = [builder.add(row, builder.mul(step, step.type(line))) for line in range(side)]
+            return [_pointer(context, builder, kind, matrix, [at, column], context.get_value_type(pack)) for at in rows]
+
+        rows = [builder.load(pointer, align=4) for pointer in pointers(source, args[0], args[1])]
+        for _ in range(side.bit_length() - 1):
+            rows = [row for line in range(side // 2) for row in _zip(builder, rows[line], rows[line + side // 2])]
+        for row, pointer in zip(rows, pointers(target, args[2], args[3]), strict=True):
+            builder.store(row, pointer, align=4)
+
+    corner = types.UniTuple(types.intp, 3)
+    return types.void(source, corner, target, corner), generate

@@ -1,0 +1,112 @@
+"""The encoding E = R F S of a Cartesian scan: its adjoint, its normal operator N, and the diagonals of N."""
+
+import math
+
+import numpy as np
+import scipy.fft
+
+from fastsb._fft import pack_length
+from fastsb._kernels.encoding import Data, Samples, Sweep, apply_adjoint, apply_circulant
+from fastsb._kernels.pcg import Circulant
+from fastsb._operators.fourier import Transform
+from fastsb._operators.layout import Layout, kernel_view
+from fastsb._operators.maps import CoilMaps
+from fastsb._types import Array
+
+
+class Encoding:
+    """Nothing here changes after construction: every call brings its own buffers, so threads can share it."""
+
+    def __init__(self, layout: Layout, maps: CoilMaps, mask: Array) -> None:
+        self.layout, self.maps = layout, maps
+        self.coils, self.sets = maps.packed.shape[:2]
+        self.sample_count = int(np.count_nonzero(mask))
+        mask = layout.permute(mask)
+        # F^H R F is a circulant, so centring moves the mask and nothing else.
+        self._pattern = np.fft.ifftshift(mask[(0,) * (mask.ndim - layout.rank)])
+        self._convolution = Transform(self._pattern.shape, layout.dtype, embed=True)
+        self._weights = self._convolution.weights(self._pattern)
+        self._extents = self._reached_rows()
+        self._whole_grid = Transform(layout.shape, layout.dtype, embed=False)
+        self._samples, self._ramp = self._place_samples(mask)
+
+    def _reached_rows(self) -> Array:
+        """For each block that N transforms, the rows between which some map is not zero."""
+        rank, shape = self.layout.rank, self.layout.shape
+        if rank == 3:
+            return self._convolution.whole(1)
+        reached = self.maps.support.any(axis=(0, 2)).reshape(-1, shape[-2] if rank == 2 else math.prod(shape[:-1]))
+        start, stop = reached.argmax(1), reached.shape[1] - reached[:, ::-1].argmax(1)
+        start -= start % pack_length(self.layout.dtype)
+        return np.stack([start, stop], axis=1) * reached.any(1, keepdims=True)
+
+    def _place_samples(self, mask: Array) -> tuple[Samples, tuple[Array, Array]]:
+        """The sampled points in the order of a spectrum, and the phases that centre the FFT before and after it."""
+        layout, padded = self.layout, self._whole_grid.padded
+        sampled = np.zeros(padded, bool)
+        sampled[tuple(map(slice, mask.T.shape))] = mask.T
+        sampled = sampled.reshape(-1, padded[-1])
+        counts = sampled.sum(1)
+        columns = np.flatnonzero(sampled) - np.repeat(np.arange(0, sampled.size, padded[-1]), counts)
+
+        def phases(length: int, offset: int) -> Array:
+            turns = (np.arange(length) - offset) * (length // 2) % length / length
+            return np.exp(-2j * np.pi * turns).astype(layout.dtype)
+
+        row_phases, row_sources = np.ones(1, layout.dtype), np.zeros(1, np.intp)
+        for length, size, stride in zip(layout.shape[:0:-1], padded, layout.strides[:0:-1], strict=False):
+            row_phases = np.multiply.outer(row_phases, np.resize(phases(length, 0), size)).ravel()
+            row_sources = np.add.outer(row_sources, stride * np.arange(size)).ravel()
+        samples = Samples(
+            np.concatenate([[0], counts.cumsum()]),
+            columns,
+            np.repeat(row_sources, counts) + columns * layout.strides[0],
+            np.repeat(row_phases, counts) * phases(layout.shape[0], 0)[columns],
+        )
+        ramp = np.full(1, mask.size**-0.5, layout.dtype)
+        for length in layout.shape[:-1]:
+            ramp = np.multiply.outer(ramp, phases(length, length // 2)).ravel()
+        return samples, (ramp[:, None], np.resize(phases(layout.shape[-1], layout.shape[-1] // 2), layout.padded[1]))
+
+    def adjoint(self, team: Array, kspace: Array, scale: float, *, squares: bool) -> tuple[Array, Array, float]:
+        """E^H y for y = scale * kspace; with `squares`, the root sum of squares of its coil images too; and |y|²."""
+        slots = min(len(team), self.coils) if len(self.layout.shape) == 2 else 1
+        sweep = self._whole_grid.sweep(len(team), slots, self._whole_grid.whole(1))
+        partial, energy = self.layout.zeros(slots, self.sets + squares), np.zeros(len(team))
+        flat = kernel_view(kspace).reshape(self.coils, -1)
+        data = Data(self._samples, flat, self.layout.real.type(scale))
+        apply_adjoint(team, sweep, self.maps.packed, data, partial, energy)
+        total = partial[0]
+        for other in partial[1:]:
+            total += other
+        for factor in self._ramp:
+            total[: self.sets] *= factor
+        return total[: self.sets], np.sqrt(total[self.sets :].real / flat.shape[1]), float(energy.sum())
+
+    def _sweep(self, parts: int) -> Sweep:
+        items = len(self._extents) if len(self._extents) > 1 else self.coils
+        return self._convolution.sweep(parts, min(parts, items) if self.layout.rank < 3 else 1, self._extents)
+
+    def normal(self, parts: int) -> tuple[Circulant, int]:
+        """N as the compiled PCG takes it, and how many partial sums it leaves."""
+        sweep = self._sweep(parts)
+        groups = len(sweep.turned) if self.layout.rank > 1 and len(self._extents) == 1 else 1
+        return Circulant(sweep, self.maps.packed, self._weights), groups
+
+    def diagonal(self) -> Array:
+        """The diagonal of N."""
+        return self.maps.power * self.layout.real.type(self._pattern.mean())
+
+    def fourier_diagonal(self, team: Array) -> Array:
+        """The diagonal of F N F^H, summed over the sets, on the axes along which the mask varies.
+
+        It is the correlation k[j] = sum over i of mask[i] p[i - j], with p the power spectrum of the maps.
+        """
+        layout, pattern = self.layout, self._pattern
+        ones, spectra = layout.zeros(1), self._convolution.new_spectra(len(team))
+        ones += 1
+        each_map = self.maps.packed.reshape(-1, 1, *layout.padded)
+        apply_circulant(team, self._sweep(len(team)), each_map, ones, spectra, layout.zeros(0, 1))
+        power = self._convolution.power(spectra).T  # transposed, as the sweeps lay spectra out
+        lags = scipy.fft.rfftn(pattern.T.astype(layout.real)) * scipy.fft.rfftn(power).conj()
+        return np.maximum(scipy.fft.irfftn(lags, power.shape) / (pattern.size * math.prod(layout.shape)), 0).T

@@ -1,0 +1,109 @@
+"""The order in which the kernels see the axes, and the way to it and back."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastsb._fft import aligned_zeros, convolution_length, whole_packs
+from fastsb._kernels.arrays import arrange, peak_bits
+from fastsb._types import Array, Shape
+
+_SHORT_ROW = 32
+
+
+def kernel_view(array: Array) -> Array:
+    """A C-contiguous array typed as writable, so that read-only input needs no kernels of its own. Never write it."""
+    if array.flags.writeable:
+        return array
+
+    class Holder:
+        __array_interface__ = array.__array_interface__ | {"data": (array.ctypes.data, False)}
+        base = array
+
+    return np.asarray(Holder())
+
+
+def peak_magnitudes(team: Array, array: Array, grid: Shape) -> Array:
+    """At each grid point, the largest real or imaginary magnitude over the leading axes; NaN if any is NaN."""
+    real = array.real.dtype
+    integer = np.dtype(f"i{real.itemsize}")
+    bits = kernel_view(array).reshape(-1, math.prod(grid)).view(integer)
+    peaks = np.zeros(bits.shape[1], integer)
+    peak_bits(team, bits, np.iinfo(integer).max, peaks)
+    return np.maximum(peaks[::2], peaks[1::2]).view(real).reshape(grid)
+
+
+def unit_scale(peak: float, dtype: Any) -> float:
+    """A power of two, which scales exactly, that brings `peak` to between 1/2 and 1."""
+    limit = np.finfo(dtype).maxexp - 2
+    return math.ldexp(1.0, -min(max(math.frexp(peak)[1], -limit), limit))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Images are (sets, rows, pitch): the axes permuted, all but the last flattened, and the last padded.
+
+    Axes along which the mask is constant come first and need no FFT in N; the other `rank` axes come last.
+    """
+
+    grid: Shape
+    order: Shape
+    shape: Shape  # the permuted grid, 2D or 3D, less any singleton axis that it can spare
+    rank: int
+    dtype: np.dtype[Any]
+
+    @classmethod
+    def for_mask(cls, mask: Array, dtype: np.dtype[Any]) -> "Layout":
+        grid = mask.shape
+        varies = [bool((mask != mask.take([0], axis)).any()) for axis in range(mask.ndim)]
+
+        def merit_as_last(axis: int) -> tuple[bool, ...]:
+            # An embedded axis doubles the work on every axis that is transformed after it.
+            length = grid[axis]
+            return length > 1, varies[axis], length >= _SHORT_ROW, convolution_length(length) == length
+
+        order = tuple(sorted(range(mask.ndim), key=merit_as_last))
+        shape = tuple(grid[axis] for axis in order)
+        return cls(grid, order, shape[-2:] if shape[0] == 1 else shape, max(sum(varies), 1), dtype)
+
+    @property
+    def real(self) -> np.dtype[Any]:
+        return np.finfo(self.dtype).dtype
+
+    @property
+    def planes_rows_columns(self) -> tuple[int, int, int]:
+        return self.shape[0], self.shape[1] if len(self.shape) == 3 else 1, self.shape[-1]
+
+    @property
+    def padded(self) -> tuple[int, int]:
+        return math.prod(self.shape[:-1]), whole_packs(self.shape[-1], self.dtype)
+
+    @property
+    def strides(self) -> Shape:
+        """For each axis of `shape`, its step through a C-ordered array on the user's grid."""
+        return tuple(math.prod(self.grid[axis + 1 :]) for axis in self.order)[-len(self.shape) :]
+
+    def zeros(self, *leading: int) -> Array:
+        return aligned_zeros((*leading, *self.padded), self.dtype)
+
+    def permute(self, array: Array) -> Array:
+        return array.transpose(self.order).reshape(self.shape)
+
+    def pack(self, team: Array, array: Array, scale: float = 1.0) -> Array:
+        """A scaled copy of a C-contiguous (..., *grid) as (..., rows, pitch)."""
+        leading = array.shape[: -len(self.grid)]
+        offsets = np.zeros(1, np.intp)
+        for length, stride in zip(self.shape[:-1], self.strides, strict=False):
+            offsets = np.add.outer(offsets, stride * np.arange(length)).ravel()
+        out = self.zeros(math.prod(leading))
+        source = kernel_view(array).reshape(len(out), -1)
+        arrange(team, source, offsets, self.strides[-1], self.shape[-1], self.real.type(scale), out)
+        return out.reshape(*leading, *self.padded)
+
+    def unpack(self, array: Array) -> Array:
+        """A view of (..., rows, pitch) as (..., *grid)."""
+        leading = array.ndim - 2
+        array = array[..., : self.shape[-1]].reshape(*array.shape[:leading], *(self.grid[axis] for axis in self.order))
+        return array.transpose(*range(leading), *(leading + np.argsort(self.order)))

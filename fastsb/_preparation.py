@@ -1,0 +1,146 @@
+"""Steps before a reconstruction: normalising maps, compressing coils, whitening noise, removing oversampling."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastsb import _checks
+from fastsb._centred import centre, to_images, to_kspace
+from fastsb._types import Array
+
+_CHUNK = 1 << 15  # points at a time, which bounds the double-precision copies
+_DEAD = 1e-10  # of the strongest noise variance
+
+
+def _coils(name: str, value: ArrayLike) -> Array:
+    return _checks.finite(name, _checks.as_complex(name, _checks.coil_array(name, value)))
+
+
+def coil_gram(samples: Array) -> Array:
+    """The double-precision sum of y y^H over the points of (coils, ...)."""
+    flat = samples.reshape(len(samples), -1)
+    gram = np.zeros((len(flat), len(flat)), np.complex128)
+    for start in range(0, flat.shape[1], _CHUNK):
+        chunk = flat[:, start : start + _CHUNK].astype(np.complex128)
+        gram += chunk @ chunk.conj().T
+    return gram
+
+
+def principal_coils(samples: Array) -> tuple[Array, Array]:
+    """The energies of the virtual coils, strongest first, and the unitary matrix that forms them."""
+    energies, vectors = np.linalg.eigh(coil_gram(samples))
+    return np.maximum(energies[::-1], 0), vectors[:, ::-1].conj().T
+
+
+def mix_coils(matrix: Array, array: Array, axis: int = 0) -> Array:
+    """Apply a (new coils, coils) matrix along `axis`."""
+    mixed = matrix.astype(array.dtype) @ array.reshape(*array.shape[: axis + 1], -1)
+    return mixed.reshape(*mixed.shape[:-1], *array.shape[axis + 1 :])
+
+
+def _mix_alike(matrix: Array, kspace: Array, maps: ArrayLike | None) -> Array | tuple[Array, Array]:
+    if maps is None:
+        return mix_coils(matrix, kspace)
+    maps = _checks.finite("maps", _checks.as_complex("maps", _checks.maps_array(maps, kspace.shape)))
+    return mix_coils(matrix, kspace), mix_coils(matrix, maps, maps.ndim - kspace.ndim)
+
+
+def normalize_maps(maps: ArrayLike, *, axis: int = 0) -> Array:
+    """Divide maps by their root sum of squares over the coil `axis`, as the paper does. Zeros stay zero."""
+    maps = _checks.finite("maps", _checks.as_complex("maps", _checks.numeric("maps", maps)))
+    axis = _checks.integer("axis", axis, -maps.ndim, maps.ndim - 1)
+    norm = np.zeros((), maps.real.dtype)
+    for sensitivity in np.moveaxis(maps, axis, 0):
+        norm = np.hypot(norm, abs(sensitivity))
+    return maps / np.expand_dims(np.where(norm > 0, norm, 1), axis)
+
+
+def compression_matrix(kspace: Array, coils: int | None, energy: float | None) -> Array:
+    if (coils is None) == (energy is None):
+        raise ValueError("give either coils, a count, or energy, a share such as 0.99")
+    energies, matrix = principal_coils(kspace)
+    if energy is None:
+        return matrix[: _checks.integer("coils", coils, 1)]
+    if _checks.number("energy", energy, positive=True) > 1:
+        raise ValueError(f"energy must be a share of at most 1, not {energy}")
+    kept = np.cumsum(energies)
+    return matrix[: np.searchsorted(kept, energy * kept[-1]) + 1]
+
+
+def compress_coils(
+    kspace: ArrayLike, maps: ArrayLike | None = None, *, coils: int | None = None, energy: float | None = None
+) -> Array | tuple[Array, Array]:
+    """Keep the strongest virtual coils of an SVD: at most `coils` of them, or enough for a share of the `energy`.
+
+    Returns the k-space, or `(kspace, maps)` compressed alike when maps are given.
+    """
+    kspace = _coils("kspace", kspace)
+    return _mix_alike(compression_matrix(kspace, coils, energy), kspace, maps)
+
+
+def noise_covariance(noise: Array, coils: int) -> Array:
+    if noise.ndim < 2 or len(noise) != coils or noise[0].size <= coils:
+        raise ValueError(f"noise must be ({coils} coils, samples), with more samples than coils; got {noise.shape}")
+    return coil_gram(_checks.finite("noise", noise)) / noise[0].size
+
+
+def whitening_matrix(covariance: Array, coils: int) -> tuple[Array, float]:
+    """The matrix that leaves every live coil with independent noise of the mean variance, and that noise's level."""
+    if covariance.shape != (coils, coils):
+        raise ValueError(f"covariance must be ({coils}, {coils}), one row for each coil; got {covariance.shape}")
+    covariance = _checks.finite("covariance", covariance).astype(np.complex128)
+    variances, vectors = np.linalg.eigh(covariance)
+    hermitian = abs(covariance - covariance.conj().T).max() <= 1e-4 * abs(covariance).max()
+    if not hermitian or variances[-1] <= 0 or variances[0] < -1e-5 * variances[-1]:
+        raise ValueError("the noise covariance must be Hermitian and positive semi-definite, and not zero")
+    live = variances > _DEAD * variances[-1]
+    level = float(np.sqrt(variances[live].mean()))
+    return (vectors[:, live] * (level / np.sqrt(variances[live]))) @ vectors[:, live].conj().T, level
+
+
+def whiten(
+    kspace: ArrayLike,
+    maps: ArrayLike | None = None,
+    *,
+    noise: ArrayLike | None = None,
+    covariance: ArrayLike | None = None,
+) -> Array | tuple[Array, Array]:
+    """Mix the coils so that their noise is independent and equal, keeping its mean variance and so the data's units.
+
+    Give `noise`, a scan of `(coils, samples)`, or its `covariance`, the mean of n n^H. Returns the k-space, or
+    `(kspace, maps)` mixed alike when maps are given.
+    """
+    kspace = _coils("kspace", kspace)
+    if noise is not None and covariance is None:
+        covariance = noise_covariance(_checks.numeric("noise", noise), len(kspace))
+    elif noise is not None or covariance is None:
+        raise ValueError("give either noise, a scan of (coils, samples), or covariance, a (coils, coils) matrix")
+    return _mix_alike(whitening_matrix(_checks.numeric("covariance", covariance), len(kspace))[0], kspace, maps)
+
+
+def crop_readout(kspace: Array, axis: int, length: int) -> Array:
+    """Keep the central `length` pixels of the image along `axis`. Points that were not sampled stay zero."""
+    kspace = np.moveaxis(kspace, axis, -1)
+    full = kspace.shape[-1]
+    cropped = np.stack([to_kspace(to_images(coil, [-1])[..., *centre((full,), (length,))], [-1]) for coil in kspace])
+    nearest = np.clip(np.rint((np.arange(length) - length // 2) * full / length).astype(int) + full // 2, 0, full - 1)
+    sampled = kspace.any(0)
+    # Isolated zeros within a readout are data; only its ends, as of an asymmetric echo, are missing.
+    within = np.logical_or.accumulate(sampled, -1) & np.logical_or.accumulate(sampled[..., ::-1], -1)[..., ::-1]
+    if (within & ~sampled).sum() > 0.2 * within.sum():
+        raise ValueError(f"kspace is undersampled along axis {axis}, so that is not its readout")
+    cropped *= within[..., nearest]
+    return np.ascontiguousarray(np.moveaxis(cropped, -1, axis))
+
+
+def remove_oversampling(kspace: ArrayLike, *, axis: int = -1, factor: float = 2.0) -> Array:
+    """Shrink the field of view along the readout `axis` of `kspace` by `factor`, keeping the image's units."""
+    single = np.ndim(kspace) == 2
+    kspace = _coils("kspace", kspace)
+    rank = kspace.ndim - single
+    axis = _checks.integer("axis", axis, -rank, rank - 1) % rank + single
+    if axis == 0:
+        raise ValueError("axis must be the readout axis of kspace; axis 0 holds the coils")
+    if not 1 <= _checks.number("factor", factor) <= kspace.shape[axis]:
+        raise ValueError(f"factor must be from 1 to the readout's length, not {factor}")
+    cropped = crop_readout(kspace, axis, round(kspace.shape[axis] / factor))
+    return cropped[0] if single else cropped

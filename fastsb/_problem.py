@@ -1,0 +1,180 @@
+"""One set of maps and one mask, ready for any frame: the scaling and the weights around the iteration.
+
+The kernels work in units in which the maps and the image are of order one, whatever the scale of the data and of
+the settings, so that single precision neither overflows nor slows down on denormal numbers.
+"""
+
+import dataclasses
+import functools
+import math
+import time
+from typing import Any
+
+import numpy as np
+
+from fastsb import _checks, _noise
+from fastsb._bregman import History, Regulariser, split_bregman
+from fastsb._operators.encoding import Encoding
+from fastsb._operators.layout import Layout, peak_magnitudes, unit_scale
+from fastsb._operators.maps import CoilMaps
+from fastsb._operators.system import LinearSystem, Preconditioner
+from fastsb._operators.total_variation import TotalVariation
+from fastsb._operators.wavelet import Wavelet
+from fastsb._result import Callback, Progress, Result
+from fastsb._settings import Settings
+from fastsb._types import Array, Shape, warn
+
+_THRESHOLD_RANGE = (1e-15, 1e15)  # beyond it, shrinking removes nothing or everything
+
+
+def survey(team: Array, kspace: Array, mask: Array | None) -> tuple[Array, float]:
+    """The mask, which defaults to wherever a coil is not zero, and the largest part of any sample within it."""
+    peaks = peak_magnitudes(team, kspace, kspace.shape[1:])
+    peak = float(peaks.max() if mask is None else peaks.max(where=mask, initial=0))
+    if not math.isfinite(peak):
+        raise ValueError("kspace contains NaN or infinity at sampled points; expected finite values")
+    if mask is None:
+        mask = peaks > 0 if peak else np.ones(peaks.shape, bool)
+    return mask, peak
+
+
+def _bright_level(image: Array) -> float:
+    """The 99th percentile of the magnitude over all sets, or its peak if the object is too small for that."""
+    magnitude = functools.reduce(np.hypot, abs(image)).ravel()
+    below, fraction = divmod(0.99 * (magnitude.size - 1), 1)
+    magnitude.partition(int(below))
+    top = magnitude[int(below) :]
+    level = float(top[0]) + fraction * (float(top[-len(top) + 1 :].min()) - float(top[0]))
+    return level if level > 1e-4 * top.max() else float(top.max())
+
+
+def _copy_maps(maps: CoilMaps, shape: Shape) -> Array:
+    return maps.as_given().reshape(shape)
+
+
+class Problem:
+    def __init__(self, team: Array, maps: Array, mask: Array, settings: Settings, dtype: np.dtype[Any]) -> None:
+        """`maps` and `mask` have been checked for shape. Only copies of them are kept."""
+        self.settings, self.mask = settings, mask.copy()
+        self.layout = Layout.for_mask(self.mask, dtype)
+        self._image_shape = maps.shape[: -mask.ndim - 1] + mask.shape
+        sets = _checks.as_complex("maps", maps, dtype).reshape(-1, *maps.shape[-mask.ndim - 1 :])
+        self.maps = CoilMaps(team, self.layout, sets, settings.normalize_maps and settings.normalize_to is not None)
+        self.copy_maps = functools.partial(_copy_maps, self.maps, maps.shape)
+        self.encoding = Encoding(self.layout, self.maps, self.mask)
+        began = time.perf_counter()
+        self.preconditioner = Preconditioner(team, self.encoding, settings.preconditioner)
+        self.preconditioner_seconds = time.perf_counter() - began
+
+    def solve(self, team: Array, kspace: Array, peak: float, callback: Callback | None) -> Result:
+        """`kspace` is C-contiguous in this problem's precision, and `peak` is from `survey`."""
+        began = time.perf_counter()
+        settings, layout, strength = self.settings, self.layout, self.maps.strength
+        scale = unit_scale(peak, layout.real)
+        measured, squares, energy = self.encoding.adjoint(team, kspace, scale, squares=settings.start == "sos")
+        level = _bright_level(measured[..., : layout.shape[-1]])
+        if level == 0:
+            warn(f"{'the maps are zero wherever there is signal' if peak else 'kspace is all zero'}, so the image is zero")
+            image = np.zeros(self._image_shape, layout.dtype)
+            timings = dict.fromkeys(("setup", "iterations", "pcg"), 0.0)
+            return Result(image, settings, [], [], [], timings, self.copy_maps)
+        measured *= 1 / level
+        unit, energy = level / scale, energy / level**2  # the kernels' data are kspace / unit
+        brightness = settings.normalize_to or unit * strength  # the level of E^H y in the settings' units
+        system = LinearSystem(team, self.encoding, self.preconditioner)
+        if settings.mu is None or settings.start == "adjoint":
+            system.x[:], system.normal_x[:] = measured, system.apply(measured)[1]
+        if settings.mu is None:
+            settings = self._with_automatic_mu(system, kspace, measured, energy, unit, brightness)
+        assert settings.mu is not None
+
+        weights = (settings.mu * strength**2, settings.lam, settings.gamma)
+        mu, lam, gamma = (weight / max(weights) for weight in weights)
+        system.weigh((mu, lam, gamma))
+        regularisers = self._regularisers(len(team), lam, gamma, brightness / strength**2)
+        with np.errstate(all="ignore"):  # maps of an absurd scale, taken as given, end in the error below
+            if settings.start == "sos":
+                system.x[:1], system.x[1:] = squares * (strength / level), 0
+            else:
+                system.x *= strength**2
+                system.normal_x *= strength**2
+
+        def image() -> Array:
+            with np.errstate(all="ignore"):
+                gain = layout.unpack(self.maps.gain)
+                out = np.multiply(layout.unpack(system.x), gain, order="C").reshape(self._image_shape)
+                out *= unit
+            if not np.isfinite(out.view(layout.real)).all():
+                raise ValueError(
+                    f"the image overflows {layout.dtype}: kspace, maps or settings have too extreme a scale. "
+                    "Normalise the maps, or pass complex128 kspace"
+                )
+            return out
+
+        def data_residual(explained: float) -> float:
+            return math.sqrt(max(1 - explained / energy, 0))
+
+        ready = time.perf_counter()
+        for history in split_bregman(team, system, regularisers, measured, settings):
+            if callback is not None:
+                done = history.explained_energy
+                if _wants_to_stop(callback, Progress(len(done), image(), data_residual(done[-1]))):
+                    break
+        final = image()
+        _report_convergence(history, settings)
+        timings = {"setup": ready - began, "iterations": time.perf_counter() - ready, "pcg": history.pcg_seconds}
+        misfits = [data_residual(explained) for explained in history.explained_energy]
+        return Result(final, settings, history.pcg_iterations, history.residuals, misfits, timings, self.copy_maps)
+
+    def _with_automatic_mu(
+        self, system: LinearSystem, kspace: Array, measured: Array, energy: float, unit: float, brightness: float
+    ) -> Settings:
+        """`system` holds `measured` as its x. It and `energy` are for kspace / unit, and E^H y is of order one."""
+        settings, noise = self.settings, self.settings.noise
+        if noise is None and self.encoding.coils > self.encoding.sets:
+            noise = unit * _noise.from_misfit(system, self.encoding, measured, energy)
+        elif noise is None:
+            noise = _noise.from_outer_samples(kspace, self.mask)
+        # With maps of unit norm, the image's level and its noise would be 1 and this.
+        relative_noise = noise * self.maps.norm / unit
+        mu = _noise.best_mu(relative_noise, _noise.detail(self.encoding, measured)) / settings.smoothing
+        return dataclasses.replace(settings, mu=mu / brightness, noise=noise)
+
+    def _regularisers(self, parts: int, lam: float, gamma: float, image_unit: float) -> list[Regulariser]:
+        """`lam` and `gamma` are in the kernels' units; one of their image is `image_unit` in the settings'."""
+        settings, common = self.settings, (self.layout, self.encoding.sets, parts)
+
+        def threshold(ratio: float) -> float:
+            return min(max(ratio / image_unit, _THRESHOLD_RANGE[0]), _THRESHOLD_RANGE[1])
+
+        terms: list[Regulariser] = []
+        if lam:
+            isotropic = settings.tv == "isotropic"
+            terms.append(TotalVariation(*common, lam, threshold(settings.tv_weight / settings.lam), isotropic))
+        if gamma:
+            terms.append(Wavelet(*common, gamma, threshold(settings.wavelet_weight / settings.gamma), settings))
+        return terms
+
+
+def _wants_to_stop(callback: Callback, progress: Progress) -> bool:
+    try:
+        answer = callback(progress)
+    except StopIteration:
+        return True
+    return isinstance(answer, bool | np.bool_) and bool(answer)
+
+
+def _report_convergence(history: History, settings: Settings) -> None:
+    solves = len(history.residuals)
+    capped = [
+        residual
+        for residual, steps in zip(history.residuals, history.pcg_iterations, strict=True)
+        if residual > settings.tol > 0 and steps == settings.max_pcg
+    ]
+    if history.breakdowns:
+        warn(f"PCG broke down in {history.breakdowns} of {solves} solves: the system is singular. Raise gamma")
+    elif capped:
+        warn(
+            f"PCG reached max_pcg={settings.max_pcg} before tol={settings.tol:g} in {len(capped)} of {solves} solves, "
+            f"with a relative residual of up to {max(capped):.1e}"
+        )

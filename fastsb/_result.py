@@ -1,0 +1,69 @@
+"""What a reconstruction returns, and what its callback sees."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+from fastsb._settings import Settings
+from fastsb._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """The state after an outer iteration.
+
+    Attributes
+    ----------
+    iteration
+        How many outer iterations are done, from 1.
+    image
+        A copy of the image so far, in the units of the data.
+    data_residual
+        norm(E x - y) / norm(y).
+    """
+
+    iteration: int
+    image: Array = field(repr=False)
+    data_residual: float
+
+
+Callback: TypeAlias = Callable[[Progress], object]
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """An image and how it was reached.
+
+    Attributes
+    ----------
+    image
+        Complex, `grid` or `(sets, *grid)`, in the units of the data, and zero where every map is.
+    maps
+        The coil maps, as given or as estimated.
+    settings
+        The settings with every automatic choice filled in; passing them back gives the same image.
+    pcg_iterations, residuals
+        For each linear solve, its steps and its final norm(b - A x) / norm(b).
+    data_residuals
+        For each outer iteration, norm(E x - y) / norm(y). Single precision resolves it down to about 1e-3.
+    timings
+        Seconds for "maps", "setup", "preconditioner" (part of "setup"), "iterations", "pcg" (part of "iterations")
+        and "total".
+    """
+
+    image: Array = field(repr=False)
+    settings: Settings
+    pcg_iterations: list[int]
+    residuals: list[float] = field(repr=False)
+    data_residuals: list[float] = field(repr=False)
+    timings: dict[str, float]
+    _copy_maps: Callable[[], Array] = field(repr=False)
+
+    @functools.cached_property
+    def maps(self) -> Array:
+        # Copied on first use: they are many times the size of the image, and frames of one solver share them.
+        return self._copy_maps()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"maps": self.maps, "_copy_maps": None}

@@ -1,0 +1,137 @@
+"""Everything that decides which image comes out."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from fastsb import _checks
+from fastsb._types import Array
+
+PRECONDITIONERS = ("circulant", "jacobi", "none")
+TV_KINDS = ("isotropic", "anisotropic")
+STARTS = ("adjoint", "sos")
+_MAX_LEVELS = 8
+_PAPER_WEIGHTS = {1: (1e-3, 4e-3, 1e-3), 2: (1e-2, 4e-3, 1e-3), 3: (1e-3, 4e-3, 4e-3)}
+
+
+@functools.cache
+def wavelet_filters(name: str) -> Array:
+    """The low-pass and high-pass decomposition filters as the columns of (taps, 2)."""
+    import pywt
+
+    try:
+        wavelet = pywt.Wavelet(name)
+    except (ValueError, TypeError):
+        raise ValueError(f"wavelet must be an orthogonal PyWavelets name such as 'db4' or 'haar', not {name!r}") from None
+    low = np.array(wavelet.dec_lo)
+    overlaps = np.correlate(low, low, "full")[len(low) - 1 :: 2]
+    if not wavelet.orthogonal or not np.allclose(overlaps, np.arange(len(overlaps)) == 0, rtol=0, atol=1e-8):
+        raise ValueError(f"wavelet must be exactly orthogonal, as the haar, db, sym and coif families are; {name!r} is not")
+    return np.stack([low, wavelet.dec_hi], axis=1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Weights and loop counts of Split Bregman for  mu/2 |E x - y|² + tv_weight TV(x) + wavelet_weight |W x|₁.
+
+    The defaults aim at the best image and may improve between releases. `Settings.paper` never changes.
+
+    Attributes
+    ----------
+    mu
+        Weight of the data term. None chooses it from the noise.
+    smoothing
+        Above 1 the image is smoother than the automatic `mu` makes it, and below 1 sharper.
+    noise
+        Standard deviation of the complex noise in one k-space sample, in the data's units, for the automatic `mu`.
+        None estimates it.
+    lam, gamma
+        Weights that tie the differences and the wavelet coefficients to their shrunk copies. 0 drops the term.
+    tv_weight, wavelet_weight
+        The thresholds are `tv_weight / lam` and `wavelet_weight / gamma`.
+    normalize_to
+        The 99th percentile of the zero-filled, coil-combined magnitude is scaled to this, and the image is scaled
+        back. None takes the data and the maps as given.
+    normalize_maps
+        Unless `normalize_to` is None, solve with maps of unit norm and rescale the image to the maps as given.
+    n_outer, n_inner
+        Loop counts.
+    tol, max_pcg
+        PCG stops at norm(b - A x) <= tol * norm(b), or at the cap.
+    preconditioner
+        "circulant", "jacobi" or "none".
+    tv
+        "isotropic" or "anisotropic".
+    wavelet, levels
+        An orthogonal PyWavelets name, and the depth of the transform.
+    undecimated
+        Use the shift-invariant transform.
+    shrink_coarse
+        Threshold the approximation band too.
+    start
+        "sos": x is the root sum of squares and d = b = 0. "adjoint": x = E^H y, then one shrink and Bregman step.
+    feedback
+        Add the data residual back after each outer iteration. False converges to the minimiser of the objective.
+    """
+
+    mu: float | None = None
+    smoothing: float = 1.0
+    noise: float | None = None
+    lam: float = 3.75
+    gamma: float = 6.25
+    tv_weight: float = 1.0
+    wavelet_weight: float = 1.0
+    normalize_to: float | None = 1.0
+    normalize_maps: bool = True
+    n_outer: int = 20
+    n_inner: int = 1
+    tol: float = 0.0
+    max_pcg: int = 1
+    preconditioner: Literal["circulant", "jacobi", "none"] = "circulant"
+    tv: Literal["isotropic", "anisotropic"] = "isotropic"
+    wavelet: str = "db4"
+    levels: int = 3
+    undecimated: bool = False
+    shrink_coarse: bool = False
+    start: Literal["adjoint", "sos"] = "adjoint"
+    feedback: bool = True
+
+    def __post_init__(self) -> None:
+        def check(names: str, convert: Any, *bounds: Any, optional: bool = False, **options: bool) -> None:
+            for name in names.split():
+                if getattr(self, name) is not None or not optional:
+                    object.__setattr__(self, name, convert(name, getattr(self, name), *bounds, **options))
+
+        check("mu normalize_to", _checks.number, optional=True, positive=True)
+        check("noise", _checks.number, optional=True)
+        check("smoothing", _checks.number, positive=True)
+        check("lam gamma tv_weight wavelet_weight tol", _checks.number)
+        check("n_outer n_inner max_pcg", _checks.integer, 1, 10**9)
+        check("levels", _checks.integer, 1, _MAX_LEVELS)
+        check("normalize_maps undecimated shrink_coarse feedback", _checks.flag)
+        check("preconditioner", _checks.choice, PRECONDITIONERS)
+        check("tv", _checks.choice, TV_KINDS)
+        check("start", _checks.choice, STARTS)
+        if not isinstance(self.wavelet, str):
+            raise TypeError(f"wavelet must be a PyWavelets name such as 'db4', not {self.wavelet!r}")
+        wavelet_filters(self.wavelet)
+        if self.tol >= 1:
+            raise ValueError(f"tol is a relative residual and must be below 1, not {self.tol}")
+
+    @classmethod
+    def paper(cls, number: int = 1) -> "Settings":
+        """Algorithm 1 of Koolstra et al. (2019) as printed, with its parameter set 1, 2 or 3."""
+        mu, lam, gamma = _PAPER_WEIGHTS[_checks.integer("the paper's set number", number, 1, 3)]
+        return cls(
+            mu=mu, lam=lam, gamma=gamma, tv_weight=1, wavelet_weight=1, normalize_to=1e4, normalize_maps=False,
+            n_outer=20, n_inner=1, tol=1e-3, max_pcg=200, preconditioner="circulant", tv="anisotropic", wavelet="db4",
+            levels=4, undecimated=False, shrink_coarse=True, start="sos", feedback=True,
+        )  # fmt: skip
+
+
+def checked_settings(settings: Settings | None) -> Settings:
+    if not isinstance(settings, Settings | None):
+        raise TypeError(f"settings must be a fastsb.Settings or None, not {type(settings).__name__}")
+    return settings or Settings()

@@ -1,0 +1,58 @@
+"""The threads of one call. They start with it and are joined before it returns, so none outlives it or a fork."""
+
+import contextlib
+import ctypes
+import functools
+import sys
+import threading
+from collections.abc import Iterator
+
+import numpy as np
+
+from fastsb._kernels import parallel
+from fastsb._types import Array
+
+_NAP_SECONDS = 0.0005
+
+
+@functools.cache
+def _yield_address() -> int:
+    function = ctypes.WinDLL("kernel32").SwitchToThread if sys.platform == "win32" else ctypes.CDLL(None).sched_yield
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
+def new_mailbox(parts: int) -> Array:
+    """A mailbox that nobody serves: its caller runs every part."""
+    mailbox = np.zeros((parts, parallel.ROW_WORDS), np.int64)
+    mailbox[0, parallel.YIELD] = _yield_address()
+    return mailbox
+
+
+def _work(mailbox: Array, part: int, closed: threading.Event) -> None:
+    while not closed.is_set():
+        parallel.serve(mailbox, part)
+        last_job = mailbox[0, parallel.JOB]
+        while mailbox[0, parallel.JOB] == last_job and not closed.wait(_NAP_SECONDS):
+            pass
+
+
+@contextlib.contextmanager
+def team(threads: int) -> Iterator[Array]:
+    """Yield the mailbox through which kernels reach `threads` threads, the caller's included."""
+    mailbox = new_mailbox(threads)
+    closed = threading.Event()
+    workers = []
+    try:
+        if threads > 1 and not parallel.serve.signatures:  # type: ignore[attr-defined]
+            parallel.serve(np.ones_like(mailbox), 1)  # a closed mailbox: load the kernel here, where errors surface
+        with contextlib.suppress(RuntimeError):  # the system has no more threads, and the caller takes their parts
+            for part in range(1, threads):
+                worker = threading.Thread(target=_work, args=(mailbox, part, closed), name="fastsb", daemon=True)
+                worker.start()
+                workers.append(worker)
+        yield mailbox
+    finally:
+        mailbox[0, parallel.CLOSED] = 1
+        closed.set()
+        for worker in workers:
+            worker.join()
