@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fastsb._settings import Settings
+from fastsb._settings import Settings, settings_for_grid
 from fastsb._types import Shape
 
 _ALWAYS_FITS = 1 << 27
@@ -66,6 +66,8 @@ def require(size: int, job: str, advice: str) -> None:
 def reconstruction_bytes(shape: Shape, sets: int, dtype: np.dtype[Any], settings: Settings, copies: int) -> int:
     """The peak beyond the inputs, for k-space of `shape` of which `copies` converted copies must be made."""
     coils, grid = shape[0], shape[1:]
+    settings = settings_for_grid(settings, grid)
+    assert settings.levels is not None
     bands, wavelet = 2 ** len(grid), 0.0
     if settings.gamma and settings.undecimated:
         wavelet = (sets + 1) * bands * settings.levels
@@ -79,6 +81,6 @@ def reconstruction_bytes(shape: Shape, sets: int, dtype: np.dtype[Any], settings
 
 def require_reconstruction(shape: Shape, sets: int, dtype: np.dtype[Any], settings: Settings, copies: int) -> None:
     helps = ["compress the coils (compress_coils, --coils)", "remove readout oversampling", "reconstruct it in slabs"]
-    helps += ["use complex64"] * (dtype == np.complex128) + ["use the decimated wavelet"] * settings.undecimated
+    helps += ["use complex64"] * (dtype == np.complex128) + ["use the decimated wavelet"] * bool(settings.undecimated)
     size = reconstruction_bytes(shape, sets, dtype, settings, copies)
     require(size, f"reconstructing kspace of shape {shape}", f"{', '.join(helps[:-1])} or {helps[-1]}")

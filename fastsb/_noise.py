@@ -12,7 +12,8 @@ from fastsb._types import Array
 _PILOT_STEPS = 2
 _PILOT_DAMPING = 0.03  # of the preconditioner, relative to the largest eigenvalue of N
 _OUTER_SHARE = 0.25
-_MU_FACTOR = 0.1
+_MU_FACTOR = 0.033
+_ACCELERATION_RANGE = (4, 12)
 _MU_RANGE = (0.05, 1000.0)
 
 
@@ -55,12 +56,14 @@ def detail(encoding: Encoding, measured: Array) -> float:
     return math.sqrt(total / encoding.sample_count)
 
 
-def best_mu(noise: float, detail: float) -> float:
-    """The weight for an image of brightness 1, from its noise and its detail.
+def best_mu(noise: float, detail: float, acceleration: float) -> float:
+    """The weight for an image of brightness 1, from its noise, its detail and its undersampling.
 
     A Bayesian threshold asks for detail / noise², and a threshold at the noise for 1 / noise. Feedback restores
-    strong detail whatever the weight, which puts the best one halfway between them.
+    strong detail whatever the weight, which puts the best one halfway between them. The data term has
+    1 / acceleration of its terms left, and is scaled up for that. The factor is fitted; see docs/method.md.
     """
     if noise == 0:
         return _MU_RANGE[1]
-    return min(max(_MU_FACTOR * math.sqrt(detail / noise) / noise, _MU_RANGE[0]), _MU_RANGE[1])
+    mu = _MU_FACTOR * np.clip(acceleration, *_ACCELERATION_RANGE) * math.sqrt(detail / noise) / noise
+    return float(np.clip(mu, *_MU_RANGE))

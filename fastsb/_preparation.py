@@ -28,6 +28,8 @@ def coil_gram(samples: Array) -> Array:
 def principal_coils(samples: Array) -> tuple[Array, Array]:
     """The energies of the virtual coils, strongest first, and the unitary matrix that forms them."""
     energies, vectors = np.linalg.eigh(coil_gram(samples))
+    # Each vector's phase is arbitrary; fix it, so that the order of the coils changes nothing.
+    vectors *= np.exp(-1j * np.angle(vectors[abs(vectors).argmax(0), np.arange(len(vectors))]))
     return np.maximum(energies[::-1], 0), vectors[:, ::-1].conj().T
 
 

@@ -15,27 +15,16 @@ import numpy as np
 from fastsb import _checks, _noise
 from fastsb._bregman import History, Regulariser, split_bregman
 from fastsb._operators.encoding import Encoding
-from fastsb._operators.layout import Layout, peak_magnitudes, unit_scale
+from fastsb._operators.layout import Layout, unit_scale
 from fastsb._operators.maps import CoilMaps
 from fastsb._operators.system import LinearSystem, Preconditioner
 from fastsb._operators.total_variation import TotalVariation
 from fastsb._operators.wavelet import Wavelet
 from fastsb._result import Callback, Progress, Result
-from fastsb._settings import Settings
+from fastsb._settings import Settings, settings_for_grid
 from fastsb._types import Array, Shape, warn
 
 _THRESHOLD_RANGE = (1e-15, 1e15)  # beyond it, shrinking removes nothing or everything
-
-
-def survey(team: Array, kspace: Array, mask: Array | None) -> tuple[Array, float]:
-    """The mask, which defaults to wherever a coil is not zero, and the largest part of any sample within it."""
-    peaks = peak_magnitudes(team, kspace, kspace.shape[1:])
-    peak = float(peaks.max() if mask is None else peaks.max(where=mask, initial=0))
-    if not math.isfinite(peak):
-        raise ValueError("kspace contains NaN or infinity at sampled points; expected finite values")
-    if mask is None:
-        mask = peaks > 0 if peak else np.ones(peaks.shape, bool)
-    return mask, peak
 
 
 def _bright_level(image: Array) -> float:
@@ -55,7 +44,7 @@ def _copy_maps(maps: CoilMaps, shape: Shape) -> Array:
 class Problem:
     def __init__(self, team: Array, maps: Array, mask: Array, settings: Settings, dtype: np.dtype[Any]) -> None:
         """`maps` and `mask` have been checked for shape. Only copies of them are kept."""
-        self.settings, self.mask = settings, mask.copy()
+        self.settings, self.mask = settings_for_grid(settings, mask.shape), mask.copy()
         self.layout = Layout.for_mask(self.mask, dtype)
         self._image_shape = maps.shape[: -mask.ndim - 1] + mask.shape
         sets = _checks.as_complex("maps", maps, dtype).reshape(-1, *maps.shape[-mask.ndim - 1 :])
@@ -137,7 +126,8 @@ class Problem:
             noise = _noise.from_outer_samples(kspace, self.mask)
         # With maps of unit norm, the image's level and its noise would be 1 and this.
         relative_noise = noise * self.maps.norm / unit
-        mu = _noise.best_mu(relative_noise, _noise.detail(self.encoding, measured)) / settings.smoothing
+        acceleration = self.mask.size / self.encoding.sample_count
+        mu = _noise.best_mu(relative_noise, _noise.detail(self.encoding, measured), acceleration) / settings.smoothing
         return dataclasses.replace(settings, mu=mu / brightness, noise=noise)
 
     def _regularisers(self, parts: int, lam: float, gamma: float, image_unit: float) -> list[Regulariser]:

@@ -2,15 +2,17 @@
 
 import time
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from fastsb import _checks, _memory
 from fastsb._calibration.espirit import estimate_maps
-from fastsb._problem import Problem, survey
+from fastsb._operators.layout import survey
+from fastsb._problem import Problem
 from fastsb._result import Callback, Result
 from fastsb._settings import Settings, checked_settings
-from fastsb._solver import check_callback, useful_threads
-from fastsb._team import team
+from fastsb._solver import check_callback
+from fastsb._team import team, useful_threads
 
 
 def reconstruct(
@@ -31,7 +33,7 @@ def reconstruct(
         orthonormal, and unsampled points are zero. complex128 is solved in double precision, all else in single.
     maps
         `(coils, *grid)`, or `(sets, coils, *grid)` for an image of `(sets, *grid)`. None estimates one set with
-        `espirit`.
+        `espirit`; one coil gets a map of ones.
     mask
         Ones where k-space is sampled and zeros elsewhere; it broadcasts to the grid, and data outside it are
         ignored. None means wherever any coil is not zero.
@@ -62,8 +64,10 @@ def reconstruct(
     with team(parts) as workers:
         mask, peak = survey(workers, kspace, mask)
         surveyed = time.perf_counter()
-        if maps is None:
-            maps = estimate_maps(workers, kspace, mask, kspace.shape[1:], peak)[0]
+        if maps is None and len(kspace) == 1:
+            maps = np.ones_like(kspace)
+        elif maps is None:
+            maps = estimate_maps(workers, kspace, mask, peak, kspace.shape[1:])[0]
         calibration_seconds = time.perf_counter() - surveyed
         problem = Problem(workers, maps, mask, settings, dtype)
         del maps  # estimated maps are as large as the k-space, and the problem has its own

@@ -1,13 +1,13 @@
 """Everything that decides which image comes out."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 
 from fastsb import _checks
-from fastsb._types import Array
+from fastsb._types import Array, Shape
 
 PRECONDITIONERS = ("circulant", "jacobi", "none")
 TV_KINDS = ("isotropic", "anisotropic")
@@ -65,9 +65,9 @@ class Settings:
     tv
         "isotropic" or "anisotropic".
     wavelet, levels
-        An orthogonal PyWavelets name, and the depth of the transform.
+        An orthogonal PyWavelets name, and the depth of the transform. None is 1 if undecimated, and 3 if not.
     undecimated
-        Use the shift-invariant transform.
+        Use the shift-invariant transform. None does so on a 2D grid, unless `levels` is given.
     shrink_coarse
         Threshold the approximation band too.
     start
@@ -91,9 +91,9 @@ class Settings:
     max_pcg: int = 1
     preconditioner: Literal["circulant", "jacobi", "none"] = "circulant"
     tv: Literal["isotropic", "anisotropic"] = "isotropic"
-    wavelet: str = "db4"
-    levels: int = 3
-    undecimated: bool = False
+    wavelet: str = "db2"
+    levels: int | None = None
+    undecimated: bool | None = None
     shrink_coarse: bool = False
     start: Literal["adjoint", "sos"] = "adjoint"
     feedback: bool = True
@@ -109,8 +109,9 @@ class Settings:
         check("smoothing", _checks.number, positive=True)
         check("lam gamma tv_weight wavelet_weight tol", _checks.number)
         check("n_outer n_inner max_pcg", _checks.integer, 1, 10**9)
-        check("levels", _checks.integer, 1, _MAX_LEVELS)
-        check("normalize_maps undecimated shrink_coarse feedback", _checks.flag)
+        check("levels", _checks.integer, 1, _MAX_LEVELS, optional=True)
+        check("undecimated", _checks.flag, optional=True)
+        check("normalize_maps shrink_coarse feedback", _checks.flag)
         check("preconditioner", _checks.choice, PRECONDITIONERS)
         check("tv", _checks.choice, TV_KINDS)
         check("start", _checks.choice, STARTS)
@@ -135,3 +136,11 @@ def checked_settings(settings: Settings | None) -> Settings:
     if not isinstance(settings, Settings | None):
         raise TypeError(f"settings must be a fastsb.Settings or None, not {type(settings).__name__}")
     return settings or Settings()
+
+
+def settings_for_grid(settings: Settings, grid: Shape) -> Settings:
+    """Fill in the choice of transform. In 3D, the eight bands of an undecimated level do not earn their time."""
+    undecimated = settings.undecimated
+    if undecimated is None:
+        undecimated = settings.levels is None and sum(length > 1 for length in grid) < 3
+    return replace(settings, undecimated=undecimated, levels=settings.levels or (1 if undecimated else 3))

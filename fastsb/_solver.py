@@ -8,20 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastsb import _checks, _memory
-from fastsb._problem import Problem, survey
+from fastsb._operators.layout import survey
+from fastsb._problem import Problem
 from fastsb._result import Callback, Result
 from fastsb._settings import Settings, checked_settings
-from fastsb._team import team
+from fastsb._team import team, useful_threads
 from fastsb._types import Array, Shape
 
-_POINTS_PER_THREAD = 100_000  # of all coils; with less, waiting for each other costs more than a thread gains
-_OTHER_WORK_IN_COILS = 4
 _MOST_SETS = 4
-
-
-def useful_threads(threads: int | None, kspace_shape: Shape) -> int:
-    work = (kspace_shape[0] + _OTHER_WORK_IN_COILS) * math.prod(kspace_shape[1:])
-    return min(_checks.thread_count(threads), max(work // _POINTS_PER_THREAD, 1))
 
 
 def check_callback(callback: Callback | None) -> None:

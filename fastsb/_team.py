@@ -3,16 +3,25 @@
 import contextlib
 import ctypes
 import functools
+import math
 import sys
 import threading
 from collections.abc import Iterator
 
 import numpy as np
 
+from fastsb import _checks
 from fastsb._kernels import parallel
-from fastsb._types import Array
+from fastsb._types import Array, Shape
 
 _NAP_SECONDS = 0.0005
+_POINTS_PER_THREAD = 100_000  # of all coils; with less, waiting for each other costs more than a thread gains
+_OTHER_WORK_IN_COILS = 4
+
+
+def useful_threads(threads: int | None, kspace_shape: Shape) -> int:
+    work = (kspace_shape[0] + _OTHER_WORK_IN_COILS) * math.prod(kspace_shape[1:])
+    return min(_checks.thread_count(threads), max(work // _POINTS_PER_THREAD, 1))
 
 
 @functools.cache

@@ -12,7 +12,7 @@ import numpy as np
 
 from fastsb._kernels.compiler import helper, inlined, kernel
 from fastsb._kernels.parallel import call_address, share, shared
-from fastsb._kernels.simd import conj_product, keep, lanes, load, power, product, store, total, transpose, zero
+from fastsb._kernels.simd import conj_product, keep, lanes, load, power, prefetch, product, store, total, transpose, zero
 from fastsb._types import Array
 
 
@@ -66,8 +66,8 @@ def _clear(row: Array, start: int, stop: int) -> None:
 
 
 @helper
-def _expand(buffer: Array, maps: Array, image: Array, first: int, count: int) -> None:
-    """Fill the buffer with `count` rows of one coil's image, padded with zeros."""
+def _expand(buffer: Array, maps: Array, image: Array, first: int, count: int, ahead: int) -> None:
+    """Fill the buffer with `count` rows of one coil's image, padded with zeros; prefetch the maps `ahead` bytes on."""
     pitch = image.shape[2]
     for line in range(len(buffer)):
         target = buffer[line]
@@ -81,6 +81,7 @@ def _expand(buffer: Array, maps: Array, image: Array, first: int, count: int) ->
             continue
         weights = maps[0, first + line]
         for i in range(0, pitch, lanes(image)):
+            prefetch(weights, i, ahead)
             store(target, i, product(load(weights, i), load(source, i)))
         for extra in range(1, len(maps)):
             source, weights = image[extra, first + line], maps[extra, first + line]
@@ -89,7 +90,9 @@ def _expand(buffer: Array, maps: Array, image: Array, first: int, count: int) ->
 
 
 @helper
-def _combine(buffer: Array, maps: Array, out: Array, first: int, count: int, length: int, add: bool) -> None:
+def _combine(
+    buffer: Array, maps: Array, out: Array, first: int, count: int, length: int, add: bool, ahead: int
+) -> None:
     """The adjoint of `_expand`. A set of `out` beyond those of the maps gathers the sum of squares."""
     pitch = out.shape[2]
     for line in range(count):
@@ -99,6 +102,7 @@ def _combine(buffer: Array, maps: Array, out: Array, first: int, count: int, len
             if which < len(maps):
                 weights = maps[which, first + line]
                 for i in range(0, pitch, lanes(out)):
+                    prefetch(weights, i, ahead)
                     value = conj_product(load(weights, i), load(source, i))
                     store(target, i, value + load(target, i) if add else value)
             else:
@@ -131,7 +135,7 @@ def _lines(
         first = extent[0] + group * batch
         count = min(batch, extent[1] - first)
         for coil in range(len(maps)):
-            _expand(near, maps[coil], image, first, count)
+            _expand(near, maps[coil], image, first, count, np.intp(0))
             _fft(axis, axis.forward, near, far)
             if len(out) == 0:
                 for line in range(count):
@@ -140,30 +144,37 @@ def _lines(
             for line in range(count):
                 _weigh(far[line], spectra[0, 0])
             _fft(axis, axis.backward, far, near)
-            _combine(near, maps[coil], out[0], first, count, axis.length, coil > 0)
+            _combine(near, maps[coil], out[0], first, count, axis.length, coil > 0, maps.strides[0])
 
 
 @shared
 def _along_x(
-    part: int, parts: int, sweep: Sweep, slot: int, block: int, maps: Array, image: Array, back: bool, add: bool
-) -> None:
-    """From a block of the image to `turned`, or back."""
-    axis, turned, side = sweep.x, sweep.turned[slot], lanes(image)
+    part: int, parts: int, sweep: Sweep, slot: int, block: int, maps: Array, coils: tuple[int, int, int], image: Array,
+    out: Array,
+) -> None:  # fmt: skip
+    """Take one coil of a block from `turned` into `out`, and put the next coil's image in its place while in cache.
+
+    `coils` is (the first to reach `out`, the one that leaves, the one that enters), with -1 for none.
+    """
+    axis, turned, side = sweep.x, sweep.turned[slot], lanes(out)
     near, far = axis.buffers[slot + part, 0], axis.buffers[slot + part, 1]
+    earliest, leaving, entering = coils
     planes = sweep.last.length if sweep.rank == 3 else 1
     step = (planes + side - 1) // side * side if sweep.rank == 3 else 1
     start, stop = sweep.extents[block, 0], sweep.extents[block, 1]
     groups = (stop - start + side - 1) // side
+    next_coil, next_group = maps.strides[0], side * maps.strides[2]
     for job in share(planes * groups, part, parts):
         plane, y = job // groups, start + job % groups * side
         first, count = (block * planes + plane) * sweep.y.length + y, min(side, stop - y)
-        if back:
+        if leaving >= 0:
             for k in range(0, len(turned) // step, side):
                 transpose(turned, (k * step + plane, y, step), far, (0, k, 1))
             _fft(axis, axis.backward, far, near)
-            _combine(near, maps, image, first, count, axis.length, add)
-        else:
-            _expand(near, maps, image, first, count)
+            ahead = next_coil if entering >= 0 else next_group
+            _combine(near, maps[leaving], out, first, count, axis.length, leaving > earliest, ahead)
+        if entering >= 0:
+            _expand(near, maps[entering], image, first, count, next_group - (next_coil if leaving >= 0 else 0))
             _fft(axis, axis.forward, near, far)
             for k in range(0, len(turned) // step, side):
                 transpose(far, (0, k, 1), turned, (k * step + plane, y, step))
@@ -234,13 +245,6 @@ def _scatter(
     energy[slot + part] += result
 
 
-@helper
-def _come_back(team: Array, sweep: Sweep, slot: int, block: int, maps: Array, out: Array, add: bool) -> None:
-    if sweep.rank == 3:
-        _along_y(team, (sweep, slot, True))
-    _along_x(team, (sweep, slot, block, maps, out, True, add))
-
-
 @inlined
 def _coil_group(sweep: Sweep, team: Array, slot: int, coils: int, groups: int) -> tuple[Array, range]:
     """Who works on a slot, and on which coils: one thread on its own group, or the whole team on the only slot."""
@@ -255,13 +259,17 @@ def _filter_slot(team: Array, sweep: Sweep, slot: int, maps: Array, image: Array
     for block in range(slot // groups, blocks, slots // groups):  # dealt in turn, since extents vary along z
         if sweep.extents[block, 0] == sweep.extents[block, 1]:
             continue
-        for coil in coils:
-            _along_x(team, (sweep, slot, block, maps[coil], image, False, False))
+        for coil in range(coils.start, coils.stop + 1):
+            leaving, entering = coil - 1 if back and coil > coils.start else -1, coil if coil < coils.stop else -1
+            target = out[slot % groups] if back else image
+            _along_x(team, (sweep, slot, block, maps, (coils.start, leaving, entering), image, target))
+            if entering < 0:
+                break
             if sweep.rank == 3:
                 _along_y(team, (sweep, slot, False))
             _along_last(team, (sweep, slot, block, spectra[0 if back else slot], back))
-            if back:
-                _come_back(team, sweep, slot, block, maps[coil], out[slot % groups], coil > coils.start)
+            if sweep.rank == 3 and back:
+                _along_y(team, (sweep, slot, True))
 
 
 @shared
@@ -290,7 +298,9 @@ def _adjoint_slot(team: Array, sweep: Sweep, slot: int, maps: Array, data: Data,
     team, coils = _coil_group(sweep, team, slot, len(maps), len(out))
     for coil in coils:
         _scatter(team, (sweep, slot, data.samples, data.kspace[coil], data.scale, energy))
-        _come_back(team, sweep, slot, np.intp(0), maps[coil], out[slot], coil > coils.start)
+        if sweep.rank == 3:
+            _along_y(team, (sweep, slot, True))
+        _along_x(team, (sweep, slot, 0, maps, (coils.start, coil, np.intp(-1)), out[slot], out[slot]))
 
 
 @shared

@@ -56,6 +56,9 @@ def _repeat(builder: Any, values: list[Any], width: int) -> Any:
 def _as_pack(context: Any, builder: Any, value: Any, kind: Any, pack: _PackType) -> Any:
     if isinstance(kind, _PackType):
         return value
+    if isinstance(kind, types.Complex):
+        number = context.make_complex(builder, kind, value)
+        return _repeat(builder, [number.real, number.imag], pack.width)
     return _repeat(builder, [context.cast(builder, value, kind, pack.real)], pack.width)
 
 
@@ -115,6 +118,52 @@ def store(typing: Any, row: Any, start: Any, pack: Any) -> Any:
     return types.void(row, types.intp, pack), generate
 
 
+@intrinsic
+def prefetch(typing: Any, row: Any, start: Any, ahead: Any) -> Any:
+    """Start fetching the line that lies `ahead` bytes after row[start]. Any address is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        here = builder.gep(context.make_array(row)(context, builder, args[0]).data, [args[1]])
+        there = builder.gep(builder.bitcast(here, cgutils.voidptr_t), [args[2]])
+        function = builder.module.declare_intrinsic(
+            "llvm.prefetch", [there.type], ir.FunctionType(ir.VoidType(), [there.type, _INT32, _INT32, _INT32])
+        )
+        builder.call(function, [there, _INT32(0), _INT32(2), _INT32(1)])  # to read, into the second level, as data
+
+    return types.void(row, types.intp, types.intp), generate
+
+
+@intrinsic
+def held(typing: Any, row: Any, like: Any) -> Any:
+    """A row's first values as a tuple as long as `like`, which stays in registers where the row would be re-read."""
+    result = types.UniTuple(row.dtype, len(like))
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        array = context.make_array(row)(context, builder, args[0])
+        indices = ([context.get_constant(types.intp, i)] for i in range(len(like)))
+        pointers = (cgutils.get_item_pointer(context, builder, row, array, index, boundscheck=context.enable_boundscheck) for index in indices)
+        return context.make_tuple(builder, result, [builder.load(pointer) for pointer in pointers])
+
+    return result(row, like), generate
+
+
+@intrinsic
+def weighted_sum(typing: Any, values: Any, start: Any, offsets: Any, weights: Any) -> Any:
+    """The sum of weights[t] * load(values, start + offsets[t]) over two tuples, unrolled."""
+    pack = _pack_of(values)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        result = None
+        for offset, weight in zip(*(cgutils.unpack_tuple(builder, taps) for taps in args[2:]), strict=True):
+            index = [builder.add(args[1], offset)]
+            value = builder.load(_pointer(context, builder, values, args[0], index, context.get_value_type(pack)), align=4)
+            term = builder.fmul(value, _as_pack(context, builder, weight, weights.dtype, pack), flags=_FUSED)
+            result = term if result is None else builder.fadd(result, term, flags=_FUSED)
+        return result
+
+    return pack(values, types.intp, offsets, weights), generate
+
+
 def _lanewise(emit: Callable[[Any, Any, Any], Any]) -> Any:
     @intrinsic
     def apply(typing: Any, left: Any, right: Any) -> Any:
@@ -142,18 +191,18 @@ _define_operator("fmul", operator.mul, operator.imul)
 _define_operator("fdiv", operator.truediv)
 
 
-def _complex_product(builder: Any, left: Any, right: Any, conjugate: bool) -> Any:
+def _complex_product(builder: Any, left: Any, right: Any, conjugated: bool) -> Any:
     width = left.type.count
     direct = builder.fmul(_rearrange(builder, left, lambda lane: lane & ~1), right, flags=_FUSED)
     crossed = builder.fmul(
         _rearrange(builder, left, lambda lane: lane | 1), _rearrange(builder, right, lambda lane: lane ^ 1)
     )
-    signs = ir.Constant(left.type, ([1.0, -1.0] if conjugate else [-1.0, 1.0]) * (width // 2))
+    signs = ir.Constant(left.type, ([1.0, -1.0] if conjugated else [-1.0, 1.0]) * (width // 2))
     return builder.fadd(direct, builder.fmul(crossed, signs, flags=_FUSED), flags=_FUSED)
 
 
-product = _lanewise(lambda builder, left, right: _complex_product(builder, left, right, conjugate=False))
-conj_product = _lanewise(lambda builder, left, right: _complex_product(builder, left, right, conjugate=True))
+product = _lanewise(lambda builder, left, right: _complex_product(builder, left, right, False))
+conj_product = _lanewise(lambda builder, left, right: _complex_product(builder, left, right, True))
 maximum = _lanewise(lambda builder, left, right: builder.select(builder.fcmp_ordered(">", left, right), left, right))
 
 
@@ -164,6 +213,14 @@ def power(typing: Any, pack: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         squares = builder.fmul(args[0], args[0])
         return builder.fadd(squares, _rearrange(builder, squares, lambda lane: lane ^ 1))
+
+    return pack(pack), generate
+
+
+@intrinsic
+def conjugate(typing: Any, pack: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fmul(args[0], ir.Constant(args[0].type, [1.0, -1.0] * (pack.width // 2)))
 
     return pack(pack), generate
 
@@ -210,8 +267,7 @@ def roll(typing: Any, pack: Any, step: Any, position: Any, number: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         rolled = _rearrange(builder, args[0], lambda lane: (lane - 2 * step.literal_value) % pack.width)
-        parts = context.make_complex(builder, number, args[3])
-        inserted = _repeat(builder, [parts.real, parts.imag], pack.width)
+        inserted = _as_pack(context, builder, args[3], number, pack)
         return builder.select(_lane_numbers(builder, "==", args[2], pack.width), inserted, rolled)
 
     return pack(pack, step, types.intp, number), generate

@@ -1,7 +1,8 @@
 """One level of a separable wavelet transform, decimated or not, with the Bregman step fused into the analysis.
 
 The two outer axes are filtered as weighted sums of whole rows, from tables that encode the step, the periodic
-wrap and any zero padding. The last axis is filtered along a line that is extended to spare the wrap.
+wrap and any zero padding. The last axis is filtered along lines that are extended to spare the wrap. Kernels are
+compiled for each filter length, with the taps unrolled.
 """
 
 from typing import NamedTuple
@@ -10,31 +11,41 @@ import numpy as np
 
 from fastsb._kernels.compiler import helper, inlined
 from fastsb._kernels.parallel import share, shared_kernel
-from fastsb._kernels.simd import Pack, deinterleave, interleave, keep, lanes, load, power, store, zero
+from fastsb._kernels.simd import (
+    Pack, deinterleave, held, interleave, keep, lanes, load, power, store, weighted_sum, zero,
+)  # fmt: skip
 from fastsb._kernels.stencils import remainder
 from fastsb._types import Array
 
+Taps = tuple[int, ...]
+# Limits with a special meaning for the approximation band.
+PASS_ON = -1.0  # it is the next level's input
+NOT_SHRUNK = 0.0  # d = W image and b = 0, so the band adds nothing and keeps its zeros
+
 
 class Table(NamedTuple):
-    """Output k of a band is the sum over taps t of weights[k, t, band] * input[sources[k, t]], or its transpose."""
+    """Output k of a band is the sum over taps t of weights[k, band, t] * input[offsets[k, t]], or its transpose."""
 
-    sources: Array
+    offsets: Array
     weights: Array
 
 
 class Level(NamedTuple):
-    """One direction of one level. The table for x has a row for each phase, and points into the extended lines."""
+    """One direction of one level. Along x, analysis has one row in its table, and synthesis one for each phase."""
 
     z: Table
     y: Table
     x: Table
+    taps: Taps  # only its length counts
     step: int
-    length: int  # of a row of the input
+    rows: int  # of a plane that is read; 1 in 2D
+    pitch: int  # of its rows
+    length: int  # of a row of the image
     period: int  # of a row of a band
     reach: int  # of the filter beyond either end of such a row
     margin: int  # where an extended line's values start
-    slabs: Array  # (parts, 4, rows, pitch)
-    lines: Array  # (parts, 4, pitch + 2 margins)
+    slabs: Array  # (parts, 4, rows * slab pitch)
+    lines: Array  # (parts, 4, line pitch)
 
 
 @inlined
@@ -46,31 +57,27 @@ def _wrap(level: Level, line: Array) -> None:
         line[margin + period + i] = line[margin + i]
 
 
+@inlined
+def _taps(table: Table, k: int, like: Taps) -> tuple[Taps, Taps, Taps]:
+    return held(table.offsets[k], like), held(table.weights[k, 0], like), held(table.weights[k, 1], like)
+
+
 @helper
-def _split(table: Table, k: int, source: Array, first: int, stride: int, low: Array, high: Array) -> None:
-    """Both bands' row k, from the rows `first + stride * sources[k]`."""
-    sources, weights = table.sources[k], table.weights[k]
-    for i in range(0, source.shape[1], lanes(source)):
-        smooth = detail = zero(source)
-        for tap in range(len(sources)):
-            value = load(source[np.uintp(first + stride * sources[tap])], i)
-            smooth += value * weights[tap, 0]
-            detail += value * weights[tap, 1]
+def _split(level: Level, table: Table, k: int, source: Array, low: Array, high: Array) -> None:
+    """Row k of both bands."""
+    offsets, smoothing, differing = _taps(table, k, level.taps)
+    for i in range(0, level.pitch, lanes(source)):
+        smooth, detail = weighted_sum(source, i, offsets, smoothing), weighted_sum(source, i, offsets, differing)
         store(low, i, smooth)
         store(high, i, detail)
 
 
 @helper
-def _merge(table: Table, k: int, low: Array, high: Array, first: int, stride: int, out: Array) -> None:
+def _merge(level: Level, table: Table, k: int, low: Array, high: Array, out: Array) -> None:
     """The adjoint of `_split`: row k from the rows of both bands."""
-    sources, weights = table.sources[k], table.weights[k]
-    for i in range(0, low.shape[1], lanes(low)):
-        smooth = detail = zero(low)
-        for tap in range(len(sources)):
-            at = np.uintp(first + stride * sources[tap])
-            smooth += load(low[at], i) * weights[tap, 0]
-            detail += load(high[at], i) * weights[tap, 1]
-        store(out, i, smooth + detail)
+    offsets, smoothing, differing = _taps(table, k, level.taps)
+    for i in range(0, level.pitch, lanes(low)):
+        store(out, i, weighted_sum(low, i, offsets, smoothing) + weighted_sum(high, i, offsets, differing))
 
 
 @inlined
@@ -87,7 +94,7 @@ def _bregman(value: Pack, bregman: Array, i: int, threshold: Pack) -> Pack:
 def _analyse_row(
     level: Level, lines: Array, row: Array, bands: Array, bregman: Array, band: int, at: int, limits: Array
 ) -> None:
-    """Filter a row along x into row `at` of `band` and the next. A low band with limit 0 is not shrunk."""
+    """Filter a row along x into row `at` of `band` and the next."""
     side, margin, period = lanes(row), level.margin, level.period
     even, odd = lines[0], lines[1]
     if level.step == 2:
@@ -100,48 +107,35 @@ def _analyse_row(
         for i in range(0, period, side):
             store(even, margin + i, load(row, i))
     _wrap(level, even)
-    sources, weights = level.x.sources, level.x.weights
+    both = lines.reshape(lines.size)
+    offsets, smoothing, differing = _taps(level.x, np.intp(0), level.taps)
     low, high, b_low, b_high = bands[band, at], bands[band + 1, at], bregman[band, at], bregman[band + 1, at]
-    low_limit, high_limit = limits[band], limits[band + 1]
+    rule, low_limit, high_limit = limits[band], zero(row) + limits[band], zero(row) + limits[band + 1]
     for i in range(0, period, side):
-        smooth = detail = zero(row)
-        for phase in range(level.step):
-            for tap in range(sources.shape[1]):
-                value = load(lines[phase], i + sources[phase, tap])
-                smooth += value * weights[phase, tap, 0]
-                detail += value * weights[phase, tap, 1]
-        smooth, detail = keep(smooth, period - i), keep(detail, period - i)
-        store(low, i, _bregman(smooth, b_low, i, zero(row) + low_limit) if low_limit > 0 else smooth)
-        store(high, i, _bregman(detail, b_high, i, zero(row) + high_limit))
+        smooth = keep(weighted_sum(both, i, offsets, smoothing), period - i)
+        detail = keep(weighted_sum(both, i, offsets, differing), period - i)
+        if rule != NOT_SHRUNK:
+            store(low, i, smooth if rule == PASS_ON else _bregman(smooth, b_low, i, low_limit))
+        store(high, i, _bregman(detail, b_high, i, high_limit))
 
 
 @shared_kernel
 def analyse(part: int, parts: int, level: Level, image: Array, bands: Array, bregman: Array, limits: Array) -> None:
-    """Split an image into bands, x the fastest. Each band with a positive limit becomes its d - b - W image."""
+    """Split a flat image into bands, x the fastest. Each band with a positive limit becomes its d - b - W image."""
     slabs, lines = level.slabs[part], level.lines[part]
-    rows, band_rows = slabs.shape[1], len(level.y.sources)
-    for z in share(len(level.z.sources), part, parts):
-        for y in range(rows):
-            _split(level.z, z, image, y, rows, slabs[0, y], slabs[1, y])
+    slab_pitch, band_rows = slabs.shape[1] // level.rows, len(level.y.offsets)
+    for z in share(len(level.z.offsets), part, parts):
+        for y in range(level.rows):
+            _split(level, level.z, z, image[y * level.pitch :], slabs[0, y * slab_pitch :], slabs[1, y * slab_pitch :])
         for half in range(2):
-            if rows == 1:
-                _analyse_row(level, lines, slabs[half, 0], bands, bregman, 2 * half, z, limits)
+            if level.rows == 1:
+                _analyse_row(level, lines, slabs[half], bands, bregman, 2 * half, z, limits)
                 continue
             for y in range(band_rows):
-                _split(level.y, y, slabs[half], np.intp(0), np.intp(1), lines[2], lines[3])
+                _split(level, level.y, y, slabs[half], lines[2], lines[3])
                 for quarter in range(2):
                     band, at = 4 * half + 2 * quarter, z * band_rows + y
                     _analyse_row(level, lines, lines[2 + quarter], bands, bregman, band, at, limits)
-
-
-@inlined
-def _phase(level: Level, low: Array, high: Array, phase: int, i: int) -> Pack:
-    smooth = detail = zero(low)
-    for tap in range(level.x.sources.shape[1]):
-        at = i + level.x.sources[phase, tap]
-        smooth += load(low, at) * level.x.weights[phase, tap, 0]
-        detail += load(high, at) * level.x.weights[phase, tap, 1]
-    return smooth + detail
 
 
 @inlined
@@ -151,26 +145,32 @@ def _emit(out: Array, i: int, value: Pack, length: int, weight: float) -> None:
         store(out, i, load(out, i) + value * weight if weight else value)
 
 
+@helper
+def _synthesise_row(level: Level, low: Array, high: Array, out: Array, weight: float) -> None:
+    _wrap(level, low)
+    _wrap(level, high)
+    offsets, smoothing, differing = _taps(level.x, np.intp(0), level.taps)
+    odd_offsets, odd_smoothing, odd_differing = _taps(level.x, level.step - 1, level.taps)
+    for i in range(0, level.period, lanes(out)):
+        value = weighted_sum(low, i, offsets, smoothing) + weighted_sum(high, i, offsets, differing)
+        if level.step == 2:
+            odd = weighted_sum(low, i, odd_offsets, odd_smoothing) + weighted_sum(high, i, odd_offsets, odd_differing)
+            value, second = interleave(value, odd)
+            _emit(out, 2 * i + lanes(out), second, level.length, weight)
+        _emit(out, level.step * i, value, level.length, weight)
+
+
 @shared_kernel
 def synthesise(part: int, parts: int, level: Level, bands: Array, out: Array, weight: float) -> None:
-    """The adjoint of the split: add `weight` times it to `out`, or overwrite `out` if the weight is 0."""
-    slabs, lines, side = level.slabs[part], level.lines[part], lanes(out)
-    rows, band_rows, half = len(level.y.sources), slabs.shape[1], len(bands) // 2
-    low, high, margin = lines[0], lines[1], level.margin
-    for z in share(len(level.z.sources), part, parts):
+    """The adjoint of the split, from flat bands: add `weight` times it to `out`, or overwrite `out` if that is 0."""
+    slabs, lines = level.slabs[part], level.lines[part]
+    rows, half = len(level.y.offsets), len(bands) // 2
+    for z in share(len(level.z.offsets), part, parts):
         for band in range(half):
-            for y in range(band_rows):
-                merged = slabs[band, y] if rows > 1 else lines[band, margin:]
-                _merge(level.z, z, bands[band], bands[half + band], y, band_rows, merged)
+            for start in range(0, level.rows * level.pitch, level.pitch):
+                merged = slabs[band, start:] if rows > 1 else lines[band, level.margin :]
+                _merge(level, level.z, z, bands[band, start:], bands[half + band, start:], merged)
         for y in range(rows):
-            for band in range(2):
-                if rows > 1:
-                    _merge(level.y, y, slabs[band], slabs[2 + band], np.intp(0), np.intp(1), lines[band, margin:])
-                _wrap(level, lines[band])
-            target = out[z * rows + y]
-            for i in range(0, level.period, side):
-                value = _phase(level, low, high, np.intp(0), i)
-                if level.step == 2:
-                    value, second = interleave(value, _phase(level, low, high, np.intp(1), i))
-                    _emit(target, 2 * i + side, second, level.length, weight)
-                _emit(target, level.step * i, value, level.length, weight)
+            for band in range(2 if rows > 1 else 0):
+                _merge(level, level.y, y, slabs[band], slabs[2 + band], lines[band, level.margin :])
+            _synthesise_row(level, lines[0], lines[1], out[z * rows + y], weight)

@@ -35,6 +35,17 @@ def peak_magnitudes(team: Array, array: Array, grid: Shape) -> Array:
     return np.maximum(peaks[::2], peaks[1::2]).view(real).reshape(grid)
 
 
+def survey(team: Array, kspace: Array, mask: Array | None, name: str = "kspace") -> tuple[Array, float]:
+    """The mask, which defaults to wherever a coil is not zero, and the largest part of any sample within it."""
+    peaks = peak_magnitudes(team, kspace, kspace.shape[1:])
+    peak = float(peaks.max() if mask is None else peaks.max(where=mask, initial=0))
+    if not math.isfinite(peak):
+        raise ValueError(f"{name} contains NaN or infinity at sampled points; expected finite values")
+    if mask is None:
+        mask = peaks > 0 if peak else np.ones(peaks.shape, bool)
+    return mask, peak
+
+
 def unit_scale(peak: float, dtype: Any) -> float:
     """A power of two, which scales exactly, that brings `peak` to between 1/2 and 1."""
     limit = np.finfo(dtype).maxexp - 2

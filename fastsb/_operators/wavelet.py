@@ -10,96 +10,94 @@ from typing import Any
 import numpy as np
 
 from fastsb._fft import aligned_zeros, whole_packs
-from fastsb._kernels.wavelets import Level, Table, analyse, synthesise
+from fastsb._kernels.wavelets import NOT_SHRUNK, PASS_ON, Level, Table, analyse, synthesise
 from fastsb._operators.layout import Layout
 from fastsb._settings import Settings, wavelet_filters
-from fastsb._types import Array
+from fastsb._types import Array, Shape
 
 
-@functools.lru_cache(256)
-def _outer_tables(
-    name: str, length: int, period: int, step: int, spacing: int, real: np.dtype[Any]
-) -> tuple[Table, Table]:
-    """The analysis and synthesis tables between `length` inputs, padded to `step * period`, and `period` outputs."""
-    filters, offsets = _taps(name, step, spacing)
-    sources = (step * np.arange(period)[:, None] + offsets) % (step * period)
-    weights = np.where(sources[..., None] < length, filters, 0).astype(real)
-    readers = np.argsort(sources, axis=None, kind="stable").reshape(step * period, -1)[:length]
-    transposed = Table(readers // len(offsets), weights.reshape(-1, 2)[readers])
-    return Table(np.minimum(sources, length - 1), weights), transposed
+@functools.lru_cache(64)
+def _geometry(
+    name: str, grid: Shape, periods: Shape, step: int, spacing: int, dtype: np.dtype[Any]
+) -> tuple[Level, Level]:
+    """The analysis and synthesis of one level from `grid` to bands of `periods`, with no room in their scratch."""
+    real = np.finfo(dtype).dtype
+    filters = (wavelet_filters(name) * np.sqrt(step / 2)).astype(real)
+    taps = len(filters)
+    reads = spacing * (taps // 2 - np.arange(taps))  # from input step * k, for output k
 
+    def table(offsets: Array, weights: Array) -> Table:
+        return Table(offsets, np.ascontiguousarray(weights.swapaxes(1, 2)))
 
-@functools.lru_cache(256)
-def _line_tables(name: str, step: int, spacing: int, dtype: np.dtype[Any]) -> tuple[Table, Table, int, int]:
-    """The analysis and synthesis tables along x, with the reach and the margin of their extended lines."""
-    filters, offsets = _taps(name, step, spacing)
-    taps = np.array([np.flatnonzero(offsets % step == phase) for phase in range(step)])
-    shifts, weights = offsets[taps] // step, filters[taps].astype(np.finfo(dtype).dtype)
-    reach = int(abs(shifts).max())
+    def across_rows(length: int, period: int, stride: int, band_stride: int) -> tuple[Table, Table]:
+        sources = (step * np.arange(period)[:, None] + reads) % (step * period)
+        weights = filters * (sources[..., None] < length)  # beyond `length` is the zero padding
+        readers = np.argsort(sources, axis=None, kind="stable").reshape(step * period, -1)[:length]
+        transposed = table(readers // taps * band_stride, weights.reshape(-1, 2)[readers])
+        return table(np.minimum(sources, length - 1) * stride, weights), transposed
+
+    pitch, band_pitch = whole_packs(grid[2], dtype), whole_packs(periods[2], dtype)
+    z = across_rows(grid[0], periods[0], grid[1] * pitch, periods[1] * band_pitch)
+    y = across_rows(grid[1], periods[1], step * band_pitch, band_pitch)
+    reach = int(abs(reads // step).max())
     margin = whole_packs(reach, dtype)
-    return Table(margin + shifts, weights), Table(margin - shifts, weights), reach, margin
+    line_pitch = step * band_pitch + 2 * margin
+    by_phase = np.argsort(reads % step, kind="stable").reshape(step, -1)
+    analysis_x = table((reads % step * line_pitch + margin + reads // step)[None], filters[None])
+    synthesis_x = table(margin - reads[by_phase] // step, filters[by_phase])
 
+    def level(way: int, x: Table, rows: int, row_pitch: int, slab_pitch: int) -> Level:
+        scratch = np.empty((0, 2 + 2 * way, rows * slab_pitch), dtype), np.empty((0, 4, line_pitch), dtype)
+        unrolled = (0,) * x.offsets.shape[1]
+        return Level(z[way], y[way], x, unrolled, step, rows, row_pitch, grid[2], periods[2], reach, margin, *scratch)
 
-def _taps(name: str, step: int, spacing: int) -> tuple[Array, Array]:
-    """The (taps, 2) filters, and the offset from `step * k` of the input that each tap of output k reads."""
-    filters = wavelet_filters(name)
-    return filters * np.sqrt(step / 2), spacing * (len(filters) // 2 - np.arange(len(filters)))
+    return level(0, analysis_x, grid[1], pitch, step * band_pitch), level(1, synthesis_x, periods[1], band_pitch, band_pitch)
 
 
 class _Stage:
     """One level: its two directions, its bands and their Bregman variables."""
 
-    def __init__(
-        self, name: str, grid: tuple[int, ...], periods: tuple[int, ...], step: int, spacing: int, layout: Layout,
-        sets: int, parts: int,
-    ) -> None:  # fmt: skip
-        dtype = layout.dtype
-        z, y = (_outer_tables(name, grid[axis], periods[axis], step, spacing, layout.real) for axis in (0, 1))
-        if len(layout.shape) == 2:
-            y = (Table(np.zeros((1, 1), np.intp), np.ones((1, 1, 2), layout.real)),) * 2
-        *x, reach, margin = _line_tables(name, step, spacing, dtype)
-        pitch = whole_packs(periods[2], dtype)
+    def __init__(self, levels: tuple[Level, Level], band_count: int, sets: int, parts: int) -> None:
+        def scratch(like: Array) -> Array:
+            return aligned_zeros((parts, *like.shape[1:]), like.dtype)
 
-        def level(way: int, slab: tuple[int, int]) -> Level:
-            slabs = aligned_zeros((parts, 2 + 2 * way, *slab), dtype)
-            lines = aligned_zeros((parts, 4, step * pitch + 2 * margin), dtype)
-            return Level(z[way], y[way], x[way], step, grid[2], periods[2], reach, margin, slabs, lines)
-
-        self.analysis, self.synthesis = level(0, (grid[1], step * pitch)), level(1, (periods[1], pitch))
-        count = 2 ** len(layout.shape)
-        self.bands = aligned_zeros((count, periods[0] * periods[1], pitch), dtype)
-        self.bregman = aligned_zeros((sets, *self.bands.shape), dtype)
-        self.limits = np.zeros(count)
+        self.analysis, self.synthesis = (way._replace(slabs=scratch(way.slabs), lines=scratch(way.lines)) for way in levels)
+        shape = (band_count, len(self.analysis.z.offsets) * self.synthesis.rows, self.synthesis.pitch)
+        self.bands = aligned_zeros(shape, self.analysis.lines.dtype)
+        self.flat_bands = self.bands.reshape(band_count, -1)
+        self.bregman = aligned_zeros((sets, *shape), self.bands.dtype)
+        self.limits = np.zeros(band_count)
 
 
 class Wavelet:
     def __init__(
         self, layout: Layout, sets: int, parts: int, weight: float, threshold: float, settings: Settings
     ) -> None:
-        name, levels, undecimated = settings.wavelet, settings.levels, settings.undecimated
-        self._weight, self._shrink_coarse = weight, settings.shrink_coarse
+        levels, undecimated, count = settings.levels, settings.undecimated, 2 ** len(layout.shape)
+        assert levels is not None
+        self._weight = weight
         self._stages: list[_Stage] = []
-        grid: tuple[int, ...] = layout.planes_rows_columns
+        grid: Shape = layout.planes_rows_columns
         periods = grid if undecimated else tuple(length + -length % 2**levels for length in grid)
         for depth in range(levels):
             if not undecimated:
                 periods = (periods[0] // 2, periods[1] // 2 if len(layout.shape) == 3 else 1, periods[2] // 2)
             step, spacing = (1, 2**depth) if undecimated else (2, 1)
-            stage = _Stage(name, grid, periods, step, spacing, layout, sets, parts)
-            # Undecimated, these limits make the penalty the decimated one's mean over all shifts.
-            stage.limits[:] = threshold * (len(stage.bands) ** (-(depth + 1) / 2) if undecimated else 1)
-            if depth + 1 < levels or not self._shrink_coarse:
-                stage.limits[0] = 0
+            stage = _Stage(_geometry(settings.wavelet, grid, periods, step, spacing, layout.dtype), count, sets, parts)
+            # Undecimated bands lose amplitude with depth, where decimated ones keep it.
+            stage.limits[:] = threshold * (count ** (-depth / 2) if undecimated else 1)
+            if depth + 1 < levels:
+                stage.limits[0] = PASS_ON
+            elif not settings.shrink_coarse:
+                stage.limits[0] = NOT_SHRUNK
             self._stages.append(stage)
             grid = periods
 
     def step(self, team: Array, image: Array, residual: Array) -> None:
-        for which, (source, target) in enumerate(zip(image, residual, strict=True)):
+        for which, (source, target) in enumerate(zip(image.reshape(len(image), -1), residual, strict=True)):
             for stage in self._stages:
                 analyse(team, stage.analysis, source, stage.bands, stage.bregman[which], stage.limits)
-                source = stage.bands[0]
-            if not self._shrink_coarse:
-                source[:] = 0  # there d = W image and b = 0
+                source = stage.flat_bands[0]
             for stage, finer in zip(self._stages[:0:-1], self._stages[-2::-1], strict=True):
-                synthesise(team, stage.synthesis, stage.bands, finer.bands[0], 0.0)
-            synthesise(team, self._stages[0].synthesis, self._stages[0].bands, target, self._weight)
+                synthesise(team, stage.synthesis, stage.flat_bands, finer.bands[0], 0.0)
+            synthesise(team, self._stages[0].synthesis, self._stages[0].flat_bands, target, self._weight)

@@ -1,0 +1,80 @@
+"""ESPIRiT's work for each pixel, a pack of pixels at a time: eigenvectors on a coarse grid, then interpolation."""
+
+from fastsb._kernels.compiler import helper
+from fastsb._kernels.parallel import share, shared_kernel
+from fastsb._kernels.simd import conj_product, conjugate, lanes, load, maximum, power, product, sqrt, store, zero
+from fastsb._types import Array
+
+_TINY = 1e-18
+
+
+@helper
+def _orthonormalise(vectors: Array, which: int, i: int, source: Array, norms: Array) -> None:
+    """Store the part of `source`, (coils, pack), that is new to the earlier sets as unit vectors, and its norm."""
+    coils = len(source)
+    for earlier in range(which):
+        overlap = zero(source)
+        for coil in range(coils):
+            overlap += conj_product(load(vectors[earlier, coil], i), load(source[coil], 0))
+        for coil in range(coils):
+            store(source[coil], 0, load(source[coil], 0) - product(overlap, load(vectors[earlier, coil], i)))
+    squared = zero(source)
+    for coil in range(coils):
+        squared += power(load(source[coil], 0))
+    norm = sqrt(squared)
+    store(norms, i, norm)
+    scale = (zero(source) + 1.0) / maximum(norm, _TINY)
+    for coil in range(coils):
+        store(vectors[which, coil], i, load(source[coil], 0) * scale)
+
+
+@shared_kernel
+def leading_eigenvectors(
+    part: int, parts: int, lags: Array, waves: Array, steps: int, vectors: Array, values: Array, scratch: Array
+) -> None:
+    """Orthogonal iteration on the Hermitian matrices G[row, x] = sum over l of lags[row, l] * waves[l, x].
+
+    `vectors`, (rows, sets, coils, pitch), holds the start. `scratch` is (parts, coils + 1, coils, pack).
+    """
+    coils = vectors.shape[2]
+    matrix, image = scratch[part, :coils], scratch[part, coils]
+    for row in share(len(vectors), part, parts):
+        for i in range(0, vectors.shape[3], lanes(vectors)):
+            for first in range(coils):
+                for second in range(first + 1):
+                    entry = zero(vectors)
+                    for lag in range(len(waves)):
+                        entry += product(load(waves[lag], i), lags[row, lag, first, second])
+                    store(matrix[second, first], 0, conjugate(entry))
+                    store(matrix[first, second], 0, entry)
+            for _ in range(steps):
+                for which in range(vectors.shape[1]):
+                    vector = vectors[row, which]
+                    for first in range(coils):
+                        entry = zero(vectors)
+                        for second in range(coils):
+                            entry += product(load(matrix[first, second], 0), load(vector[second], i))
+                        store(image[first], 0, entry)
+                    _orthonormalise(vectors[row], which, i, image, values[row, which])
+
+
+@shared_kernel
+def interpolate_maps(part: int, parts: int, coarse: Array, sources: Array, weights: Array, out: Array) -> None:
+    """Set out[coil, row] to the weighted sum of coarse[sources[row], coil], with unit norm over the coils.
+
+    `coarse` has one more entry after the coils, in both lanes; the maps are zero where its sum is not positive.
+    """
+    coils = len(out)
+    for row in share(out.shape[1], part, parts):
+        for i in range(0, out.shape[2], lanes(out)):
+            margin = squared = zero(out)
+            for coil in range(coils + 1):
+                margin = zero(out)
+                for tap in range(sources.shape[1]):
+                    margin += load(coarse[sources[row, tap], coil], i) * weights[row, tap]
+                if coil < coils:
+                    store(out[coil, row], i, margin)
+                    squared += power(margin)
+            scale = maximum(margin, 0.0) / maximum(margin, _TINY) / maximum(sqrt(squared), _TINY)
+            for coil in range(coils):
+                store(out[coil, row], i, load(out[coil, row], i) * scale)
