@@ -17,8 +17,8 @@ import pyfftw
 from llvmlite import binding
 
 from fastsb import _cache
-from fastsb._kernels.simd import PACK_BYTES
-from fastsb._types import Array, Shape
+from fastsb._buffers import aligned_zeros, pack_length, whole_packs
+from fastsb._types import Array
 
 _CACHED_PLANS = 64
 _EXECUTABLE_SLOT = 3
@@ -33,22 +33,6 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(
         before=_planner_lock.acquire, after_in_parent=_planner_lock.release, after_in_child=_planner_lock.release
     )
-
-
-def aligned_zeros(shape: Shape, dtype: Any) -> Array:
-    """Zeros that start on a cache line, as plans and packs need."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + PACK_BYTES, np.uint8)
-    start = -memory.ctypes.data % PACK_BYTES
-    return memory[start : start + size].view(dtype).reshape(shape)
-
-
-def pack_length(dtype: Any) -> int:
-    return PACK_BYTES // np.dtype(dtype).itemsize
-
-
-def whole_packs(length: int, dtype: Any) -> int:
-    return length + -length % pack_length(dtype)
 
 
 def row_pitch(length: int, dtype: Any) -> int:

@@ -4,7 +4,6 @@ The kernels work in units in which the maps and the image are of order one, what
 the settings, so that single precision neither overflows nor slows down on denormal numbers.
 """
 
-import dataclasses
 import functools
 import math
 import time
@@ -21,7 +20,7 @@ from fastsb._operators.system import LinearSystem, Preconditioner
 from fastsb._operators.total_variation import TotalVariation
 from fastsb._operators.wavelet import Wavelet
 from fastsb._result import Callback, Progress, Result
-from fastsb._settings import Settings, settings_for_grid
+from fastsb._settings import Settings, filled_in, settings_for_grid
 from fastsb._types import Array, Shape, warn
 
 _THRESHOLD_RANGE = (1e-15, 1e15)  # beyond it, shrinking removes nothing or everything
@@ -31,8 +30,11 @@ def _bright_level(image: Array) -> float:
     """The 99th percentile of the magnitude over all sets, or its peak if the object is too small for that."""
     magnitude = functools.reduce(np.hypot, abs(image)).ravel()
     below, fraction = divmod(0.99 * (magnitude.size - 1), 1)
-    magnitude.partition(int(below))
-    top = magnitude[int(below) :]
+    count = magnitude.size - int(below)
+    if np.count_nonzero(magnitude) >= count:
+        magnitude = magnitude[magnitude != 0]  # the many ties outside the maps would slow the selection tenfold
+    magnitude.partition(-count)
+    top = magnitude[-count:]
     level = float(top[0]) + fraction * (float(top[-len(top) + 1 :].min()) - float(top[0]))
     return level if level > 1e-4 * top.max() else float(top.max())
 
@@ -128,7 +130,7 @@ class Problem:
         relative_noise = noise * self.maps.norm / unit
         acceleration = self.mask.size / self.encoding.sample_count
         mu = _noise.best_mu(relative_noise, _noise.detail(self.encoding, measured), acceleration) / settings.smoothing
-        return dataclasses.replace(settings, mu=mu / brightness, noise=noise)
+        return filled_in(settings, mu=mu / brightness, noise=noise)
 
     def _regularisers(self, parts: int, lam: float, gamma: float, image_unit: float) -> list[Regulariser]:
         """`lam` and `gamma` are in the kernels' units; one of their image is `image_unit` in the settings'."""

@@ -1,7 +1,8 @@
 """Everything that decides which image comes out."""
 
+import copy
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -138,9 +139,16 @@ def checked_settings(settings: Settings | None) -> Settings:
     return settings or Settings()
 
 
+def filled_in(settings: Settings, **choices: Any) -> Settings:
+    """`dataclasses.replace` for values that need no checks, which cost as much as a small reconstruction's step."""
+    settings = copy.copy(settings)
+    vars(settings).update(choices)
+    return settings
+
+
 def settings_for_grid(settings: Settings, grid: Shape) -> Settings:
     """Fill in the choice of transform. In 3D, the eight bands of an undecimated level do not earn their time."""
     undecimated = settings.undecimated
     if undecimated is None:
         undecimated = settings.levels is None and sum(length > 1 for length in grid) < 3
-    return replace(settings, undecimated=undecimated, levels=settings.levels or (1 if undecimated else 3))
+    return filled_in(settings, undecimated=undecimated, levels=settings.levels or (1 if undecimated else 3))

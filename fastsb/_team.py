@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import functools
 import math
+import os
 import sys
 import threading
 from collections.abc import Iterator
@@ -15,19 +16,33 @@ from fastsb._kernels import parallel
 from fastsb._types import Array, Shape
 
 _NAP_SECONDS = 0.0005
-_POINTS_PER_THREAD = 100_000  # of all coils; with less, waiting for each other costs more than a thread gains
+_POINTS_PER_START = 20_000  # of all coils: as much work as it costs to start a thread and to wait for it
 _OTHER_WORK_IN_COILS = 4
 
 
 def useful_threads(threads: int | None, kspace_shape: Shape) -> int:
+    """The count that minimises work / count + count * the cost of a thread, if the caller allows that many."""
     work = (kspace_shape[0] + _OTHER_WORK_IN_COILS) * math.prod(kspace_shape[1:])
-    return min(_checks.thread_count(threads), max(work // _POINTS_PER_THREAD, 1))
+    return min(_checks.thread_count(threads), max(math.isqrt(work // _POINTS_PER_START), 1))
+
+
+@functools.cache
+def _system_library() -> ctypes.PyDLL:
+    return ctypes.PyDLL("kernel32" if sys.platform == "win32" else None)
 
 
 @functools.cache
 def _yield_address() -> int:
-    function = ctypes.WinDLL("kernel32").SwitchToThread if sys.platform == "win32" else ctypes.CDLL(None).sched_yield
+    function = getattr(_system_library(), "SwitchToThread" if sys.platform == "win32" else "sched_yield")
     return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
+def _keep_off_this_core(workers: list[threading.Thread]) -> None:
+    """Linux often starts a thread on its parent's core, and takes milliseconds to move it to an idle one."""
+    with contextlib.suppress(AttributeError, OSError):
+        for worker in workers:
+            if worker.native_id:
+                os.sched_setaffinity(worker.native_id, os.sched_getaffinity(0) - {_system_library().sched_getcpu()})
 
 
 def new_mailbox(parts: int) -> Array:
@@ -59,6 +74,7 @@ def team(threads: int) -> Iterator[Array]:
                 worker = threading.Thread(target=_work, args=(mailbox, part, closed), name="fastsb", daemon=True)
                 worker.start()
                 workers.append(worker)
+        _keep_off_this_core(workers)
         yield mailbox
     finally:
         mailbox[0, parallel.CLOSED] = 1

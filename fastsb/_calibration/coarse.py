@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastsb._calibration.region import Region
-from fastsb._fft import aligned_zeros, pack_length, whole_packs
+from fastsb._buffers import aligned_empty, aligned_zeros, pack_length, whole_packs
 from fastsb._kernels.eigenmaps import interpolate_maps, leading_eigenvectors
 from fastsb._types import Array, Shape
 
@@ -70,7 +70,7 @@ def refine(team: Array, vectors: Array, margins: Array, grid: Shape) -> Array:
     along_x = np.zeros((coarse[-1], pitch), dtype)
     neighbours, shares = _cubic(coarse[-1], grid[-1])
     np.add.at(along_x, (neighbours, np.arange(grid[-1])[:, None]), shares.astype(dtype))
-    maps = aligned_zeros((sets, coils, len(sources), pitch), dtype)
+    maps = aligned_empty((sets, coils, len(sources), pitch), dtype)
     for vector, margin, out in zip(vectors, margins, maps, strict=True):
         stacked = np.concatenate([vector, margin[None] * dtype.type(1 + 1j)]).reshape(coils + 1, -1, coarse[-1])
         rows = stacked.swapaxes(0, 1).reshape(-1, coarse[-1]) @ along_x

@@ -27,7 +27,7 @@ def peak_bits(part: int, parts: int, bits: Array, unsigned: int, out: Array) -> 
 def arrange(
     part: int, parts: int, source: Array, offsets: Array, stride: int, length: int, scale: float, out: Array
 ) -> None:
-    """Set out[coil, row, i] to scale * source[coil, offsets[row] + i * stride], for i below `length`."""
+    """Set out[coil, row, i] to scale * source[coil, offsets[row] + i * stride], for i below `length`, and 0 beyond."""
     side = lanes(out)
     packed = length // side * side
     for group in share((len(offsets) + side - 1) // side, part, parts):
@@ -48,6 +48,8 @@ def arrange(
                 origin = row if tiled else values[offsets[at] :]
                 for i in range(0, done, side):
                     store(row, i, load(origin, i) * scale)
+                if length > packed:
+                    store(row, packed, zero(row))
                 for i in range(done, length):
                     row[i] = values[np.uintp(offsets[at] + i * stride)] * scale
 

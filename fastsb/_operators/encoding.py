@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy.fft
 
-from fastsb._fft import pack_length
+from fastsb._buffers import pack_length
 from fastsb._kernels.encoding import Data, Samples, Sweep, apply_adjoint, apply_circulant
 from fastsb._kernels.pcg import Circulant
 from fastsb._operators.fourier import Transform

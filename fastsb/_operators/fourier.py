@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from fastsb._fft import RowPlans, aligned_zeros, convolution_length, pack_length, row_pitch, row_plans, whole_packs
+from fastsb._buffers import aligned_zeros, pack_length, whole_packs
+from fastsb._fft import RowPlans, convolution_length, row_pitch, row_plans
 from fastsb._kernels.encoding import Axis, Sweep
 from fastsb._team import new_mailbox
 from fastsb._types import Array, Shape

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fastsb._fft import aligned_zeros, convolution_length, whole_packs
+from fastsb._buffers import aligned_empty, aligned_zeros, whole_packs
+from fastsb._fft import convolution_length
 from fastsb._kernels.arrays import arrange, peak_bits
 from fastsb._types import Array, Shape
 
@@ -108,7 +109,7 @@ class Layout:
         offsets = np.zeros(1, np.intp)
         for length, stride in zip(self.shape[:-1], self.strides, strict=False):
             offsets = np.add.outer(offsets, stride * np.arange(length)).ravel()
-        out = self.zeros(math.prod(leading))
+        out = aligned_empty((math.prod(leading), *self.padded), self.dtype)
         source = kernel_view(array).reshape(len(out), -1)
         arrange(team, source, offsets, self.strides[-1], self.shape[-1], self.real.type(scale), out)
         return out.reshape(*leading, *self.padded)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastsb._fft import aligned_zeros
+from fastsb._buffers import aligned_zeros
 from fastsb._kernels.arrays import coil_power
 from fastsb._operators.layout import Layout, peak_magnitudes, unit_scale
 from fastsb._types import Array

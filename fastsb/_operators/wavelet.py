@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fastsb._fft import aligned_zeros, whole_packs
+from fastsb._buffers import aligned_zeros, whole_packs
 from fastsb._kernels.wavelets import NOT_SHRUNK, PASS_ON, Level, Table, analyse, synthesise
 from fastsb._operators.layout import Layout
 from fastsb._settings import Settings, wavelet_filters

@@ -1,0 +1,30 @@
+"""Arrays as plans and packs need them: on a cache line, with rows of whole packs."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fastsb._kernels.simd import PACK_BYTES
+from fastsb._types import Array, Shape
+
+# glibc hands freed memory back to the system once it exceeds twice the largest block freed so far, up to 64 MB.
+# Faulting the work arrays in again took a third of a 256 x 256 reconstruction, so free one large, untouched block.
+np.empty(31 << 20, np.uint8)
+
+
+def aligned_empty(shape: Shape, dtype: Any, allocate: Any = np.empty) -> Array:
+    memory = allocate(math.prod(shape) * np.dtype(dtype).itemsize + PACK_BYTES, np.uint8)
+    return np.ndarray(shape, dtype, memory, -memory.__array_interface__["data"][0] % PACK_BYTES)
+
+
+def aligned_zeros(shape: Shape, dtype: Any) -> Array:
+    return aligned_empty(shape, dtype, np.zeros)
+
+
+def pack_length(dtype: Any) -> int:
+    return PACK_BYTES // np.dtype(dtype).itemsize
+
+
+def whole_packs(length: int, dtype: Any) -> int:
+    return length + -length % pack_length(dtype)
