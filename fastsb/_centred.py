@@ -17,6 +17,11 @@ def to_images(kspace: Array, axes: Sequence[int]) -> Array:
     return scipy.fft.fftshift(scipy.fft.ifftn(shifted, axes=axes, norm="ortho", overwrite_x=True), axes)
 
 
+def crop(array: Array, sizes: Shape) -> Array:
+    """A view of the centre of the last axes."""
+    return array[centre(array.shape, array.shape[: -len(sizes)] + sizes)]
+
+
 def centre(lengths: Shape, sizes: Shape) -> tuple[slice, ...]:
     """The block of `sizes` whose own centre, size // 2, lies at length // 2."""
     return tuple(slice(n // 2 - m // 2, n // 2 - m // 2 + m) for n, m in zip(lengths, sizes, strict=True))

@@ -86,7 +86,7 @@ def as_complex(name: str, array: Array, dtype: np.dtype[Any] | None = None) -> A
     """The array as native, aligned, C-contiguous complex numbers; a copy only where it is not that already."""
     try:
         with np.errstate(over="raise", under="ignore", invalid="ignore"):
-            converted = np.require(array, dtype or precision(array), "CAE")
+            converted = np.require(array, dtype or precision(array), ("C", "A", "E"))
     except FloatingPointError:
         raise ValueError(f"{name} has values too large for single precision; pass complex128 k-space") from None
     narrowed = np.issubdtype(array.dtype, np.inexact) and np.finfo(array.dtype).bits > np.finfo(converted.dtype).bits
@@ -109,7 +109,9 @@ def maps_array(value: ArrayLike, kspace_shape: Shape) -> Array:
     if maps.ndim == 2:
         maps = maps[None]
     if kspace_shape not in (maps.shape, maps.shape[1:]):
-        raise ValueError(f"maps must have kspace's shape {kspace_shape}, or that after an axis of sets; got {maps.shape}")
+        raise ValueError(
+            f"maps must have kspace's shape {kspace_shape}, or that after an axis of sets; got {maps.shape}"
+        )
     return maps
 
 

@@ -4,6 +4,8 @@ import contextlib
 import math
 import os
 import re
+import threading
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -61,6 +63,25 @@ def require(size: int, job: str, advice: str) -> None:
         raise NotEnoughMemoryError(
             f"{job} needs about {size / 1e9:.1f} GB of memory, and {available / 1e9:.1f} GB is available; {advice}"
         )
+
+
+class Budget:
+    """Lets items of a batch run together only while they fit together. One alone always may."""
+
+    def __init__(self) -> None:
+        self._total, self._taken, self._change = available_bytes(), 0, threading.Condition()
+
+    @contextlib.contextmanager
+    def share(self, size: int) -> Iterator[None]:
+        with self._change:
+            self._change.wait_for(lambda: self._taken == 0 or self._taken + size <= self._total)
+            self._taken += size
+        try:
+            yield
+        finally:
+            with self._change:
+                self._taken -= size
+                self._change.notify_all()
 
 
 def reconstruction_bytes(shape: Shape, sets: int, dtype: np.dtype[Any], settings: Settings, copies: int) -> int:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastsb import _checks
-from fastsb._centred import centre, to_images, to_kspace
+from fastsb._centred import crop, to_images, to_kspace
 from fastsb._types import Array
 
 _CHUNK = 1 << 15  # points at a time, which bounds the double-precision copies
@@ -13,6 +13,11 @@ _DEAD = 1e-10  # of the strongest noise variance
 
 def _coils(name: str, value: ArrayLike) -> Array:
     return _checks.finite(name, _checks.as_complex(name, _checks.coil_array(name, value)))
+
+
+def sampled_points(kspace: Array) -> Array:
+    """Wherever any coil is not zero."""
+    return np.asarray(kspace.any(0))
 
 
 def coil_gram(samples: Array) -> Array:
@@ -123,9 +128,9 @@ def crop_readout(kspace: Array, axis: int, length: int) -> Array:
     """Keep the central `length` pixels of the image along `axis`. Points that were not sampled stay zero."""
     kspace = np.moveaxis(kspace, axis, -1)
     full = kspace.shape[-1]
-    cropped = np.stack([to_kspace(to_images(coil, [-1])[..., *centre((full,), (length,))], [-1]) for coil in kspace])
+    cropped = np.stack([to_kspace(crop(to_images(coil, [-1]), (length,)), [-1]) for coil in kspace])
     nearest = np.clip(np.rint((np.arange(length) - length // 2) * full / length).astype(int) + full // 2, 0, full - 1)
-    sampled = kspace.any(0)
+    sampled = sampled_points(kspace)
     # Isolated zeros within a readout are data; only its ends, as of an asymmetric echo, are missing.
     within = np.logical_or.accumulate(sampled, -1) & np.logical_or.accumulate(sampled[..., ::-1], -1)[..., ::-1]
     if (within & ~sampled).sum() > 0.2 * within.sum():

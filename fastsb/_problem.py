@@ -7,7 +7,9 @@ the settings, so that single precision neither overflows nor slows down on denor
 import functools
 import math
 import time
-from typing import Any
+import weakref
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,6 +45,19 @@ def _copy_maps(maps: CoilMaps, shape: Shape) -> Array:
     return maps.as_given().reshape(shape)
 
 
+class _Frame(NamedTuple):
+    """One frame in the kernels' units, in which its data y are kspace / unit."""
+
+    measured: Array  # E^H y, whose bright level is 1
+    squares: Array  # the root sum of squares of the coil images, if the start needs it
+    energy: float  # |y|²
+    unit: float
+    brightness: float  # the level of E^H y in the settings' units
+
+    def misfit(self, explained_energy: float) -> float:
+        return math.sqrt(max(1 - explained_energy / self.energy, 0))
+
+
 class Problem:
     def __init__(self, team: Array, maps: Array, mask: Array, settings: Settings, dtype: np.dtype[Any]) -> None:
         """`maps` and `mask` have been checked for shape. Only copies of them are kept."""
@@ -60,77 +75,78 @@ class Problem:
     def solve(self, team: Array, kspace: Array, peak: float, callback: Callback | None) -> Result:
         """`kspace` is C-contiguous in this problem's precision, and `peak` is from `survey`."""
         began = time.perf_counter()
-        settings, layout, strength = self.settings, self.layout, self.maps.strength
-        scale = unit_scale(peak, layout.real)
-        measured, squares, energy = self.encoding.adjoint(team, kspace, scale, squares=settings.start == "sos")
-        level = _bright_level(measured[..., : layout.shape[-1]])
-        if level == 0:
-            warn(f"{'the maps are zero wherever there is signal' if peak else 'kspace is all zero'}, so the image is zero")
-            image = np.zeros(self._image_shape, layout.dtype)
+        frame = self._scaled(team, kspace, peak)
+        if frame is None:
+            cause = "the maps are zero wherever there is signal" if peak else "kspace is all zero"
+            warn(f"{cause}, so the image is zero")
             timings = dict.fromkeys(("setup", "iterations", "pcg"), 0.0)
-            return Result(image, settings, [], [], [], timings, self.copy_maps)
-        measured *= 1 / level
-        unit, energy = level / scale, energy / level**2  # the kernels' data are kspace / unit
-        brightness = settings.normalize_to or unit * strength  # the level of E^H y in the settings' units
+            zeros = np.zeros(self._image_shape, self.layout.dtype)
+            return Result(zeros, self.settings, [], [], [], timings, self.copy_maps)
+
+        settings, strength = self.settings, self.maps.strength
         system = LinearSystem(team, self.encoding, self.preconditioner)
         if settings.mu is None or settings.start == "adjoint":
-            system.x[:], system.normal_x[:] = measured, system.apply(measured)[1]
+            system.x[:], system.normal_x[:] = frame.measured, system.apply(frame.measured)[1]
         if settings.mu is None:
-            settings = self._with_automatic_mu(system, kspace, measured, energy, unit, brightness)
+            settings = self._with_automatic_mu(system, kspace, frame)
         assert settings.mu is not None
-
         weights = (settings.mu * strength**2, settings.lam, settings.gamma)
         mu, lam, gamma = (weight / max(weights) for weight in weights)
         system.weigh((mu, lam, gamma))
-        regularisers = self._regularisers(len(team), lam, gamma, brightness / strength**2)
-        with np.errstate(all="ignore"):  # maps of an absurd scale, taken as given, end in the error below
+        regularisers = self._regularisers(len(team), lam, gamma, frame.brightness / strength**2)
+        with np.errstate(all="ignore"):  # maps of an absurd scale, taken as given, end in the error of `_image`
             if settings.start == "sos":
-                system.x[:1], system.x[1:] = squares * (strength / level), 0
+                system.x[:1], system.x[1:] = frame.squares * strength, 0
             else:
                 system.x *= strength**2
                 system.normal_x *= strength**2
 
-        def image() -> Array:
-            with np.errstate(all="ignore"):
-                gain = layout.unpack(self.maps.gain)
-                out = np.multiply(layout.unpack(system.x), gain, order="C").reshape(self._image_shape)
-                out *= unit
-            if not np.isfinite(out.view(layout.real)).all():
-                raise ValueError(
-                    f"the image overflows {layout.dtype}: kspace, maps or settings have too extreme a scale. "
-                    "Normalise the maps, or pass complex128 kspace"
-                )
-            return out
-
-        def data_residual(explained: float) -> float:
-            return math.sqrt(max(1 - explained / energy, 0))
-
         ready = time.perf_counter()
-        for history in split_bregman(team, system, regularisers, measured, settings):
-            if callback is not None:
-                done = history.explained_energy
-                if _wants_to_stop(callback, Progress(len(done), image(), data_residual(done[-1]))):
-                    break
-        final = image()
+        image = functools.partial(self._image, system.x, frame.unit)
+        for history in split_bregman(team, system, regularisers, frame.measured, settings):
+            done = history.explained_energy
+            if callback is not None and _wants_to_stop(callback, len(done), frame.misfit(done[-1]), image):
+                break
+        final, misfits = image(), list(map(frame.misfit, history.explained_energy))
         _report_convergence(history, settings)
         timings = {"setup": ready - began, "iterations": time.perf_counter() - ready, "pcg": history.pcg_seconds}
-        misfits = [data_residual(explained) for explained in history.explained_energy]
         return Result(final, settings, history.pcg_iterations, history.residuals, misfits, timings, self.copy_maps)
 
-    def _with_automatic_mu(
-        self, system: LinearSystem, kspace: Array, measured: Array, energy: float, unit: float, brightness: float
-    ) -> Settings:
-        """`system` holds `measured` as its x. It and `energy` are for kspace / unit, and E^H y is of order one."""
+    def _scaled(self, team: Array, kspace: Array, peak: float) -> _Frame | None:
+        """None if the maps see no signal."""
+        scale = unit_scale(peak, self.layout.real)
+        measured, squares, energy = self.encoding.adjoint(team, kspace, scale, squares=self.settings.start == "sos")
+        level = _bright_level(measured[..., : self.layout.shape[-1]])
+        if level == 0:
+            return None
+        measured *= 1 / level
+        brightness = self.settings.normalize_to or level / scale * self.maps.strength
+        return _Frame(measured, squares / level, energy / level**2, level / scale, brightness)
+
+    def _image(self, x: Array, unit: float) -> Array:
+        """A new array in the user's layout and units."""
+        layout = self.layout
+        with np.errstate(all="ignore"):
+            image = np.multiply(layout.unpack(x), layout.unpack(self.maps.gain), order="C").reshape(self._image_shape)
+            image *= unit
+        if not np.isfinite(image.view(layout.real)).all():
+            raise ValueError(
+                f"the image overflows {layout.dtype}: kspace, maps or settings have too extreme a scale. "
+                "Normalise the maps, or pass complex128 kspace"
+            )
+        return image
+
+    def _with_automatic_mu(self, system: LinearSystem, kspace: Array, frame: _Frame) -> Settings:
+        """`system` holds E^H y as its x."""
         settings, noise = self.settings, self.settings.noise
         if noise is None and self.encoding.coils > self.encoding.sets:
-            noise = unit * _noise.from_misfit(system, self.encoding, measured, energy)
+            noise = frame.unit * _noise.from_misfit(system, self.encoding, frame.measured, frame.energy)
         elif noise is None:
             noise = _noise.from_outer_samples(kspace, self.mask)
-        # With maps of unit norm, the image's level and its noise would be 1 and this.
-        relative_noise = noise * self.maps.norm / unit
+        relative_noise = noise * self.maps.norm / frame.unit  # as with maps of unit norm and an image of level 1
         acceleration = self.mask.size / self.encoding.sample_count
-        mu = _noise.best_mu(relative_noise, _noise.detail(self.encoding, measured), acceleration) / settings.smoothing
-        return filled_in(settings, mu=mu / brightness, noise=noise)
+        mu = _noise.best_mu(relative_noise, _noise.detail(self.encoding, frame.measured), acceleration)
+        return filled_in(settings, mu=mu / settings.smoothing / frame.brightness, smoothing=1.0, noise=noise)
 
     def _regularisers(self, parts: int, lam: float, gamma: float, image_unit: float) -> list[Regulariser]:
         """`lam` and `gamma` are in the kernels' units; one of their image is `image_unit` in the settings'."""
@@ -148,11 +164,16 @@ class Problem:
         return terms
 
 
-def _wants_to_stop(callback: Callback, progress: Progress) -> bool:
+def _wants_to_stop(callback: Callback, iteration: int, data_residual: float, image: Callable[[], Array]) -> bool:
+    progress = Progress(iteration, data_residual, image)
+    still_held = weakref.ref(progress)
     try:
         answer = callback(progress)
     except StopIteration:
-        return True
+        answer = True
+    del progress
+    if (kept := still_held()) is not None:
+        _ = kept.image  # before the next iteration changes it
     return isinstance(answer, bool | np.bool_) and bool(answer)
 
 

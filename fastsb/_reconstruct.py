@@ -57,8 +57,12 @@ def reconstruct(
     kspace = _checks.coil_array("kspace", kspace)
     dtype, parts = _checks.precision(kspace), useful_threads(threads, kspace.shape)
     maps = None if maps is None else _checks.maps_array(maps, kspace.shape)
-    copies = sum(not (array.dtype == dtype and array.flags.c_contiguous) for array in (kspace, maps) if array is not None)
-    _memory.require_reconstruction(kspace.shape, 1 if maps is None else maps.size // kspace.size, dtype, settings, copies)
+    copies = sum(
+        not (array.dtype == dtype and array.flags.c_contiguous) for array in (kspace, maps) if array is not None
+    )
+    _memory.require_reconstruction(
+        kspace.shape, 1 if maps is None else maps.size // kspace.size, dtype, settings, copies
+    )
     mask = None if mask is None else _checks.mask_array(mask, kspace.shape[1:])
     kspace = _checks.as_complex("kspace", kspace)
     with team(parts) as workers:

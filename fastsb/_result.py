@@ -24,8 +24,16 @@ class Progress:
     """
 
     iteration: int
-    image: Array = field(repr=False)
     data_residual: float
+    _copy_image: Callable[[], Array] | None = field(repr=False)
+
+    @functools.cached_property
+    def image(self) -> Array:
+        # Copied on first use, or as the callback returns if it has kept this object.
+        assert self._copy_image is not None
+        image = self._copy_image()
+        vars(self)["_copy_image"] = None  # which lets go of the solver's buffers
+        return image
 
 
 Callback: TypeAlias = Callable[[Progress], object]

@@ -91,7 +91,7 @@ def sampling_mask(
     mask[centre(encoded, tuple(min(calibration, length) for length in encoded))] = True
     if mask.sum() > count:
         raise ValueError(
-            f"calibration={calibration} alone takes {mask.sum()} samples, and acceleration={acceleration} leaves {count}"
+            f"calibration={calibration} takes {mask.sum()} samples, and acceleration={acceleration} leaves {count}"
         )
     if rest := count - int(mask.sum()):
         fill = {"regular": _regular, "poisson": _poisson_disc}.get(pattern, _variable_density)

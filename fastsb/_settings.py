@@ -25,11 +25,15 @@ def wavelet_filters(name: str) -> Array:
     try:
         wavelet = pywt.Wavelet(name)
     except (ValueError, TypeError):
-        raise ValueError(f"wavelet must be an orthogonal PyWavelets name such as 'db4' or 'haar', not {name!r}") from None
+        raise ValueError(
+            f"wavelet must be an orthogonal PyWavelets name such as 'db4' or 'haar', not {name!r}"
+        ) from None
     low = np.array(wavelet.dec_lo)
     overlaps = np.correlate(low, low, "full")[len(low) - 1 :: 2]
     if not wavelet.orthogonal or not np.allclose(overlaps, np.arange(len(overlaps)) == 0, rtol=0, atol=1e-8):
-        raise ValueError(f"wavelet must be exactly orthogonal, as the haar, db, sym and coif families are; {name!r} is not")
+        raise ValueError(
+            f"wavelet must be exactly orthogonal, as the haar, db, sym and coif families are; {name!r} is not"
+        )
     return np.stack([low, wavelet.dec_hi], axis=1)
 
 
@@ -119,6 +123,8 @@ class Settings:
         if not isinstance(self.wavelet, str):
             raise TypeError(f"wavelet must be a PyWavelets name such as 'db4', not {self.wavelet!r}")
         wavelet_filters(self.wavelet)
+        if self.mu is not None and self.smoothing != 1:
+            raise ValueError("smoothing adjusts the automatic mu, so it needs mu=None; or divide mu by it yourself")
         if self.tol >= 1:
             raise ValueError(f"tol is a relative residual and must be below 1, not {self.tol}")
 

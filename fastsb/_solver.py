@@ -44,7 +44,9 @@ class Solver:
         self._settings, self._threads = checked_settings(settings), threads
         maps, self._mask = _checks.numeric("maps", maps), _checks.numeric("mask", mask).copy()
         if not 2 <= maps.ndim <= 5:
-            raise ValueError(f"maps must be (coils, *grid) or (sets, coils, *grid) on a 2D or 3D grid; got {maps.shape}")
+            raise ValueError(
+                f"maps must be (coils, *grid) or (sets, coils, *grid) on a 2D or 3D grid; got {maps.shape}"
+            )
         maps = maps[None] if maps.ndim == 2 else maps
         self._maps_shape = maps.shape
         self._problems: dict[tuple[int, np.dtype[Any]], Problem] = {}

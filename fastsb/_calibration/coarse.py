@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fastsb._calibration.region import Region
 from fastsb._buffers import aligned_empty, aligned_zeros, pack_length, whole_packs
+from fastsb._calibration.region import Region
 from fastsb._kernels.eigenmaps import interpolate_maps, leading_eigenvectors
 from fastsb._types import Array, Shape
 
@@ -31,7 +31,9 @@ def eigenvectors(team: Array, lags: Array, start: Array, steps: int) -> tuple[Ar
     """From `start`, (sets, coils, *coarse), the leading eigenvectors at each point and their eigenvalues."""
     sets, coils, *coarse = start.shape
     dtype, (rows, columns) = start.dtype, coarse[-2:]
-    waves = [_waves(np.arange(count) - count // 2, length, dtype) for count, length in zip(lags.shape, coarse, strict=False)]
+    waves = [
+        _waves(np.arange(count) - count // 2, length, dtype) for count, length in zip(lags.shape, coarse, strict=False)
+    ]
     pitch = whole_packs(columns, dtype)
     along_x = aligned_zeros((lags.shape[-3], pitch), dtype)
     along_x[:, :columns] = waves[-1].T
@@ -41,7 +43,9 @@ def eigenvectors(team: Array, lags: Array, start: Array, steps: int) -> tuple[Ar
     scratch = aligned_zeros((len(team), coils + 1, coils, pack_length(dtype)), dtype)
     for plane in range(len(vectors)):
         plane_lags = np.tensordot(waves[0][plane], lags, 1) if len(coarse) == 3 else lags
-        leading_eigenvectors(team, np.tensordot(waves[-2], plane_lags, 1), along_x, steps, vectors[plane], values[plane], scratch)
+        leading_eigenvectors(
+            team, np.tensordot(waves[-2], plane_lags, 1), along_x, steps, vectors[plane], values[plane], scratch
+        )
     return (
         vectors[..., :columns].transpose(2, 3, 0, 1, 4).reshape(start.shape),
         values[..., :columns].transpose(2, 0, 1, 3).reshape(sets, *coarse),
@@ -59,7 +63,7 @@ def _cubic(coarse: int, fine: int) -> tuple[Array, Array]:
 
 
 def refine(team: Array, vectors: Array, margins: Array, grid: Shape) -> Array:
-    """Unit maps, (sets, coils, *grid), from coarse `vectors`; zero where `margins`, (sets, *coarse), is not positive."""
+    """Unit maps, (sets, coils, *grid), from coarse `vectors`; zero where `margins` is not positive."""
     sets, coils, *coarse = vectors.shape
     dtype, pitch = vectors.dtype, whole_packs(grid[-1], vectors.dtype)
     sources, weights = _cubic(coarse[0], grid[0])

@@ -72,12 +72,16 @@ def espirit(
     if _checks.number("crop", crop) >= 1:
         raise ValueError(f"crop is an eigenvalue and must be below 1, not {crop}")
     parts = useful_threads(threads, kspace.shape)
-    _memory.require(2 * sets * kspace.size * dtype.itemsize, f"maps of shape {kspace.shape}", "compress the coils first")
+    _memory.require(
+        2 * sets * kspace.size * dtype.itemsize, f"maps of shape {kspace.shape}", "compress the coils first"
+    )
     name, sampled = "kspace", None if mask is None else _checks.mask_array(mask, grid)
     if calibration is not None:
         name, sampled, kspace = "calibration", None, _checks.coil_array("calibration", calibration)
         if len(kspace) != coils or kspace.ndim != len(grid) + 1:
-            raise ValueError(f"calibration must be ({coils} coils, *a {len(grid)}D grid), as kspace is; got {kspace.shape}")
+            raise ValueError(
+                f"calibration must be ({coils} coils, *a {len(grid)}D grid), as kspace is; got {kspace.shape}"
+            )
     kspace = _checks.as_complex(name, kspace, dtype)
     with team(parts) as workers:
         sampled, peak = survey(workers, kspace, sampled, name)
@@ -130,7 +134,9 @@ def estimate_maps(
         margins = values[:sets] - crop
         margins[0] = np.maximum(margins[0], signal - _CLEAR_SIGNAL)
         margins[0][scipy.ndimage.binary_fill_holes(margins[0] > 0) & (margins[0] <= 0)] = _CLEAR_SIGNAL
-        vectors = np.stack([_smooth_phase(vector, margin > 0) for vector, margin in zip(vectors, margins, strict=False)])
+        vectors = np.stack(
+            [_smooth_phase(vector, margin > 0) for vector, margin in zip(vectors, margins, strict=False)]
+        )
         return coarse.refine(workers, mix_coils(matrix.conj().T, vectors, 1), margins, grid)
 
 
@@ -142,7 +148,9 @@ def _check_centred(block: Array) -> None:
         warn("kspace is far stronger outside its centre than in it: it may be uncentred, or hold spikes")
     if block.ndim == 4 and block.shape[1] > 1:
         profile = np.sum(abs(block) ** 2, axis=(0, 2, 3))
-        if len(profile) > 3 and profile[len(profile) // 2 - 1 : len(profile) // 2 + 2].mean() < 1.3 * np.median(profile):
+        if len(profile) > 3 and profile[len(profile) // 2 - 1 : len(profile) // 2 + 2].mean() < 1.3 * np.median(
+            profile
+        ):
             warn(
                 "kspace has 4 axes and is taken as (coils, z, y, x), but it has no peak along z. "
                 "For a stack of 2D slices, use reconstruct_batch"

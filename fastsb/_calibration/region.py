@@ -34,7 +34,8 @@ def usable_centre(mask: Array, grid: Shape, longest: int) -> Region:
     if any(side < min(SMALLEST_SIDE, length) for side, length in zip(shape, grid, strict=True)):
         raise ValueError(
             f"kspace has no usable calibration region: its fully sampled centre is {' x '.join(map(str, shape))}, "
-            f"and coil maps need at least {SMALLEST_SIDE} samples along each axis. Pass maps (--maps), or estimate them "
-            "from a separate scan with espirit(kspace, calibration=...) (--calibration), and check that k-space is centred"
+            f"and coil maps need at least {SMALLEST_SIDE} samples along each axis. Check that k-space is centred; "
+            "pass maps (--maps); or estimate them from a separate scan with espirit(kspace, calibration=...) "
+            "(--calibration)"
         )
     return region

@@ -61,7 +61,9 @@ def projector_lags(basis: Array) -> Array:
     projector = (flat @ flat.conj().T).reshape(*kernel, coils, *kernel, coils)
     lags = np.zeros((*(2 * side - 1 for side in kernel), coils, coils), basis.dtype)
     for point in itertools.product(*map(range, kernel)):
-        reversed_window = tuple(slice(at + side - 1, at - 1 if at else None, -1) for at, side in zip(point, kernel, strict=True))
+        reversed_window = tuple(
+            slice(at + side - 1, at - 1 if at else None, -1) for at, side in zip(point, kernel, strict=True)
+        )
         lags[reversed_window] += np.moveaxis(projector[point], 0, -2)
     lags /= math.prod(kernel)
     return lags

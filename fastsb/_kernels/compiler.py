@@ -25,6 +25,9 @@ _FLAGS = {
     "_nrt": False,  # a kernel that allocates fails to compile, and threads share no reference counts
 }
 
+ZERO = cast(int, np.intp(0))
+"""For calls between kernels: Numba would compile the callee once more for a literal 0."""
+
 compile_listeners: list[Callable[[], None]] = []
 """Called before each compilation that the disk cache could not spare."""
 

@@ -10,9 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastsb._kernels.compiler import helper, inlined, kernel
+from fastsb._kernels.compiler import ZERO, helper, inlined, kernel
 from fastsb._kernels.parallel import call_address, share, shared
-from fastsb._kernels.simd import conj_product, keep, lanes, load, power, prefetch, product, store, total, transpose, zero
+from fastsb._kernels.simd import (
+    conj_product,
+    keep,
+    lanes,
+    load,
+    power,
+    prefetch,
+    product,
+    store,
+    total,
+    transpose,
+    zero,
+)
 from fastsb._types import Array
 
 
@@ -135,7 +147,7 @@ def _lines(
         first = extent[0] + group * batch
         count = min(batch, extent[1] - first)
         for coil in range(len(maps)):
-            _expand(near, maps[coil], image, first, count, np.intp(0))
+            _expand(near, maps[coil], image, first, count, ZERO)
             _fft(axis, axis.forward, near, far)
             if len(out) == 0:
                 for line in range(count):
@@ -211,7 +223,7 @@ def _along_last(part: int, parts: int, sweep: Sweep, slot: int, block: int, spec
     for group in share(len(spectral) // side, part, parts):
         rows = spectral[group * side : (group + 1) * side]
         for line in range(side):
-            _clear(rows[line], np.intp(0), start)
+            _clear(rows[line], ZERO, start)
             _clear(rows[line], (stop + side - 1) // side * side, rows.shape[1])
         _fft(axis, axis.forward, rows, far)
         if back:
@@ -234,7 +246,7 @@ def _scatter(
     for group in share(len(spectral) // side, part, parts):
         for line in range(side):
             row, at, terms = far[line], group * side + line, zero(far)
-            _clear(row, np.intp(0), len(row))
+            _clear(row, ZERO, len(row))
             for j in range(np.uintp(samples.starts[at]), np.uintp(samples.starts[at + 1])):
                 value = kspace[np.uintp(samples.sources[j])] * scale
                 row[np.uintp(samples.columns[j])] = value * samples.phases[j]
@@ -288,7 +300,7 @@ def apply_circulant(team: Array, sweep: Sweep, maps: Array, image: Array, spectr
     if sweep.rank == 1:
         _lines(team, (sweep.x, sweep.extents[0], maps, image, spectra, out))
     elif len(sweep.turned) == 1:
-        _filter_slot(team, sweep, np.intp(0), maps, image, spectra, out)
+        _filter_slot(team, sweep, ZERO, maps, image, spectra, out)
     else:
         _filter_slots(team, (sweep, maps, image, spectra, out))
 
@@ -300,7 +312,7 @@ def _adjoint_slot(team: Array, sweep: Sweep, slot: int, maps: Array, data: Data,
         _scatter(team, (sweep, slot, data.samples, data.kspace[coil], data.scale, energy))
         if sweep.rank == 3:
             _along_y(team, (sweep, slot, True))
-        _along_x(team, (sweep, slot, 0, maps, (coils.start, coil, np.intp(-1)), out[slot], out[slot]))
+        _along_x(team, (sweep, slot, 0, maps, (coils.start, coil, -1), out[slot], out[slot]))
 
 
 @shared
@@ -313,6 +325,6 @@ def _adjoint_slots(part: int, parts: int, sweep: Sweep, maps: Array, data: Data,
 def apply_adjoint(team: Array, sweep: Sweep, maps: Array, data: Data, out: Array, energy: Array) -> None:
     """Sum S^H F^H of the data over the coils. `out` has a partial sum for each slot, `energy` one for each part."""
     if len(sweep.turned) == 1:
-        _adjoint_slot(team, sweep, np.intp(0), maps, data, out, energy)
+        _adjoint_slot(team, sweep, ZERO, maps, data, out, energy)
     else:
         _adjoint_slots(team, (sweep, maps, data, out, energy))

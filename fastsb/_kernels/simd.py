@@ -141,7 +141,10 @@ def held(typing: Any, row: Any, like: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         array = context.make_array(row)(context, builder, args[0])
         indices = ([context.get_constant(types.intp, i)] for i in range(len(like)))
-        pointers = (cgutils.get_item_pointer(context, builder, row, array, index, boundscheck=context.enable_boundscheck) for index in indices)
+        pointers = (
+            cgutils.get_item_pointer(context, builder, row, array, index, boundscheck=context.enable_boundscheck)
+            for index in indices
+        )
         return context.make_tuple(builder, result, [builder.load(pointer) for pointer in pointers])
 
     return result(row, like), generate
@@ -156,7 +159,9 @@ def weighted_sum(typing: Any, values: Any, start: Any, offsets: Any, weights: An
         result = None
         for offset, weight in zip(*(cgutils.unpack_tuple(builder, taps) for taps in args[2:]), strict=True):
             index = [builder.add(args[1], offset)]
-            value = builder.load(_pointer(context, builder, values, args[0], index, context.get_value_type(pack)), align=4)
+            value = builder.load(
+                _pointer(context, builder, values, args[0], index, context.get_value_type(pack)), align=4
+            )
             term = builder.fmul(value, _as_pack(context, builder, weight, weights.dtype, pack), flags=_FUSED)
             result = term if result is None else builder.fadd(result, term, flags=_FUSED)
         return result

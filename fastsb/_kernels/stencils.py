@@ -92,7 +92,13 @@ def _tv_planes(
 
 @kernel
 def tv_step(
-    team: Array, grid: Grid, rule: tuple[float, float, bool], image: Array, bregman: Array, residual: Array, edges: Array
+    team: Array,
+    grid: Grid,
+    rule: tuple[float, float, bool],
+    image: Array,
+    bregman: Array,
+    residual: Array,
+    edges: Array,
 ) -> None:
     """Shrink, update the Bregman variables b, and add weight * D^H (d - b - D image) to the residual, in one pass.
 

@@ -7,12 +7,20 @@ compiled for each filter length, with the taps unrolled.
 
 from typing import NamedTuple
 
-import numpy as np
-
-from fastsb._kernels.compiler import helper, inlined
+from fastsb._kernels.compiler import ZERO, helper, inlined
 from fastsb._kernels.parallel import share, shared_kernel
 from fastsb._kernels.simd import (
-    Pack, deinterleave, held, interleave, keep, lanes, load, power, store, weighted_sum, zero,
+    Pack,
+    deinterleave,
+    held,
+    interleave,
+    keep,
+    lanes,
+    load,
+    power,
+    store,
+    weighted_sum,
+    zero,
 )  # fmt: skip
 from fastsb._kernels.stencils import remainder
 from fastsb._types import Array
@@ -108,7 +116,7 @@ def _analyse_row(
             store(even, margin + i, load(row, i))
     _wrap(level, even)
     both = lines.reshape(lines.size)
-    offsets, smoothing, differing = _taps(level.x, np.intp(0), level.taps)
+    offsets, smoothing, differing = _taps(level.x, ZERO, level.taps)
     low, high, b_low, b_high = bands[band, at], bands[band + 1, at], bregman[band, at], bregman[band + 1, at]
     rule, low_limit, high_limit = limits[band], zero(row) + limits[band], zero(row) + limits[band + 1]
     for i in range(0, period, side):
@@ -149,7 +157,7 @@ def _emit(out: Array, i: int, value: Pack, length: int, weight: float) -> None:
 def _synthesise_row(level: Level, low: Array, high: Array, out: Array, weight: float) -> None:
     _wrap(level, low)
     _wrap(level, high)
-    offsets, smoothing, differing = _taps(level.x, np.intp(0), level.taps)
+    offsets, smoothing, differing = _taps(level.x, ZERO, level.taps)
     odd_offsets, odd_smoothing, odd_differing = _taps(level.x, level.step - 1, level.taps)
     for i in range(0, level.period, lanes(out)):
         value = weighted_sum(low, i, offsets, smoothing) + weighted_sum(high, i, offsets, differing)

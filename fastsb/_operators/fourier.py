@@ -49,7 +49,9 @@ class Transform:
         rank = len(axes)
 
         def rows_along(axis: int, count: int) -> Array:
-            return aligned_zeros((slots, count if rank > 1 else 0, row_pitch(self.lengths[axis], self.dtype)), self.dtype)
+            return aligned_zeros(
+                (slots, count if rank > 1 else 0, row_pitch(self.lengths[axis], self.dtype)), self.dtype
+            )
 
         turned = spectral = rows_along(0, math.prod(self.padded[:-1]))
         if rank == 3:

@@ -51,7 +51,9 @@ def _geometry(
         unrolled = (0,) * x.offsets.shape[1]
         return Level(z[way], y[way], x, unrolled, step, rows, row_pitch, grid[2], periods[2], reach, margin, *scratch)
 
-    return level(0, analysis_x, grid[1], pitch, step * band_pitch), level(1, synthesis_x, periods[1], band_pitch, band_pitch)
+    return level(0, analysis_x, grid[1], pitch, step * band_pitch), level(
+        1, synthesis_x, periods[1], band_pitch, band_pitch
+    )
 
 
 class _Stage:
@@ -61,7 +63,9 @@ class _Stage:
         def scratch(like: Array) -> Array:
             return aligned_zeros((parts, *like.shape[1:]), like.dtype)
 
-        self.analysis, self.synthesis = (way._replace(slabs=scratch(way.slabs), lines=scratch(way.lines)) for way in levels)
+        self.analysis, self.synthesis = (
+            way._replace(slabs=scratch(way.slabs), lines=scratch(way.lines)) for way in levels
+        )
         shape = (band_count, len(self.analysis.z.offsets) * self.synthesis.rows, self.synthesis.pitch)
         self.bands = aligned_zeros(shape, self.analysis.lines.dtype)
         self.flat_bands = self.bands.reshape(band_count, -1)

@@ -1,0 +1,73 @@
+"""Messages, and a progress line that only a terminal gets."""
+
+import contextlib
+import sys
+import threading
+import time
+from collections.abc import Iterator
+
+from fastsb._kernels import compiler
+
+_REDRAW_SECONDS = 0.1
+_BAR = 24
+
+
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.2f} s" if seconds < 10 else f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+class Console:
+    def __init__(self, quiet: bool = False) -> None:
+        self._quiet, self._lock = quiet, threading.Lock()
+        self._is_live = sys.stderr.isatty() and not quiet
+        self._drawn, self._done = 0.0, 0.0
+        self._first: tuple[float, float] | None = None  # when the first progress came, and how much it was
+
+    def _erase(self) -> None:
+        if self._drawn:
+            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+            self._drawn = 0.0
+
+    def say(self, text: str, *, is_problem: bool = False) -> None:
+        with self._lock:
+            self._erase()
+            if is_problem or not self._quiet:
+                print(text, file=sys.stderr if is_problem else sys.stdout, flush=True)
+
+    def time_left(self) -> str:
+        """At the pace since the first progress, which leaves start-up and compiling out."""
+        if self._first is None or not self._first[1] < self._done < 1 - 1e-9:
+            return ""
+        pace = (time.monotonic() - self._first[0]) / (self._done - self._first[1])
+        return f", {duration(pace * (1 - self._done))} left"
+
+    def advance(self, share: float, *, was_work: bool = True) -> None:
+        with self._lock:
+            now, self._done = time.monotonic(), self._done + share
+            if self._first is None:
+                self._first = (now, self._done)
+            elif not was_work:
+                self._first = (self._first[0], self._first[1] + share)
+            if self._is_live and now - self._drawn > _REDRAW_SECONDS:
+                bar = ("#" * round(_BAR * self._done)).ljust(_BAR, "-")
+                print(f"\r\x1b[K[{bar}] {self._done:.0%}{self.time_left()}", end="", file=sys.stderr, flush=True)
+                self._drawn = now
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        announced = threading.Event()
+
+        def announce() -> None:
+            if not announced.is_set():
+                announced.set()
+                self.say("compiling the kernels for this machine; later runs skip this (up to a minute)")
+
+        compiler.compile_listeners.append(announce)
+        try:
+            yield
+        finally:
+            compiler.compile_listeners.remove(announce)
+            with self._lock:
+                self._erase()

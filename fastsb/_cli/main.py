@@ -1,0 +1,30 @@
+"""The entry point: every mistake ends in one line and an exit status."""
+
+import importlib
+import os
+import signal
+import sys
+import threading
+from collections.abc import Sequence
+
+from fastsb._cli.parser import build_parser
+from fastsb._messages import one_line
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parsed = build_parser().parse_args(arguments)
+    is_program = arguments is None and threading.current_thread() is threading.main_thread()
+    if is_program:
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # as batch schedulers send: clean up as for Ctrl-C
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its pool would spin while the imports run
+        for stream in (sys.stdout, sys.stderr):
+            if hasattr(stream, "reconfigure"):
+                stream.reconfigure(errors="backslashreplace")  # file names need not fit the terminal's encoding
+    try:
+        return int(importlib.import_module(f"fastsb._cli.{parsed.command}").run(parsed))
+    except (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError) as error:
+        print(f"fastsb: error: {one_line(error)}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("\nfastsb: interrupted; every output that is present is whole", file=sys.stderr)
+        return 130

@@ -1,0 +1,146 @@
+"""fastsb recon"""
+
+import argparse
+import collections
+import contextlib
+import dataclasses
+import os
+import time
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from pathlib import Path
+
+from fastsb._cli.console import Console, duration
+from fastsb._cli.parser import SETTINGS
+from fastsb._files.job import Job, files_of
+from fastsb._files.options import Options
+from fastsb._files.report import REPORT_NAME, FileReport, write_report
+from fastsb._files.run import plan_jobs, run_here, run_on
+from fastsb._io.errors import optional
+from fastsb._io.save import output_suffix
+from fastsb._pool import as_executor
+from fastsb._settings import Settings
+
+_CONNECT_SECONDS = 10
+
+
+def _options(arguments: argparse.Namespace) -> Options:
+    given = {name: value for name, value in vars(arguments).items() if value is not None}
+    if "undersample" not in given and given.keys() & {"acceleration", "calibration_size"}:
+        raise ValueError("--acceleration and --calibration-size need --undersample")
+    changes = {name: given[name] for name in SETTINGS if name in given}
+    if changes.get("normalize_to") == 0:
+        changes["normalize_to"] = None
+    settings = dataclasses.replace(Settings.paper(arguments.paper) if arguments.paper else Settings(), **changes)
+    return Options(
+        settings=settings,
+        **{field.name: given[field.name] for field in dataclasses.fields(Options) if field.name in given},
+    )
+
+
+def _writes_one_file(arguments: argparse.Namespace) -> bool:
+    output, inputs = Path(arguments.output), arguments.inputs
+    if output.is_dir() or arguments.output.endswith(("/", os.sep)):
+        return False
+    if len(inputs) > 1 or Path(inputs[0]).is_dir():
+        if output_suffix(output):
+            raise ValueError(
+                f"several inputs need a folder for their outputs, not {output}; choose their type with --format"
+            )
+        return False
+    if output.suffix and (arguments.resume or arguments.scheduler or arguments.format):
+        raise ValueError("--format, --resume and --scheduler need a folder as the output")
+    return bool(output.suffix)
+
+
+def _shown(path: str) -> str:
+    return path.removeprefix(os.getcwd() + os.sep)
+
+
+def _describe(console: Console, report: FileReport, count: str = "") -> None:
+    name = _shown(report.input)
+    for message in report.warnings:
+        console.say(f"fastsb: warning: {_about(report, message)}", is_problem=True)
+    if report.error is not None:
+        console.say(f"fastsb: error: {_about(report, report.error)}", is_problem=True)
+    elif report.status == "done":
+        frames = f"{report.frames} frames in " * (report.frames > 1)
+        console.say(
+            f"{count}{name} -> {_shown(report.output)} ({frames}{duration(report.seconds)}){console.time_left()}"
+        )
+        for note in report.notes:
+            console.say(f"  {note}")
+        if report.nrmse is not None:
+            console.say(f"  error against the full scan (NRMSE): {report.nrmse:.4f}")
+
+
+def _about(report: FileReport, message: str) -> str:
+    named = message.replace(os.getcwd() + os.sep, "") if os.getcwd() != os.sep else message
+    return named if report.input in message else f"{_shown(report.input)}: {named}"
+
+
+@contextlib.contextmanager
+def _cluster(address: str) -> Iterator[Executor]:
+    distributed = optional("distributed", "dask", "--scheduler")
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"cannot reach a Dask scheduler at {address}: {error}") from error
+    with client:
+        yield as_executor(client)
+
+
+def _run_folder(arguments: argparse.Namespace, options: Options, console: Console) -> int:
+    began, folder = time.perf_counter(), Path(arguments.output)
+    jobs = plan_jobs(
+        list(map(Path, arguments.inputs)), folder, options, arguments.format or "npy", arguments.force, arguments.resume
+    )
+    sizes = {
+        job.source: 1 + sum(file.stat().st_size for file in files_of(job.source) if file.is_file()) for job in jobs
+    }
+    total, reached = sum(sizes.values()), dict.fromkeys(sizes, 0.0)
+    reports: list[FileReport] = []
+
+    def meter(job: Job, share: float) -> None:
+        was_skipped = reached[job.source] == 0 and share == 1 and not arguments.scheduler
+        step, reached[job.source] = share - reached[job.source], share
+        console.advance(step * sizes[job.source] / total, was_work=not was_skipped)
+
+    def finished(report: FileReport) -> None:
+        reports.append(report)
+        _describe(console, report, f"[{len(reports)}/{len(jobs)}] ")
+
+    try:
+        if arguments.scheduler is None:
+            run_here(jobs, arguments.threads, finished, meter)
+        else:
+            with _cluster(arguments.scheduler) as executor:
+                run_on(executor, jobs, arguments.threads or 1, finished, meter)
+    finally:
+        if reports:
+            counts = collections.Counter(report.status for report in reports)
+            summary = ", ".join(f"{counts[status]} {status}" for status in ("done", "skipped", "failed"))
+            console.say(
+                f"{summary} of {len(jobs)} in {duration(time.perf_counter() - began)}; report: {folder / REPORT_NAME}"
+            )
+            write_report(folder / REPORT_NAME, sorted(reports, key=lambda report: report.input))
+    return int(any(report.status == "failed" for report in reports))
+
+
+def run(arguments: argparse.Namespace) -> int:
+    options, console = _options(arguments), Console(arguments.quiet)
+    with console.running():
+        if not _writes_one_file(arguments):
+            return _run_folder(arguments, options, console)
+        maps, picture = (None if name is None else Path(name) for name in (options.save_maps, options.picture))
+        job = Job(Path(arguments.inputs[0]), Path(arguments.output), maps, picture, options, arguments.force)
+        job.check_formats()
+        reached = [0.0]
+
+        def meter(_: Job, share: float) -> None:
+            console.advance(share - reached[0])
+            reached[0] = share
+
+        (report,) = run_here([job], arguments.threads, meter=meter)
+        _describe(console, report)
+        return int(report.status == "failed")

@@ -1,0 +1,71 @@
+"""Finding the inputs among files and folders, and giving each an output name of its own."""
+
+import collections
+import contextlib
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from fastsb._io import cfl, formats
+
+_SCAN_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".mrd", ".dat", ".cfl", ".hdr")
+
+
+def _is_scan(path: Path) -> bool:
+    """By name, so that a damaged scan is reported, or else by content."""
+    if path.suffix.lower() in _SCAN_SUFFIXES:
+        return True
+    with contextlib.suppress(OSError, ValueError):
+        return formats.recognise(path) not in (formats.CFL, formats.NPZ)  # other programs' documents are zips too
+    return False
+
+
+def _walk(folder: Path, output: Path) -> Iterator[Path]:
+    def fail(error: OSError) -> None:
+        raise error
+
+    for root, folders, names in os.walk(folder, onerror=fail):
+        folders[:] = sorted(name for name in folders if name[0] != "." and Path(root, name).resolve() != output)
+        for path in (Path(root, name) for name in sorted(names) if name[0] != "."):
+            is_our_output = (path.parent / ".fastsb").is_dir() and any(
+                (path.parent / ".fastsb" / f"{name}.json").exists() for name in (path.name, f"{path.stem}.cfl")
+            )
+            if not is_our_output and _is_scan(path):
+                yield path
+
+
+def _stem(path: Path) -> Path:
+    return path.with_suffix("") if path.suffix.lower() in _SCAN_SUFFIXES else path
+
+
+def name_outputs(inputs: Sequence[Path], output: Path, excluded: Sequence[Path]) -> dict[Path, Path]:
+    """For each scan, its output's path within the folder, without a suffix.
+
+    A folder's structure is kept. Scans that would share a name also get their own folders, then their own suffixes.
+    """
+    names: dict[Path, Path] = {}
+    seen = {path.resolve() for path in excluded}
+    for given in inputs:
+        for path in _walk(given, output.resolve()) if given.is_dir() else [given]:
+            is_pair = path.suffix.lower() in (".cfl", ".hdr") or (not path.exists() and cfl.pair(path)[1].exists())
+            source = cfl.pair(path)[1] if is_pair else path
+            if source.resolve() not in seen:
+                seen.add(source.resolve())
+                names[source] = _stem(source.relative_to(given) if given.is_dir() else Path(source.name))
+
+    def clashes() -> list[list[Path]]:
+        groups = collections.defaultdict(list)
+        for source, name in names.items():
+            groups[str(name).casefold()].append(source)
+        return [group for group in groups.values() if len(group) > 1]
+
+    for group in clashes():
+        common = os.path.commonpath([source.parent for source in group])
+        if len({source.parent for source in group}) > 1:
+            names.update({source: _stem(source.relative_to(common)) for source in group})
+    for group in clashes():
+        names.update({source: Path(str(names[source]) + source.suffix.replace(".", "_")) for source in group})
+    while groups := clashes():
+        for group in groups:
+            names.update({source: Path(f"{names[source]}_{number}") for number, source in enumerate(group, 1)})
+    return names

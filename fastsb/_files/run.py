@@ -1,0 +1,146 @@
+"""Running jobs on this machine's threads, or on an executor's workers."""
+
+import dataclasses
+import os
+import threading
+import uuid
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor, Future, as_completed
+from pathlib import Path
+from typing import Any
+
+from fastsb import _checks
+from fastsb._files.job import Crew, Job, companion_files, files_of, run_job
+from fastsb._files.options import Options
+from fastsb._files.plan import name_outputs
+from fastsb._files.report import REPORT_NAME, FileReport, write_report
+from fastsb._io.companions import split_variable
+from fastsb._memory import Budget
+from fastsb._pool import as_executor, thread_pool
+from fastsb._types import PathLike
+
+Listener = Callable[[FileReport], object]
+Meter = Callable[[Job, float], None]
+
+
+def _ignore(*_: object) -> None:
+    pass
+
+
+def _collect(futures: dict[Future[FileReport], Job], finished: Listener, meter: Meter) -> list[FileReport]:
+    reports = {}
+    try:
+        for future in as_completed(futures):
+            try:
+                reports[future] = future.result()
+            except Exception as error:  # the executor lost the job
+                reports[future] = futures[future].failed(error)
+            meter(futures[future], 1.0)
+            finished(reports[future])
+    finally:
+        for future in futures:
+            future.cancel()
+    return [reports[future] for future in futures]
+
+
+def run_here(
+    jobs: Sequence[Job], workers: int | None, finished: Listener = _ignore, meter: Meter = _ignore
+) -> list[FileReport]:
+    """A thread for each open file reads and writes it, and all their frames share one thread for each core."""
+    cores, stop = _checks.thread_count(workers), threading.Event()
+    files = min(cores, len(jobs))
+    with thread_pool(files, stop) as file_pool, thread_pool(cores, stop) as frame_pool:
+        crew = Crew(frame_pool, cores, files, Budget(), stop, meter)
+        return _collect({file_pool.submit(run_job, job, crew): job for job in jobs}, finished, meter)
+
+
+def reconstruct_on_worker(job: Job, threads: int) -> FileReport:
+    return run_here([job], threads)[0]
+
+
+def run_on(
+    executor: Executor, jobs: Sequence[Job], threads: int, finished: Listener = _ignore, meter: Meter = _ignore
+) -> list[FileReport]:
+    return _collect({executor.submit(reconstruct_on_worker, job, threads): job for job in jobs}, finished, meter)
+
+
+def _absolute(name: str | None) -> str | None:
+    if name is None:
+        return None
+    path, variable = split_variable(name)
+    return os.path.abspath(path) + (f":{variable}" if variable else "")
+
+
+def plan_jobs(
+    inputs: Sequence[Path], folder: Path, options: Options, format: str, force: bool, resume: bool
+) -> list[Job]:
+    """Paths are made absolute, since a cluster's workers have other working folders."""
+    folder = Path(os.path.abspath(folder))
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"the output must be a folder, and {folder} is a file")
+    named: dict[str, Any] = {
+        name: _absolute(getattr(options, name)) for name in ("maps", "mask", "calibration", "noise_scan")
+    }
+    options, run = dataclasses.replace(options, **named), uuid.uuid4().hex
+    for ending in filter(None, (options.save_maps, options.picture)):
+        if Path(ending).name != ending:
+            raise ValueError(
+                f"for a folder of outputs, give an ending for each one's name, such as maps.npy; got {ending}"
+            )
+    sources = [Path(os.path.abspath(path)) for path in inputs]
+    companions = [file for file in companion_files(options) if file not in sources]
+    jobs = []
+    for source, name in name_outputs(sources, folder, companions).items():
+        maps, picture = (ending and folder / f"{name}_{ending}" for ending in (options.save_maps, options.picture))
+        output = folder / f"{name}.{format.lstrip('.')}"
+        jobs.append(Job(source, output, maps or None, picture or None, options, force, resume, run))
+    if not jobs:
+        raise ValueError(f"found no scans in {', '.join(map(str, inputs)) or 'an empty list of inputs'}")
+    jobs[0].check_formats()
+    owners = {file.resolve(): job for job in jobs for file in files_of(job.source)}
+    for job in jobs:
+        for target in job.targets:
+            if owners.setdefault(target.resolve(), job) is not job:
+                raise ValueError(f"{target} would be written for {job.source.name}, and belongs to another input")
+    folder.mkdir(parents=True, exist_ok=True)
+    return jobs
+
+
+def reconstruct_files(
+    inputs: PathLike | Iterable[PathLike],
+    output: PathLike,
+    *,
+    options: Options | None = None,
+    format: str = "npy",
+    workers: int | None = None,
+    executor: Any = None,
+    force: bool = False,
+    resume: bool = False,
+) -> list[FileReport]:
+    """Reconstruct files, and the scans within folders, into the folder `output`, as `fastsb recon` does.
+
+    A bad file does not raise: its report says "failed", and the rest go on. The reports are also written to
+    fastsb-report.json in the folder.
+
+    Parameters
+    ----------
+    format
+        The outputs' suffix; see `save`.
+    workers
+        How many cores to use. None means all that this process may run on.
+    executor
+        A `concurrent.futures.Executor` or a Dask client. Its workers read and write whole files, each on
+        `workers or 1` threads, so they must see the same paths.
+    force
+        Replace existing outputs.
+    resume
+        Keep the outputs that are up to date, and redo those whose input or options have changed.
+    """
+    if not isinstance(options, Options | None):
+        raise TypeError(f"options must be a fastsb.Options or None, not {type(options).__name__}")
+    workers = None if workers is None else _checks.integer("workers", workers, 1)
+    paths = [Path(inputs)] if isinstance(inputs, str | os.PathLike) else list(map(Path, inputs))
+    jobs = plan_jobs(paths, Path(output), options or Options(), format, force, resume)
+    reports = run_here(jobs, workers) if executor is None else run_on(as_executor(executor), jobs, workers or 1)
+    write_report(Path(output) / REPORT_NAME, reports)
+    return reports

@@ -1,0 +1,1 @@
+"""Scanner and array files in, images out."""

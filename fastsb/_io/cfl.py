@@ -1,0 +1,62 @@
+"""BART's pair of files: a text header of dimensions, and complex64 values with the first dimension fastest."""
+
+import codecs
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from fastsb._io import stored
+from fastsb._types import Shape
+
+DIMENSIONS = (
+    "x", "y", "z", "coil", "set", "contrast", "coefficient", "coefficient2", "iteration", "shift", "repetition",
+    "phase", "level", "slice", "average", "batch",
+)  # fmt: skip
+_LONGEST_HEADER = 1 << 20
+
+
+def _sibling(stem: Path, suffix: str) -> Path:
+    spellings = [stem.with_name(stem.name + ending) for ending in (suffix, suffix.upper(), suffix.title())]
+    return next((path for path in spellings if path.exists()), spellings[0])
+
+
+def pair(path: Path) -> tuple[Path, Path]:
+    """The .hdr and .cfl that either of them, or their bare stem, names."""
+    stem = path.with_suffix("") if path.suffix.lower() in (".cfl", ".hdr") else path
+    return _sibling(stem, ".hdr"), _sibling(stem, ".cfl")
+
+
+def parse_header(content: bytes) -> Shape:
+    encoding = "utf-16" if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+    lines = [line.strip() for line in content.decode(encoding, "replace").splitlines()]
+    lines = [line for line in lines if line]
+    starts = [number for number, line in enumerate(lines[:-1]) if re.fullmatch(r"#\s*dimensions\s*:?", line.lower())]
+    if len(starts) != 1:
+        raise ValueError("a BART header needs one '# Dimensions' line, with the lengths on the next")
+    words = lines[starts[0] + 1].split()
+    if not all(re.fullmatch("[0-9]{1,18}", word) and int(word) > 0 for word in words):
+        raise ValueError(f"the header's dimensions must be positive integers; got {' '.join(words)[:80]!r}")
+    shape = tuple(map(int, words))
+    if math.prod(shape[len(DIMENSIONS) : 1000]) > 1 or len(shape) > 1000:
+        raise ValueError(f"the header has more than BART's {len(DIMENSIONS)} dimensions")
+    return (shape + (1,) * len(DIMENSIONS))[: len(DIMENSIONS)]
+
+
+def cfl_array(path: Path) -> stored.Stored:
+    header, data = pair(path)
+    for part in (header, data):
+        if not part.is_file():
+            raise ValueError(f"a BART array is two files, and {part.name} is missing")
+    with header.open("rb") as file:
+        shape = parse_header(file.read(_LONGEST_HEADER))
+    if data.stat().st_size > 8 * math.prod(shape):
+        raise ValueError(
+            f"{data.name} has {data.stat().st_size} bytes, and its header describes {8 * math.prod(shape)}"
+        )
+    return stored.raw(data, 0, shape, np.dtype("<c8"), fortran=True)
+
+
+def header_text(shape: Shape) -> str:
+    return f"# Dimensions\n{' '.join(map(str, shape))} \n"

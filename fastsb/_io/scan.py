@@ -1,0 +1,105 @@
+"""What every reader returns: frames of k-space that are read on demand, and what is known about them."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from fastsb._centred import crop
+from fastsb._io.errors import reading
+from fastsb._types import Array, Shape
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The data of one image.
+
+    Attributes
+    ----------
+    kspace
+        complex64 `(coils, *grid)`, zero where nothing was sampled.
+    calibration
+        Separately acquired calibration data for `espirit`, or None.
+    noise
+        The noise in one sample, for `Settings.noise`, if the file has a noise scan.
+    """
+
+    kspace: Array = field(repr=False)
+    calibration: Array | None = field(default=None, repr=False)
+    noise: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """Sizes in millimetres and directions in the patient's LPS axes, each for (readout, phase, slice)."""
+
+    voxel: tuple[float, float, float]
+    directions: Array | None = None  # in rows
+    positions: Array | None = None  # the centre of each slice, in order
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """The frames of a file: one for each slice, contrast or repetition. Index or iterate it to read them one by one.
+
+    Attributes
+    ----------
+    path, format
+        Where it is from.
+    coils, grid
+        Each frame's k-space is `(coils, *grid)`.
+    frame_axes
+        The name and length of each axis along which frames are counted, slowest first.
+    image_grid
+        The part of the grid, about its centre, that the file asks to be kept.
+    notes
+        What was assumed or done while reading.
+    whitening
+        The matrix that has been applied to the coils, or None. Maps from elsewhere need it too.
+    """
+
+    path: Path
+    format: str
+    coils: int
+    grid: Shape
+    frame_axes: dict[str, int]
+    image_grid: Shape
+    _read: Callable[[int], Frame] = field(repr=False)
+    notes: tuple[str, ...] = ()
+    whitening: Array | None = field(default=None, repr=False)
+    _geometry: Geometry | None = field(default=None, repr=False)
+    _readout: int | None = field(default=None, repr=False)  # its axis of the grid, where the format tells
+    _bart_axes: Shape | None = field(default=None, repr=False)  # the BART dimension of each axis of the grid
+    _sources: tuple[Path, ...] = field(default=(), repr=False)  # other files that it is read from
+
+    def __len__(self) -> int:
+        return math.prod(self.frame_axes.values())
+
+    def __getitem__(self, index: int) -> Frame:
+        if not isinstance(index, int | np.integer):
+            raise TypeError(f"a scan's frames are read one at a time, by an integer; got {index!r}")
+        if not -len(self) <= index < len(self):
+            raise IndexError(f"frame {index} is out of range: {self.path} has {len(self)}")
+        with reading(self.path):
+            return self._read(int(index) % len(self))
+
+    def __iter__(self) -> Iterator[Frame]:
+        return map(self.__getitem__, range(len(self)))
+
+    @functools.cached_property
+    def kspace(self) -> Array:
+        """`(coils, *grid)` for one frame, ready for `reconstruct`; else `(frames, coils, *grid)`, for a batch."""
+        if len(self) == 1:
+            return self[0].kspace
+        stack = np.empty((len(self), self.coils, *self.grid), np.complex64)
+        for target, frame in zip(stack, self, strict=True):
+            target[:] = frame.kspace
+        return stack
+
+    def crop(self, image: Array) -> Array:
+        """The `image_grid` of an image, or of a stack of them."""
+        grid = image.shape[-len(self.grid) :]
+        return crop(image, tuple(map(min, grid, self.image_grid)))

@@ -1,0 +1,84 @@
+"""Arrays in files, described first and read a part at a time."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastsb import _memory
+from fastsb._types import Array, Shape
+
+Index = tuple[int | slice, ...]
+
+
+@dataclass(frozen=True)
+class Stored:
+    shape: Shape
+    is_complex: bool
+    read: Callable[[Index], Array]
+    from_matlab: bool = False
+
+
+def require_room(shape: Shape, itemsize: int = 16) -> None:
+    _memory.require(math.prod(shape) * itemsize, f"reading an array of shape {shape}", "the header may be wrong")
+
+
+def raw(path: Path, offset: int, shape: Shape, dtype: np.dtype[Any], fortran: bool) -> Stored:
+    """Plain bytes in a file, mapped afresh for each part so that no more than that stays resident."""
+    promised, present = math.prod(shape) * dtype.itemsize, path.stat().st_size - offset
+    if promised > present:
+        raise ValueError(
+            f"it is truncated: the header promises {promised} bytes for shape {shape}, and {present} follow"
+        )
+
+    def read(index: Index) -> Array:
+        part = np.memmap(path, dtype, "r", offset, shape, "F" if fortran else "C")[index]
+        require_room(part.shape)
+        return np.array(part)
+
+    return Stored(shape, dtype.kind in "cV", read)
+
+
+def whole(shape: Shape, is_complex: bool, load: Callable[[], Array], from_matlab: bool = False) -> Stored:
+    """An array that its format only lets be read at once."""
+
+    @functools.cache
+    def loaded() -> Array:
+        require_room(shape)
+        return load()
+
+    return Stored(shape, is_complex, lambda index: loaded()[index].copy(), from_matlab)
+
+
+def is_number(dtype: np.dtype[Any]) -> bool:
+    return dtype.kind in "biufc" or dtype.names in (("real", "imag"), ("r", "i"), ("re", "im"))
+
+
+def choose(arrays: dict[str, Stored], variable: str | None, option: str, wanted: str) -> tuple[str, Stored]:
+    """The named array, or the only one that could be the `wanted` "kspace", "maps", "mask" or "noise"."""
+    listing = ", ".join(f"{name} {array.shape}" for name, array in arrays.items()) or "no numeric arrays"
+    if variable is not None:
+        for name in (variable, variable.strip("/"), variable.strip("/").replace("/", "."), variable.replace(".", "/")):
+            if name in arrays:
+                return name, arrays[name]
+        raise ValueError(f"it has no array named {variable!r}; it holds {listing}")
+    if len(arrays) == 1:
+        return next(iter(arrays.items()))
+    least = 1 if wanted == "mask" else 2
+    fitting = {name: array for name, array in arrays.items() if sum(n > 1 for n in array.shape) >= least}
+    # Masks are real and everything else is complex, unless nothing in the file is.
+    typed = {
+        name: array
+        for name, array in fitting.items()
+        if (array.is_complex or (array.shape[-1] == 2 and len(array.shape) > 2)) == (wanted != "mask")
+    }
+    candidates = typed or fitting
+    if len(candidates) > 1 and wanted != "kspace":
+        candidates = {name: array for name, array in candidates.items() if name.lower() == wanted} or candidates
+    if len(candidates) != 1:
+        raise ValueError(f"cannot tell which array is the {wanted}; name one with {option}. It holds {listing}")
+    return next(iter(candidates.items()))

@@ -1,0 +1,49 @@
+"""Running independent tasks on threads of our own, or on the caller's executor."""
+
+import collections
+import contextlib
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from typing import Any, TypeVar, cast
+
+from fastsb._blas import single_threaded_blas
+
+Output = TypeVar("Output")
+
+
+def as_executor(executor: Any) -> Executor:
+    if hasattr(executor, "get_executor"):  # a Dask client
+        return cast(Executor, executor.get_executor(pure=False))
+    if not hasattr(executor, "submit"):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor or a Dask client, not {type(executor).__name__}"
+        )
+    return cast(Executor, executor)
+
+
+@contextlib.contextmanager
+def thread_pool(workers: int, stop: threading.Event) -> Iterator[Executor]:
+    """On the way out it sets `stop`, at which running tasks should end early, and waits for them."""
+    with single_threaded_blas():
+        pool = ThreadPoolExecutor(workers, "fastsb")
+        try:
+            yield pool
+        finally:
+            stop.set()
+            pool.shutdown(cancel_futures=True)
+
+
+def in_order(executor: Executor, tasks: Iterable[Callable[[], Output]], ahead: int) -> Iterator[Output]:
+    """The tasks' results, with at most `ahead` of them under way or waiting, so that memory stays flat."""
+    pending: collections.deque[Future[Output]] = collections.deque()
+    try:
+        for task in tasks:
+            pending.append(executor.submit(task))
+            if len(pending) >= ahead:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
