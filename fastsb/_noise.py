@@ -1,6 +1,5 @@
 """The noise in a scan, and the weight of the data term that suits it."""
 
-import functools
 import math
 
 import numpy as np
@@ -11,10 +10,11 @@ from fastsb._types import Array
 
 _PILOT_STEPS = 2
 _PILOT_DAMPING = 0.03  # of the preconditioner, relative to the largest eigenvalue of N
-_OUTER_SHARE = 0.25
+_MOST_POINTS = 1 << 14
 _MU_FACTOR = 0.033
 _ACCELERATION_RANGE = (4, 12)
-_MU_RANGE = (0.05, 1000.0)
+_LEAST_MU = 0.05
+_MOST_MU_FOR_DETAIL = 450.0  # beyond it, one PCG step no longer keeps up with the data term
 
 
 def from_misfit(system: LinearSystem, encoding: Encoding, measured: Array, energy: float) -> float:
@@ -39,10 +39,27 @@ def from_misfit(system: LinearSystem, encoding: Encoding, measured: Array, energ
 
 
 def from_outer_samples(kspace: Array, mask: Array) -> float:
-    """For one coil, which any image explains: the level of the outermost samples, where little signal is left."""
-    radii = functools.reduce(np.add.outer, (np.linspace(-1, 1, n, dtype=np.float32) ** 2 for n in mask.shape))
-    outer = mask & (radii >= np.quantile(radii[mask], 1 - _OUTER_SHARE))
-    return float(np.median(abs(kspace[:, outer]))) / math.sqrt(math.log(2))  # the median of a Rayleigh magnitude
+    """The floor that the power of the samples falls towards, taking the signal's to fall with the radius cubed."""
+    points = np.flatnonzero(mask)
+    points = points[:: len(points) // _MOST_POINTS + 1]
+    positions = zip(np.unravel_index(points, mask.shape), mask.shape, strict=True)
+    radii = np.sqrt(sum(((index - length // 2) / length) ** 2 for index, length in positions))
+    power = abs(kspace.reshape(len(kspace), -1)[:, points]).astype(float) ** 2
+    if len(points) < 16:
+        return math.sqrt(power.min())
+    *_, inner, outer = np.array_split(np.argsort(radii, kind="stable"), 4)
+    near, far = (np.median(power[:, shell], axis=1).mean() / math.log(2) for shell in (inner, outer))  # as for noise
+    fall = (np.median(radii[outer]) / np.median(radii[inner])) ** 3
+    return math.sqrt(far - np.clip((near - far) / max(fall - 1, 0.1), 0, 0.9 * far))
+
+
+def estimate(
+    system: LinearSystem, encoding: Encoding, measured: Array, energy: float, kspace: Array, mask: Array, unit: float
+) -> float:
+    """In the units of `kspace`. An image explains all the data of one coil, and may nearly do so for two or three."""
+    coils = encoding.coils / encoding.sets
+    misfit = unit * from_misfit(system, encoding, measured, energy) if coils > 1 else 0.0
+    return misfit if coils > 3 else max(misfit, from_outer_samples(kspace, mask))
 
 
 def detail(encoding: Encoding, measured: Array) -> float:
@@ -63,7 +80,5 @@ def best_mu(noise: float, detail: float, acceleration: float) -> float:
     strong detail whatever the weight, which puts the best one halfway between them. The data term has
     1 / acceleration of its terms left, and is scaled up for that. The factor is fitted; see docs/method.md.
     """
-    if noise == 0:
-        return _MU_RANGE[1]
-    mu = _MU_FACTOR * np.clip(acceleration, *_ACCELERATION_RANGE) * math.sqrt(detail / noise) / noise
-    return float(np.clip(mu, *_MU_RANGE))
+    weight = np.clip(acceleration, *_ACCELERATION_RANGE) * math.sqrt(detail / noise) / noise if noise else math.inf
+    return float(max(min(_MU_FACTOR * weight, _MOST_MU_FOR_DETAIL * detail), _LEAST_MU))

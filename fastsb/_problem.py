@@ -139,10 +139,8 @@ class Problem:
     def _with_automatic_mu(self, system: LinearSystem, kspace: Array, frame: _Frame) -> Settings:
         """`system` holds E^H y as its x."""
         settings, noise = self.settings, self.settings.noise
-        if noise is None and self.encoding.coils > self.encoding.sets:
-            noise = frame.unit * _noise.from_misfit(system, self.encoding, frame.measured, frame.energy)
-        elif noise is None:
-            noise = _noise.from_outer_samples(kspace, self.mask)
+        if noise is None:
+            noise = _noise.estimate(system, self.encoding, frame.measured, frame.energy, kspace, self.mask, frame.unit)
         relative_noise = noise * self.maps.norm / frame.unit  # as with maps of unit norm and an image of level 1
         acceleration = self.mask.size / self.encoding.sample_count
         mu = _noise.best_mu(relative_noise, _noise.detail(self.encoding, frame.measured), acceleration)

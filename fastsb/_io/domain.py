@@ -16,7 +16,7 @@ def _central_share(energy: Array) -> float:
 def doubt(kspace: Array) -> str | None:
     """Centred k-space has its energy near the centre. Uncentred data have it at an edge, and images have it there
     once they are transformed."""
-    energy = np.zeros(kspace.shape[1:])
+    energy: Array = np.zeros(kspace.shape[1:])
     for coil in kspace:
         energy += abs(coil).astype(float) ** 2
     long_axes = [axis for axis, length in enumerate(energy.shape) if length >= _SHORTEST_SIDE]
