@@ -12,9 +12,10 @@ _PILOT_STEPS = 2
 _PILOT_DAMPING = 0.03  # of the preconditioner, relative to the largest eigenvalue of N
 _MOST_POINTS = 1 << 14
 _MU_FACTOR = 0.033
-_ACCELERATION_RANGE = (4, 12)
+_MOST_ACCELERATION = 12
 _LEAST_MU = 0.05
 _MOST_MU_FOR_DETAIL = 450.0  # beyond it, one PCG step no longer keeps up with the data term
+_MOST_COUPLING = 2.0  # lam + gamma, over mu
 
 
 def from_misfit(system: LinearSystem, encoding: Encoding, measured: Array, energy: float) -> float:
@@ -78,7 +79,14 @@ def best_mu(noise: float, detail: float, acceleration: float) -> float:
 
     A Bayesian threshold asks for detail / noise², and a threshold at the noise for 1 / noise. Feedback restores
     strong detail whatever the weight, which puts the best one halfway between them. The data term has
-    1 / acceleration of its terms left, and is scaled up for that. The factor is fitted; see docs/method.md.
+    1 / acceleration of its terms left, and is scaled up for that; by less below 4, where the coils fill the gaps.
+    The factor is fitted; see docs/method.md.
     """
-    weight = np.clip(acceleration, *_ACCELERATION_RANGE) * math.sqrt(detail / noise) / noise if noise else math.inf
+    sparsity = min(max(acceleration, 2 * math.sqrt(acceleration)), _MOST_ACCELERATION)
+    weight = sparsity * math.sqrt(detail / noise) / noise if noise else math.inf
     return float(max(min(_MU_FACTOR * weight, _MOST_MU_FOR_DETAIL * detail), _LEAST_MU))
+
+
+def coupling_scale(mu: float, coupling: float) -> float:
+    """The factor for lam and gamma, whose sum is `coupling`: far above mu they make feedback overshoot and ring."""
+    return min(_MOST_COUPLING * mu / coupling, 1.0) if coupling else 1.0

@@ -93,7 +93,7 @@ class Problem:
         weights = (settings.mu * strength**2, settings.lam, settings.gamma)
         mu, lam, gamma = (weight / max(weights) for weight in weights)
         system.weigh((mu, lam, gamma))
-        regularisers = self._regularisers(len(team), lam, gamma, frame.brightness / strength**2)
+        regularisers = self._regularisers(settings, len(team), lam, gamma, frame.brightness / strength**2)
         with np.errstate(all="ignore"):  # maps of an absurd scale, taken as given, end in the error of `_image`
             if settings.start == "sos":
                 system.x[:1], system.x[1:] = frame.squares * strength, 0
@@ -144,11 +144,16 @@ class Problem:
         relative_noise = noise * self.maps.norm / frame.unit  # as with maps of unit norm and an image of level 1
         acceleration = self.mask.size / self.encoding.sample_count
         mu = _noise.best_mu(relative_noise, _noise.detail(self.encoding, frame.measured), acceleration)
-        return filled_in(settings, mu=mu / settings.smoothing / frame.brightness, smoothing=1.0, noise=noise)
+        mu /= settings.smoothing * frame.brightness
+        scale = _noise.coupling_scale(mu * (self.maps.strength * self.maps.norm) ** 2, settings.lam + settings.gamma)
+        lam, gamma = scale * settings.lam, scale * settings.gamma
+        return filled_in(settings, mu=mu, lam=lam, gamma=gamma, smoothing=1.0, noise=noise)
 
-    def _regularisers(self, parts: int, lam: float, gamma: float, image_unit: float) -> list[Regulariser]:
+    def _regularisers(
+        self, settings: Settings, parts: int, lam: float, gamma: float, image_unit: float
+    ) -> list[Regulariser]:
         """`lam` and `gamma` are in the kernels' units; one of their image is `image_unit` in the settings'."""
-        settings, common = self.settings, (self.layout, self.encoding.sets, parts)
+        common = (self.layout, self.encoding.sets, parts)
 
         def threshold(ratio: float) -> float:
             return min(max(ratio / image_unit, _THRESHOLD_RANGE[0]), _THRESHOLD_RANGE[1])

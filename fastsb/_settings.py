@@ -46,7 +46,7 @@ class Settings:
     Attributes
     ----------
     mu
-        Weight of the data term. None chooses it from the noise.
+        Weight of the data term. None chooses it from the noise, and lowers `lam` and `gamma` where that is small.
     smoothing
         Above 1 the image is smoother than the automatic `mu` makes it, and below 1 sharper.
     noise

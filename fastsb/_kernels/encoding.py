@@ -175,7 +175,7 @@ def _along_x(
     step = (planes + side - 1) // side * side if sweep.rank == 3 else 1
     start, stop = sweep.extents[block, 0], sweep.extents[block, 1]
     groups = (stop - start + side - 1) // side
-    next_coil, next_group = maps.strides[0], side * maps.strides[2]
+    next_group = side * maps.strides[2]
     for job in share(planes * groups, part, parts):
         plane, y = job // groups, start + job % groups * side
         first, count = (block * planes + plane) * sweep.y.length + y, min(side, stop - y)
@@ -183,10 +183,9 @@ def _along_x(
             for k in range(0, len(turned) // step, side):
                 transpose(turned, (k * step + plane, y, step), far, (0, k, 1))
             _fft(axis, axis.backward, far, near)
-            ahead = next_coil if entering >= 0 else next_group
-            _combine(near, maps[leaving], out, first, count, axis.length, leaving > earliest, ahead)
+            _combine(near, maps[leaving], out, first, count, axis.length, leaving > earliest, next_group)
         if entering >= 0:
-            _expand(near, maps[entering], image, first, count, next_group - (next_coil if leaving >= 0 else 0))
+            _expand(near, maps[entering], image, first, count, next_group)
             _fft(axis, axis.forward, near, far)
             for k in range(0, len(turned) // step, side):
                 transpose(far, (0, k, 1), turned, (k * step + plane, y, step))
