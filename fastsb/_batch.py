@@ -35,7 +35,7 @@ def _for_each_item(name: str, value: Any, shared_ndim: int) -> tuple[Iterator[An
     """An item's worth at a time, and whether all items share it."""
     if value is None:
         return itertools.repeat(None), True
-    is_array = hasattr(value, "shape") or (isinstance(value, list | tuple) and all(map(np.isscalar, value)))
+    is_array = hasattr(value, "__array__") or (isinstance(value, list | tuple) and all(map(np.isscalar, value)))
     if not is_array:
         if not isinstance(value, Iterable) or isinstance(value, str):
             raise TypeError(

@@ -6,11 +6,12 @@ import numpy as np
 
 from fastsb._operators.encoding import Encoding
 from fastsb._operators.system import LinearSystem
-from fastsb._types import Array
+from fastsb._types import Array, Shape
 
 _PILOT_STEPS = 2
 _PILOT_DAMPING = 0.03  # of the preconditioner, relative to the largest eigenvalue of N
 _MOST_POINTS = 1 << 14
+_PROBES = 64  # points that show whether a coil is dead
 _MU_FACTOR = 0.033
 _MOST_ACCELERATION = 12
 _LEAST_MU = 0.05
@@ -18,13 +19,9 @@ _MOST_MU_FOR_DETAIL = 450.0  # beyond it, one PCG step no longer keeps up with t
 _MOST_COUPLING = 2.0  # lam + gamma, over mu
 
 
-def from_misfit(system: LinearSystem, encoding: Encoding, measured: Array, energy: float) -> float:
-    """The noise that would explain what a short least-squares fit leaves of the data.
-
-    Errors in the maps count too, as they should: the iteration must fit them no more than it fits noise.
-    `system` holds `measured` as its x, and does so again afterwards.
-    """
-    normal_x, power = system.normal_x.copy(), encoding.maps.norm**2
+def _pilot_misfit(system: LinearSystem, power: float, measured: Array, energy: float) -> float:
+    """|E x - y|² after a short least-squares fit. `system` holds `measured` as its x, and does so again afterwards."""
+    normal_x = system.normal_x.copy()
     system.weigh((1.0, 0.0, 0.0), preconditioner_weights=(1.0, 0.0, _PILOT_DAMPING * power))
     system.x *= 1 / power
     system.normal_x *= 1 / power
@@ -32,20 +29,25 @@ def from_misfit(system: LinearSystem, encoding: Encoding, measured: Array, energ
     system.solve(0.0, _PILOT_STEPS)
     misfit = max(energy - system.restart_residual(measured, measured, feedback=False), 0)
     system.x[:], system.normal_x[:] = measured, normal_x
-    # The fit absorbs one sample's noise for each unknown that it resolves. Where the unknowns outnumber the
-    # sampled points, coils resolve about the cube root of their number for each point.
-    points, coils, sets = encoding.sample_count, encoding.coils, encoding.sets
-    fitted = min(np.count_nonzero(encoding.maps.support), points * sets * (coils / sets) ** (1 / 3))
-    return math.sqrt(misfit / (points * coils - fitted))
+    return misfit
 
 
-def from_outer_samples(kspace: Array, mask: Array) -> float:
+def _spare_samples(encoding: Encoding, crowding: float, coils: int) -> float:
+    """How many samples' noise the fit leaves: it absorbs that of one for each unknown that it resolves.
+
+    Those are bounded by the unknowns, by the samples, and by what the coils add around each sampled point, which is
+    more where few of its neighbours are sampled. The exponent is fitted to scans of pure noise.
+    """
+    points = encoding.sample_count
+    bounds = (np.count_nonzero(encoding.maps.support), points * coils, points * encoding.sets / crowding**2.5)
+    return points * coils - 1 / math.hypot(*(1 / bound for bound in bounds))
+
+
+def _from_outer_samples(samples: Array, points: Array, grid: Shape) -> float:
     """The floor that the power of the samples falls towards, taking the signal's to fall with the radius cubed."""
-    points = np.flatnonzero(mask)
-    points = points[:: len(points) // _MOST_POINTS + 1]
-    positions = zip(np.unravel_index(points, mask.shape), mask.shape, strict=True)
+    positions = zip(np.unravel_index(points, grid), grid, strict=True)
     radii = np.sqrt(sum(((index - length // 2) / length) ** 2 for index, length in positions))
-    power = abs(kspace.reshape(len(kspace), -1)[:, points]).astype(float) ** 2
+    power = abs(samples).astype(float) ** 2
     if len(points) < 16:
         return math.sqrt(power.min())
     *_, inner, outer = np.array_split(np.argsort(radii, kind="stable"), 4)
@@ -55,12 +57,30 @@ def from_outer_samples(kspace: Array, mask: Array) -> float:
 
 
 def estimate(
-    system: LinearSystem, encoding: Encoding, measured: Array, energy: float, kspace: Array, mask: Array, unit: float
+    system: LinearSystem,
+    encoding: Encoding,
+    crowding: float,
+    measured: Array,
+    energy: float,
+    kspace: Array,
+    unit: float,
 ) -> float:
-    """In the units of `kspace`. An image explains all the data of one coil, and may nearly do so for two or three."""
-    coils = encoding.coils / encoding.sets
-    misfit = unit * from_misfit(system, encoding, measured, energy) if coils > 1 else 0.0
-    return misfit if coils > 3 else max(misfit, from_outer_samples(kspace, mask))
+    """The noise, in the units of `kspace`, that would explain what a short fit leaves of the data.
+
+    Errors in the maps count too, as they should: the iteration must fit them no more than it fits noise. An image
+    explains all the data of one coil, and may nearly do so for two or three, so these go by their outer samples too.
+    """
+    flat = kspace.reshape(len(kspace), -1)
+    live = np.flatnonzero(flat[:, encoding.some_points(_PROBES)].any(1))
+    live = live if len(live) else np.arange(len(flat))
+    level = 0.0
+    if len(live) > encoding.sets:
+        misfit = _pilot_misfit(system, encoding.maps.norm**2, measured, energy)
+        level = unit * math.sqrt(misfit / _spare_samples(encoding, crowding, len(live)))
+    if len(live) <= 3 * encoding.sets:
+        points = encoding.some_points(_MOST_POINTS)
+        level = max(level, _from_outer_samples(flat[np.ix_(live, points)], points, kspace.shape[1:]))
+    return level
 
 
 def detail(encoding: Encoding, measured: Array) -> float:

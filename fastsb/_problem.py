@@ -69,7 +69,11 @@ class Problem:
         self.copy_maps = functools.partial(_copy_maps, self.maps, maps.shape)
         self.encoding = Encoding(self.layout, self.maps, self.mask)
         began = time.perf_counter()
-        self.preconditioner = Preconditioner(team, self.encoding, settings.preconditioner)
+        spectrum, needs_noise = None, settings.mu is None and settings.noise is None
+        if settings.preconditioner == "circulant" or needs_noise:
+            spectrum = self.encoding.fourier_diagonal(team)
+            self._crowding = self.encoding.crowding(spectrum)
+        self.preconditioner = Preconditioner(self.encoding, settings.preconditioner, spectrum)
         self.preconditioner_seconds = time.perf_counter() - began
 
     def solve(self, team: Array, kspace: Array, peak: float, callback: Callback | None) -> Result:
@@ -129,10 +133,12 @@ class Problem:
         with np.errstate(all="ignore"):
             image = np.multiply(layout.unpack(x), layout.unpack(self.maps.gain), order="C").reshape(self._image_shape)
             image *= unit
-        if not np.isfinite(image.view(layout.real)).all():
+        parts = image.view(layout.real)
+        peak = max(parts.max(), -parts.min())
+        if not np.isfinite(peak) or (peak < np.finfo(layout.real).tiny and unit * self.maps.gain.max().item() < 1e-30):
             raise ValueError(
-                f"the image overflows {layout.dtype}: kspace, maps or settings have too extreme a scale. "
-                "Normalise the maps, or pass complex128 kspace"
+                f"the image {'underflows' if np.isfinite(peak) else 'overflows'} {layout.dtype}: kspace, maps or "
+                "settings have too extreme a scale. Normalise the maps, or pass complex128 kspace"
             )
         return image
 
@@ -140,7 +146,9 @@ class Problem:
         """`system` holds E^H y as its x."""
         settings, noise = self.settings, self.settings.noise
         if noise is None:
-            noise = _noise.estimate(system, self.encoding, frame.measured, frame.energy, kspace, self.mask, frame.unit)
+            noise = _noise.estimate(
+                system, self.encoding, self._crowding, frame.measured, frame.energy, kspace, frame.unit
+            )
         relative_noise = noise * self.maps.norm / frame.unit  # as with maps of unit norm and an image of level 1
         acceleration = self.mask.size / self.encoding.sample_count
         mu = _noise.best_mu(relative_noise, _noise.detail(self.encoding, frame.measured), acceleration)

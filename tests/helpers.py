@@ -78,7 +78,7 @@ class Operators:
         held = CoilMaps(self.team, self.layout, maps, normalize=False)
         self.maps = maps / held.strength  # as the kernels see them
         self.encoding = Encoding(self.layout, held, mask)
-        self.preconditioner = Preconditioner(self.team, self.encoding, preconditioner)
+        self.preconditioner = Preconditioner(self.encoding, preconditioner, self.encoding.fourier_diagonal(self.team))
         self.system = LinearSystem(self.team, self.encoding, self.preconditioner)
 
     def pack(self, image):

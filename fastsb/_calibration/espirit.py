@@ -25,6 +25,7 @@ _POWER_STEPS = 10
 _STEERING_STEPS = 10
 _CLEAR_SIGNAL = 0.1  # of the low-resolution image's bright level; it is inside the object whatever the eigenvalue says
 _OVERLAP_EIGENVALUE, _OVERLAP_SHARE = 0.95, 0.04
+_PEAK_ABOVE_NOISE = 6
 
 
 def espirit(
@@ -126,7 +127,7 @@ def estimate_maps(
         vectors, values = coarse.eigenvectors(workers, lags, start, _POWER_STEPS)
         signal = np.linalg.norm(images, axis=0)
         signal /= max(np.percentile(signal, 99), 0.1 * signal.max())
-        if len(values) > sets and np.average(values[sets] > _OVERLAP_EIGENVALUE, weights=signal**2) > _OVERLAP_SHARE:
+        if len(values) > sets and _overlaps(values[sets], signal, block):
             warn(
                 "one set of maps cannot explain the calibration data, as when the object is larger than the field of "
                 "view; expect a fold-over band. Use two: maps=espirit(kspace, sets=2), or --sets 2"
@@ -155,6 +156,12 @@ def _check_centred(block: Array) -> None:
                 "kspace has 4 axes and is taken as (coils, z, y, x), but it has no peak along z. "
                 "For a stack of 2D slices, use reconstruct_batch"
             )
+
+
+def _overlaps(spare_eigenvalues: Array, signal: Array, block: Array) -> bool:
+    """Whether a spare set explains much of the signal too. Any set explains noise, whose k-space has no peak."""
+    share = np.average(spare_eigenvalues > _OVERLAP_EIGENVALUE, weights=signal**2)
+    return bool(share > _OVERLAP_SHARE and abs(block).max() > _PEAK_ABOVE_NOISE * np.median(abs(block)))
 
 
 def _virtual_coils(block: Array, sets: int) -> Array:

@@ -93,6 +93,15 @@ class Encoding:
         groups = len(sweep.turned) if self.layout.rank > 1 and len(self._extents) == 1 else 1
         return Circulant(sweep, self.maps.packed, self._weights), groups
 
+    def some_points(self, most: int) -> Array:
+        """Flat indices into a coil's k-space of sampled points, taken at even steps."""
+        return self._samples.sources[:: self.sample_count // most + 1]
+
+    def crowding(self, fourier_diagonal: Array) -> float:
+        """The share of its neighbours, within the coils' reach, that a sampled point has sampled too."""
+        if_all_were = float(self.maps.power.sum()) / math.prod(self.layout.shape)
+        return float(fourier_diagonal.mean(where=self._pattern)) / (if_all_were or 1)
+
     def diagonal(self) -> Array:
         """The diagonal of N."""
         return self.maps.power * self.layout.real.type(self._pattern.mean())

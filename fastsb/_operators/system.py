@@ -20,13 +20,12 @@ def _reciprocal(values: Array) -> Array:
 
 
 class Preconditioner:
-    """What a preconditioner needs of the encoding, which holds for any weights."""
+    """What a preconditioner needs of the encoding, which holds for any weights. Only the circulant needs `spectrum`."""
 
-    def __init__(self, team: Array, encoding: Encoding, kind: str) -> None:
-        self._encoding, self._kind = encoding, kind
+    def __init__(self, encoding: Encoding, kind: str, spectrum: Array | None) -> None:
+        self._encoding, self._kind, self._spectrum = encoding, kind, spectrum
         if kind == "circulant":
             self._transform = Transform(encoding.layout.shape, encoding.layout.dtype, embed=True)
-            self._encoding_eigenvalues = encoding.fourier_diagonal(team)
 
     def eigenvalues(self, weights: Weights) -> Array:
         """Of the circulant preconditioner: the diagonal of F A F^H."""
@@ -36,7 +35,8 @@ class Preconditioner:
         for length in reversed(layout.shape):  # built transposed, as the sweeps lay spectra out
             values = np.add.outer(values, (lam * laplacian_eigenvalues(length)).astype(layout.real))
         values = values.T
-        values += mu * self._encoding_eigenvalues
+        assert self._spectrum is not None
+        values += mu * self._spectrum
         return values
 
     def sweep(self, parts: int) -> Sweep | None:
