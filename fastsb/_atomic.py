@@ -13,6 +13,11 @@ def _prefix(path: Path) -> str:
     return f".{path.name[:50]}."  # cut so that the longer name stays within the file system's limit
 
 
+def flush(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
 @contextlib.contextmanager
 def whole_file(path: Path, *, durable: bool = True) -> Iterator[Path]:
     """Yield a hidden name beside `path` to write to, and move it into place if the block succeeds."""
@@ -20,8 +25,7 @@ def whole_file(path: Path, *, durable: bool = True) -> Iterator[Path]:
     try:
         yield partial
         if durable:
-            with partial.open("rb+") as file:
-                os.fsync(file.fileno())
+            flush(partial)
         partial.replace(path)
     finally:
         with contextlib.suppress(OSError):

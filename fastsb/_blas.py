@@ -7,35 +7,51 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
+Limits = list[tuple[Any, int]]
+
 _lock = threading.Lock()
-_holders: list[Any] = []  # one entry for each caller inside; all are the limit that the first of them set
+_holders: list[Limits] = []  # for each caller inside, the process-wide limits that the first of them found
 
 
 @functools.cache
-def _libraries() -> Any:
+def _libraries(process_wide: bool) -> list[Any]:
+    """The wheels' OpenBLAS has one limit for the process. Other libraries may have one for each thread."""
     import threadpoolctl
 
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+    found = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+    return [library for library in found if (library.info().get("threading_layer") == "pthreads") == process_wide]
+
+
+def _set(limits: Limits) -> None:
+    for library, count in limits:
+        # From threadpoolctl 3.8, the public method binds OpenBLAS to its first calling thread and ignores all
+        # others, the host's included.
+        getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
+
+
+def _limit(process_wide: bool) -> Limits:
+    """Return what to restore."""
+    found = [(library, count) for library in _libraries(process_wide) if (count := library.num_threads or 1) > 1]
+    _set([(library, 1) for library, _ in found])
+    return found
 
 
 @contextlib.contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """The limit is process-wide, so the last of several concurrent callers restores the host's own."""
     with _lock:
-        _holders.append(_holders[0] if _holders else _libraries().limit(limits=1))
+        own = _limit(process_wide=False)
+        _holders.append(_holders[0] if _holders else _limit(process_wide=True))
     try:
         yield
     finally:
         with _lock:
-            if len(_holders) == 1:
-                _holders[0].restore_original_limits()
+            _set(own + _holders[0] if len(_holders) == 1 else own)
             del _holders[-1:]
 
 
 def _reset_in_child() -> None:
     _lock.release()
-    if _holders:
-        _holders[0].restore_original_limits()
+    _set(_holders[0] if _holders else [])
     _holders.clear()
 
 

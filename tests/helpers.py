@@ -20,7 +20,7 @@ from tests import reference
 
 SINGLE, DOUBLE = np.dtype(np.complex64), np.dtype(np.complex128)
 ROUNDING = {SINGLE: 2e-5, DOUBLE: 1e-12}
-TIME_LIMIT = 300  # of a subprocess, which may have to compile; only a hang reaches it
+TIME_LIMIT = 180  # of a subprocess, which may have to compile; only a hang reaches it
 
 
 def needs(program):
@@ -108,3 +108,8 @@ def run_python(code, *arguments, **environment):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def write_cfl(stem, array):
+    Path(f"{stem}.hdr").write_text(f"# Dimensions\n{' '.join(map(str, array.shape))}\n")
+    array.astype(SINGLE).T.tofile(f"{stem}.cfl")

@@ -34,13 +34,9 @@ from fastsb._types import Array, collect_warnings
 
 
 def files_of(path: Path) -> tuple[Path, ...]:
-    return (
-        (path,)
-        if path.is_file() and path.suffix.lower() not in (".cfl", ".hdr")
-        else (*cfl.pair(path),)
-        if path.name
-        else ()
-    )
+    if not path.name:
+        return ()
+    return (path,) if path.is_file() and path.suffix.lower() not in (".cfl", ".hdr") else cfl.pair(path)
 
 
 def companion_files(options: Options) -> list[Path]:

@@ -160,7 +160,7 @@ def assemble(path: Path, format: str, rows: Array, fetch: Fetch, header: Header)
 
     sample = _select(image, {name: int(image[name][len(image) // 2]) for name in FRAME_COUNTERS})
     energies = np.array(
-        [np.sum(abs(usable_samples(*pair)) ** 2, dtype=float) for pair in zip(sample, fetch(sample), strict=True)]
+        [np.sum(abs(usable_samples(*pair).astype(complex)) ** 2) for pair in zip(sample, fetch(sample), strict=True)]
     )
     lines, partitions = (
         place_counters(name, image[name], header.encoded[axis], header.centres[axis - 1], sample[name], energies)

@@ -17,15 +17,18 @@ DIMENSIONS = (
 _LONGEST_HEADER = 1 << 20
 
 
-def _sibling(stem: Path, suffix: str) -> Path:
-    spellings = [stem.with_name(stem.name + ending) for ending in (suffix, suffix.upper(), suffix.title())]
-    return next((path for path in spellings if path.exists()), spellings[0])
-
-
 def pair(path: Path) -> tuple[Path, Path]:
-    """The .hdr and .cfl that either of them, or their bare stem, names."""
-    stem = path.with_suffix("") if path.suffix.lower() in (".cfl", ".hdr") else path
-    return _sibling(stem, ".hdr"), _sibling(stem, ".cfl")
+    """The .hdr and .cfl that either of them, or their bare stem, names. Suffixes may be in any case."""
+    given = path.suffix if path.suffix.lower() in (".cfl", ".hdr") else ""
+
+    def sibling(suffix: str) -> Path:
+        if suffix == given.lower():
+            return path
+        endings = [suffix.upper(), suffix] if given.isupper() else [suffix, suffix.upper()]
+        spellings = [path.with_name(path.name.removesuffix(given) + ending) for ending in (*endings, suffix.title())]
+        return next((spelling for spelling in spellings if spelling.exists()), spellings[0])
+
+    return sibling(".hdr"), sibling(".cfl")
 
 
 def parse_header(content: bytes) -> Shape:

@@ -1,4 +1,4 @@
-"""Noticing arrays that are not centred k-space."""
+"""Arrays that are not centred k-space: noticing them, and converting coil images."""
 
 import numpy as np
 
@@ -7,6 +7,15 @@ from fastsb._types import Array
 
 _SHORTEST_SIDE = 16
 _CONCENTRATED = 0.4  # of the energy, within the central fifth of each axis
+_ROUNDING = 3e-7  # of the peak of k-space, after two FFTs in single precision
+
+
+def from_coil_images(images: Array) -> Array:
+    """Their k-space. Points that hold only rounding were never sampled, and must be zero for the mask to show it."""
+    kspace = to_kspace(images, range(1, images.ndim))
+    peaks = abs(kspace).max(0)
+    kspace[:, peaks < _ROUNDING * peaks.max()] = 0
+    return kspace
 
 
 def _central_share(energy: Array) -> float:

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 
 class FileError(ValueError):
     """The message names the file and the cause."""
@@ -15,7 +17,8 @@ class FileError(ValueError):
 def reading(path: Path) -> Iterator[None]:
     """Libraries answer damaged files with errors of any kind, and seldom name the file."""
     try:
-        yield
+        with np.errstate(all="ignore"):  # damaged values overflow; what comes of them is checked later
+            yield
     except (FileError, FileNotFoundError, PermissionError, MemoryError, ImportError, Warning):
         raise
     except Exception as error:

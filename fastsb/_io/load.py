@@ -7,10 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from fastsb import _checks
-from fastsb._centred import to_kspace
 from fastsb._io import axes as axis_names
 from fastsb._io import fastmri, formats, ismrmrd, plain, stored, twix
-from fastsb._io.domain import doubt
+from fastsb._io.domain import doubt, from_coil_images
 from fastsb._io.errors import reading
 from fastsb._io.scan import Frame, Scan
 from fastsb._types import PathLike, warn
@@ -55,7 +54,7 @@ def load(
 
     def converted(index: int) -> Frame:
         kspace = scan[index].kspace
-        return Frame(to_kspace(kspace, spatial) if coil_images else np.fft.fftshift(kspace, spatial))
+        return Frame(from_coil_images(kspace) if coil_images else np.fft.fftshift(kspace, spatial))
 
     if coil_images or uncentred:
         return dataclasses.replace(scan, _read=converted)

@@ -44,6 +44,15 @@ def place_readout(rows: Array, stated: int) -> int:
     return needed
 
 
+def _strongest(counters: Array, energies: Array) -> tuple[int, bool]:
+    """The counter at which the signal peaks, and whether it clearly does. A spike in a single line is passed over."""
+    values, which = np.unique(counters, return_inverse=True)
+    profile = np.bincount(which, np.nan_to_num(energies, posinf=0)) / np.bincount(which)
+    pairs = np.minimum(profile[:-1], profile[1:]) if len(profile) > 1 else profile
+    first = int(pairs.argmax())
+    return int(values[first + profile[first : first + 2].argmax()]), bool(pairs[first] > 10 * np.median(profile))
+
+
 def place_counters(
     name: str, counters: Array, stated: int, centre: int | None, sampled: Array, energies: Array
 ) -> Placement:
@@ -54,11 +63,7 @@ def place_counters(
             warn(f"the header gives {stated} partitions, and the counters one; trusting the counters")
         return Placement(1, -low)
     span = high - low + 1
-    profile = np.bincount(sampled - low, np.nan_to_num(energies, posinf=0), span) / np.maximum(
-        np.bincount(sampled - low, minlength=span), 1
-    )
-    peak = low + int(profile.argmax())
-    is_clear = profile.max() > 10 * np.median(profile[profile > 0]) if profile.any() else False
+    peak, is_clear = _strongest(sampled, energies)
 
     def is_centre(candidate: int) -> bool:
         return low <= candidate <= high and (not is_clear or abs(candidate - peak) <= max(span // 8, 2))

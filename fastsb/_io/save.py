@@ -10,7 +10,7 @@ from pathlib import Path
 from numpy.typing import ArrayLike
 
 from fastsb import _checks
-from fastsb._atomic import whole_file
+from fastsb._atomic import flush, whole_file
 from fastsb._io import cfl, writers
 from fastsb._io.errors import optional
 from fastsb._io.scan import Scan
@@ -73,9 +73,11 @@ def write_stack(path: Path, stack: Stack, when_whole: Callable[[Path], None] = l
         return
     # The header makes the pair readable, so an old one goes before the data change and the new one comes last.
     header, data = cfl.pair(path)
-    with whole_file(header) as partial_header, whole_file(data) as partial_data:
+    with whole_file(header, durable=False) as partial_header, whole_file(data, durable=False) as partial_data:
         writer(partial_data, stack)
         partial_header.write_text(cfl.header_text(writers.bart_shape(stack)[0]))
+        flush(partial_data)
+        flush(partial_header)
         when_whole(partial_data)
         header.unlink(missing_ok=True)
 

@@ -118,7 +118,8 @@ def _number(protocol: Any, *path: str | int) -> float:
 
 
 def _header(protocol: dict[str, Any], heads: Array, rows: Array) -> Header:
-    yaps = protocol.get("MeasYaps", {})
+    if (yaps := protocol.get("MeasYaps")) is None:
+        raise ValueError("its protocol is damaged: the MeasYaps section is missing")
     imaging = np.isin(rows["kind"], (acquisitions.IMAGE, acquisitions.BOTH))
     if (trajectory := int(_number(yaps, "sKSpace", "ucTrajectory"))) > 1:
         refuse_trajectory(_TRAJECTORIES.get(trajectory, "unknown trajectory"))

@@ -1,0 +1,143 @@
+"""Fuzzers for the parsing that we wrote ourselves. Each input gives a sound result or a `ValueError`.
+
+For a longer run: python -m tests.fuzzing assembly 100000
+"""
+
+import math
+import resource
+import signal
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+import fastsb
+from fastsb._io import acquisitions, axes, cfl
+from fastsb._io.header import Header
+from fastsb._types import collect_warnings
+from tests import raw_files
+from tests.helpers import noise
+
+MEMORY_CAP, SECONDS_FOR_EACH = 3 << 30, 20
+
+
+def text_from(*pieces):
+    return st.lists(st.sampled_from(pieces) | st.text(max_size=2), max_size=12).map("".join)
+
+
+header_texts = text_from(
+    "# Dimensions\n", "#", "\n", "\r\n", " ", "1 ", "7 ", "0", "-", "9" * 30, "²", "٣", "1e3", "\ufeff"
+)
+
+
+@given(st.builds(str.encode, header_texts, st.sampled_from(["utf-8", "utf-16"]), st.just("replace")) | st.binary())
+def cfl_header(content):
+    try:
+        shape = cfl.parse_header(content)
+    except ValueError as error:
+        assert "header" in str(error)
+    else:
+        assert len(shape) == 16 and min(shape) > 0
+
+
+words = st.sampled_from(["x", "y", "z", "coil", "c", "slice", "set", "1", "2", "_", "t", "e", "f", "X", ""])
+
+
+@given(
+    st.lists(words, max_size=6).map(",".join) | text_from("x", "y", "c", ",", " ", "(") | st.lists(words) | st.none(),
+    st.lists(st.sampled_from([0, 1, 1, 2, 3, 9]), max_size=5),
+    st.booleans(),
+)
+def axes_option(text, shape, is_complex):
+    values = noise(shape) if is_complex else noise(shape).real
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(Path(folder, "scan.npy"), values)
+        try:
+            scan = fastsb.load(Path(folder, "scan.npy"), axes=text)
+        except ValueError as error:
+            assert "damaged" not in str(error), error  # that would be a library's error in place of our own
+            return
+        assert math.isclose(np.linalg.norm(scan.kspace), np.linalg.norm(np.ravel(values)), rel_tol=1e-4)
+        fastsb.save(Path(folder, "image.cfl"), scan.kspace.reshape(len(scan), scan.coils, *scan.grid)[:, 0], scan=scan)
+        assert text is None or len(axes.parse(text, tuple(shape))) == len(shape)
+
+
+counters = st.integers(0, 12) | st.sampled_from([255, 32768, 65535])
+sizes = st.sampled_from([0, 1, 8, 16, 17, 1e-9, 65535, 1e18])
+triples = st.tuples(sizes, sizes, sizes)
+matrices = triples.map(lambda triple: tuple(map(int, triple)))
+fields = st.sampled_from([name for name in acquisitions.READOUT.names if name not in ("source", "kind")])
+changes = st.tuples(
+    st.slices(10),
+    st.tuples(fields, counters)
+    | st.tuples(st.just("kind"), st.integers(0, 4))
+    | st.tuples(st.sampled_from(["dwell", "position", "directions"]), st.floats(width=32)),
+)
+headers = st.builds(
+    Header, matrices, triples, matrices, triples, st.tuples(*[st.none() | counters] * 2), st.none() | st.booleans()
+)
+
+
+def read_through(scan):
+    for frame in map(scan.__getitem__, {0, len(scan) - 1}):
+        assert frame.kspace.shape == (scan.coils, *scan.grid) and np.isfinite(frame.kspace).all()
+        assert frame.noise is None or 0 <= frame.noise < math.inf
+        assert frame.calibration is None or frame.calibration.ndim == frame.kspace.ndim
+    assert all(0 < kept <= length for kept, length in zip(scan.image_grid, scan.grid, strict=True))
+
+
+@given(st.lists(changes, max_size=5), st.just(Header()) | headers)
+def assembly(edits, header):
+    rows = np.zeros(10, acquisitions.READOUT)
+    rows["kind"], rows["coils"], rows["samples"], rows["line"] = acquisitions.IMAGE, 2, 16, range(10)
+    for where, (name, value) in edits:
+        rows[name][where] = min(value, 40) if name == "coils" else value
+
+    def fetch(wanted):
+        return (np.ones((row["coils"], row["samples"]), np.complex64) for row in wanted)
+
+    try:
+        read_through(acquisitions.assemble(Path("scan"), "test", rows, fetch, header))
+    except ValueError as error:
+        assert "damaged" not in str(error), error
+
+
+@given(
+    st.sampled_from([raw_files.write_vb, raw_files.write_ve]),
+    st.lists(st.tuples(st.integers(-2500, 60), st.binary(max_size=4))),
+)
+def twix_bytes(write, edits):
+    with tempfile.TemporaryDirectory() as folder:
+        readouts = [raw_files.Readout(noise((2, 8), line), line) for line in range(6)]
+        path = write(Path(folder, "scan.dat"), readouts, raw_files.Protocol(8, 6))
+        content = bytearray(path.read_bytes())
+        for position, replacement in edits:
+            content[position : position + len(replacement) or None] = replacement
+        path.write_bytes(content)
+        try:
+            read_through(fastsb.load(path))
+        except ValueError as error:
+            assert "scan.dat" in str(error)
+
+
+def fuzz(name, examples, seeded=True):
+    resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
+    warnings.simplefilter("error", RuntimeWarning)
+    test, body = globals()[name], globals()[name].hypothesis.inner_test
+
+    def timed(*arguments, **options):
+        signal.alarm(SECONDS_FOR_EACH)  # which ends the process
+        with collect_warnings():
+            body(*arguments, **options)
+
+    test.hypothesis.inner_test = timed
+    options = {"database": None, "deadline": None, "suppress_health_check": list(HealthCheck)}
+    settings(max_examples=examples, derandomize=seeded, **options)(test)()
+
+
+if __name__ == "__main__":
+    fuzz(sys.argv[1], int(sys.argv[2]), seeded=False)

@@ -1,0 +1,109 @@
+"""`reconstruct_batch`."""
+
+import itertools
+import multiprocessing
+import os
+import threading
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pytest
+import threadpoolctl
+
+import fastsb
+from fastsb import FastsbWarning, _batch, _checks
+from tests.helpers import error, scan
+
+KSPACES = np.stack([scan((40, 44), seed=seed)[0] for seed in range(5)])
+MAPS = np.stack([np.roll(scan((40, 44))[1], index, 1) for index in range(5)])
+MASKS = KSPACES.any(1)
+
+
+def assert_like_single_calls(results, kspaces, maps=None, masks=None):
+    assert len(results) == len(kspaces)
+    for index, result in enumerate(results):
+        own = (None if each is None else each[index] for each in (maps, masks))
+        assert error(result.image, fastsb.reconstruct(kspaces[index], *own).image) < 1e-4
+
+
+@pytest.mark.parametrize("workers", [1, 2, None])
+@pytest.mark.parametrize("form", [np.asarray, list, iter])
+def test_items_keep_their_order_maps_and_masks(form, workers):
+    assert_like_single_calls(fastsb.reconstruct_batch(form(KSPACES), workers=workers), KSPACES)
+    results = fastsb.reconstruct_batch(form(KSPACES), form(MAPS), form(MASKS), workers=workers)
+    assert_like_single_calls(results, KSPACES, MAPS, MASKS)
+
+
+@pytest.mark.parametrize("mask", [MASKS[0], MASKS[0, 0], MASKS[0, 0].tolist(), MASKS[:1], None], ids=np.shape)
+@pytest.mark.parametrize("count", [2, 5])
+def test_shared_maps_and_masks(mask, count):
+    kspaces = KSPACES[:count] * MASKS[0]
+    assert_like_single_calls(
+        fastsb.reconstruct_batch(kspaces, MAPS[0], mask),
+        kspaces,
+        [MAPS[0]] * count,
+        None if mask is None else [MASKS[0]] * count,
+    )
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_two_shared_sets_are_told_from_the_maps_of_two_items(count):
+    sets = fastsb.espirit(KSPACES[0], sets=2)
+    assert_like_single_calls(fastsb.reconstruct_batch(KSPACES[:count], sets), KSPACES[:count], [sets] * count)
+    assert_like_single_calls(fastsb.reconstruct_batch(KSPACES[:2], MAPS[:2]), KSPACES[:2], MAPS)
+
+
+def test_a_generator_may_reuse_its_buffer_or_change_size():
+    def refilled():
+        buffer = KSPACES[0].copy()
+        for kspace in KSPACES:
+            buffer[:] = kspace
+            yield buffer
+
+    assert_like_single_calls(fastsb.reconstruct_batch(refilled()), KSPACES)
+    mixed = [KSPACES[0], scan((16, 24, 20))[0], KSPACES[1, 0]]
+    assert_like_single_calls(fastsb.reconstruct_batch(iter(mixed)), mixed)
+    assert fastsb.reconstruct_batch([]) == []
+
+
+def test_errors_and_warnings_name_the_item():
+    with pytest.raises(ValueError, match="item 2: kspace contains NaN"):
+        fastsb.reconstruct_batch(itertools.chain(KSPACES[:2], itertools.repeat(KSPACES[0] * np.nan)))
+    with pytest.warns(FastsbWarning, match="item 1: kspace is all zero"):
+        fastsb.reconstruct_batch([KSPACES[0], 0 * KSPACES[0]])
+    with pytest.raises(ValueError, match="maps has 3 items"):
+        fastsb.reconstruct_batch(KSPACES, MAPS[:3])
+    with pytest.raises(ValueError, match="masks has more items"):
+        fastsb.reconstruct_batch(KSPACES[:3], None, MASKS)
+    assert not [thread for thread in threading.enumerate() if thread.name.startswith("fastsb")]
+
+
+@pytest.mark.parametrize(("items", "threads"), [(1, 4), (2, 2), (4, 1), (5, 1)])
+def test_cores_are_shared_out_and_not_oversubscribed(items, threads, monkeypatch):
+    seen = []
+
+    def record(kspace, maps, mask, threads, **_):
+        pools = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
+        seen.append((threads, {pool["num_threads"] for pool in pools if "numpy" in pool["filepath"]} - {1}))
+
+    monkeypatch.setattr(_checks, "available_cpus", lambda: 4)
+    monkeypatch.setattr(_batch, "reconstruct", record)
+    fastsb.reconstruct_batch(KSPACES[:items], workers=9)
+    assert seen == [(threads, set())] * items
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
+def test_affinity_is_respected():
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(allowed)})
+    try:
+        assert _checks.thread_count(None) == _checks.thread_count(8) == 1
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+def test_any_executor():
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:
+        results = fastsb.reconstruct_batch(KSPACES, MAPS, executor=executor)
+    assert_like_single_calls(results, KSPACES, MAPS)
+    np.testing.assert_array_equal(results[3].maps, MAPS[3])
