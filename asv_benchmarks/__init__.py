@@ -1,0 +1,1 @@
+"""Benchmarks for airspeed velocity; docs/development.md says how to run them."""

@@ -1,0 +1,51 @@
+"""Throughput over many slices, map estimation included."""
+
+import subprocess
+import sys
+import tempfile
+
+import numpy as np
+
+import fastsb
+
+from .common import simulate, time_ratio, unit
+
+_SLICES = 24
+_WORKER = """
+import sys, numpy, fastsb
+kspace = numpy.load(sys.argv[1])
+for count in sys.stdin:
+    for _ in range(int(count)):
+        fastsb.reconstruct(kspace, threads=1)
+    print(flush=True)
+"""
+
+
+class Batch:
+    params = ([128, 256],)
+    param_names = ("side",)
+
+    def setup(self, side: int) -> None:
+        self.slices = [simulate((side, side), 8).kspace] * _SLICES
+        fastsb.reconstruct(self.slices[0])
+
+    def time_24_slices_on_two_workers(self, *_: object) -> None:
+        fastsb.reconstruct_batch(self.slices, workers=2)
+
+    @unit("ratio")
+    def track_time_over_two_processes(self, _: int) -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            np.save(f"{folder}/slice.npy", self.slices[0])
+            command, pipe = [sys.executable, "-c", _WORKER, f"{folder}/slice.npy"], subprocess.PIPE
+            with (
+                subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True) as first,
+                subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True) as second,
+            ):
+
+                def on_processes() -> None:
+                    for worker in (first, second):
+                        print(_SLICES // 2, file=worker.stdin, flush=True)
+                    for worker in (first, second):
+                        assert worker.stdout is not None and worker.stdout.readline()
+
+                return time_ratio(self.time_24_slices_on_two_workers, on_processes, rounds=7)
