@@ -8,7 +8,7 @@ import numpy as np
 
 import fastsb
 
-from .common import simulate, time_ratio, unit
+from .common import relative_time, simulate, unit
 
 _SLICES = 24
 _WORKER = """
@@ -48,4 +48,4 @@ class Batch:
                     for worker in (first, second):
                         assert worker.stdout is not None and worker.stdout.readline()
 
-                return time_ratio(self.time_24_slices_on_two_workers, on_processes, rounds=7)
+                return relative_time(self.time_24_slices_on_two_workers, on_processes, rounds=7)

@@ -73,7 +73,7 @@ def best_seconds(*works: Callable[[], object], rounds: int = 15) -> list[float]:
     return best
 
 
-def time_ratio(first: Callable[[], object], second: Callable[[], object], rounds: int = 15) -> float:
+def relative_time(first: Callable[[], object], second: Callable[[], object], rounds: int = 15) -> float:
     numerator, denominator = best_seconds(first, second, rounds=rounds)
     return numerator / denominator
 

@@ -14,7 +14,7 @@ import fastsb
 from fastsb._fft import RowPlans, row_plans
 from fastsb._kernels.parallel import call_address
 
-from .common import PATTERNS, simulate, time_ratio, unit
+from .common import PATTERNS, relative_time, simulate, unit
 
 _Execute = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3)
 
@@ -62,4 +62,4 @@ class FftLimit:
     def track_time_over_ffts(self, side: int, pattern: str) -> float:
         scan = simulate((side, side), pattern=pattern)
         work = functools.partial(fastsb.reconstruct, scan.kspace, scan.maps, threads=1)
-        return time_ratio(work, _its_ffts(work))
+        return relative_time(work, _its_ffts(work))

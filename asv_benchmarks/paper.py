@@ -5,7 +5,7 @@ import functools
 
 import fastsb
 
-from .common import PATTERNS, simulate, time_ratio, transcription, unit
+from .common import PATTERNS, relative_time, simulate, transcription, unit
 
 _SETTINGS = fastsb.Settings.paper(1)
 
@@ -46,8 +46,8 @@ class Gains:
     @unit("ratio")
     def track_time_over_unpreconditioned(self, _: str) -> float:
         plain = dataclasses.replace(_SETTINGS, preconditioner="none")
-        return time_ratio(self.run, functools.partial(self.run, settings=plain))
+        return relative_time(self.run, functools.partial(self.run, settings=plain))
 
     @unit("ratio")
     def track_time_over_numpy(self, _: str) -> float:
-        return time_ratio(self.run, functools.partial(transcription().split_bregman, *self.scan[:3], _SETTINGS), 3)
+        return relative_time(self.run, functools.partial(transcription().split_bregman, *self.scan[:3], _SETTINGS), 3)

@@ -4,7 +4,7 @@ import functools
 
 import fastsb
 
-from .common import PATTERNS, best_seconds, simulate, time_ratio, unit
+from .common import PATTERNS, best_seconds, relative_time, simulate, unit
 
 
 class Sizes:
@@ -69,7 +69,7 @@ class Threads:
 
     @unit("ratio")
     def track_one_over_two(self, *_: object) -> float:
-        return time_ratio(self.one, self.two, rounds=30)
+        return relative_time(self.one, self.two, rounds=30)
 
 
 class Grids:

@@ -27,7 +27,7 @@ import fastsb
 Value = TypeVar("Value", float, Cost)
 
 _FIRST_WEIGHT, _WEIGHT_RANGE = 0.004, (1e-5, 1)
-_ITERATION_SHARES = (0.2, 0.5, 1, 2, 4)
+_ITERATION_SHARES = (0.2, 0.5, 1, 2)
 _REPEAT_SECONDS, _MOST_REPEATS = 3, 10
 
 
