@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from fastsb._settings import Settings, settings_for_grid
+from fastsb._operators.virtual_coils import FEWEST_TO_REDUCE, MOST_KEPT
+from fastsb._settings import Settings, resolved
 from fastsb._types import Shape
 
 _ALWAYS_FITS = 1 << 27
@@ -87,7 +88,7 @@ class Budget:
 def reconstruction_bytes(shape: Shape, sets: int, dtype: np.dtype[Any], settings: Settings, copies: int) -> int:
     """The peak beyond the inputs, for k-space of `shape` of which `copies` converted copies must be made."""
     coils, grid = shape[0], shape[1:]
-    settings = settings_for_grid(settings, grid)
+    settings = resolved(settings, grid)
     assert settings.levels is not None
     bands, wavelet = 2 ** len(grid), 0.0
     if settings.gamma and settings.undecimated:
@@ -96,7 +97,8 @@ def reconstruction_bytes(shape: Shape, sets: int, dtype: np.dtype[Any], settings
         padded = math.prod(n + -n % 2**settings.levels for n in grid if n > 1)
         wavelet = (sets + 1) * bands / (bands - 1) * padded / math.prod(grid)
     maps = coils * sets
-    images = copies * coils + maps + max(maps + 3, sets * (9.5 + len(grid)) + 4 + wavelet)
+    virtual = MOST_KEPT * maps if settings.coil_loss and coils >= FEWEST_TO_REDUCE else 0
+    images = copies * coils + maps + virtual + max(maps + 3, sets * (9.5 + len(grid)) + 4 + wavelet)
     return int(images * math.prod(grid) * dtype.itemsize)
 
 

@@ -13,6 +13,7 @@ _PILOT_DAMPING = 0.03  # of the preconditioner, relative to the largest eigenval
 _MOST_POINTS = 1 << 14
 _PROBES = 64  # points that show whether a coil is dead
 _MU_FACTOR = 0.033
+_USUAL_FEEDBACKS = 20
 _MOST_ACCELERATION = 12
 _LEAST_MU = 0.05
 _MOST_MU_FOR_DETAIL = 450.0  # beyond it, one PCG step no longer keeps up with the data term
@@ -76,7 +77,7 @@ def estimate(
     level = 0.0
     if len(live) > encoding.sets:
         misfit = _pilot_misfit(system, encoding.maps.norm**2, measured, energy)
-        level = unit * math.sqrt(misfit / _spare_samples(encoding, crowding, len(live)))
+        level = unit * math.sqrt(misfit / _spare_samples(encoding, crowding, min(len(live), encoding.coils)))
     if len(live) <= 3 * encoding.sets:
         points = encoding.some_points(_MOST_POINTS)
         level = max(level, _from_outer_samples(flat[np.ix_(live, points)], points, kspace.shape[1:]))
@@ -94,17 +95,19 @@ def detail(encoding: Encoding, measured: Array) -> float:
     return math.sqrt(total / encoding.sample_count)
 
 
-def best_mu(noise: float, detail: float, acceleration: float) -> float:
+def best_mu(noise: float, detail: float, acceleration: float, feedbacks: int | None) -> float:
     """The weight for an image of brightness 1, from its noise, its detail and its undersampling.
 
     A Bayesian threshold asks for detail / noise², and a threshold at the noise for 1 / noise. Feedback restores
     strong detail whatever the weight, which puts the best one halfway between them. The data term has
     1 / acceleration of its terms left, and is scaled up for that; by less below 4, where the coils fill the gaps.
-    The factor is fitted; see docs/method.md.
+    The factor is fitted for `_USUAL_FEEDBACKS`; see docs/method.md. Each one adds the data term again, so a longer
+    run shares the same total, and a run with none (None) takes it all at once.
     """
     sparsity = min(max(acceleration, 2 * math.sqrt(acceleration)), _MOST_ACCELERATION)
     weight = sparsity * math.sqrt(detail / noise) / noise if noise else math.inf
-    return float(max(min(_MU_FACTOR * weight, _MOST_MU_FOR_DETAIL * detail), _LEAST_MU))
+    share = _USUAL_FEEDBACKS if feedbacks is None else min(_USUAL_FEEDBACKS / feedbacks, 1)
+    return float(max(min(_MU_FACTOR * weight * share, _MOST_MU_FOR_DETAIL * detail), _LEAST_MU * share))
 
 
 def coupling_scale(mu: float, coupling: float) -> float:

@@ -22,7 +22,7 @@ from fastsb._operators.system import LinearSystem, Preconditioner
 from fastsb._operators.total_variation import TotalVariation
 from fastsb._operators.wavelet import Wavelet
 from fastsb._result import Callback, Progress, Result
-from fastsb._settings import Settings, filled_in, settings_for_grid
+from fastsb._settings import Settings, filled_in, resolved
 from fastsb._types import Array, Shape, warn
 
 _THRESHOLD_RANGE = (1e-15, 1e15)  # beyond it, shrinking removes nothing or everything
@@ -61,11 +61,12 @@ class _Frame(NamedTuple):
 class Problem:
     def __init__(self, team: Array, maps: Array, mask: Array, settings: Settings, dtype: np.dtype[Any]) -> None:
         """`maps` and `mask` have been checked for shape. Only copies of them are kept."""
-        self.settings, self.mask = settings_for_grid(settings, mask.shape), mask.copy()
+        self.settings, self.mask = resolved(settings, mask.shape), mask.copy()
         self.layout = Layout.for_mask(self.mask, dtype)
         self._image_shape = maps.shape[: -mask.ndim - 1] + mask.shape
         sets = _checks.as_complex("maps", maps, dtype).reshape(-1, *maps.shape[-mask.ndim - 1 :])
-        self.maps = CoilMaps(team, self.layout, sets, settings.normalize_maps and settings.normalize_to is not None)
+        normalize = settings.normalize_maps and settings.normalize_to is not None
+        self.maps = CoilMaps(team, self.layout, sets, normalize, self.settings.coil_loss or 0.0)
         self.copy_maps = functools.partial(_copy_maps, self.maps, maps.shape)
         self.encoding = Encoding(self.layout, self.maps, self.mask)
         began = time.perf_counter()
@@ -151,7 +152,8 @@ class Problem:
             )
         relative_noise = noise * self.maps.norm / frame.unit  # as with maps of unit norm and an image of level 1
         acceleration = self.mask.size / self.encoding.sample_count
-        mu = _noise.best_mu(relative_noise, _noise.detail(self.encoding, frame.measured), acceleration)
+        feedbacks = settings.n_outer if settings.feedback else None
+        mu = _noise.best_mu(relative_noise, _noise.detail(self.encoding, frame.measured), acceleration, feedbacks)
         mu /= settings.smoothing * frame.brightness
         scale = _noise.coupling_scale(mu * (self.maps.strength * self.maps.norm) ** 2, settings.lam + settings.gamma)
         lam, gamma = scale * settings.lam, scale * settings.gamma

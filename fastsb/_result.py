@@ -55,6 +55,7 @@ class Result:
         For each linear solve, its steps and its final norm(b - A x) / norm(b).
     data_residuals
         For each outer iteration, norm(E x - y) / norm(y). Single precision resolves it down to about 1e-3.
+        It is over the virtual coils, where `Settings.coil_loss` lets some go.
     timings
         Seconds for "maps", "setup", "preconditioner" (part of "setup"), "iterations", "pcg" (part of "iterations")
         and "total".

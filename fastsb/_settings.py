@@ -14,6 +14,7 @@ PRECONDITIONERS = ("circulant", "jacobi", "none")
 TV_KINDS = ("isotropic", "anisotropic")
 STARTS = ("adjoint", "sos")
 _MAX_LEVELS = 8
+_AUTOMATIC_COIL_LOSS = 0.01
 _PAPER_WEIGHTS = {1: (1e-3, 4e-3, 1e-3), 2: (1e-2, 4e-3, 1e-3), 3: (1e-3, 4e-3, 4e-3)}
 
 
@@ -61,6 +62,9 @@ class Settings:
         back. None takes the data and the maps as given.
     normalize_maps
         Unless `normalize_to` is None, solve with maps of unit norm and rescale the image to the maps as given.
+    coil_loss
+        Solve with fewer, virtual coils if they keep all but this share of the maps' power at every pixel.
+        None is 0.01 with the automatic `mu`; with a given one it is 0, which keeps every coil.
     n_outer, n_inner
         Loop counts.
     tol, max_pcg
@@ -90,6 +94,7 @@ class Settings:
     wavelet_weight: float = 1.0
     normalize_to: float | None = 1.0
     normalize_maps: bool = True
+    coil_loss: float | None = None
     n_outer: int = 20
     n_inner: int = 1
     tol: float = 0.0
@@ -110,7 +115,7 @@ class Settings:
                     object.__setattr__(self, name, convert(name, getattr(self, name), *bounds, **options))
 
         check("mu normalize_to", _checks.number, optional=True, positive=True)
-        check("noise", _checks.number, optional=True)
+        check("noise coil_loss", _checks.number, optional=True)
         check("smoothing", _checks.number, positive=True)
         check("lam gamma tv_weight wavelet_weight tol", _checks.number)
         check("n_outer n_inner max_pcg", _checks.integer, 1, 10**9)
@@ -125,6 +130,8 @@ class Settings:
         wavelet_filters(self.wavelet)
         if self.mu is not None and self.smoothing != 1:
             raise ValueError("smoothing adjusts the automatic mu, so it needs mu=None; or divide mu by it yourself")
+        if self.coil_loss is not None and self.coil_loss >= 1:
+            raise ValueError(f"coil_loss is a share and must be below 1, not {self.coil_loss}")
         if self.tol >= 1:
             raise ValueError(f"tol is a relative residual and must be below 1, not {self.tol}")
 
@@ -135,14 +142,17 @@ class Settings:
         return cls(
             mu=mu, lam=lam, gamma=gamma, tv_weight=1, wavelet_weight=1, normalize_to=1e4, normalize_maps=False,
             n_outer=20, n_inner=1, tol=1e-3, max_pcg=200, preconditioner="circulant", tv="anisotropic", wavelet="db4",
-            levels=4, undecimated=False, shrink_coarse=True, start="sos", feedback=True,
+            levels=4, undecimated=False, shrink_coarse=True, start="sos", feedback=True, coil_loss=0,
         )  # fmt: skip
+
+
+_defaults = functools.cache(Settings)
 
 
 def checked_settings(settings: Settings | None) -> Settings:
     if not isinstance(settings, Settings | None):
         raise TypeError(f"settings must be a fastsb.Settings or None, not {type(settings).__name__}")
-    return settings or Settings()
+    return settings or _defaults()
 
 
 def filled_in(settings: Settings, **choices: Any) -> Settings:
@@ -152,9 +162,12 @@ def filled_in(settings: Settings, **choices: Any) -> Settings:
     return settings
 
 
-def settings_for_grid(settings: Settings, grid: Shape) -> Settings:
-    """Fill in the choice of transform. In 3D, the eight bands of an undecimated level do not earn their time."""
+def resolved(settings: Settings, grid: Shape) -> Settings:
+    """Fill in what needs no data. In 3D, the eight bands of an undecimated level do not earn their time."""
     undecimated = settings.undecimated
     if undecimated is None:
         undecimated = settings.levels is None and sum(length > 1 for length in grid) < 3
-    return filled_in(settings, undecimated=undecimated, levels=settings.levels or (1 if undecimated else 3))
+    levels, coil_loss = settings.levels or (1 if undecimated else 3), settings.coil_loss
+    if coil_loss is None:
+        coil_loss = _AUTOMATIC_COIL_LOSS if settings.mu is None else 0.0
+    return filled_in(settings, undecimated=undecimated, levels=levels, coil_loss=coil_loss)

@@ -28,7 +28,7 @@ Value = TypeVar("Value", float, Cost)
 
 _FIRST_WEIGHT, _WEIGHT_RANGE = 0.004, (1e-5, 1)
 _ITERATION_SHARES = (0.2, 0.5, 1, 2)
-_REPEAT_SECONDS, _MOST_REPEATS = 3, 10
+_REPEAT_SECONDS = 3
 
 
 class Point(NamedTuple):
@@ -38,14 +38,14 @@ class Point(NamedTuple):
     seconds: float
 
 
-def _best_of_repeats(measure: Callable[[], Value]) -> Value:
+def _best_of_repeats(measure: Callable[[], Value], most: int) -> Value:
     """Short measurements are repeated, since noise only ever adds time."""
     values = [measure()]
     seconds = values[0] if isinstance(values[0], float) else values[0].seconds
-    return min(values + [measure() for _ in range(min(int(_REPEAT_SECONDS / max(seconds, 1e-3)), _MOST_REPEATS))])
+    return min(values + [measure() for _ in range(min(int(_REPEAT_SECONDS / max(seconds, 1e-3)), most - 1))])
 
 
-def _best_point(method: Method, iterations: int, weight: float, reference: Reference) -> Point:
+def _best_point(method: Method, iterations: int, weight: float, reference: Reference, repeats: int) -> Point:
     """Double or halve the weight for as long as that lowers the error."""
 
     @functools.cache
@@ -58,15 +58,14 @@ def _best_point(method: Method, iterations: int, weight: float, reference: Refer
             _WEIGHT_RANGE[0] < weight * factor < _WEIGHT_RANGE[1] and trial(weight * factor).error < trial(weight).error
         ):
             weight *= factor
-    seconds = _best_of_repeats(lambda: method.run(weight, iterations)[1])
-    return trial(weight)._replace(seconds=min(seconds, trial(weight).seconds))
+    return trial(weight)._replace(seconds=_best_of_repeats(lambda: method.run(weight, iterations)[1], repeats))
 
 
-def _curve(method: Method, shares: tuple[float, ...], reference: Reference) -> list[Point]:
+def _curve(method: Method, shares: tuple[float, ...], reference: Reference, repeats: int) -> list[Point]:
     points: list[Point] = []
     for share in shares:
         weight = points[-1].weight if points else _FIRST_WEIGHT
-        point = _best_point(method, round(share * method.iterations), weight, reference)
+        point = _best_point(method, round(share * method.iterations), weight, reference, repeats)
         shown = f"{point.weight:.2g}" if method.has_weight else "automatic"
         print(f"| {method.name} | {point.iterations} | {shown} | {point.error:.4f} | {point.seconds:.3f} |", flush=True)
         points.append(point)
@@ -89,12 +88,12 @@ def _plot(curves: dict[Method, list[Point]], title: str, path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def _print_costs(programs: list[Program], batch: int) -> None:
+def _print_costs(programs: list[Program], batch: int, repeats: int) -> None:
     print(
         "\n| program | maps, s | from a shell, s | its peak, MB | batch, scans/s | its peak, MB |\n" + "|---" * 6 + "|"
     )
     for program in programs:
-        maps, process = _best_of_repeats(program.maps_seconds), _best_of_repeats(program.process)
+        maps, process = _best_of_repeats(program.maps_seconds, repeats), _best_of_repeats(program.process, repeats)
         many = program.batch(batch) if batch else None
         last = f"{batch / many.seconds:.2f} | {many.peak_bytes / 1e6:.0f}" if many else "- | -"
         print(
@@ -134,9 +133,11 @@ def compare(arguments: argparse.Namespace) -> None:
         programs = [PROGRAMS[name](Job(kspace, maps, calibration, arguments.threads, Path(folder))) for name in names]
         print("\n| method | iterations | best weight | NRMSE | seconds |\n" + "|---" * 5 + "|")
         shares = (0.5, 1) if is_volume else _ITERATION_SHARES
-        curves = {method: _curve(method, shares, reference) for program in programs for method in program.methods()}
+        methods = [method for program in programs for method in program.methods()]
+        curves = {method: _curve(method, shares, reference, arguments.repeats) for method in methods}
         _plot(curves, title, arguments.output)
-        _print_costs(programs, (0 if is_volume else 24) if arguments.batch is None else arguments.batch)
+        batch = (0 if is_volume else 24) if arguments.batch is None else arguments.batch
+        _print_costs(programs, batch, arguments.repeats)
     print(f"\nplot: {arguments.output}")
 
 
@@ -154,6 +155,7 @@ def main() -> None:
     add("--calibration", type=int, metavar="N", help="side of the fully sampled centre (default: 20, or 12 below 128)")
     add("--threads", type=int, default=os.cpu_count())
     add("--batch", type=int, metavar="N", help="scans in the batch (default: 24 in 2D, none in 3D)")
+    add("--repeats", type=int, default=10, metavar="N", help="the most runs of which the least time is taken")
     add("--skip", nargs="+", choices=("bart", "sigpy"), default=[])
     add("-o", "--output", type=Path, default=Path("compare.png"))
     try:

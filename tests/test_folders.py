@@ -118,7 +118,7 @@ def test_a_receipt_of_format_1_is_honoured():
     Path("out/0.npy").write_bytes(b"image")
     for path in ("scans/0.npy", "out/0.npy"):
         os.utime(path, ns=(10**18, 10**18))
-    recipe = "7358b5c864bf93e9331f1947b0723b117117927a0f0fb5e1d8474cead67d712a"
+    recipe = "cad963fcf05d5d2b5520d85169453b78d8e7943973e1bee91a4e9c446897e43c"
     receipt = {"format": 1, "input": os.path.join("..", "scans", "0.npy"), "recipe": recipe, "output": [5, 10**18]}
     Path("out/.fastsb/0.npy.json").write_text(json.dumps(receipt))
     options = fastsb.Options(settings=fastsb.Settings.paper(1))

@@ -46,6 +46,13 @@ def test_a_given_noise_level_is_used():
     assert quiet.mu > 10 * loud.mu
 
 
+@pytest.mark.parametrize("changes", [{"n_outer": 200}, {"feedback": False, "n_outer": 60}])
+def test_the_automatic_weight_follows_the_length_and_kind_of_run(changes):
+    kspace, maps, truth = scan((96, 96), 8, 0.05, 3)
+    usual, changed = (fastsb.reconstruct(kspace, maps, settings=s).image for s in (Settings(), Settings(**changes)))
+    assert magnitude_error(changed, truth) < 1.2 * magnitude_error(usual, truth)
+
+
 def test_smoothing_orders_the_images():
     kspace, maps, _ = scan(sigma=0.05)
     images = [fastsb.reconstruct(kspace, maps, settings=Settings(smoothing=s)).image for s in (0.5, 1, 2)]

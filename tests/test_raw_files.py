@@ -92,7 +92,7 @@ def test_partial_fourier_is_placed_by_the_stated_centre(write):
 def test_an_asymmetric_echo_is_placed_by_its_centre(write):
     kspace = fastsb.load(write([Readout(RAW[:, line, 24:], line, centre=24) for line in range(LINES)])).kspace
     np.testing.assert_array_equal(kspace.all((0, 1)), np.arange(SAMPLES) >= 12)
-    assert error(kspace[..., 12:], KSPACE[..., 12:]) < 0.03  # the cut end rings; one sample off gives 0.9
+    assert error(kspace[..., 12:], KSPACE[..., 12:]) < 0.03  # the cut end rings
 
 
 def test_embedded_calibration_lines_are_kept(write):

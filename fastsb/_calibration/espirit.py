@@ -149,9 +149,8 @@ def _check_centred(block: Array) -> None:
         warn("kspace is far stronger outside its centre than in it: it may be uncentred, or hold spikes")
     if block.ndim == 4 and block.shape[1] > 1:
         profile = np.sum(abs(block) ** 2, axis=(0, 2, 3))
-        if len(profile) > 3 and profile[len(profile) // 2 - 1 : len(profile) // 2 + 2].mean() < 1.3 * np.median(
-            profile
-        ):
+        middle = len(profile) // 2
+        if len(profile) > 3 and profile[middle - 1 : middle + 2].mean() < 1.3 * np.median(profile):
             warn(
                 "kspace has 4 axes and is taken as (coils, z, y, x), but it has no peak along z. "
                 "For a stack of 2D slices, use reconstruct_batch"

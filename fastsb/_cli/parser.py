@@ -29,6 +29,7 @@ SETTINGS: dict[str, tuple[Any, str]] = {
     "wavelet_weight": (float, "weight of the wavelet"),
     "normalize_to": (float, "brightness to which the data are scaled; 0 takes them as given"),
     "normalize_maps": (bool, "solve with maps of unit norm"),
+    "coil_loss": (float, "share of the maps' power that a pixel may lose, for speed; 0 keeps every coil"),
     "n_outer": (int, "outer iterations"),
     "n_inner": (int, "inner iterations"),
     "tol": (float, "relative residual at which PCG stops"),

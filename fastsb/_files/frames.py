@@ -34,11 +34,8 @@ def _selected(scan: Scan, frames: str | None) -> tuple[Scan, list[int]]:
     if frames is None:
         return scan, list(everything)
     try:
-        chosen = [
-            i
-            for part in parse_frames(frames)
-            for i in (everything[part] if isinstance(part, slice) else [everything[part]])
-        ]
+        runs = [everything[part] if isinstance(part, slice) else [everything[part]] for part in parse_frames(frames)]
+        chosen = [number for run in runs for number in run]
     except IndexError:
         chosen = []
     if not chosen:
@@ -85,9 +82,8 @@ class FramePipeline:
         self._mask = None if options.mask is None else companions.load_mask(options.mask, scan)
         self._readout = scan._readout
         if options.readout is not None:
-            self._readout = _checks.integer("readout", options.readout, -len(scan.grid), len(scan.grid) - 1) % len(
-                scan.grid
-            )
+            rank = len(scan.grid)
+            self._readout = _checks.integer("readout", options.readout, -rank, rank - 1) % rank
         if options.remove_oversampling:
             if any("oversampling removed" in note for note in scan.notes):
                 raise ValueError("its readout oversampling is removed on reading; leave out --remove-oversampling")
@@ -109,9 +105,8 @@ class FramePipeline:
         if options.noise_scan is not None:
             if scan.whitening is not None:
                 raise ValueError("it is whitened with its own noise scan; leave out --noise-scan")
-            self._whitening = whitening_matrix(companions.load_covariance(options.noise_scan, scan.coils), scan.coils)[
-                0
-            ]
+            covariance = companions.load_covariance(options.noise_scan, scan.coils)
+            self._whitening, _ = whitening_matrix(covariance, scan.coils)
         self._pattern = None
         if options.undersample is not None:
             self._pattern = sampling_mask(
@@ -180,6 +175,5 @@ class FramePipeline:
                 maps = np.ones_like(full) if len(full) == 1 else espirit(full, threads=threads)
         reference = zero_filled(full, maps)
         magnitude = np.linalg.norm(result.image.reshape(-1, *reference.shape).astype(complex), axis=0)
-        return Solved(
-            result, kspace, mixing, float(np.linalg.norm(magnitude - reference) / (np.linalg.norm(reference) or 1))
-        )
+        error = np.linalg.norm(magnitude - reference) / (np.linalg.norm(reference) or 1)
+        return Solved(result, kspace, mixing, float(error))

@@ -27,16 +27,23 @@ def _identity(path: Path) -> object:
     return stamp, probes
 
 
+def _not_default(choices: Any) -> dict[str, Any]:
+    """So that a field added in a later release leaves earlier outputs up to date."""
+    values = ((field, getattr(choices, field.name)) for field in dataclasses.fields(choices))
+    return {field.name: value for field, value in values if value != field.default}
+
+
 class Receipt:
     """It is written before its output takes its name, so no output of ours is ever without one."""
 
     def __init__(self, source: Path, inputs: Iterable[Path], output: Path, options: Options, run: str) -> None:
         self._path = output.parent / ".fastsb" / f"{output.name}.json"
         # Of the files that the options name, what counts is their content and not where they are.
-        changed = {name: value for name, value in dataclasses.asdict(options).items() if value is not None}
+        changed = _not_default(options)
+        changed["settings"] = _not_default(options.settings)
         for name in changed.keys() & {"maps", "mask", "calibration", "noise_scan"}:
             changed[name] = Path(changed[name]).name
-        recipe = repr((changed, [_identity(path) for path in inputs]))
+        recipe = repr((sorted(changed.items()), [_identity(path) for path in inputs]))
         self._own: dict[str, Any] = {
             "format": 1,
             "input": os.path.relpath(source, output.parent),

@@ -21,17 +21,16 @@ _MOST_SETS = 4
 def split_variable(source: str) -> tuple[Path, str | None]:
     """A companion is named as FILE, or as FILE:VARIABLE."""
     file, colon, variable = source.rpartition(":")
-    return (
-        (Path(file), variable) if colon and not Path(source).exists() and Path(file).is_file() else (Path(source), None)
-    )
+    if colon and not Path(source).exists() and Path(file).is_file():
+        return Path(file), variable
+    return Path(source), None
 
 
 def _open(source: str, wanted: str) -> tuple[stored.Stored, bool]:
     path, variable = split_variable(source)
     format = formats.recognise(path)
-    return stored.choose(formats.arrays(path, format, variable), variable, "FILE:NAME", wanted)[
-        1
-    ], format == formats.CFL
+    _, array = stored.choose(formats.arrays(path, format, variable), variable, "FILE:NAME", wanted)
+    return array, format == formats.CFL
 
 
 def _whole(array: stored.Stored) -> Array:

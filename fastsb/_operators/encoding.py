@@ -11,6 +11,7 @@ from fastsb._kernels.pcg import Circulant
 from fastsb._operators.fourier import Transform
 from fastsb._operators.layout import Layout, kernel_view
 from fastsb._operators.maps import CoilMaps
+from fastsb._operators.virtual_coils import mixed_samples
 from fastsb._types import Array
 
 
@@ -73,15 +74,18 @@ class Encoding:
         slots = min(len(team), self.coils) if len(self.layout.shape) == 2 else 1
         sweep = self._whole_grid.sweep(len(team), slots, self._whole_grid.whole(1))
         partial, energy = self.layout.zeros(slots, self.sets + squares), np.zeros(len(team))
-        flat = kernel_view(kspace).reshape(self.coils, -1)
-        data = Data(self._samples, flat, self.layout.real.type(scale))
+        samples, flat = self._samples, kernel_view(kspace).reshape(len(kspace), -1)
+        if self.maps.mixing is not None:
+            flat, scale = mixed_samples(self.maps.mixing, flat, samples.sources, scale), 1.0
+            samples = samples._replace(sources=np.arange(self.sample_count))
+        data = Data(samples, flat, self.layout.real.type(scale))
         apply_adjoint(team, sweep, self.maps.packed, data, partial, energy)
         total = partial[0]
         for other in partial[1:]:
             total += other
         for factor in self._ramp:
             total[: self.sets] *= factor
-        return total[: self.sets], np.sqrt(total[self.sets :].real / flat.shape[1]), float(energy.sum())
+        return total[: self.sets], np.sqrt(total[self.sets :].real / kspace[0].size), float(energy.sum())
 
     def _sweep(self, parts: int) -> Sweep:
         items = len(self._extents) if len(self._extents) > 1 else self.coils
@@ -100,7 +104,8 @@ class Encoding:
     def crowding(self, fourier_diagonal: Array) -> float:
         """The share of its neighbours, within the coils' reach, that a sampled point has sampled too."""
         if_all_were = float(self.maps.power.sum()) / math.prod(self.layout.shape)
-        return float(fourier_diagonal.mean(where=self._pattern)) / (if_all_were or 1)
+        at_samples = float((fourier_diagonal * self._pattern).sum()) / np.count_nonzero(self._pattern)
+        return float(at_samples / (if_all_were or 1))
 
     def diagonal(self) -> Array:
         """The diagonal of N."""

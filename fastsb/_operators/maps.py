@@ -5,6 +5,7 @@ import numpy as np
 from fastsb._buffers import aligned_zeros
 from fastsb._kernels.arrays import coil_power
 from fastsb._operators.layout import Layout, peak_magnitudes, unit_scale
+from fastsb._operators.virtual_coils import strongest_coils
 from fastsb._types import Array
 
 _UNIFORM = 1e-3  # maps whose power varies less than this are left as they are
@@ -14,10 +15,11 @@ _WEAKEST = 0.01  # of the strongest sensitivity; normalising weaker ones fully w
 class CoilMaps:
     """`packed` is (coils, sets, rows, pitch), and the maps that the settings refer to are `packed * strength`.
 
-    An image for `packed`, times `gain`, is the image for the maps as given.
+    An image for `packed`, times `gain`, is the image for the maps as given. Where `mixing` is not None, `packed`
+    holds virtual coils, and the data must be mixed alike.
     """
 
-    def __init__(self, team: Array, layout: Layout, maps: Array, normalize: bool) -> None:
+    def __init__(self, team: Array, layout: Layout, maps: Array, normalize: bool, coil_loss: float = 0.0) -> None:
         """`maps` is C-contiguous (sets, coils, *grid)."""
         peak = float(peak_magnitudes(team, maps, layout.grid).max())
         if not np.isfinite(peak):
@@ -40,9 +42,14 @@ class CoilMaps:
                 self.packed *= factor
                 self.power *= factor**2
                 self.gain *= factor
+        self._every_coil = self.packed if self._as_given is None else None
+        self.mixing: Array | None = None
+        if virtual := strongest_coils(team, self.packed, self.power, coil_loss):
+            self.mixing, self.packed, self.power = virtual
 
     def as_given(self) -> Array:
         """A new (sets, coils, *grid) array with the values that were passed in."""
         if self._as_given is not None:
             return self._as_given.copy()
-        return np.multiply(self._layout.unpack(self.packed).swapaxes(0, 1), 1 / self._scale, order="C")
+        assert self._every_coil is not None
+        return np.multiply(self._layout.unpack(self._every_coil).swapaxes(0, 1), 1 / self._scale, order="C")
