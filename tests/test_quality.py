@@ -11,9 +11,10 @@ from tests import reference
 from tests.helpers import error, magnitude_error, noise, scan
 
 
-def assert_close_to_the_best(kspace, maps, truth):
+def assert_close_to_the_best(kspace, maps, truth, **changes):
     images = {
-        s: fastsb.reconstruct(kspace, maps, settings=Settings(smoothing=s)).image for s in (0.1, 0.3, 0.5, 1, 2, 3, 10)
+        s: fastsb.reconstruct(kspace, maps, settings=Settings(smoothing=s, **changes)).image
+        for s in (0.1, 0.3, 0.5, 1, 2, 3, 10)
     }
     errors = {smoothing: magnitude_error(image, truth) for smoothing, image in images.items()}
     assert errors[1] < 1.2 * min(errors.values())
@@ -48,9 +49,7 @@ def test_a_given_noise_level_is_used():
 
 @pytest.mark.parametrize("changes", [{"n_outer": 200}, {"feedback": False, "n_outer": 60}])
 def test_the_automatic_weight_follows_the_length_and_kind_of_run(changes):
-    kspace, maps, truth = scan((96, 96), 8, 0.05, 3)
-    usual, changed = (fastsb.reconstruct(kspace, maps, settings=s).image for s in (Settings(), Settings(**changes)))
-    assert magnitude_error(changed, truth) < 1.2 * magnitude_error(usual, truth)
+    assert_close_to_the_best(*scan((96, 96), 8, 0.05, 3), **changes)
 
 
 def test_smoothing_orders_the_images():

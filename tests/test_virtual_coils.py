@@ -11,7 +11,14 @@ from fastsb._operators.layout import Layout
 from fastsb._operators.maps import CoilMaps
 from fastsb._team import new_mailbox
 from tests import reference
-from tests.helpers import DOUBLE, error, magnitude_error, noise, scan
+from tests.helpers import DOUBLE, error, magnitude_error, noise
+from tests.helpers import scan as unbounded_scan
+
+
+def scan(*arguments, **options):
+    """With maps that end at the object, as estimated ones do. Beside its loops, a ring has no coil to spare."""
+    kspace, maps, truth = unbounded_scan(*arguments, **options)
+    return kspace, maps * (truth != 0), truth
 
 
 def mixing_of(maps, loss=0.01):
@@ -22,15 +29,15 @@ def mixing_of(maps, loss=0.01):
 @pytest.mark.parametrize("loss", [0.001, 0.01, 0.1])
 @pytest.mark.parametrize("grid", [(70, 61), (20, 24, 22)])
 def test_no_pixel_loses_more_than_the_share(grid, loss):
-    maps = fastsb.simulate_maps(grid, 32, normalize=False)
+    maps = fastsb.simulate_maps(grid, 32, normalize=False) * (fastsb.simulate_object(grid) != 0)
     mixing = mixing_of(maps[None], loss)
-    assert len(mixing) < 20
+    assert len(mixing) < 28
     assert error(mixing @ mixing.conj().T, np.eye(len(mixing))) < 1e-6
     assert (np.linalg.norm(np.tensordot(mixing, maps, 1), axis=0) ** 2 >= (1 - loss) * (abs(maps) ** 2).sum(0)).all()
 
 
 def test_a_spot_that_only_one_coil_sees_is_kept():
-    _kspace, maps, truth = scan((96, 96), 16, 0, 1)
+    _, maps, truth = scan((96, 96), 16, 0, 1)
     maps[0], maps[:, 47, 49] = 0, np.arange(16) == 0
     image = fastsb.reconstruct(fastsb.simulate_kspace(truth, maps), maps).image
     assert image[47, 49] == pytest.approx(truth[47, 49], rel=0.02)
@@ -44,7 +51,7 @@ def test_small_arrays_and_independent_coils_are_left_alone():
 @pytest.mark.parametrize(("grid", "sets"), [((33, 40), 1), ((33, 40), 2), ((10, 12, 14), 1)])
 def test_it_equals_the_transcription_on_compressed_data(grid, sets):
     kspace, maps, _ = scan(grid, 24, pattern="random")
-    kspace, maps = kspace.astype(DOUBLE), np.stack([np.roll(maps, 9 * s, -1) for s in range(sets)]).astype(DOUBLE)
+    kspace, maps = kspace.astype(DOUBLE), np.stack([np.roll(maps, 3 * s, -1) for s in range(sets)]).astype(DOUBLE)
     settings = dataclasses.replace(Settings.paper(1), coil_loss=0.01, n_outer=3, tol=1e-12)
     result, mixing = fastsb.reconstruct(kspace, maps, settings=settings), mixing_of(maps)
     mixed = np.tensordot(mixing, kspace, 1), np.tensordot(mixing, maps, (1, 1)).swapaxes(0, 1)
@@ -63,7 +70,8 @@ def test_it_costs_next_to_nothing_in_error(pattern, acceleration):
 @pytest.mark.parametrize("geometry", ["ring", "one-sided"])
 @pytest.mark.parametrize("scale", [1e-20, 1e20])
 def test_coil_order_and_scale_change_only_rounding(geometry, scale):
-    maps = fastsb.simulate_maps((64, 64), 16, geometry=geometry)
+    maps = fastsb.simulate_maps((64, 64), 16, geometry=geometry) * (fastsb.simulate_object((64, 64)) != 0)
+    assert mixing_of(maps[None]) is not None
     kspace = fastsb.simulate_kspace(fastsb.simulate_object((64, 64)), maps, noise=0.02)
     kspace *= fastsb.sampling_mask((64, 64), 3)
     order, result = np.random.default_rng(0).permutation(16), fastsb.reconstruct(kspace, maps)
