@@ -26,9 +26,9 @@ _MISSING = object()
 
 def _are_sets(maps: Array) -> bool:
     """Sets of ESPIRiT maps are orthogonal at every pixel, which the maps of two items never are."""
-    return (
-        len(maps) == 2 and maps[1].any() and abs((maps[0].conj() * maps[1]).sum(0)).max() < 0.05 * abs(maps).max() ** 2
-    )
+    first, second = maps / (abs(maps).max() or 1)
+    overlap = abs((first.conj() * second).sum(0))
+    return bool(overlap.sum() < 0.1 * (np.linalg.norm(first, axis=0) * np.linalg.norm(second, axis=0)).sum())
 
 
 def _for_each_item(name: str, value: Any, shared_ndim: int) -> tuple[Iterator[Any], bool]:

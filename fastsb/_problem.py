@@ -15,6 +15,7 @@ import numpy as np
 
 from fastsb import _checks, _noise
 from fastsb._bregman import History, Regulariser, split_bregman
+from fastsb._doubts import doubt_fit
 from fastsb._operators.encoding import Encoding
 from fastsb._operators.layout import Layout, unit_scale
 from fastsb._operators.maps import CoilMaps
@@ -26,6 +27,7 @@ from fastsb._settings import Settings, filled_in, resolved
 from fastsb._types import Array, Shape, warn
 
 _THRESHOLD_RANGE = (1e-15, 1e15)  # beyond it, shrinking removes nothing or everything
+_SETTLED_ITERATIONS = 10
 
 
 def _bright_level(image: Array) -> float:
@@ -114,6 +116,8 @@ class Problem:
                 break
         final, misfits = image(), list(map(frame.misfit, history.explained_energy))
         _report_convergence(history, settings)
+        if self.settings.mu is None and self.settings.smoothing <= 2 and len(misfits) >= _SETTLED_ITERATIONS:
+            doubt_fit(misfits[-1], kspace, self.mask)
         timings = {"setup": ready - began, "iterations": time.perf_counter() - ready, "pcg": history.pcg_seconds}
         return Result(final, settings, history.pcg_iterations, history.residuals, misfits, timings, self.copy_maps)
 

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from fastsb import _checks, _memory
 from fastsb._calibration.espirit import estimate_maps
+from fastsb._doubts import doubt_axes
 from fastsb._operators.layout import survey
 from fastsb._problem import Problem
 from fastsb._result import Callback, Result
@@ -67,6 +68,8 @@ def reconstruct(
     kspace = _checks.as_complex("kspace", kspace)
     with team(parts) as workers:
         mask, peak = survey(workers, kspace, mask)
+        if maps is None or len(kspace) > kspace.shape[-1]:
+            doubt_axes(kspace, mask)
         surveyed = time.perf_counter()
         if maps is None and len(kspace) == 1:
             maps = np.ones_like(kspace)

@@ -37,7 +37,7 @@ def test_items_keep_their_order_maps_and_masks(form, workers):
 @pytest.mark.parametrize("mask", [MASKS[0], MASKS[0, 0], MASKS[0, 0].tolist(), MASKS[:1], None], ids=np.shape)
 @pytest.mark.parametrize("count", [2, 5])
 def test_shared_maps_and_masks(mask, count):
-    kspaces = KSPACES[:count] * MASKS[0]
+    kspaces = np.stack([scan((40, 44), acceleration=1, seed=seed)[0] for seed in range(count)]) * MASKS[0]
     assert_like_single_calls(
         fastsb.reconstruct_batch(kspaces, MAPS[0], mask),
         kspaces,

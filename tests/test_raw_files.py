@@ -52,7 +52,7 @@ def test_the_test_writers_agree_with_the_formats_libraries(tmp_path):
         last = twixtools.read_twix(str(path), parse_pmu=False, parse_geometry=False, verbose=False)[-1]["mdb"][-1]
         assert (last.cLin, last.cSlc, last.cRep, last.mdh.CutOff.Post, last.mdh.CenterLin) == (2, 2, 3, 2, 16)
         assert (last.get_active_flags(), last.mdh.SliceData.SlicePos.Cor) == (["REFLECT"], 20)
-    with ismrmrd.Dataset(raw_files.write_ismrmrd(tmp_path / "scan.h5", rows, PROTOCOL), mode="r") as dataset:
+    with ismrmrd.Dataset(raw_files.write_ismrmrd(tmp_path / "scan.h5", rows, PROTOCOL)) as dataset:
         assert error(dataset.read_acquisition(2).data, RAW[:, 2]) < 1e-6
 
 

@@ -222,7 +222,7 @@ def test_the_papers_settings_never_change(number, weights):
         "smoothing": 1, "noise": None, "tv_weight": 1, "wavelet_weight": 1, "normalize_to": 1e4,
         "normalize_maps": False, "n_outer": 20, "n_inner": 1, "tol": 1e-3, "max_pcg": 200,
         "preconditioner": "circulant", "tv": "anisotropic", "wavelet": "db4", "levels": 4, "undecimated": False,
-        "shrink_coarse": True, "start": "sos", "feedback": True,
+        "shrink_coarse": True, "start": "sos", "feedback": True, "coil_loss": 0,
     }  # fmt: skip
     with pytest.raises(dataclasses.FrozenInstanceError):
         Settings.paper(number).mu = 1

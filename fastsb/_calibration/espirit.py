@@ -11,6 +11,7 @@ from fastsb._blas import single_threaded_blas
 from fastsb._calibration import coarse
 from fastsb._calibration.region import region_shape, usable_centre
 from fastsb._calibration.subspace import fitting_kernel, projector_lags, signal_subspace
+from fastsb._doubts import doubt_axes
 from fastsb._operators.layout import survey, unit_scale
 from fastsb._preparation import mix_coils, principal_coils
 from fastsb._team import team, useful_threads
@@ -88,6 +89,8 @@ def espirit(
         sampled, peak = survey(workers, kspace, sampled, name)
         if peak == 0:
             warn(f"{name} is all zero, so the maps are zero")
+        if calibration is None:
+            doubt_axes(kspace, sampled)
         maps = estimate_maps(workers, kspace, sampled, peak, grid, sets, kernel, threshold, crop)
     return maps[0] if sets == 1 else maps
 
@@ -147,14 +150,6 @@ def _check_centred(block: Array) -> None:
         raise ValueError("kspace is zero at its centre, so there is nothing to estimate maps from; is it centred?")
     if abs(block).max() < 0.05:
         warn("kspace is far stronger outside its centre than in it: it may be uncentred, or hold spikes")
-    if block.ndim == 4 and block.shape[1] > 1:
-        profile = np.sum(abs(block) ** 2, axis=(0, 2, 3))
-        middle = len(profile) // 2
-        if len(profile) > 3 and profile[middle - 1 : middle + 2].mean() < 1.3 * np.median(profile):
-            warn(
-                "kspace has 4 axes and is taken as (coils, z, y, x), but it has no peak along z. "
-                "For a stack of 2D slices, use reconstruct_batch"
-            )
 
 
 def _overlaps(spare_eigenvalues: Array, signal: Array, block: Array) -> bool:

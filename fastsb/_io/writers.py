@@ -2,6 +2,7 @@
 
 import dataclasses
 import gzip
+import io
 import json
 import math
 from pathlib import Path
@@ -74,17 +75,48 @@ def write_mat(path: Path, stack: Stack) -> None:
         scipy.io.savemat(file, {name: trailing, "settings": _settings_json(stack), "fastsb_version": __version__})
 
 
+class _PatientFile(io.FileIO):
+    """Keeps write errors, such as a full disk, for `check`: HDF5 can crash after it has met one."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while rest:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error.with_traceback(None)
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = error.with_traceback(None)
+            return 0
+
+    def check(self) -> None:
+        if self.error is not None:
+            raise self.error
+
+    def __exit__(self, *details: Any) -> None:
+        self.close()
+        self.check()
+
+
 def write_hdf5(path: Path, stack: Stack) -> None:
     import h5py
 
-    # Through a Python file, a full disk is an OSError; HDF5's own driver can crash when it then closes.
-    with path.open("wb+") as raw, h5py.File(raw, "w") as file:
+    with _PatientFile(path, "w+") as raw, h5py.File(raw, "w") as file:
         are_maps = "coil" in stack.inner
         values = file.create_dataset("maps" if are_maps else "image", (stack.count, *stack.frame_shape), stack.dtype)
         planes = math.prod(stack.grid[:-2])
         if not are_maps:
             magnitudes = file.create_dataset("reconstruction", (stack.count * planes, *stack.grid[-2:]), np.float32)
         for index, frame in enumerate(stack.frames):
+            raw.check()
             values[index] = frame
             if not are_maps:
                 magnitudes[index * planes : (index + 1) * planes] = stack.magnitude(frame)

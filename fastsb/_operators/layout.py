@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastsb._buffers import aligned_empty, aligned_zeros, whole_packs
+from fastsb._doubts import doubt_mask
 from fastsb._fft import convolution_length
 from fastsb._kernels.arrays import arrange, peak_bits
 from fastsb._types import Array, Shape
@@ -42,6 +43,7 @@ def survey(team: Array, kspace: Array, mask: Array | None, name: str = "kspace")
     peak = float(peaks.max() if mask is None else peaks.max(where=mask, initial=0))
     if not math.isfinite(peak):
         raise ValueError(f"{name} contains NaN or infinity at sampled points; expected finite values")
+    doubt_mask(peaks, mask, name)
     if mask is None:
         mask = peaks > 0 if peak else np.ones(peaks.shape, bool)
     return mask, peak

@@ -1,0 +1,71 @@
+"""Mistakes that still give an image are pointed out. Warnings are errors, so other tests catch false alarms."""
+
+import numpy as np
+import pytest
+
+import fastsb
+from tests.helpers import noise, scan
+
+
+def warnings_of(work, *arguments):
+    with pytest.warns(fastsb.FastsbWarning) as caught:
+        work(*arguments)
+    return " ".join(str(warning.message) for warning in caught)
+
+
+@pytest.fixture(params=["simulated", "real"])
+def full(request, real_scan):
+    if request.param == "real":
+        return np.load(real_scan("brain16_128.npy"))
+    return scan((96, 96), 12, acceleration=1)[0]
+
+
+@pytest.fixture
+def mask(full):
+    return fastsb.sampling_mask(full.shape[1:], 3)
+
+
+@pytest.mark.parametrize("slices", [1, 5])
+def test_a_stack_of_slices_taken_for_a_volume(full, mask, slices):
+    assert "reconstruct_batch" in warnings_of(fastsb.reconstruct, np.stack([full * mask] * slices))
+
+
+def test_coils_last(full):
+    kspace, maps = (np.moveaxis(array, 0, -1) for array in (full, fastsb.espirit(full)))
+    assert "coils come first" in warnings_of(fastsb.reconstruct, kspace)
+    assert "coils come first" in warnings_of(fastsb.reconstruct, kspace, maps)
+
+
+@pytest.mark.parametrize("spoil", [np.conj, np.flipud, lambda maps: maps.swapaxes(1, 2)])
+def test_maps_that_do_not_fit(full, mask, spoil):
+    assert "unexplained" in warnings_of(fastsb.reconstruct, full * mask, spoil(fastsb.espirit(full)))
+
+
+def test_noise_alone_is_no_misfit():
+    result = fastsb.reconstruct(noise((8, 48, 48)), fastsb.simulate_maps((48, 48), 8))
+    assert result.data_residuals[-1] > 0.8
+
+
+@pytest.mark.parametrize("spoil", [np.fft.fftshift, np.transpose, np.ones_like])
+def test_a_mask_that_does_not_fit(full, mask, spoil):
+    solver = fastsb.Solver(fastsb.espirit(full), spoil(mask))
+    assert "the mask calls sampled" in warnings_of(solver.solve, full * mask)
+
+
+def test_round_off_at_unsampled_points(full):
+    mask = fastsb.sampling_mask(full.shape[1:], 3, pattern="random")
+    kspace = np.fft.fft2(np.fft.ifft2(full * mask))
+    assert "round-off" in warnings_of(fastsb.reconstruct, kspace)
+    fastsb.reconstruct(kspace, mask=mask)
+
+
+def test_a_scan_is_not_an_array(tmp_path):
+    np.save(tmp_path / "scan.npy", scan()[0])
+    with pytest.raises(TypeError, match="reconstruct_batch"):
+        fastsb.reconstruct(fastsb.load(tmp_path / "scan.npy"))
+
+
+def test_two_real_sets_are_not_taken_for_the_maps_of_two_items(real_scan):
+    kspace = fastsb.load(real_scan("brain8_folded.mat")).kspace
+    results = fastsb.reconstruct_batch([kspace, kspace], fastsb.espirit(kspace, sets=2))
+    assert [result.image.shape for result in results] == [(2, 320, 256)] * 2
