@@ -1,5 +1,7 @@
 """The entry point: every mistake ends in one line and an exit status."""
 
+import atexit
+import gc
 import importlib
 import os
 import signal
@@ -11,17 +13,33 @@ from fastsb._cli.parser import build_parser
 from fastsb._messages import one_line
 
 
+def _import_quickly(module: str) -> None:
+    """Savings that only a process of our own may make. Together they are a third of a short run."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its pool would spin while the imports run
+    gc.disable()
+    sys.modules["dask"] = None  # type: ignore[assignment]  # pyFFTW would import it, for an interface that we never use
+    try:
+        importlib.import_module(module)
+    finally:
+        del sys.modules["dask"]
+        gc.freeze()
+        gc.enable()
+    atexit.register(gc.freeze)  # which spares the last collections
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     parsed = build_parser().parse_args(arguments)
     is_program = arguments is None and threading.current_thread() is threading.main_thread()
     if is_program:
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # as batch schedulers send: clean up as for Ctrl-C
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its pool would spin while the imports run
         for stream in (sys.stdout, sys.stderr):
             if hasattr(stream, "reconfigure"):
                 stream.reconfigure(errors="backslashreplace")  # file names need not fit the terminal's encoding
     try:
-        return int(importlib.import_module(f"fastsb._cli.{parsed.command}").run(parsed))
+        module = f"fastsb._cli.{parsed.command}"
+        if is_program and "dask" not in sys.modules:
+            _import_quickly(module)
+        return int(importlib.import_module(module).run(parsed))
     except (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError) as error:
         print(f"fastsb: error: {one_line(error)}", file=sys.stderr)
         return 1

@@ -12,6 +12,7 @@ import llvmlite
 import numba
 import numpy as np
 from numba.core import caching, compiler, compiler_lock, serialize
+from numba.core.runtime import rtsys
 
 from fastsb import _cache
 
@@ -65,7 +66,7 @@ class _KernelCache(caching.NullCache):
             for listener in compile_listeners:
                 listener()
             return None
-        target_context.refresh()
+        rtsys.initialize(target_context)  # all that loading needs; `refresh` would import the whole compiler
         return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
 
     def save_overload(self, signature: Any, result: Any) -> None:
