@@ -5,6 +5,7 @@ are padded to whole packs, which spares every loop its scalar tail. `+ - * /` ac
 separately, and take a real number for their right operand too.
 """
 
+import itertools
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -206,9 +207,13 @@ def _complex_product(builder: Any, left: Any, right: Any, conjugated: bool) -> A
     return builder.fadd(direct, builder.fmul(crossed, signs, flags=_FUSED), flags=_FUSED)
 
 
+def _maximum(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", left, right), left, right)
+
+
 product = _lanewise(lambda builder, left, right: _complex_product(builder, left, right, False))
 conj_product = _lanewise(lambda builder, left, right: _complex_product(builder, left, right, True))
-maximum = _lanewise(lambda builder, left, right: builder.select(builder.fcmp_ordered(">", left, right), left, right))
+maximum = _lanewise(_maximum)
 
 
 @intrinsic
@@ -230,14 +235,34 @@ def conjugate(typing: Any, pack: Any) -> Any:
     return pack(pack), generate
 
 
+def _sqrt(builder: Any, vector: Any) -> Any:
+    name = f"llvm.sqrt.v{vector.type.count}{vector.type.element.intrinsic_name}"
+    function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector.type, [vector.type]), name)
+    return builder.call(function, [vector])
+
+
 @intrinsic
 def sqrt(typing: Any, pack: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        name = f"llvm.sqrt.v{pack.width}f{pack.real.bitwidth}"
-        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(args[0].type, [args[0].type]), name)
-        return builder.call(function, args)
+    return pack(pack), lambda context, builder, signature, args: _sqrt(builder, args[0])
 
-    return pack(pack), generate
+
+@intrinsic
+def remainder(typing: Any, squared: Any, threshold: Any) -> Any:
+    """threshold / max(sqrt(squared), threshold): the share of a value that shrinking leaves to the Bregman variable.
+
+    Both lanes of a number hold the same, so the slow root and division run on one of them.
+    """
+    width = squared.width
+    quarter = width // 4
+    # The order in which two AVX2 registers merge into one without a move between their 16-byte lanes.
+    order = sorted(range(0, width, 2), key=lambda lane: lane // quarter % 2)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        squares, limits = (_shuffle(builder, pack, pack, order) for pack in args)
+        shares = builder.fdiv(limits, _maximum(builder, _sqrt(builder, squares), limits))
+        return _shuffle(builder, shares, shares, (order.index(lane & ~1) for lane in range(width)))
+
+    return squared(squared, threshold), generate
 
 
 @intrinsic
@@ -306,21 +331,30 @@ interleave = _pairwise(_zip)
 
 @intrinsic
 def transpose(typing: Any, source: Any, source_corner: Any, target: Any, target_corner: Any) -> Any:
-    """Transpose a square tile of packs between matrices. A corner is (row, column, step between rows)."""
+    """Transpose a square tile of packs between matrices. A corner is (row, column, step between rows).
+
+    It reads quarter packs and writes halves, so the loads do all the moves that would cross a register's 16-byte
+    lanes. With AVX2, that is twice as fast as shuffling whole packs.
+    """
     pack = _pack_of(source)
     side = pack.width // 2
+    per = side // 4  # numbers in a quarter
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        def pointers(kind: Any, matrix: Any, corner: Any) -> list[Any]:
+        def pointer(kind: Any, matrix: Any, corner: Any, line: int, index: int, doubles: int) -> Any:
             row, column, step = cgutils.unpack_tuple(builder, corner)
-            rows = [builder.add(row, builder.mul(step, step.type(line))) for line in range(side)]
-            return [_pointer(context, builder, kind, matrix, [at, column], context.get_value_type(pack)) for at in rows]
+            at = [builder.add(row, builder.mul(step, step.type(line))), column]
+            start = _pointer(context, builder, kind, matrix, at, ir.VectorType(ir.DoubleType(), doubles))
+            return builder.gep(start, [_INT32(index)])
 
-        rows = [builder.load(pointer, align=4) for pointer in pointers(source, args[0], args[1])]
-        for _ in range(side.bit_length() - 1):
-            rows = [row for line in range(side // 2) for row in _zip(builder, rows[line], rows[line + side // 2])]
-        for row, pointer in zip(rows, pointers(target, args[2], args[3]), strict=True):
-            builder.store(row, pointer, align=4)
+        for quarter, half in itertools.product(range(4), range(2)):
+            lines = range(2 * per * half, 2 * per * (half + 1))
+            read = [builder.load(pointer(source, args[0], args[1], line, quarter, 2), align=4) for line in lines]
+            rows = [_shuffle(builder, read[i], read[i + per], range(4)) for i in range(per)]
+            if per == 2:
+                rows = [_shuffle(builder, rows[0], rows[1], (i, i + 4, i + 2, i + 6)) for i in range(2)]
+            for line, row in enumerate(rows, quarter * per):
+                builder.store(row, pointer(target, args[2], args[3], line, half, 4), align=4)
 
     corner = types.UniTuple(types.intp, 3)
     return types.void(source, corner, target, corner), generate

@@ -5,7 +5,7 @@ A grid is (planes, rows, columns). A 2D image has one row in each plane, so thre
 
 from fastsb._kernels.compiler import inlined, kernel
 from fastsb._kernels.parallel import share, shared
-from fastsb._kernels.simd import Pack, keep, lanes, load, maximum, power, roll, sqrt, store, total, zero
+from fastsb._kernels.simd import Pack, keep, lanes, load, power, remainder, roll, store, total, zero
 from fastsb._types import Array
 
 Grid = tuple[int, int, int]
@@ -29,12 +29,6 @@ def _before(index: int, length: int) -> int:
 @inlined
 def _after(index: int, length: int) -> int:
     return index + 1 if index + 1 < length else 0
-
-
-@inlined
-def remainder(squared: Pack, threshold: Pack) -> Pack:
-    """The share of a value that shrinking removes, which is what the Bregman variable becomes."""
-    return threshold / maximum(sqrt(squared), threshold)
 
 
 @shared

@@ -18,11 +18,11 @@ from fastsb._kernels.simd import (
     lanes,
     load,
     power,
+    remainder,
     store,
     weighted_sum,
     zero,
 )  # fmt: skip
-from fastsb._kernels.stencils import remainder
 from fastsb._types import Array
 
 Taps = tuple[int, ...]

@@ -1,6 +1,8 @@
 """The encoding E = R F S of a Cartesian scan: its adjoint, its normal operator N, and the diagonals of N."""
 
+import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -12,7 +14,33 @@ from fastsb._operators.fourier import Transform
 from fastsb._operators.layout import Layout, kernel_view
 from fastsb._operators.maps import CoilMaps
 from fastsb._operators.virtual_coils import mixed_samples
-from fastsb._types import Array
+from fastsb._types import Array, Shape
+
+
+class _Centring(NamedTuple):
+    """The phases that centre the FFT: on the rows and columns of a spectrum before it, and on the image after it."""
+
+    row_sources: Array  # where each row of a spectrum starts in a coil's k-space
+    row_phases: Array
+    column_phases: Array
+    ramp: tuple[Array, Array]
+
+
+@functools.lru_cache(16)
+def _centring(layout: Layout, padded_spectrum: Shape) -> _Centring:
+    def phases(length: int, offset: int) -> Array:
+        turns = (np.arange(length) - offset) * (length // 2) % length / length
+        return np.exp(-2j * np.pi * turns).astype(layout.dtype)
+
+    row_phases, row_sources = np.ones(1, layout.dtype), np.zeros(1, np.intp)
+    for length, size, stride in zip(layout.shape[:0:-1], padded_spectrum, layout.strides[:0:-1], strict=False):
+        row_phases = np.multiply.outer(row_phases, np.resize(phases(length, 0), size)).ravel()
+        row_sources = np.add.outer(row_sources, stride * np.arange(size)).ravel()
+    down = np.full(1, math.prod(layout.shape) ** -0.5, layout.dtype)
+    for length in layout.shape[:-1]:
+        down = np.multiply.outer(down, phases(length, length // 2)).ravel()
+    along = np.resize(phases(layout.shape[-1], layout.shape[-1] // 2), layout.padded[1])
+    return _Centring(row_sources, row_phases, phases(layout.shape[0], 0), (down[:, None], along))
 
 
 class Encoding:
@@ -29,7 +57,8 @@ class Encoding:
         self._weights = self._convolution.weights(self._pattern)
         self._extents = self._reached_rows()
         self._whole_grid = Transform(layout.shape, layout.dtype, embed=False)
-        self._samples, self._ramp = self._place_samples(mask)
+        self._centring = _centring(layout, self._whole_grid.padded)
+        self._samples = self._place_samples(mask)
 
     def _reached_rows(self) -> Array:
         """For each block that N transforms, the rows between which some map is not zero."""
@@ -41,33 +70,20 @@ class Encoding:
         start -= start % pack_length(self.layout.dtype)
         return np.stack([start, stop], axis=1) * reached.any(1, keepdims=True)
 
-    def _place_samples(self, mask: Array) -> tuple[Samples, tuple[Array, Array]]:
-        """The sampled points in the order of a spectrum, and the phases that centre the FFT before and after it."""
-        layout, padded = self.layout, self._whole_grid.padded
+    def _place_samples(self, mask: Array) -> Samples:
+        """The sampled points in the order of a spectrum."""
+        centring, padded = self._centring, self._whole_grid.padded
         sampled = np.zeros(padded, bool)
         sampled[tuple(map(slice, mask.T.shape))] = mask.T
         sampled = sampled.reshape(-1, padded[-1])
         counts = sampled.sum(1)
         columns = np.flatnonzero(sampled) - np.repeat(np.arange(0, sampled.size, padded[-1]), counts)
-
-        def phases(length: int, offset: int) -> Array:
-            turns = (np.arange(length) - offset) * (length // 2) % length / length
-            return np.exp(-2j * np.pi * turns).astype(layout.dtype)
-
-        row_phases, row_sources = np.ones(1, layout.dtype), np.zeros(1, np.intp)
-        for length, size, stride in zip(layout.shape[:0:-1], padded, layout.strides[:0:-1], strict=False):
-            row_phases = np.multiply.outer(row_phases, np.resize(phases(length, 0), size)).ravel()
-            row_sources = np.add.outer(row_sources, stride * np.arange(size)).ravel()
-        samples = Samples(
+        return Samples(
             np.concatenate([[0], counts.cumsum()]),
             columns,
-            np.repeat(row_sources, counts) + columns * layout.strides[0],
-            np.repeat(row_phases, counts) * phases(layout.shape[0], 0)[columns],
+            np.repeat(centring.row_sources, counts) + columns * self.layout.strides[0],
+            np.repeat(centring.row_phases, counts) * centring.column_phases[columns],
         )
-        ramp = np.full(1, mask.size**-0.5, layout.dtype)
-        for length in layout.shape[:-1]:
-            ramp = np.multiply.outer(ramp, phases(length, length // 2)).ravel()
-        return samples, (ramp[:, None], np.resize(phases(layout.shape[-1], layout.shape[-1] // 2), layout.padded[1]))
 
     def adjoint(self, team: Array, kspace: Array, scale: float, *, squares: bool) -> tuple[Array, Array, float]:
         """E^H y for y = scale * kspace; with `squares`, the root sum of squares of its coil images too; and |y|²."""
@@ -83,7 +99,7 @@ class Encoding:
         total = partial[0]
         for other in partial[1:]:
             total += other
-        for factor in self._ramp:
+        for factor in self._centring.ramp:
             total[: self.sets] *= factor
         return total[: self.sets], np.sqrt(total[self.sets :].real / kspace[0].size), float(energy.sum())
 

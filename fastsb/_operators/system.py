@@ -69,9 +69,9 @@ class LinearSystem:
         self._sweep = preconditioner.sweep(parts)
         no_diagonal = np.zeros((0, 0, 0), layout.real)
         self._system = pcg.System(layout.planes_rows_columns, (1.0, 0.0, 0.0), normal, normal, no_diagonal)
-        images = layout.zeros(5 + groups, encoding.sets)
-        x, normal_x, residual, direction, work = images[:5, None]
-        self._vectors = pcg.Vectors(x, normal_x, residual, direction, images[5:], work, new_sums(parts))
+        x, normal_x, residual, direction, work = (layout.zeros(1, encoding.sets) for _ in range(5))
+        normal_direction = layout.zeros(groups, encoding.sets)
+        self._vectors = pcg.Vectors(x, normal_x, residual, direction, normal_direction, work, new_sums(parts))
         self._floor = float(np.finfo(layout.real).eps) / 16
         self.x, self.normal_x, self.residual = x[0], normal_x[0], residual[0]
 
@@ -104,4 +104,4 @@ class LinearSystem:
         `measured` is E^H y. With `feedback`, `target` first gains E^H (y - E x).
         """
         pcg.data_step(self._team, self._vectors, measured, target, self.mu, float(feedback))
-        return float(self._vectors.sums[:, 0].sum())
+        return float(sum(self._vectors.sums[:, 0].tolist()))
