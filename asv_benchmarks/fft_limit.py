@@ -11,8 +11,8 @@ from unittest import mock
 import numba
 
 import fastsb
-from fastsb._fft import RowPlans, row_plans
-from fastsb._kernels.parallel import call_address
+from fastsb._runtime.fft import RowPlans, row_plans
+from fastsb._runtime.parallel import call_address
 
 from .common import PATTERNS, relative_time, simulate, unit
 

@@ -2,13 +2,13 @@
 
 import fastsb
 from fastsb._kernels.encoding import apply_circulant
+from fastsb._method.total_variation import TotalVariation
+from fastsb._method.wavelet import Wavelet
 from fastsb._operators.encoding import Encoding
 from fastsb._operators.layout import Layout, survey
 from fastsb._operators.maps import CoilMaps
 from fastsb._operators.system import LinearSystem, Preconditioner
-from fastsb._operators.total_variation import TotalVariation
-from fastsb._operators.wavelet import Wavelet
-from fastsb._team import new_mailbox
+from fastsb._runtime.team import new_mailbox
 
 from .common import PATTERNS, simulate
 

@@ -9,55 +9,55 @@ from typing import TYPE_CHECKING, Any
 from fastsb._version import __version__
 
 if TYPE_CHECKING:
-    from fastsb._batch import reconstruct_batch as reconstruct_batch
     from fastsb._calibration.espirit import espirit as espirit
-    from fastsb._files.options import Options as Options
-    from fastsb._files.report import FileReport as FileReport
-    from fastsb._files.run import reconstruct_files as reconstruct_files
+    from fastsb._calibration.preparation import compress_coils as compress_coils
+    from fastsb._calibration.preparation import normalize_maps as normalize_maps
+    from fastsb._calibration.preparation import remove_oversampling as remove_oversampling
+    from fastsb._calibration.preparation import whiten as whiten
     from fastsb._io.load import load as load
     from fastsb._io.save import save as save
     from fastsb._io.scan import Frame as Frame
     from fastsb._io.scan import Scan as Scan
-    from fastsb._preparation import compress_coils as compress_coils
-    from fastsb._preparation import normalize_maps as normalize_maps
-    from fastsb._preparation import remove_oversampling as remove_oversampling
-    from fastsb._preparation import whiten as whiten
+    from fastsb._pipeline.batch import reconstruct_batch as reconstruct_batch
+    from fastsb._pipeline.options import Options as Options
+    from fastsb._pipeline.report import FileReport as FileReport
+    from fastsb._pipeline.run import reconstruct_files as reconstruct_files
     from fastsb._reconstruct import reconstruct as reconstruct
     from fastsb._result import Progress as Progress
     from fastsb._result import Result as Result
-    from fastsb._sampling import sampling_mask as sampling_mask
     from fastsb._settings import Settings as Settings
-    from fastsb._simulation import simulate_kspace as simulate_kspace
-    from fastsb._simulation import simulate_maps as simulate_maps
-    from fastsb._simulation import simulate_object as simulate_object
+    from fastsb._simulation.masks import sampling_mask as sampling_mask
+    from fastsb._simulation.objects import simulate_kspace as simulate_kspace
+    from fastsb._simulation.objects import simulate_maps as simulate_maps
+    from fastsb._simulation.objects import simulate_object as simulate_object
     from fastsb._solver import Solver as Solver
     from fastsb._types import FastsbWarning as FastsbWarning
 
 # Each name is imported on first use, so that `fastsb --help` waits for neither NumPy nor Numba.
 _MODULES = {
     "FastsbWarning": "_types",
-    "FileReport": "_files.report",
+    "FileReport": "_pipeline.report",
     "Frame": "_io.scan",
-    "Options": "_files.options",
+    "Options": "_pipeline.options",
     "Progress": "_result",
     "Result": "_result",
     "Scan": "_io.scan",
     "Settings": "_settings",
     "Solver": "_solver",
-    "compress_coils": "_preparation",
+    "compress_coils": "_calibration.preparation",
     "espirit": "_calibration.espirit",
     "load": "_io.load",
-    "normalize_maps": "_preparation",
+    "normalize_maps": "_calibration.preparation",
     "reconstruct": "_reconstruct",
-    "reconstruct_batch": "_batch",
-    "reconstruct_files": "_files.run",
-    "remove_oversampling": "_preparation",
-    "sampling_mask": "_sampling",
+    "reconstruct_batch": "_pipeline.batch",
+    "reconstruct_files": "_pipeline.run",
+    "remove_oversampling": "_calibration.preparation",
+    "sampling_mask": "_simulation.masks",
     "save": "_io.save",
-    "simulate_kspace": "_simulation",
-    "simulate_maps": "_simulation",
-    "simulate_object": "_simulation",
-    "whiten": "_preparation",
+    "simulate_kspace": "_simulation.objects",
+    "simulate_maps": "_simulation.objects",
+    "simulate_object": "_simulation.objects",
+    "whiten": "_calibration.preparation",
 }
 __all__ = ["__version__"]
 __all__ += _MODULES

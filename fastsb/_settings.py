@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from fastsb import _checks
+from fastsb._checks import arguments
 from fastsb._types import Array, Shape
 
 PRECONDITIONERS = ("circulant", "jacobi", "none")
@@ -114,17 +114,17 @@ class Settings:
                 if getattr(self, name) is not None or not optional:
                     object.__setattr__(self, name, convert(name, getattr(self, name), *bounds, **options))
 
-        check("mu normalize_to", _checks.number, optional=True, positive=True)
-        check("noise coil_loss", _checks.number, optional=True)
-        check("smoothing", _checks.number, positive=True)
-        check("lam gamma tv_weight wavelet_weight tol", _checks.number)
-        check("n_outer n_inner max_pcg", _checks.integer, 1, 10**9)
-        check("levels", _checks.integer, 1, _MAX_LEVELS, optional=True)
-        check("undecimated", _checks.flag, optional=True)
-        check("normalize_maps shrink_coarse feedback", _checks.flag)
-        check("preconditioner", _checks.choice, PRECONDITIONERS)
-        check("tv", _checks.choice, TV_KINDS)
-        check("start", _checks.choice, STARTS)
+        check("mu normalize_to", arguments.number, optional=True, positive=True)
+        check("noise coil_loss", arguments.number, optional=True)
+        check("smoothing", arguments.number, positive=True)
+        check("lam gamma tv_weight wavelet_weight tol", arguments.number)
+        check("n_outer n_inner max_pcg", arguments.integer, 1, 10**9)
+        check("levels", arguments.integer, 1, _MAX_LEVELS, optional=True)
+        check("undecimated", arguments.flag, optional=True)
+        check("normalize_maps shrink_coarse feedback", arguments.flag)
+        check("preconditioner", arguments.choice, PRECONDITIONERS)
+        check("tv", arguments.choice, TV_KINDS)
+        check("start", arguments.choice, STARTS)
         if not isinstance(self.wavelet, str):
             raise TypeError(f"wavelet must be a PyWavelets name such as 'db4', not {self.wavelet!r}")
         wavelet_filters(self.wavelet)
@@ -138,7 +138,7 @@ class Settings:
     @classmethod
     def paper(cls, number: int = 1) -> "Settings":
         """Algorithm 1 of Koolstra et al. (2019) as printed, with its parameter set 1, 2 or 3."""
-        mu, lam, gamma = _PAPER_WEIGHTS[_checks.integer("the paper's set number", number, 1, 3)]
+        mu, lam, gamma = _PAPER_WEIGHTS[arguments.integer("the paper's set number", number, 1, 3)]
         return cls(
             mu=mu, lam=lam, gamma=gamma, tv_weight=1, wavelet_weight=1, normalize_to=1e4, normalize_maps=False,
             n_outer=20, n_inner=1, tol=1e-3, max_pcg=200, preconditioner="circulant", tv="anisotropic", wavelet="db4",

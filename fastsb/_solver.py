@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastsb import _checks, _memory
+from fastsb._checks import arguments
+from fastsb._method import footprint
+from fastsb._method.problem import Problem
 from fastsb._operators.layout import survey
-from fastsb._problem import Problem
 from fastsb._result import Callback, Result
+from fastsb._runtime.team import team, useful_threads
 from fastsb._settings import Settings, checked_settings
-from fastsb._team import team, useful_threads
 from fastsb._types import Array, Shape
 
 _MOST_SETS = 4
@@ -42,7 +43,7 @@ class Solver:
         self, maps: ArrayLike, mask: ArrayLike, settings: Settings | None = None, threads: int | None = None
     ) -> None:
         self._settings, self._threads = checked_settings(settings), threads
-        maps, self._mask = _checks.numeric("maps", maps), _checks.numeric("mask", mask).copy()
+        maps, self._mask = arguments.numeric("maps", maps), arguments.numeric("mask", mask).copy()
         if not 2 <= maps.ndim <= 5:
             raise ValueError(
                 f"maps must be (coils, *grid) or (sets, coils, *grid) on a 2D or 3D grid; got {maps.shape}"
@@ -52,16 +53,16 @@ class Solver:
         self._problems: dict[tuple[int, np.dtype[Any]], Problem] = {}
         # Four axes may be sets in 2D or coils in 3D. The first frame settles it if this guess is wrong.
         has_sets = maps.ndim == 5 or (maps.ndim == 4 and self._mask.ndim < 3 and len(maps) <= _MOST_SETS)
-        self._first = self._set_up(maps, maps.shape[has_sets:], _checks.precision(maps))
+        self._first = self._set_up(maps, maps.shape[has_sets:], arguments.precision(maps))
 
     @property
     def settings(self) -> Settings:
         return self._settings
 
     def _set_up(self, maps: Array, shape: Shape, dtype: np.dtype[Any]) -> Problem:
-        mask = _checks.mask_array(self._mask, shape[1:])
-        _memory.require_reconstruction(shape, maps.size // math.prod(shape), dtype, self._settings, copies=0)
-        with team(useful_threads(self._threads, shape)) as threads:
+        mask = arguments.mask_array(self._mask, shape[1:])
+        footprint.require_reconstruction(shape, maps.size // math.prod(shape), dtype, self._settings, copies=0)
+        with team(useful_threads(arguments.thread_count(self._threads), shape)) as threads:
             problem = self._problems[len(shape), dtype] = Problem(threads, maps, mask, self._settings, dtype)
         return problem
 
@@ -69,13 +70,13 @@ class Solver:
         """Reconstruct one frame of `(coils, *grid)`; see `reconstruct` for the conventions and the callback."""
         began = time.perf_counter()
         check_callback(callback)
-        kspace = _checks.coil_array("kspace", kspace)
+        kspace = arguments.coil_array("kspace", kspace)
         if kspace.shape not in (self._maps_shape, self._maps_shape[1:]):
             raise ValueError(f"kspace must match the solver's maps of shape {self._maps_shape}; got {kspace.shape}")
-        kspace = _checks.as_complex("kspace", kspace)
+        kspace = arguments.as_complex("kspace", kspace)
         problem = self._problems.get((kspace.ndim, kspace.dtype))
         problem = problem or self._set_up(self._first.copy_maps(), kspace.shape, kspace.dtype)
-        with team(useful_threads(self._threads, kspace.shape)) as threads:
+        with team(useful_threads(arguments.thread_count(self._threads), kspace.shape)) as threads:
             result = problem.solve(threads, kspace, survey(threads, kspace, problem.mask)[1], callback)
         result.timings.update(maps=0.0, preconditioner=0.0, total=time.perf_counter() - began)
         return result

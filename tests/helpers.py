@@ -15,7 +15,7 @@ from fastsb._operators.encoding import Encoding
 from fastsb._operators.layout import Layout
 from fastsb._operators.maps import CoilMaps
 from fastsb._operators.system import LinearSystem, Preconditioner
-from fastsb._team import new_mailbox
+from fastsb._runtime.team import new_mailbox
 from tests import reference
 
 SINGLE, DOUBLE = np.dtype(np.complex64), np.dtype(np.complex128)

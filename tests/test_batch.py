@@ -11,7 +11,9 @@ import pytest
 import threadpoolctl
 
 import fastsb
-from fastsb import FastsbWarning, _batch, _checks
+from fastsb import FastsbWarning
+from fastsb._checks import arguments
+from fastsb._pipeline import batch
 from tests.helpers import error, scan
 
 KSPACES = np.stack([scan((40, 44), seed=seed)[0] for seed in range(5)])
@@ -86,8 +88,8 @@ def test_cores_are_shared_out_and_not_oversubscribed(items, threads, monkeypatch
         pools = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
         seen.append((threads, {pool["num_threads"] for pool in pools if "numpy" in pool["filepath"]} - {1}))
 
-    monkeypatch.setattr(_checks, "available_cpus", lambda: 4)
-    monkeypatch.setattr(_batch, "reconstruct", record)
+    monkeypatch.setattr(arguments, "available_cpus", lambda: 4)
+    monkeypatch.setattr(batch, "reconstruct", record)
     fastsb.reconstruct_batch(KSPACES[:items], workers=9)
     assert seen == [(threads, set())] * items
 
@@ -97,7 +99,7 @@ def test_affinity_is_respected():
     allowed = os.sched_getaffinity(0)
     os.sched_setaffinity(0, {min(allowed)})
     try:
-        assert _checks.thread_count(None) == _checks.thread_count(8) == 1
+        assert arguments.thread_count(None) == arguments.thread_count(8) == 1
     finally:
         os.sched_setaffinity(0, allowed)
 

@@ -22,14 +22,14 @@ kspace, maps, truth = scan((128, 120), coils=6)  # large enough for two threads
 # The least that compiles a kernel and makes a plan: quick even when the caches are cold.
 TINY_JOB = """
 import numpy as np, fastsb
-from fastsb import _fft
-from fastsb._kernels import compiler
+from fastsb._runtime import fft
+from fastsb._runtime import compiler
 compiled = []
 compiler.compile_listeners.append(lambda: compiled.append(1))
 from fastsb._operators.layout import survey
-from fastsb._team import new_mailbox
+from fastsb._runtime.team import new_mailbox
 assert survey(new_mailbox(1), np.full((2, 3, 3), -7j, np.complex64), None)[1] == 7
-_fft.row_plans(48, 8, np.dtype(np.complex64))  # checks a known transform
+fft.row_plans(48, 8, np.dtype(np.complex64))  # checks a known transform
 print(len(compiled), end="")
 """
 
@@ -161,7 +161,7 @@ def test_blas_is_limited_and_restored_whichever_thread_comes_first_or_leaves_las
     run("""
         import threadpoolctl
         from concurrent.futures import ThreadPoolExecutor
-        from fastsb._blas import single_threaded_blas
+        from fastsb._runtime.blas import single_threaded_blas
 
         def counts():
             return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
@@ -196,8 +196,9 @@ def test_kernels_are_cached_and_damage_reads_as_a_miss(tmp_path):
 
 def test_foreign_wisdom_is_ignored(tmp_path):
     foreign = """
-from fastsb import _cache, _fft
-_cache.write(_fft._wisdom_entry(), b"(fftw-9.9 fftw_wisdom #x1 #x2 #x3 #x4\\n (fftw_dft_vax 0 #x0))\\0nonsense\\0")
+from fastsb._runtime import cache
+from fastsb._runtime import fft
+cache.write(fft._wisdom_entry(), b"(fftw-9.9 fftw_wisdom #x1 #x2 #x3 #x4\\n (fftw_dft_vax 0 #x0))\\0nonsense\\0")
 """
     assert run_python(foreign + TINY_JOB, FASTSB_CACHE_DIR=tmp_path) == "1"
 
@@ -236,15 +237,15 @@ def test_no_writable_folder_anywhere(installed_copy):
         ("pyfftw.__version__ = '0.16.0'", "is not known"),
         ("pyfftw.__file__ = '/absent/__init__.py'", "is not published"),
         ("pyfftw.FFTW = object", "is not published"),
-        ("_fft._METHODS.insert(0, 'another')", "has changed"),
-        ("_fft._Executable._input_pointer = _fft._Executable._plan", "laid out differently"),
-        ("make = _fft._make_plan; _fft._make_plan = lambda a, b, _: make(a, b, 'FFTW_FORWARD')", "came out wrong"),
+        ("fft._METHODS.insert(0, 'another')", "has changed"),
+        ("fft._Executable._input_pointer = fft._Executable._plan", "laid out differently"),
+        ("make = fft._make_plan; fft._make_plan = lambda a, b, _: make(a, b, 'FFTW_FORWARD')", "came out wrong"),
     ],
 )
 def test_a_pyfftw_with_other_internals_gives_a_clear_error(change, reason):
     printed = run(f"""
         import pyfftw
-        from fastsb import _fft
+        from fastsb._runtime import fft
         {change}
         try:
             fastsb.reconstruct(kspace, maps)
@@ -258,14 +259,14 @@ def test_a_pyfftw_with_other_internals_gives_a_clear_error(change, reason):
 def test_no_plan_is_freed_while_a_solver_holds_it():
     run("""
         import gc
-        from fastsb import _fft
+        from fastsb._runtime import fft
         solver = fastsb.Solver(maps, kspace.any(0))
         expected = solver.solve(kspace).image
 
         def evict(progress):
-            _fft.row_plans.cache_clear()
+            fft.row_plans.cache_clear()
             gc.collect()
-            _fft.row_plans(progress.iteration, 8, np.dtype(np.complex64))  # destroys the plans that nobody holds
+            fft.row_plans(progress.iteration, 8, np.dtype(np.complex64))  # destroys the plans that nobody holds
 
         assert np.array_equal(solver.solve(kspace, callback=evict).image, expected)
         assert np.array_equal(fastsb.reconstruct(kspace, maps, callback=evict).image, expected)
@@ -276,13 +277,13 @@ def test_no_plan_is_freed_while_a_solver_holds_it():
 def test_1000_reconstructions_over_50_sizes_keep_memory_flat():
     run("""
         import os
-        from fastsb import _fft
+        from fastsb._runtime import fft
         scans = [scan((24 + i, 90 - i), pattern=("lines", "random")[i % 2])[0] for i in range(50)]
         resident = []
         for _ in range(20):
             for kspace in scans:
                 fastsb.reconstruct(kspace, settings=fastsb.Settings(n_outer=2))
             resident.append(int(open("/proc/self/statm").read().split()[1]) * os.sysconf("SC_PAGE_SIZE"))
-        assert _fft.row_plans.cache_info().currsize == 64 < _fft.row_plans.cache_info().misses
+        assert fft.row_plans.cache_info().currsize == 64 < fft.row_plans.cache_info().misses
         assert resident[-1] - resident[2] < 5e6, resident
     """)

@@ -11,13 +11,21 @@ import fastsb
 from fastsb._cli.parser import build_parser
 
 LAYERS = [
+    "__init__ __main__",
     "_cli",
-    "_files _batch",
+    "_reconstruct",
+    "_pipeline",
+    "_solver",
     "_io",
-    "_reconstruct _solver",
-    "_calibration _problem _noise _bregman",
+    "_method",
+    "_simulation",
+    "_calibration",
     "_operators",
-    "_kernels _fft _team",
+    "_kernels",
+    "_result _settings _metrics",
+    "_checks",
+    "_runtime",
+    "_types _version",
 ]
 
 
@@ -53,9 +61,19 @@ def command_interface(parser):
             yield " ".join(filter(None, [parser.prog, *action.option_strings, value]))
 
 
-def test_the_public_interface_is_the_pinned_one():
-    pinned = Path(__file__).with_name("interface.txt").read_text().splitlines()
-    assert [*python_interface(), *command_interface(build_parser())] == pinned
+def extends(now, released):
+    """A call may gain keyword arguments, a choice more values, and a flag more spellings."""
+    if now.endswith(")") and released.endswith(")") and not now.startswith("class "):
+        added = now[len(released) - 1 : -1].split(", ")[1:]
+        return now.startswith(released[:-1]) and all(word == "*" or "=" in word for word in added)
+    words = now.replace("|", " ").split()
+    return now.split()[:2] == released.split()[:2] and set(released.replace("|", " ").split()) <= set(words)
+
+
+def test_what_was_released_is_still_there():
+    current = [*python_interface(), *command_interface(build_parser())]
+    for released in Path(__file__).with_name("interface.txt").read_text().splitlines():
+        assert released in current or any(extends(line, released) for line in current), released
 
 
 def test_the_api_page_has_every_name_and_signature():
@@ -67,12 +85,22 @@ def test_the_api_page_has_every_name_and_signature():
             assert re.search(rf"`{re.sub(r'^class |^[A-Za-z]+[.]|[(].*', '', line)}[`(]", page), line
 
 
-def test_imports_point_downwards():
+def imported_modules(node):
+    if isinstance(node, ast.Import):
+        return [alias.name for alias in node.names]
+    if isinstance(node, ast.ImportFrom):
+        assert node.level == 0, "imports are absolute"
+        return [f"{node.module}.{alias.name}" for alias in node.names]
+    return []
+
+
+def test_every_module_has_a_layer_and_imports_point_downwards():
     depth = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
     package = Path(fastsb.__file__).parent
+    assert len(list(package.glob("*.py"))) <= 10
     for path in package.rglob("*.py"):
-        own = path.relative_to(package).parts[0].removesuffix(".py")
+        own = depth[path.relative_to(package).parts[0].removesuffix(".py")]
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if own in depth and isinstance(node, ast.ImportFrom) and node.module.startswith("fastsb"):
-                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert depth.get(name, len(LAYERS)) >= depth[own], f"{path} imports {name}"
+            for module in imported_modules(node):
+                if module.startswith("fastsb."):
+                    assert depth[module.split(".")[1]] >= own, f"{path} imports {module}"

@@ -11,13 +11,13 @@ import pywt
 from fastsb import Settings
 from fastsb._calibration import coarse
 from fastsb._kernels import arrays, encoding, pcg, stencils, wavelets
-from fastsb._kernels.compiler import helper, kernel
-from fastsb._kernels.parallel import shared_kernel
 from fastsb._kernels.simd import load, product, store
+from fastsb._method.total_variation import TotalVariation
+from fastsb._method.wavelet import Wavelet
 from fastsb._operators.layout import Layout, peak_magnitudes
-from fastsb._operators.total_variation import TotalVariation
-from fastsb._operators.wavelet import Wavelet
-from fastsb._team import new_mailbox, team
+from fastsb._runtime.compiler import helper, kernel
+from fastsb._runtime.parallel import shared_kernel
+from fastsb._runtime.team import new_mailbox, team
 from tests import reference
 from tests.helpers import DOUBLE, ROUNDING, SINGLE, Operators, error, noise, random_mask
 

@@ -9,7 +9,7 @@ import fastsb
 from fastsb import Settings
 from fastsb._operators.layout import Layout
 from fastsb._operators.maps import CoilMaps
-from fastsb._team import new_mailbox
+from fastsb._runtime.team import new_mailbox
 from tests import reference
 from tests.helpers import DOUBLE, error, magnitude_error, noise
 from tests.helpers import scan as unbounded_scan

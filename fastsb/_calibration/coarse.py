@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from fastsb._buffers import aligned_empty, aligned_zeros, pack_length, whole_packs
 from fastsb._calibration.region import Region
 from fastsb._kernels.eigenmaps import interpolate_maps, leading_eigenvectors
+from fastsb._runtime.buffers import aligned_empty, aligned_zeros, pack_length, whole_packs
 from fastsb._types import Array, Shape
 
 

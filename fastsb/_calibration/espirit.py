@@ -6,15 +6,16 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import ArrayLike
 
-from fastsb import _checks, _memory
-from fastsb._blas import single_threaded_blas
 from fastsb._calibration import coarse
+from fastsb._calibration.preparation import mix_coils, principal_coils
 from fastsb._calibration.region import region_shape, usable_centre
 from fastsb._calibration.subspace import fitting_kernel, projector_lags, signal_subspace
-from fastsb._doubts import doubt_axes
+from fastsb._checks import arguments
+from fastsb._checks.doubts import doubt_axes
 from fastsb._operators.layout import survey, unit_scale
-from fastsb._preparation import mix_coils, principal_coils
-from fastsb._team import team, useful_threads
+from fastsb._runtime import memory
+from fastsb._runtime.blas import single_threaded_blas
+from fastsb._runtime.team import team, useful_threads
 from fastsb._types import Array, Shape, warn
 
 DEFAULT_CROP = 0.8
@@ -65,26 +66,24 @@ def espirit(
     -------
     `(coils, *grid)` for one set and `(sets, coils, *grid)` for more, in the precision of `kspace`.
     """
-    kspace = _checks.coil_array("kspace", kspace)
-    coils, grid, dtype = len(kspace), kspace.shape[1:], _checks.precision(kspace)
-    sets = _checks.integer("sets (at most one for each coil)", sets, 1, coils)
-    kernel = None if kernel is None else _checks.integer("kernel", kernel, 2, 12)
-    if threshold is not None and _checks.number("threshold", threshold, positive=True) >= 1:
+    kspace = arguments.coil_array("kspace", kspace)
+    coils, grid, dtype = len(kspace), kspace.shape[1:], arguments.precision(kspace)
+    sets = arguments.integer("sets (at most one for each coil)", sets, 1, coils)
+    kernel = None if kernel is None else arguments.integer("kernel", kernel, 2, 12)
+    if threshold is not None and arguments.number("threshold", threshold, positive=True) >= 1:
         raise ValueError(f"threshold is a share of the largest singular value and must be below 1, not {threshold}")
-    if _checks.number("crop", crop) >= 1:
+    if arguments.number("crop", crop) >= 1:
         raise ValueError(f"crop is an eigenvalue and must be below 1, not {crop}")
-    parts = useful_threads(threads, kspace.shape)
-    _memory.require(
-        2 * sets * kspace.size * dtype.itemsize, f"maps of shape {kspace.shape}", "compress the coils first"
-    )
-    name, sampled = "kspace", None if mask is None else _checks.mask_array(mask, grid)
+    parts = useful_threads(arguments.thread_count(threads), kspace.shape)
+    memory.require(2 * sets * kspace.size * dtype.itemsize, f"maps of shape {kspace.shape}", "compress the coils first")
+    name, sampled = "kspace", None if mask is None else arguments.mask_array(mask, grid)
     if calibration is not None:
-        name, sampled, kspace = "calibration", None, _checks.coil_array("calibration", calibration)
+        name, sampled, kspace = "calibration", None, arguments.coil_array("calibration", calibration)
         if len(kspace) != coils or kspace.ndim != len(grid) + 1:
             raise ValueError(
                 f"calibration must be ({coils} coils, *a {len(grid)}D grid), as kspace is; got {kspace.shape}"
             )
-    kspace = _checks.as_complex(name, kspace, dtype)
+    kspace = arguments.as_complex(name, kspace, dtype)
     with team(parts) as workers:
         sampled, peak = survey(workers, kspace, sampled, name)
         if peak == 0:

@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Iterator
 
-from fastsb._kernels import compiler
+from fastsb._runtime import compiler
 
 _REDRAW_SECONDS = 0.1
 _BAR = 24

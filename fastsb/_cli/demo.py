@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from fastsb._atomic import whole_file
 from fastsb._cli.console import Console
-from fastsb._files.frames import zero_filled
 from fastsb._io.pictures import side_by_side
 from fastsb._io.save import check_target
+from fastsb._pipeline.frames import zero_filled
 from fastsb._reconstruct import reconstruct
-from fastsb._sampling import sampling_mask
-from fastsb._simulation import simulate_kspace, simulate_maps, simulate_object
+from fastsb._runtime.atomic import whole_file
+from fastsb._simulation.masks import sampling_mask
+from fastsb._simulation.objects import simulate_kspace, simulate_maps, simulate_object
 from fastsb._types import Array
 
 _SIDE, _COILS, _ACCELERATION, _NOISE = 256, 12, 4, 0.015

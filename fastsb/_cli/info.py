@@ -3,9 +3,9 @@
 import argparse
 import sys
 
+from fastsb._calibration.preparation import sampled_points
 from fastsb._calibration.region import region_shape, sampled_centre
 from fastsb._io.load import load
-from fastsb._preparation import sampled_points
 from fastsb._types import Shape, collect_warnings
 
 

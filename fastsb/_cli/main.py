@@ -10,7 +10,7 @@ import threading
 from collections.abc import Sequence
 
 from fastsb._cli.parser import build_parser
-from fastsb._messages import one_line
+from fastsb._runtime.messages import one_line
 
 
 def _import_quickly(module: str) -> None:

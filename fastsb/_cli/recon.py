@@ -12,13 +12,13 @@ from pathlib import Path
 
 from fastsb._cli.console import Console, duration
 from fastsb._cli.parser import SETTINGS
-from fastsb._files.job import Job, files_of
-from fastsb._files.options import Options
-from fastsb._files.report import REPORT_NAME, FileReport, write_report
-from fastsb._files.run import plan_jobs, run_here, run_on
 from fastsb._io.errors import optional
 from fastsb._io.save import output_suffix
-from fastsb._pool import as_executor
+from fastsb._pipeline.job import Job, files_of
+from fastsb._pipeline.options import Options
+from fastsb._pipeline.report import REPORT_NAME, FileReport, write_report
+from fastsb._pipeline.run import plan_jobs, run_here, run_on
+from fastsb._runtime.pool import as_executor
 from fastsb._settings import Settings
 
 _CONNECT_SECONDS = 10

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from fastsb._calibration.preparation import coil_gram, crop_readout, mix_coils, whitening_matrix
 from fastsb._io.header import Header
 from fastsb._io.placement import Placement, place_counters, place_readout, usable_samples
 from fastsb._io.scan import Frame, Geometry, Scan
 from fastsb._io.stored import require_room
-from fastsb._preparation import coil_gram, crop_readout, mix_coils, whitening_matrix
 from fastsb._types import Array, warn
 
 IGNORED, NOISE, IMAGE, CALIBRATION, BOTH = range(5)

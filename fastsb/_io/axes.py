@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastsb import _checks
+from fastsb._checks import arguments
 from fastsb._io.stored import Stored
 from fastsb._types import Array, Shape
 
@@ -67,7 +67,7 @@ def _peaked_axes(array: Stored, axes: list[int]) -> list[bool]:
     picks = range(count) if math.prod(array.shape) < 1 << 22 else sorted({*range(0, count, -(-count // 8)), count // 2})
     profiles = [np.zeros(length) for length in array.shape]
     for pick in picks:
-        part = _checks.numeric(
+        part = arguments.numeric(
             "the array", array.read(tuple(pick if a == slowest else slice(None) for a in range(len(array.shape))))
         )
         energy = np.expand_dims(np.nan_to_num(abs(part).astype(np.float64)) ** 2, slowest)

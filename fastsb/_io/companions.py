@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from fastsb import _checks
+from fastsb._calibration.preparation import noise_covariance
+from fastsb._checks import arguments
 from fastsb._io import cfl, formats, stored
 from fastsb._io.axes import PARTS, SKIPPED, SPATIAL, Names
 from fastsb._io.errors import reading
 from fastsb._io.plain import Named
 from fastsb._io.scan import Scan
-from fastsb._preparation import noise_covariance
 from fastsb._types import Array
 
 _MOST_SETS = 4
@@ -34,7 +34,7 @@ def _open(source: str, wanted: str) -> tuple[stored.Stored, bool]:
 
 
 def _whole(array: stored.Stored) -> Array:
-    return _checks.numeric("the array", array.read((slice(None),) * len(array.shape)))
+    return arguments.numeric("the array", array.read((slice(None),) * len(array.shape)))
 
 
 def _matching_layout(array: stored.Stored, scan: Scan) -> Names:
@@ -99,7 +99,7 @@ def load_mask(source: str, scan: Scan) -> Callable[[int], Array]:
             masks = list(mask) if per_frame else [mask]
         if len(masks) not in (1, len(scan)):
             raise ValueError(f"it holds {len(masks)} masks, and the scan has {len(scan)} frames")
-        masks = [_checks.mask_array(_along_its_axis(mask, scan), scan.grid) for mask in masks]
+        masks = [arguments.mask_array(_along_its_axis(mask, scan), scan.grid) for mask in masks]
     return lambda frame: masks[frame % len(masks)]
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastsb._centred import crop, to_kspace
+from fastsb._runtime.centred import crop, to_kspace
 from fastsb._types import Array
 
 _SHORTEST_SIDE = 16

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fastsb import _checks
+from fastsb._checks import arguments
 from fastsb._io import hdf5
 from fastsb._io.axes import infer
 from fastsb._io.header import Header, parse_ismrmrd_header
@@ -25,7 +25,7 @@ def fastmri_scan(path: Path) -> Scan | None:
         text = np.ravel(file["ismrmrd_header"][()])[0] if "ismrmrd_header" in file else None
         header = parse_ismrmrd_header(text) if text else Header()
         wanted = next((file[name].shape[-2:] for name in _TARGETS if name in file), (0, 0))
-        mask = _checks.mask_array(np.squeeze(file["mask"][()]), array.shape[-2:]) if "mask" in file else None
+        mask = arguments.mask_array(np.squeeze(file["mask"][()]), array.shape[-2:]) if "mask" in file else None
     named = Named(array, ("slice", "coil", "x", "y") if len(array.shape) == 4 else ("slice", "x", "y"))
     if not is_marked and _is_volume(named):
         return None

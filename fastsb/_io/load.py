@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fastsb import _checks
+from fastsb._checks import arguments
 from fastsb._io import axes as axis_names
 from fastsb._io import fastmri, formats, ismrmrd, plain, stored, twix
 from fastsb._io.domain import doubt, from_coil_images
@@ -44,7 +44,7 @@ def load(
     path = Path(path)
     if not isinstance(variable, str | None):
         raise TypeError(f"variable must be a name or None, not {variable!r}")
-    if _checks.flag("coil_images", coil_images) & _checks.flag("uncentred", uncentred):
+    if arguments.flag("coil_images", coil_images) & arguments.flag("uncentred", uncentred):
         raise ValueError("coil_images and uncentred exclude each other")
     if not isinstance(axes, Sequence | None):
         raise TypeError(f"axes must be text such as 'coil,y,x', not {axes!r}")

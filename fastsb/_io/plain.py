@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fastsb import _checks
+from fastsb._checks import arguments
 from fastsb._io import cfl
 from fastsb._io.axes import PARTS, SKIPPED, SPATIAL, Names
 from fastsb._io.scan import Frame, Scan
@@ -56,10 +56,10 @@ class Named:
         kept = [name for name in self.names if name in (*leading, *self.spatial, PARTS)]
         part = self.array.read(tuple(slice(None) if name in kept else position.get(name, 0) for name in self.names))
         order = [kept.index(name) for name in (PARTS, *leading, *self.spatial) if name in kept]
-        part = _checks.numeric("the array", part).transpose(order)
+        part = arguments.numeric("the array", part).transpose(order)
         if PARTS in kept:
             part = part[0] + np.complex64(1j) * part[1]
-        return _checks.as_complex("the array", part, _SINGLE).reshape(*map(self.length, leading), *self.grid)
+        return arguments.as_complex("the array", part, _SINGLE).reshape(*map(self.length, leading), *self.grid)
 
     def describe(self) -> str:
         return ", ".join(f"{name} {n}" for name, n in zip(self.names, self.array.shape, strict=True) if n > 1)

@@ -9,12 +9,12 @@ from pathlib import Path
 
 from numpy.typing import ArrayLike
 
-from fastsb import _checks
-from fastsb._atomic import flush, whole_file
+from fastsb._checks import arguments
 from fastsb._io import cfl, writers
 from fastsb._io.errors import optional
 from fastsb._io.scan import Scan
 from fastsb._io.stack import Stack
+from fastsb._runtime.atomic import flush, whole_file
 from fastsb._settings import Settings
 from fastsb._types import PathLike
 
@@ -98,7 +98,7 @@ def save(
     force
         Replace an existing file, unless it is the scan's own.
     """
-    path, image = Path(path), _checks.finite("image", _checks.numeric("image", image))
+    path, image = Path(path), arguments.finite("image", arguments.numeric("image", image))
     if not isinstance(scan, Scan | None) or not isinstance(settings, Settings | None):
         raise TypeError("scan must be a Scan from fastsb.load, and settings a fastsb.Settings; either may be None")
     check_format(path)

@@ -3,13 +3,13 @@
 import functools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
-from fastsb._centred import crop
 from fastsb._io.errors import reading
+from fastsb._runtime.centred import crop
 from fastsb._types import Array, Shape
 
 
@@ -25,11 +25,19 @@ class Frame:
         Separately acquired calibration data for `espirit`, or None.
     noise
         The noise in one sample, for `Settings.noise`, if the file has a noise scan.
+    trajectory
+        For a non-Cartesian scan, `(*samples, axes)` in cycles per field of view; `kspace` is then `(coils, *samples)`.
     """
 
     kspace: Array = field(repr=False)
     calibration: Array | None = field(default=None, repr=False)
     noise: float | None = None
+    trajectory: Array | None = field(default=None, repr=False)
+    _grid: Shape | None = field(default=None, repr=False)  # of the image, where there is a trajectory
+    _origin: "tuple[Scan, int] | None" = field(default=None, repr=False)  # its scan, and its number in it
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_origin": None}  # a scan reads from its file, and does not pickle
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +91,9 @@ class Scan:
             raise TypeError(f"a scan's frames are read one at a time, by an integer; got {index!r}")
         if not -len(self) <= index < len(self):
             raise IndexError(f"frame {index} is out of range: {self.path} has {len(self)}")
+        number = int(index) % len(self)
         with reading(self.path):
-            return self._read(int(index) % len(self))
+            return replace(self._read(number), _origin=(self, number))
 
     def __iter__(self) -> Iterator[Frame]:
         return map(self.__getitem__, range(len(self)))

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fastsb import _memory
+from fastsb._runtime import memory
 from fastsb._types import Array, Shape
 
 Index = tuple[int | slice, ...]
@@ -24,7 +24,7 @@ class Stored:
 
 
 def require_room(shape: Shape, itemsize: int = 16) -> None:
-    _memory.require(math.prod(shape) * itemsize, f"reading an array of shape {shape}", "the header may be wrong")
+    memory.require(math.prod(shape) * itemsize, f"reading an array of shape {shape}", "the header may be wrong")
 
 
 def raw(path: Path, offset: int, shape: Shape, dtype: np.dtype[Any], fortran: bool) -> Stored:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fastsb._kernels.parallel import share, shared_kernel
 from fastsb._kernels.simd import lanes, load, power, store, transpose, zero
+from fastsb._runtime.parallel import share, shared_kernel
 from fastsb._types import Array
 
 _CHUNK = 2048  # numbers whose running peaks stay in the first-level cache

@@ -1,8 +1,8 @@
 """ESPIRiT's work for each pixel, a pack of pixels at a time: eigenvectors on a coarse grid, then interpolation."""
 
-from fastsb._kernels.compiler import helper
-from fastsb._kernels.parallel import share, shared_kernel
 from fastsb._kernels.simd import conj_product, conjugate, lanes, load, maximum, power, product, sqrt, store, zero
+from fastsb._runtime.compiler import helper
+from fastsb._runtime.parallel import share, shared_kernel
 from fastsb._types import Array
 
 _TINY = 1e-18

@@ -10,8 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastsb._kernels.compiler import ZERO, helper, inlined, kernel
-from fastsb._kernels.parallel import call_address, share, shared
 from fastsb._kernels.simd import (
     conj_product,
     keep,
@@ -25,6 +23,8 @@ from fastsb._kernels.simd import (
     transpose,
     zero,
 )
+from fastsb._runtime.compiler import ZERO, helper, inlined, kernel
+from fastsb._runtime.parallel import call_address, share, shared
 from fastsb._types import Array
 
 

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from fastsb._kernels.compiler import helper, kernel
 from fastsb._kernels.encoding import Sweep, apply_circulant
-from fastsb._kernels.parallel import share, shared, shared_kernel, summed
 from fastsb._kernels.simd import lanes, load, store, total, zero
 from fastsb._kernels.stencils import Grid, system_product
+from fastsb._runtime.compiler import helper, kernel
+from fastsb._runtime.parallel import share, shared, shared_kernel, summed
 from fastsb._types import Array
 
 

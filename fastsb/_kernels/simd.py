@@ -15,7 +15,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-PACK_BYTES = 64
+from fastsb._runtime.buffers import PACK_BYTES
+
 Pack: TypeAlias = Any
 _INT32 = ir.IntType(32)
 _FUSED = ("contract",)

@@ -3,9 +3,9 @@
 A grid is (planes, rows, columns). A 2D image has one row in each plane, so threads always split the planes.
 """
 
-from fastsb._kernels.compiler import inlined, kernel
-from fastsb._kernels.parallel import share, shared
 from fastsb._kernels.simd import Pack, keep, lanes, load, power, remainder, roll, store, total, zero
+from fastsb._runtime.compiler import inlined, kernel
+from fastsb._runtime.parallel import share, shared
 from fastsb._types import Array
 
 Grid = tuple[int, int, int]

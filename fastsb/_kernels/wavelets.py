@@ -7,8 +7,6 @@ compiled for each filter length, with the taps unrolled.
 
 from typing import NamedTuple
 
-from fastsb._kernels.compiler import ZERO, helper, inlined
-from fastsb._kernels.parallel import share, shared_kernel
 from fastsb._kernels.simd import (
     Pack,
     deinterleave,
@@ -23,6 +21,8 @@ from fastsb._kernels.simd import (
     weighted_sum,
     zero,
 )  # fmt: skip
+from fastsb._runtime.compiler import ZERO, helper, inlined
+from fastsb._runtime.parallel import share, shared_kernel
 from fastsb._types import Array
 
 Taps = tuple[int, ...]

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from fastsb._buffers import pack_length
 from fastsb._kernels.encoding import Data, Samples, Sweep, apply_adjoint, apply_circulant
 from fastsb._kernels.pcg import Circulant
 from fastsb._operators.fourier import Transform
 from fastsb._operators.layout import Layout, kernel_view
 from fastsb._operators.maps import CoilMaps
 from fastsb._operators.virtual_coils import mixed_samples
+from fastsb._runtime.buffers import pack_length
 from fastsb._types import Array, Shape
 
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from fastsb._buffers import aligned_zeros, pack_length, whole_packs
-from fastsb._fft import RowPlans, convolution_length, row_pitch, row_plans
 from fastsb._kernels.encoding import Axis, Sweep
-from fastsb._team import new_mailbox
+from fastsb._runtime.buffers import aligned_zeros, pack_length, whole_packs
+from fastsb._runtime.fft import RowPlans, convolution_length, row_pitch, row_plans
+from fastsb._runtime.team import new_mailbox
 from fastsb._types import Array, Shape
 
 _LINE_BATCH_BYTES = 8192  # of the rows that pass through all coils together; they should stay in first-level cache

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from fastsb._buffers import aligned_empty, aligned_zeros, whole_packs
-from fastsb._doubts import doubt_mask
-from fastsb._fft import convolution_length
+from fastsb._checks.doubts import doubt_mask
 from fastsb._kernels.arrays import arrange, peak_bits
+from fastsb._runtime.buffers import aligned_empty, aligned_zeros, whole_packs
+from fastsb._runtime.fft import convolution_length
 from fastsb._types import Array, Shape
 
 _SHORT_ROW = 32

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fastsb._buffers import aligned_zeros
 from fastsb._kernels.arrays import coil_power
 from fastsb._operators.layout import Layout, peak_magnitudes, unit_scale
 from fastsb._operators.virtual_coils import strongest_coils
+from fastsb._runtime.buffers import aligned_zeros
 from fastsb._types import Array
 
 _UNIFORM = 1e-3  # maps whose power varies less than this are left as they are

@@ -4,10 +4,10 @@ import numpy as np
 
 from fastsb._kernels import pcg
 from fastsb._kernels.encoding import Sweep
-from fastsb._kernels.parallel import new_sums
+from fastsb._method.total_variation import laplacian_eigenvalues
 from fastsb._operators.encoding import Encoding
 from fastsb._operators.fourier import Transform
-from fastsb._operators.total_variation import laplacian_eigenvalues
+from fastsb._runtime.parallel import new_sums
 from fastsb._types import Array
 
 Weights = tuple[float, float, float]

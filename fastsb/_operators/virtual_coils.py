@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastsb._blas import single_threaded_blas
-from fastsb._buffers import aligned_empty
+from fastsb._calibration.preparation import principal_coils
 from fastsb._kernels.arrays import coil_power
-from fastsb._preparation import principal_coils
+from fastsb._runtime.blas import single_threaded_blas
+from fastsb._runtime.buffers import aligned_empty
 from fastsb._types import Array
 
 FEWEST_TO_REDUCE = 9  # smaller arrays have little to spare

@@ -13,15 +13,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastsb import _checks, _noise
-from fastsb._bregman import History, Regulariser, split_bregman
-from fastsb._doubts import doubt_fit
+from fastsb._checks import arguments
+from fastsb._checks.doubts import doubt_fit
+from fastsb._method import noise as _noise
+from fastsb._method.bregman import History, Regulariser, split_bregman
+from fastsb._method.total_variation import TotalVariation
+from fastsb._method.wavelet import Wavelet
 from fastsb._operators.encoding import Encoding
 from fastsb._operators.layout import Layout, unit_scale
 from fastsb._operators.maps import CoilMaps
 from fastsb._operators.system import LinearSystem, Preconditioner
-from fastsb._operators.total_variation import TotalVariation
-from fastsb._operators.wavelet import Wavelet
 from fastsb._result import Callback, Progress, Result
 from fastsb._settings import Settings, filled_in, resolved
 from fastsb._types import Array, Shape, warn
@@ -66,7 +67,7 @@ class Problem:
         self.settings, self.mask = resolved(settings, mask.shape), mask.copy()
         self.layout = Layout.for_mask(self.mask, dtype)
         self._image_shape = maps.shape[: -mask.ndim - 1] + mask.shape
-        sets = _checks.as_complex("maps", maps, dtype).reshape(-1, *maps.shape[-mask.ndim - 1 :])
+        sets = arguments.as_complex("maps", maps, dtype).reshape(-1, *maps.shape[-mask.ndim - 1 :])
         normalize = settings.normalize_maps and settings.normalize_to is not None
         self.maps = CoilMaps(team, self.layout, sets, normalize, self.settings.coil_loss or 0.0)
         self.copy_maps = functools.partial(_copy_maps, self.maps, maps.shape)

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastsb import _checks
-from fastsb._centred import crop, to_images, to_kspace
+from fastsb._checks import arguments
+from fastsb._runtime.centred import crop, to_images, to_kspace
 from fastsb._types import Array
 
 _CHUNK = 1 << 15  # points at a time, which bounds the double-precision copies
@@ -12,7 +12,7 @@ _DEAD = 1e-10  # of the strongest noise variance
 
 
 def _coils(name: str, value: ArrayLike) -> Array:
-    return _checks.finite(name, _checks.as_complex(name, _checks.coil_array(name, value)))
+    return arguments.finite(name, arguments.as_complex(name, arguments.coil_array(name, value)))
 
 
 def sampled_points(kspace: Array) -> Array:
@@ -47,14 +47,14 @@ def mix_coils(matrix: Array, array: Array, axis: int = 0) -> Array:
 def _mix_alike(matrix: Array, kspace: Array, maps: ArrayLike | None) -> Array | tuple[Array, Array]:
     if maps is None:
         return mix_coils(matrix, kspace)
-    maps = _checks.finite("maps", _checks.as_complex("maps", _checks.maps_array(maps, kspace.shape)))
+    maps = arguments.finite("maps", arguments.as_complex("maps", arguments.maps_array(maps, kspace.shape)))
     return mix_coils(matrix, kspace), mix_coils(matrix, maps, maps.ndim - kspace.ndim)
 
 
 def normalize_maps(maps: ArrayLike, *, axis: int = 0) -> Array:
     """Divide maps by their root sum of squares over the coil `axis`, as the paper does. Zeros stay zero."""
-    maps = _checks.finite("maps", _checks.as_complex("maps", _checks.numeric("maps", maps)))
-    axis = _checks.integer("axis", axis, -maps.ndim, maps.ndim - 1)
+    maps = arguments.finite("maps", arguments.as_complex("maps", arguments.numeric("maps", maps)))
+    axis = arguments.integer("axis", axis, -maps.ndim, maps.ndim - 1)
     norm = np.zeros((), maps.real.dtype)
     for sensitivity in np.moveaxis(maps, axis, 0):
         norm = np.hypot(norm, abs(sensitivity))
@@ -66,8 +66,8 @@ def compression_matrix(kspace: Array, coils: int | None, energy: float | None) -
         raise ValueError("give either coils, a count, or energy, a share such as 0.99")
     energies, matrix = principal_coils(kspace)
     if energy is None:
-        return matrix[: _checks.integer("coils", coils, 1)]
-    if _checks.number("energy", energy, positive=True) > 1:
+        return matrix[: arguments.integer("coils", coils, 1)]
+    if arguments.number("energy", energy, positive=True) > 1:
         raise ValueError(f"energy must be a share of at most 1, not {energy}")
     kept = np.cumsum(energies)
     return matrix[: np.searchsorted(kept, energy * kept[-1]) + 1]
@@ -87,14 +87,14 @@ def compress_coils(
 def noise_covariance(noise: Array, coils: int) -> Array:
     if noise.ndim < 2 or len(noise) != coils or noise[0].size <= coils:
         raise ValueError(f"noise must be ({coils} coils, samples), with more samples than coils; got {noise.shape}")
-    return coil_gram(_checks.finite("noise", noise)) / noise[0].size
+    return coil_gram(arguments.finite("noise", noise)) / noise[0].size
 
 
 def whitening_matrix(covariance: Array, coils: int) -> tuple[Array, float]:
     """The matrix that leaves every live coil with independent noise of the mean variance, and that noise's level."""
     if covariance.shape != (coils, coils):
         raise ValueError(f"covariance must be ({coils}, {coils}), one row for each coil; got {covariance.shape}")
-    covariance = _checks.finite("covariance", covariance).astype(np.complex128)
+    covariance = arguments.finite("covariance", covariance).astype(np.complex128)
     variances, vectors = np.linalg.eigh(covariance)
     hermitian = abs(covariance - covariance.conj().T).max() <= 1e-4 * abs(covariance).max()
     if not hermitian or variances[-1] <= 0 or variances[0] < -1e-5 * variances[-1]:
@@ -118,10 +118,10 @@ def whiten(
     """
     kspace = _coils("kspace", kspace)
     if noise is not None and covariance is None:
-        covariance = noise_covariance(_checks.numeric("noise", noise), len(kspace))
+        covariance = noise_covariance(arguments.numeric("noise", noise), len(kspace))
     elif noise is not None or covariance is None:
         raise ValueError("give either noise, a scan of (coils, samples), or covariance, a (coils, coils) matrix")
-    return _mix_alike(whitening_matrix(_checks.numeric("covariance", covariance), len(kspace))[0], kspace, maps)
+    return _mix_alike(whitening_matrix(arguments.numeric("covariance", covariance), len(kspace))[0], kspace, maps)
 
 
 def crop_readout(kspace: Array, axis: int, length: int) -> Array:
@@ -144,10 +144,10 @@ def remove_oversampling(kspace: ArrayLike, *, axis: int = -1, factor: float = 2.
     single = np.ndim(kspace) == 2
     kspace = _coils("kspace", kspace)
     rank = kspace.ndim - single
-    axis = _checks.integer("axis", axis, -rank, rank - 1) % rank + single
+    axis = arguments.integer("axis", axis, -rank, rank - 1) % rank + single
     if axis == 0:
         raise ValueError("axis must be the readout axis of kspace; axis 0 holds the coils")
-    if not 1 <= _checks.number("factor", factor) <= kspace.shape[axis]:
+    if not 1 <= arguments.number("factor", factor) <= kspace.shape[axis]:
         raise ValueError(f"factor must be from 1 to the readout's length, not {factor}")
     cropped = crop_readout(kspace, axis, round(kspace.shape[axis] / factor))
     return cropped[0] if single else cropped

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from fastsb._kernels.simd import PACK_BYTES
 from fastsb._types import Array, Shape
+
+PACK_BYTES = 64
 
 # glibc hands freed memory back to the system once it exceeds twice the largest block freed so far, up to 64 MB.
 # Faulting the work arrays in again took a third of a 256 x 256 reconstruction, so free one large, untouched block.

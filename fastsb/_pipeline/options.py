@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 
-from fastsb import _checks
-from fastsb._sampling import PATTERNS
+from fastsb._checks import arguments
 from fastsb._settings import Settings, checked_settings
+from fastsb._simulation.masks import PATTERNS
 
 
 def parse_frames(text: str) -> list[int | slice]:
@@ -59,15 +59,15 @@ class Options:
         if self.frames is not None:
             vars(self)["frames"] = str(self.frames)
             parse_frames(str(self.frames))
-        _checks.integer("sets", self.sets, 1, 4)
-        _checks.integer("seed", self.seed, 0)
+        arguments.integer("sets", self.sets, 1, 4)
+        arguments.integer("seed", self.seed, 0)
         if self.coils is not None:
-            _checks.integer("coils", self.coils, 1)
-        if self.energy is not None and _checks.number("energy", self.energy, positive=True) > 1:
+            arguments.integer("coils", self.coils, 1)
+        if self.energy is not None and arguments.number("energy", self.energy, positive=True) > 1:
             raise ValueError(f"energy must be a share of at most 1, not {self.energy}")
         if self.undersample is not None:
-            _checks.choice("undersample", self.undersample, PATTERNS)
-        if _checks.number("acceleration", self.acceleration) < 1:
+            arguments.choice("undersample", self.undersample, PATTERNS)
+        if arguments.number("acceleration", self.acceleration) < 1:
             raise ValueError(f"acceleration must be at least 1, not {self.acceleration}")
         if self.coils is not None and self.energy is not None:
             raise ValueError("coils and energy exclude each other")

@@ -11,8 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastsb import _checks
-from fastsb._kernels import parallel
+from fastsb._runtime import parallel
 from fastsb._types import Array, Shape
 
 _NAP_SECONDS = 0.0005
@@ -20,10 +19,10 @@ _POINTS_PER_START = 20_000  # of all coils: as much work as it costs to start a 
 _OTHER_WORK_IN_COILS = 4
 
 
-def useful_threads(threads: int | None, kspace_shape: Shape) -> int:
+def useful_threads(allowed: int, kspace_shape: Shape) -> int:
     """The count that minimises work / count + count * the cost of a thread, if the caller allows that many."""
     work = (kspace_shape[0] + _OTHER_WORK_IN_COILS) * math.prod(kspace_shape[1:])
-    return min(_checks.thread_count(threads), max(math.isqrt(work // _POINTS_PER_START), 1))
+    return min(allowed, max(math.isqrt(work // _POINTS_PER_START), 1))
 
 
 @functools.cache

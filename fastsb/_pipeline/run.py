@@ -9,14 +9,14 @@ from concurrent.futures import Executor, Future, as_completed
 from pathlib import Path
 from typing import Any
 
-from fastsb import _checks
-from fastsb._files.job import Crew, Job, companion_files, files_of, run_job
-from fastsb._files.options import Options
-from fastsb._files.plan import name_outputs
-from fastsb._files.report import REPORT_NAME, FileReport, write_report
+from fastsb._checks import arguments
 from fastsb._io.companions import split_variable
-from fastsb._memory import Budget
-from fastsb._pool import as_executor, thread_pool
+from fastsb._pipeline.job import Crew, Job, companion_files, files_of, run_job
+from fastsb._pipeline.options import Options
+from fastsb._pipeline.plan import name_outputs
+from fastsb._pipeline.report import REPORT_NAME, FileReport, write_report
+from fastsb._runtime.memory import Budget
+from fastsb._runtime.pool import as_executor, thread_pool
 from fastsb._types import PathLike
 
 Listener = Callable[[FileReport], object]
@@ -47,7 +47,7 @@ def run_here(
     jobs: Sequence[Job], workers: int | None, finished: Listener = _ignore, meter: Meter = _ignore
 ) -> list[FileReport]:
     """A thread for each open file reads and writes it, and all their frames share one thread for each core."""
-    cores, stop = _checks.thread_count(workers), threading.Event()
+    cores, stop = arguments.thread_count(workers), threading.Event()
     files = min(cores, len(jobs))
     with thread_pool(files, stop) as file_pool, thread_pool(cores, stop) as frame_pool:
         crew = Crew(frame_pool, cores, files, Budget(), stop, meter)
@@ -138,7 +138,7 @@ def reconstruct_files(
     """
     if not isinstance(options, Options | None):
         raise TypeError(f"options must be a fastsb.Options or None, not {type(options).__name__}")
-    workers = None if workers is None else _checks.integer("workers", workers, 1)
+    workers = None if workers is None else arguments.integer("workers", workers, 1)
     paths = [Path(inputs)] if isinstance(inputs, str | os.PathLike) else list(map(Path, inputs))
     jobs = plan_jobs(paths, Path(output), options or Options(), format, force, resume)
     reports = run_here(jobs, workers) if executor is None else run_on(as_executor(executor), jobs, workers or 1)

@@ -6,7 +6,7 @@ import os
 import sys
 from pathlib import Path
 
-from fastsb._atomic import whole_file
+from fastsb._runtime.atomic import whole_file
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
 

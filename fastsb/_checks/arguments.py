@@ -2,13 +2,13 @@
 
 import math
 import numbers
-import os
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastsb._runtime.cpus import available_cpus
 from fastsb._types import Array, Shape
 
 
@@ -45,10 +45,6 @@ def grid_shape(name: str, value: Any) -> Shape:
     if not isinstance(value, tuple | list) or len(value) not in (2, 3):
         raise ValueError(f"{name} must be a 2D or 3D grid such as (256, 256), not {value!r}")
     return tuple(integer(f"each length of {name}", length, 1) for length in value)
-
-
-def available_cpus() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def thread_count(threads: int | None) -> int:

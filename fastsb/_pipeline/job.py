@@ -14,21 +14,21 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from fastsb._atomic import remove_partials
-from fastsb._files.frames import FramePipeline
-from fastsb._files.options import Options
-from fastsb._files.overview import Overview, check_overview
-from fastsb._files.receipts import Receipt
-from fastsb._files.report import FileReport
+from fastsb._calibration.preparation import mix_coils
 from fastsb._io import cfl
 from fastsb._io.companions import split_variable
 from fastsb._io.save import check_format, check_target, output_files, write_stack
 from fastsb._io.stack import Stack
-from fastsb._memory import Budget
-from fastsb._messages import one_line
-from fastsb._pool import in_order
-from fastsb._preparation import mix_coils
+from fastsb._pipeline.frames import FramePipeline
+from fastsb._pipeline.options import Options
+from fastsb._pipeline.overview import Overview, check_overview
+from fastsb._pipeline.receipts import Receipt
+from fastsb._pipeline.report import FileReport
 from fastsb._result import Progress
+from fastsb._runtime.atomic import remove_partials
+from fastsb._runtime.memory import Budget
+from fastsb._runtime.messages import one_line
+from fastsb._runtime.pool import in_order
 from fastsb._settings import Settings
 from fastsb._types import Array, collect_warnings
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fastsb._buffers import aligned_zeros
 from fastsb._kernels.stencils import tv_step
 from fastsb._operators.layout import Layout
+from fastsb._runtime.buffers import aligned_zeros
 from fastsb._types import Array
 
 

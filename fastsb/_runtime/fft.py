@@ -16,8 +16,8 @@ import numpy as np
 import pyfftw
 from llvmlite import binding
 
-from fastsb import _cache
-from fastsb._buffers import aligned_zeros, pack_length, whole_packs
+from fastsb._runtime import cache
+from fastsb._runtime.buffers import aligned_zeros, pack_length, whole_packs
 from fastsb._types import Array
 
 _CACHED_PLANS = 64
@@ -82,20 +82,20 @@ def _executable_getter() -> Any:
 
 
 def _wisdom_entry() -> str:
-    return f"wisdom/{_cache.fingerprint(pyfftw.__version__, pyfftw.fftw_version, binding.get_host_cpu_name())}"
+    return f"wisdom/{cache.fingerprint(pyfftw.__version__, pyfftw.fftw_version, binding.get_host_cpu_name())}"
 
 
 def _make_plan(source: Array, target: Array, direction: str) -> Any:
     def make(*flags: str) -> Any:
         return pyfftw.FFTW(source, target, (1,), direction, ("FFTW_MEASURE", "FFTW_DESTROY_INPUT", *flags), threads=1)
 
-    if stored := _cache.read(_wisdom_entry()):  # read each time: other processes add to it
+    if stored := cache.read(_wisdom_entry()):  # read each time: other processes add to it
         pyfftw.import_wisdom(tuple(stored.split(b"\0")))
     try:
         return make("FFTW_WISDOM_ONLY")
     except RuntimeError:
         plan = make()
-        _cache.write(_wisdom_entry(), b"\0".join(pyfftw.export_wisdom()))
+        cache.write(_wisdom_entry(), b"\0".join(pyfftw.export_wisdom()))
         return plan
 
 

@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from fastsb._atomic import whole_file
-from fastsb._files.options import Options
+from fastsb._pipeline.options import Options
+from fastsb._runtime.atomic import whole_file
 
 _PROBES, _PROBE_BYTES = 16, 4096
 

@@ -11,11 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from fastsb import _checks, _memory
 from fastsb._calibration.espirit import espirit
-from fastsb._pool import as_executor, in_order, thread_pool
+from fastsb._checks import arguments
+from fastsb._method import footprint
 from fastsb._reconstruct import reconstruct
 from fastsb._result import Result
+from fastsb._runtime import memory
+from fastsb._runtime.pool import as_executor, in_order, thread_pool
 from fastsb._settings import Settings, checked_settings
 from fastsb._solver import Solver
 from fastsb._types import Array, collect_warnings, warn
@@ -46,8 +48,8 @@ def _for_each_item(name: str, value: Any, shared_ndim: int) -> tuple[Iterator[An
     if len(shape) <= shared_ndim or (
         name == "maps" and len(shape) == shared_ndim + 1 and shape[0] == 2 and _are_sets(np.asarray(value))
     ):
-        return itertools.repeat(_checks.numeric(name, value)), True
-    return (itertools.repeat(_checks.numeric(name, value[0])), True) if shape[0] == 1 else (iter(value), False)
+        return itertools.repeat(arguments.numeric(name, value)), True
+    return (itertools.repeat(arguments.numeric(name, value[0])), True) if shape[0] == 1 else (iter(value), False)
 
 
 def _paired(kspaces: Iterator[Any], **others: tuple[Iterator[Any], bool]) -> Iterator[list[Any]]:
@@ -93,7 +95,7 @@ def _run(index: int, work: Callable[[], Result]) -> tuple[Result, list[str]]:
         raise
 
 
-def _within(budget: _memory.Budget, size: int, work: Callable[[], Result]) -> Result:
+def _within(budget: memory.Budget, size: int, work: Callable[[], Result]) -> Result:
     with budget.share(size):
         return work()
 
@@ -124,11 +126,11 @@ def reconstruct_batch(
         A `concurrent.futures.Executor` or a Dask client to run the items on instead, each on `workers or 1` threads.
     """
     settings = checked_settings(settings)
-    cores = _checks.available_cpus() if workers is None else _checks.integer("workers", workers, 1)
+    cores = arguments.available_cpus() if workers is None else arguments.integer("workers", workers, 1)
     if not isinstance(kspaces, Iterable) and not (isinstance(kspaces, Sized) and hasattr(kspaces, "__getitem__")):
         raise TypeError(f"kspaces must be a stack or an iterable of arrays, not {type(kspaces).__name__}")
     if executor is None:
-        cores = min(cores, _checks.available_cpus())
+        cores = min(cores, arguments.available_cpus())
     # A generator may refill one buffer, so what it yields is copied before the next is asked for.
     rest = iter(kspaces) if isinstance(kspaces, Sized) else map(copy.copy, kspaces)
     first = list(itertools.islice(rest, cores))
@@ -137,7 +139,7 @@ def reconstruct_batch(
     ndim = max(np.ndim(getattr(first[0], "kspace", first[0])), 2)
     each_map, each_mask = _for_each_item("maps", maps, ndim), _for_each_item("masks", masks, max(ndim - 1, 2))
     threads = cores // len(first) if executor is None else workers or 1
-    stop, budget = threading.Event(), _memory.Budget()
+    stop, budget = threading.Event(), memory.Budget()
     solver = None
     if executor is None and maps is not None and masks is not None and each_map[1] and each_mask[1]:
         solver = Solver(next(each_map[0]), next(each_mask[0]), settings, threads)
@@ -150,7 +152,7 @@ def reconstruct_batch(
                 _reconstruct_item, item, own_maps, mask, settings, threads, solver, None if executor else stop
             )
             if executor is None and len(shape := np.shape(getattr(item, "kspace", item))) in (3, 4):
-                size = _memory.reconstruction_bytes(shape, 1, np.dtype(np.complex64), settings, copies=1)
+                size = footprint.reconstruction_bytes(shape, 1, np.dtype(np.complex64), settings, copies=1)
                 work = functools.partial(_within, budget, size, work)
             yield functools.partial(_run, index, work)
 

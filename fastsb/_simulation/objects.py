@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastsb import _checks
-from fastsb._centred import to_kspace
-from fastsb._preparation import normalize_maps
+from fastsb._calibration.preparation import normalize_maps
+from fastsb._checks import arguments
+from fastsb._runtime.centred import to_kspace
 from fastsb._types import Array, Shape
 
 ANATOMIES = ("head", "spine")
@@ -78,8 +78,8 @@ def _spine(canvas: _Canvas) -> None:
 
 def simulate_object(shape: Shape, *, anatomy: str = "head") -> Array:
     """A complex64 "head" or "spine" with edges, texture and a smooth phase; its peak magnitude is about 1."""
-    canvas = _Canvas(_checks.grid_shape("shape", shape))
-    (_head if _checks.choice("anatomy", anatomy, ANATOMIES) == "head" else _spine)(canvas)
+    canvas = _Canvas(arguments.grid_shape("shape", shape))
+    (_head if arguments.choice("anatomy", anatomy, ANATOMIES) == "head" else _spine)(canvas)
     phase = 0.6 * canvas.x + 0.8 * canvas.y**2 - 0.4 * canvas.x * canvas.y + 0.5 * canvas.z
     return (canvas.image * np.exp(1j * phase)).astype(np.complex64, copy=False)
 
@@ -89,8 +89,8 @@ def simulate_maps(shape: Shape, coils: int, *, geometry: str = "ring", normalize
 
     Without `normalize` they fall off with depth as surface coils do, and their root sum of squares peaks at 1.
     """
-    shape, coils = _checks.grid_shape("shape", shape), _checks.integer("coils", coils, 1)
-    ring = _checks.choice("geometry", geometry, GEOMETRIES) == "ring"
+    shape, coils = arguments.grid_shape("shape", shape), arguments.integer("coils", coils, 1)
+    ring = arguments.choice("geometry", geometry, GEOMETRIES) == "ring"
     z, y, x = _coordinates(shape)
     maps = np.empty((coils, *shape), np.complex64)
     for coil in range(coils):
@@ -102,7 +102,7 @@ def simulate_maps(shape: Shape, coils: int, *, geometry: str = "ring", normalize
         squared = abs(offset) ** 2 + (z - at_z) ** 2
         delay = 0.9 * np.sqrt(squared) + 2.4 * coil
         maps[coil] = offset.conj() / abs(offset) * np.exp(1j * delay) * (1 + squared / 0.5) ** -1.5
-    if _checks.flag("normalize", normalize):
+    if arguments.flag("normalize", normalize):
         return normalize_maps(maps)
     maps /= np.sqrt(np.max(sum(abs(sensitivity) ** 2 for sensitivity in maps)))
     return maps
@@ -110,11 +110,11 @@ def simulate_maps(shape: Shape, coils: int, *, geometry: str = "ring", normalize
 
 def simulate_kspace(image: ArrayLike, maps: ArrayLike, *, noise: float = 0.0, seed: int = 0) -> Array:
     """Fully sampled k-space, `(coils, *grid)`, with complex Gaussian noise of standard deviation `noise`."""
-    image, maps = _checks.numeric("image", image), _checks.coil_array("maps", maps)
+    image, maps = arguments.numeric("image", image), arguments.coil_array("maps", maps)
     if image.shape != maps.shape[1:]:
         raise ValueError(f"image must have the grid of maps, {maps.shape[1:]}; got {image.shape}")
-    noise, random = _checks.number("noise", noise), np.random.default_rng(_checks.integer("seed", seed, 0))
-    kspace = np.empty(maps.shape, np.result_type(_checks.precision(image), _checks.precision(maps)))
+    noise, random = arguments.number("noise", noise), np.random.default_rng(arguments.integer("seed", seed, 0))
+    kspace = np.empty(maps.shape, np.result_type(arguments.precision(image), arguments.precision(maps)))
     for coil, sensitivity in zip(kspace, maps, strict=True):
         coil[:] = to_kspace(sensitivity * image, range(image.ndim))
         if noise:

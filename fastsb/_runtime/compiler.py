@@ -14,7 +14,7 @@ import numpy as np
 from numba.core import caching, compiler, compiler_lock, serialize
 from numba.core.runtime import rtsys
 
-from fastsb import _cache
+from fastsb._runtime import cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -41,9 +41,11 @@ if hasattr(os, "register_at_fork"):
 @functools.cache
 def _build_folder() -> str:
     """A name that changes with the source of any kernel and with the tools that compile it."""
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py*"))]
+    runtime = Path(__file__).parent
+    paths = [*runtime.glob("compiler.py*"), *runtime.glob("parallel.py*"), *runtime.parent.glob("_kernels/*.py*")]
+    sources = [path.read_bytes() for path in sorted(paths)]
     tools = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
-    return f"kernels/{_cache.fingerprint(sources, tools)}"
+    return f"kernels/{cache.fingerprint(sources, tools)}"
 
 
 class _KernelCache(caching.NullCache):
@@ -57,11 +59,11 @@ class _KernelCache(caching.NullCache):
         self._name = name
 
     def _entry(self, signature: Any, codegen: Any) -> str:
-        key = _cache.fingerprint(str(tuple(signature)), codegen.magic_tuple(), numba.config.BOUNDSCHECK)
+        key = cache.fingerprint(str(tuple(signature)), codegen.magic_tuple(), numba.config.BOUNDSCHECK)
         return f"{_build_folder()}/{self._name}-{key}"
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:
-        payload = _cache.read(self._entry(signature, target_context.codegen()))
+        payload = cache.read(self._entry(signature, target_context.codegen()))
         if payload is None:
             for listener in compile_listeners:
                 listener()
@@ -71,7 +73,7 @@ class _KernelCache(caching.NullCache):
 
     def save_overload(self, signature: Any, result: Any) -> None:
         if not result.library.has_dynamic_globals:
-            _cache.write(self._entry(signature, result.codegen), serialize.dumps(result._reduce()))
+            cache.write(self._entry(signature, result.codegen), serialize.dumps(result._reduce()))
 
 
 def kernel(function: Function) -> Function:

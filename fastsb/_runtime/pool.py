@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, TypeVar, cast
 
-from fastsb._blas import single_threaded_blas
+from fastsb._runtime.blas import single_threaded_blas
 
 Output = TypeVar("Output")
 

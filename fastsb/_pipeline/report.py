@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from fastsb._atomic import whole_file
+from fastsb._runtime.atomic import whole_file
 from fastsb._version import __version__
 
 REPORT_NAME = "fastsb-report.json"

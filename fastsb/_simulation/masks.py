@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from fastsb import _checks
-from fastsb._centred import centre
+from fastsb._checks import arguments
+from fastsb._runtime.centred import centre
 from fastsb._types import Array, Shape
 
 PATTERNS = ("lines", "random", "regular", "poisson")
@@ -76,17 +76,17 @@ def sampling_mask(
     readout
         The axis that stays fully sampled. In 2D, "random" and "poisson" have none.
     """
-    shape = _checks.grid_shape("shape", shape)
-    if _checks.number("acceleration", acceleration) < 1:
+    shape = arguments.grid_shape("shape", shape)
+    if arguments.number("acceleration", acceleration) < 1:
         raise ValueError(f"acceleration must be at least 1, not {acceleration}")
-    _checks.choice("pattern", pattern, PATTERNS)
-    readout = _checks.integer("readout", readout, -len(shape), len(shape) - 1) % len(shape)
+    arguments.choice("pattern", pattern, PATTERNS)
+    readout = arguments.integer("readout", readout, -len(shape), len(shape) - 1) % len(shape)
     has_readout = len(shape) == 3 or pattern in ("lines", "regular")
     encoded = shape[:readout] + shape[readout + 1 :] if has_readout else shape
     count = max(round(math.prod(encoded) / acceleration), 1)
     if calibration is None:
         calibration = min(_CALIBRATION, int((count / 2) ** (1 / len(encoded))))
-    calibration = _checks.integer("calibration", calibration, 0)
+    calibration = arguments.integer("calibration", calibration, 0)
     mask = np.zeros(encoded, bool)
     mask[centre(encoded, tuple(min(calibration, length) for length in encoded))] = True
     if mask.sum() > count:
@@ -95,5 +95,5 @@ def sampling_mask(
         )
     if rest := count - int(mask.sum()):
         fill = {"regular": _regular, "poisson": _poisson_disc}.get(pattern, _variable_density)
-        fill(mask, rest, np.random.default_rng(_checks.integer("seed", seed, 0)))
+        fill(mask, rest, np.random.default_rng(arguments.integer("seed", seed, 0)))
     return np.broadcast_to(np.expand_dims(mask, readout) if has_readout else mask, shape).copy()

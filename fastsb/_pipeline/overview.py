@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from fastsb._atomic import whole_file
-from fastsb._files.frames import Solved, zero_filled
+from fastsb._calibration.preparation import sampled_points
 from fastsb._io.errors import optional
 from fastsb._io.pictures import planes, white_level
 from fastsb._io.scan import Scan
-from fastsb._preparation import sampled_points
+from fastsb._pipeline.frames import Solved, zero_filled
+from fastsb._runtime.atomic import whole_file
 from fastsb._types import Array
 
 SUFFIXES = (".png", ".pdf", ".svg")

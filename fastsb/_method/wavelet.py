@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from fastsb._buffers import aligned_zeros, whole_packs
 from fastsb._kernels.wavelets import NOT_SHRUNK, PASS_ON, Level, Table, analyse, synthesise
 from fastsb._operators.layout import Layout
+from fastsb._runtime.buffers import aligned_zeros, whole_packs
 from fastsb._settings import Settings, wavelet_filters
 from fastsb._types import Array, Shape
 

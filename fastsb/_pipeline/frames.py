@@ -7,17 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastsb import _checks, _memory
 from fastsb._calibration.espirit import espirit
-from fastsb._centred import to_images
-from fastsb._files.options import Options, parse_frames
+from fastsb._calibration.preparation import compression_matrix, crop_readout, mix_coils, whitening_matrix
+from fastsb._checks import arguments
 from fastsb._io import companions
 from fastsb._io.load import load
 from fastsb._io.scan import Frame, Scan
-from fastsb._preparation import compression_matrix, crop_readout, mix_coils, whitening_matrix
+from fastsb._method import footprint
+from fastsb._pipeline.options import Options, parse_frames
 from fastsb._reconstruct import reconstruct
 from fastsb._result import Callback, Result
-from fastsb._sampling import sampling_mask
+from fastsb._runtime.centred import to_images
+from fastsb._simulation.masks import sampling_mask
 from fastsb._types import Array, collect_warnings, warn
 
 
@@ -83,7 +84,7 @@ class FramePipeline:
         self._readout = scan._readout
         if options.readout is not None:
             rank = len(scan.grid)
-            self._readout = _checks.integer("readout", options.readout, -rank, rank - 1) % rank
+            self._readout = arguments.integer("readout", options.readout, -rank, rank - 1) % rank
         if options.remove_oversampling:
             if any("oversampling removed" in note for note in scan.notes):
                 raise ValueError("its readout oversampling is removed on reading; leave out --remove-oversampling")
@@ -115,8 +116,8 @@ class FramePipeline:
             )  # fmt: skip
         self.scan, self.numbers = _selected(scan, options.frames)
         shape, single = (min(scan.coils, options.coils or scan.coils), *scan.grid), np.dtype(np.complex64)
-        _memory.require_reconstruction(shape, self.sets, single, options.settings, copies=1)
-        self.frame_bytes = _memory.reconstruction_bytes(shape, self.sets, single, options.settings, copies=1)
+        footprint.require_reconstruction(shape, self.sets, single, options.settings, copies=1)
+        self.frame_bytes = footprint.reconstruction_bytes(shape, self.sets, single, options.settings, copies=1)
 
     def _read(self, number: int) -> Frame:
         frame = self._source[number]
@@ -131,7 +132,7 @@ class FramePipeline:
                 calibration = mix_coils(self._source.whitening, calibration)
         if self._options.remove_oversampling and self._readout is not None:
             axis = 1 + self._readout
-            kspace = crop_readout(_checks.finite("kspace", kspace), axis, self.scan.grid[self._readout])
+            kspace = crop_readout(arguments.finite("kspace", kspace), axis, self.scan.grid[self._readout])
             if calibration is not None:
                 calibration = crop_readout(calibration, axis, calibration.shape[axis] // 2)
         return Frame(kspace, calibration, frame.noise)
@@ -142,9 +143,9 @@ class FramePipeline:
         del frame
         mixing = self._whitening
         if mixing is not None:
-            full = mix_coils(mixing, _checks.finite("kspace", full))
+            full = mix_coils(mixing, arguments.finite("kspace", full))
         if options.coils is not None or options.energy is not None:
-            seen = _checks.finite("kspace", full) if self._pattern is None else full[:, self._pattern]
+            seen = arguments.finite("kspace", full) if self._pattern is None else full[:, self._pattern]
             compression = compression_matrix(seen, options.coils, options.energy)
             full, mixing = mix_coils(compression, full), compression if mixing is None else compression @ mixing
         if calibration is not None and mixing is not None:

@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from fastsb._kernels.compiler import helper, inlined, kernel
+from fastsb._runtime.compiler import helper, inlined, kernel
 from fastsb._types import Array
 
 # A mailbox has a row for each part, of two cache lines so that rows never share one. Row 0 holds the job.

@@ -1,0 +1,1 @@
+"""Checks of arguments, and of whether data look like k-space."""

@@ -1,0 +1,1 @@
+"""One path from a frame to an image; batches; folder runs, receipts and reports."""

@@ -1,0 +1,1 @@
+"""Threads, compilation, FFT plans, caches, memory and atomic files."""

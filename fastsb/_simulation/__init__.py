@@ -1,0 +1,1 @@
+"""Simulated objects, coil arrays, masks and trajectories."""
