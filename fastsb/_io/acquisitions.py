@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from fastsb._calibration.preparation import coil_gram, crop_readout, mix_coils, whitening_matrix
+from fastsb._io.geometry import Geometry
 from fastsb._io.header import Header
 from fastsb._io.placement import Placement, place_counters, place_readout, usable_samples
-from fastsb._io.scan import Frame, Geometry, Scan
+from fastsb._io.scan import Frame, Scan
 from fastsb._io.stored import require_room
 from fastsb._types import Array, warn
 
@@ -136,8 +137,8 @@ def _geometry(header: Header, block: _Block, slices: Array) -> Geometry | None:
     x, y, z = (fov / length for fov, length in zip(header.encoded_fov, lengths, strict=True))
     if block.kept < block.samples and header.recon_fov[0]:
         x = header.recon_fov[0] / block.kept
-    directions, positions = slices["directions"][0].astype(float), slices["position"].astype(float)
-    known = np.allclose(directions @ directions.T, np.eye(3), atol=1e-2) and np.isfinite(positions).all()
+    directions, positions = slices["directions"].astype(float), slices["position"].astype(float)
+    known = np.allclose(directions @ directions.swapaxes(1, 2), np.eye(3), atol=1e-2) and np.isfinite(positions).all()
     return Geometry((x, y, z or 1.0), directions if known else None, positions if known else None)
 
 
@@ -206,4 +207,5 @@ def assemble(path: Path, format: str, rows: Array, fetch: Fetch, header: Header)
         tuple(max(length, 1) for length in wanted[-len(block.grid) :]), read,
         (f"axes: coil, {'partition, ' * (partitions.length > 1)}line, readout", *filter(notes.get, notes)),
         whitening, _geometry(header, block, slices), len(block.grid) - 1,
+        _oversampling_removed=block.kept < block.samples,
     )  # fmt: skip

@@ -8,9 +8,10 @@ import numpy as np
 from fastsb._checks import arguments
 from fastsb._io import hdf5
 from fastsb._io.axes import infer
+from fastsb._io.geometry import Geometry
 from fastsb._io.header import Header, parse_ismrmrd_header
 from fastsb._io.plain import Named
-from fastsb._io.scan import Frame, Geometry, Scan
+from fastsb._io.scan import Frame, Scan
 
 _TARGETS = ("reconstruction_rss", "reconstruction_esc")
 

@@ -22,6 +22,10 @@ def load(
     axes: str | Sequence[str] | None = None,
     coil_images: bool = False,
     uncentred: bool = False,
+    shift: str | Sequence[int] | None = None,
+    trajectory: PathLike | None = None,
+    grid: Sequence[int] | None = None,
+    voxel_size: Sequence[float] | None = None,
 ) -> Scan:
     """Open k-space in npy, npz, MATLAB, BART, fastMRI, ISMRMRD or Siemens twix format, recognised by content.
 
@@ -48,6 +52,8 @@ def load(
         raise ValueError("coil_images and uncentred exclude each other")
     if not isinstance(axes, Sequence | None):
         raise TypeError(f"axes must be text such as 'coil,y,x', not {axes!r}")
+    if any(value is not None for value in (shift, trajectory, grid, voxel_size)):
+        raise NotImplementedError("shift, trajectory, grid and voxel_size are not read yet")
     with reading(path):
         scan = _open(path, variable, axes, coil_images)
     spatial = tuple(range(1, 1 + len(scan.grid)))

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from fastsb._io.errors import reading
+from fastsb._io.geometry import Geometry
 from fastsb._runtime.centred import crop
 from fastsb._types import Array, Shape
 
@@ -38,15 +39,6 @@ class Frame:
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_origin": None}  # a scan reads from its file, and does not pickle
-
-
-@dataclass(frozen=True, eq=False)
-class Geometry:
-    """Sizes in millimetres and directions in the patient's LPS axes, each for (readout, phase, slice)."""
-
-    voxel: tuple[float, float, float]
-    directions: Array | None = None  # in rows
-    positions: Array | None = None  # the centre of each slice, in order
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +74,11 @@ class Scan:
     _readout: int | None = field(default=None, repr=False)  # its axis of the grid, where the format tells
     _bart_axes: Shape | None = field(default=None, repr=False)  # the BART dimension of each axis of the grid
     _sources: tuple[Path, ...] = field(default=(), repr=False)  # other files that it is read from
+    _echo_times: tuple[float, ...] | None = field(default=None, repr=False)  # seconds, for each contrast
+    _oversampling_removed: bool = field(default=False, repr=False)  # along the readout, on reading
+    _is_cartesian: bool = field(default=True, repr=False)  # otherwise its frames have trajectories
+    # The suffixes of the outputs that release 0.1 got wrong for this file; "*" stands for all of them.
+    _wrong_in_0_1: frozenset[str] = field(default=frozenset(), repr=False)
 
     def __len__(self) -> int:
         return math.prod(self.frame_axes.values())
@@ -107,6 +104,11 @@ class Scan:
         for target, frame in zip(stack, self, strict=True):
             target[:] = frame.kspace
         return stack
+
+    def _was_wrong_in_0_1(self, output: Path) -> bool:
+        """Whether release 0.1 misread this file in a way that shows in such an output."""
+        name = output.name.lower()
+        return any(suffix == "*" or name.endswith(suffix) for suffix in self._wrong_in_0_1)
 
     def crop(self, image: Array) -> Array:
         """The `image_grid` of an image, or of a stack of them."""

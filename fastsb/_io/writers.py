@@ -132,11 +132,11 @@ def _affine(stack: Stack, shape: Shape) -> tuple[Array, bool]:
         return np.eye(4), False
     if geometry.directions is None or geometry.positions is None:
         return np.diag([*geometry.voxel, 1]), False
-    steps, positions = geometry.directions * np.array(geometry.voxel)[:, None], geometry.positions
+    steps, positions = geometry.directions[0] * np.array(geometry.voxel)[:, None], geometry.positions
     if len(stack.grid) == 2 and shape[2] > 1 and np.ptp(positions, axis=0).any():
         step = (positions[-1] - positions[0]) / (len(positions) - 1)
         is_even = np.allclose(np.diff(positions, axis=0), step, atol=0.05 * np.linalg.norm(step))
-        if not is_even or abs(step @ geometry.directions[2]) < 1e-3:  # no one matrix places such slices
+        if not is_even or abs(step @ geometry.directions[0, 2]) < 1e-3:  # no one matrix places such slices
             return np.diag([*geometry.voxel, 1]), False
         steps[2] = step
     affine = np.eye(4)

@@ -1,0 +1,35 @@
+"""Where a scan's voxels lie."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastsb._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """Sizes and places in millimetres, in the patient's LPS axes.
+
+    Attributes
+    ----------
+    voxel
+        For (readout, phase, slice). Where the readout is unknown, as in a plain array, in the order of the grid's axes.
+    directions
+        `(slices, 3, 3)`: for each slice or slab, the unit vectors along which the image's index grows, in rows for
+        (readout, phase, slice). None when unknown.
+    positions
+        `(slices, 3)`: the place of voxel `n // 2` of each slice or slab. None when unknown.
+    """
+
+    voxel: tuple[float, float, float]
+    directions: Array | None = None
+    positions: Array | None = None
+
+    def select(self, indices: Sequence[int] | Array) -> "Geometry":
+        """The geometry of these slices or slabs, in this order."""
+        if self.directions is None or self.positions is None:
+            return self
+        chosen = np.asarray(indices, int)
+        return Geometry(self.voxel, self.directions[chosen], self.positions[chosen])
