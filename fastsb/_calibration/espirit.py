@@ -3,20 +3,20 @@
 import math
 
 import numpy as np
-import scipy.ndimage
 from numpy.typing import ArrayLike
 
 from fastsb._calibration import coarse
 from fastsb._calibration.preparation import mix_coils, principal_coils
 from fastsb._calibration.region import region_shape, usable_centre
 from fastsb._calibration.subspace import fitting_kernel, projector_lags, signal_subspace
+from fastsb._calibration.support import holes
 from fastsb._checks import arguments
 from fastsb._checks.doubts import doubt_axes
 from fastsb._operators.layout import survey, unit_scale
 from fastsb._runtime import memory
 from fastsb._runtime.blas import single_threaded_blas
 from fastsb._runtime.team import team, useful_threads
-from fastsb._types import Array, Shape, warn
+from fastsb._types import Array, Shape, announce, warn
 
 DEFAULT_CROP = 0.8
 _LONGEST_SIDE = {2: 32, 3: 20}  # of the calibration region, by dimension; more adds time and nothing else
@@ -106,9 +106,29 @@ def estimate_maps(
     crop: float = DEFAULT_CROP,
 ) -> Array:
     """(sets, coils, *grid) from checked k-space, its mask and its peak."""
-    if peak == 0:
-        return np.zeros((sets, len(kspace), *grid), kspace.dtype)
+    with single_threaded_blas():
+        vectors, margins = estimate_coarse_maps(workers, kspace, mask, peak, grid, sets, kernel, threshold, crop)
+        return coarse.refine(workers, vectors, margins, grid)
+
+
+def estimate_coarse_maps(
+    workers: Array,
+    kspace: Array,
+    mask: Array,
+    peak: float,
+    grid: Shape,
+    sets: int = 1,
+    kernel: int | None = None,
+    threshold: float | None = None,
+    crop: float = DEFAULT_CROP,
+) -> tuple[Array, Array]:
+    """Unit vectors, (sets, coils, *coarse), and margins, (sets, *coarse), that are positive inside the object."""
+    announce("maps")
     dimensions = max(sum(length > 1 for length in grid), 2)
+    coarse_grid = tuple(min(length, _COARSE_SIDE[dimensions] * min(sets, 2)) for length in grid)
+    if peak == 0:
+        vectors = np.zeros((sets, len(kspace), *coarse_grid), kspace.dtype)
+        return vectors, np.zeros((sets, *coarse_grid), vectors.real.dtype)
     region = usable_centre(mask, grid, _LONGEST_SIDE[dimensions])
     block = kspace[:, *region] * unit_scale(peak, kspace.dtype)
     _check_centred(block)
@@ -119,8 +139,7 @@ def estimate_maps(
         matrix = _virtual_coils(block, sets)
         block = mix_coils(matrix, block)
         lags = projector_lags(signal_subspace(block, sides, threshold))
-        side = _COARSE_SIDE[dimensions] * min(sets, 2)
-        images = coarse.low_resolution(block, region, mask.shape, tuple(min(length, side) for length in grid))
+        images = coarse.low_resolution(block, region, mask.shape, coarse_grid)
         # Inside the object, the coil images are nearly the first eigenvector. A spare set shows any overlap.
         start = np.zeros((min(max(sets, 2), len(block)), *images.shape), images.dtype)
         start[0] = images
@@ -136,11 +155,11 @@ def estimate_maps(
             )
         margins = values[:sets] - crop
         margins[0] = np.maximum(margins[0], signal - _CLEAR_SIGNAL)
-        margins[0][scipy.ndimage.binary_fill_holes(margins[0] > 0) & (margins[0] <= 0)] = _CLEAR_SIGNAL
+        margins[0][holes(margins[0] > 0)] = _CLEAR_SIGNAL
         vectors = np.stack(
             [_smooth_phase(vector, margin > 0) for vector, margin in zip(vectors, margins, strict=False)]
         )
-        return coarse.refine(workers, mix_coils(matrix.conj().T, vectors, 1), margins, grid)
+        return mix_coils(matrix.conj().T, vectors, 1), margins
 
 
 def _check_centred(block: Array) -> None:

@@ -11,6 +11,9 @@ from numpy.typing import ArrayLike
 from fastsb._runtime.cpus import available_cpus
 from fastsb._types import Array, Shape
 
+MOST_SETS = 4
+"""Of maps. A longer leading axis is taken for something else."""
+
 
 def integer(name: str, value: Any, minimum: int, maximum: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):

@@ -1,20 +1,20 @@
-"""The package's Fourier convention in plain SciPy, for work outside the hot path."""
+"""The package's Fourier convention in plain NumPy, for work outside the hot path."""
 
 from collections.abc import Sequence
 
-import scipy.fft
+import numpy as np
 
 from fastsb._types import Array, Shape
 
 
 def to_kspace(images: Array, axes: Sequence[int]) -> Array:
-    shifted = scipy.fft.ifftshift(images, axes)
-    return scipy.fft.fftshift(scipy.fft.fftn(shifted, axes=axes, norm="ortho", overwrite_x=True), axes)
+    shifted = np.fft.ifftshift(images, axes)
+    return np.fft.fftshift(np.fft.fftn(shifted, axes=axes, norm="ortho"), axes)
 
 
 def to_images(kspace: Array, axes: Sequence[int]) -> Array:
-    shifted = scipy.fft.ifftshift(kspace, axes)
-    return scipy.fft.fftshift(scipy.fft.ifftn(shifted, axes=axes, norm="ortho", overwrite_x=True), axes)
+    shifted = np.fft.ifftshift(kspace, axes)
+    return np.fft.fftshift(np.fft.ifftn(shifted, axes=axes, norm="ortho"), axes)
 
 
 def crop(array: Array, sizes: Shape) -> Array:
