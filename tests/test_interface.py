@@ -22,7 +22,7 @@ LAYERS = [
     "_calibration",
     "_operators",
     "_kernels",
-    "_result _settings _metrics",
+    "_result _settings _metrics _notebook",
     "_checks",
     "_runtime",
     "_types _version",

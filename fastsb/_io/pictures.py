@@ -6,24 +6,11 @@ from typing import Any
 import numpy as np
 
 from fastsb._io.stack import Stack
+from fastsb._runtime.grey import planes, to_grey, white_level
 from fastsb._types import Array
 
-_WHITE_PERCENTILE = 99.9
 _MOST_PIXELS = 1 << 22  # of a montage; beyond it, tiles are reduced
 _LABEL_HEIGHT = 22
-
-
-def white_level(magnitude: Array) -> float:
-    return float(np.percentile(magnitude, _WHITE_PERCENTILE) or magnitude.max() or 1)
-
-
-def to_grey(magnitude: Array, white: float) -> Array:
-    return np.rint(np.minimum(magnitude, white) / white * 255).astype(np.uint8)
-
-
-def planes(volume: Array) -> Array:
-    """(planes, rows, columns): a volume is cut across its shortest axis."""
-    return volume[None] if volume.ndim == 2 else np.moveaxis(volume, int(np.argmin(volume.shape)), 0)
 
 
 def montage(stack: Stack) -> Any:

@@ -1,0 +1,53 @@
+"""What a notebook shows for a result or a scan: a picture beside a small table."""
+
+import base64
+import io
+from collections.abc import Mapping
+from html import escape
+
+import numpy as np
+
+from fastsb._runtime.grey import planes, tiled, to_grey, white_level
+from fastsb._types import Array
+
+_MOST_TILES = 9
+_SHOWN_PIXELS = 320  # along the longer side
+_MOST_PIXELS = 2 * _SHOWN_PIXELS  # a notebook's file holds the picture
+
+
+def _chosen_planes(image: Array) -> list[Array]:
+    """A few planes, evenly spread. Of several volumes, the middle plane of each."""
+    if image.ndim > 3:
+        volumes = [planes(image[index]) for index in np.ndindex(image.shape[:-3])]
+        every = [volume[len(volume) // 2] for volume in volumes]
+    else:
+        every = list(planes(np.atleast_2d(image)))
+    count = min(len(every), _MOST_TILES)
+    return [every[int((index + 0.5) * len(every) / count)] for index in range(count)]
+
+
+def _picture(image: Array, aspect: float) -> str:
+    from PIL import Image
+
+    tiles = [np.nan_to_num(abs(plane).astype(float), posinf=0) for plane in _chosen_planes(image)]
+    picture = Image.fromarray(to_grey(tiled(tiles), max(map(white_level, tiles))))
+    size = np.array([picture.width, picture.height * aspect])
+    width, height = np.ceil(size / size.max() * _SHOWN_PIXELS).astype(int)
+    picture.thumbnail((_MOST_PIXELS, _MOST_PIXELS))
+    png = io.BytesIO()
+    picture.save(png, "PNG")
+    source = "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
+    return f'<img src="{source}" alt="magnitude" style="width:{width}px;height:{height}px">'
+
+
+def _row(name: str, value: object) -> str:
+    text = f"{value:.4g}" if isinstance(value, float | np.floating) else str(value)
+    return f'<tr><th>{escape(name)}</th><td style="text-align:left">{escape(text)}</td></tr>'
+
+
+def html(image: Array | None, summary: Mapping[str, object], aspect: float = 1.0) -> str:
+    """For `_repr_html_`. Without an image it is the table alone. `aspect` is a pixel's height over its width."""
+    picture = "" if image is None else _picture(np.asarray(image), aspect)
+    rows = "".join(_row(name, value) for name, value in summary.items())
+    layout = "display:flex;flex-wrap:wrap;gap:1em;align-items:flex-start"
+    return f'<div style="{layout}">{picture}<table>{rows}</table></div>'
