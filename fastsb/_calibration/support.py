@@ -12,11 +12,11 @@ def holes(inside: Array) -> Array:
     interior = (slice(1, -1),) * padded.ndim
     padded[interior] = ~long_axes
     empty = int.from_bytes(np.packbits(padded, bitorder="little").tobytes(), "little")
-    flooded, before = 1, 0
+    flooded, before = 1 | 1 << padded.size - 1, 0  # the first corner and the last
     while flooded != before:
         before = flooded
         for stride in padded.strides:
             flooded |= (flooded << stride | flooded >> stride) & empty
-    enclosed = np.frombuffer((empty ^ flooded).to_bytes(padded.size // 8 + 1, "little"), np.uint8)
+    enclosed = np.frombuffer((empty & ~flooded).to_bytes(padded.size // 8 + 1, "little"), np.uint8)
     bits = np.unpackbits(enclosed, count=padded.size, bitorder="little")
     return bits.view(bool).reshape(padded.shape)[interior].reshape(inside.shape)
