@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from fastsb._io.save import save as save
     from fastsb._io.scan import Frame as Frame
     from fastsb._io.scan import Scan as Scan
+    from fastsb._metrics import nrmse as nrmse
     from fastsb._pipeline.batch import reconstruct_batch as reconstruct_batch
     from fastsb._pipeline.options import Options as Options
     from fastsb._pipeline.report import FileReport as FileReport
@@ -48,6 +49,7 @@ _MODULES = {
     "espirit": "_calibration.espirit",
     "load": "_io.load",
     "normalize_maps": "_calibration.preparation",
+    "nrmse": "_metrics",
     "reconstruct": "_reconstruct",
     "reconstruct_batch": "_pipeline.batch",
     "reconstruct_files": "_pipeline.run",

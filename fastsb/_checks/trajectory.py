@@ -13,7 +13,7 @@ _UNITS = "cycles per field of view (-N/2 to N/2 for N pixels), from -0.5 to 0.5,
 _OVERSHOOT = 1.02  # measured trajectories end a little beyond their nominal edge
 _FULL_REACH, _LEAST_REACH = 0.85, 0.5  # of a relative unit's range: beyond doubt, and worth a guess
 _LOW_RESOLUTION = 0.2  # of the grid's edge
-_ROUND = 0.95  # axes that reach this share of the largest radius span a disc or a ball
+_ROUND = 0.95  # of the largest radius; an axis whose farthest point lies there belongs to a disc or a ball
 _WIDEST_STEP = 1.5  # along a readout, in cycles per field of view
 _MANY_POINTS = 100
 
@@ -140,12 +140,13 @@ def _doubt_steps(array: Array) -> None:
 def _smallest_grid(columns: Array) -> Shape:
     """`columns` is (axes, points). Spokes and spirals seldom end on an axis, so their radius counts."""
     cartesian = abs(columns - np.rint(columns)).max(1) < 1e-3
-    radius = math.sqrt(np.square(columns[~cartesian]).sum(0).max())
+    radii = np.linalg.norm(columns[~cartesian], axis=0)
     grid = []
     for column, is_cartesian in zip(columns, cartesian, strict=True):
         if is_cartesian:
             grid.append(max(-2 * round(column.min()), 2 * round(column.max()) + 1))
         else:
-            reach = float(abs(column).max())
-            grid.append(2 * max(math.ceil((radius if reach > _ROUND * radius else reach) - 0.25), 1))
+            farthest = abs(column).argmax()
+            reach = radii.max() if radii[farthest] > _ROUND * radii.max() else radii[farthest]
+            grid.append(2 * max(math.ceil(reach - 0.25), 1))
     return tuple(grid)
