@@ -8,7 +8,6 @@ from fastsb._types import Array
 
 _BRIGHT_PERCENTILE = 99
 _OUTLINE_LEVEL = 0.1  # of the bright level
-_MOST_SETS = 4
 _WINDOW = 7
 _K1, _K2 = 0.01, 0.03  # Wang et al., IEEE Trans Image Process 13:600 (2004)
 
@@ -23,7 +22,7 @@ def _magnitude(name: str, value: ArrayLike) -> Array:
 def _without_sets(magnitude: Array, other: Array, axis: int) -> Array:
     """The root sum of squares over an axis of sets, if that is all that the other array lacks."""
     rest = magnitude.shape[:axis] + magnitude.shape[axis + 1 :]
-    if rest == other.shape and magnitude.shape[axis] <= _MOST_SETS:
+    if rest == other.shape and magnitude.shape[axis] <= arguments.MOST_SETS:
         return np.asarray(np.hypot.reduce(magnitude, axis))
     return magnitude
 

@@ -7,7 +7,7 @@ from html import escape
 
 import numpy as np
 
-from fastsb._runtime.grey import planes, tiled, to_grey, white_level
+from fastsb._runtime.grey import brightest_white, planes, tiled, to_grey
 from fastsb._types import Array
 
 _MOST_TILES = 9
@@ -30,7 +30,7 @@ def _picture(image: Array, aspect: float) -> str:
     from PIL import Image
 
     tiles = [np.nan_to_num(abs(plane).astype(float), posinf=0) for plane in _chosen_planes(image)]
-    picture = Image.fromarray(to_grey(tiled(tiles), max(map(white_level, tiles))))
+    picture = Image.fromarray(to_grey(tiled(tiles), brightest_white(tiles) or 1))
     size = np.array([picture.width, picture.height * aspect])
     width, height = np.ceil(size / size.max() * _SHOWN_PIXELS).astype(int)
     picture.thumbnail((_MOST_PIXELS, _MOST_PIXELS))

@@ -1,34 +1,51 @@
-"""Magnitude images as 8-bit pictures."""
+"""Magnitude images as 8-bit pictures, in true proportions."""
 
 import math
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
-from fastsb._io.stack import Stack
-from fastsb._runtime.grey import planes, to_grey, white_level
-from fastsb._types import Array
+from fastsb._io.scan import Scan
+from fastsb._io.stack import Stack, grid_spacing
+from fastsb._runtime.grey import plane_axes, planes, to_grey, white_level
+from fastsb._types import Array, Shape
 
-_MOST_PIXELS = 1 << 22  # of a montage; beyond it, tiles are reduced
 _LABEL_HEIGHT = 22
 
 
-def montage(stack: Stack) -> Any:
-    """Every frame and plane on one grey scale, row by row."""
+def pixel_aspect(scan: Scan | None) -> float:
+    """A pixel's height over its width, in the `planes` of the scan's cropped images."""
+    spacing = grid_spacing(scan)
+    if scan is None or spacing is None:
+        return 1.0
+    rows, columns = plane_axes(scan.image_grid)
+    return spacing[rows] / spacing[columns]
+
+
+def tile_size(plane: Shape, aspect: float, most_pixels: float) -> tuple[int, int]:
+    """Height and width with square pixels: the coarser axis is stretched, and both are reduced if they are too many."""
+    height = plane[0] * max(aspect, 1)
+    width = plane[1] / min(aspect, 1)
+    reduction = math.ceil(math.sqrt(height * width / most_pixels))
+    return max(round(height / reduction), 1), max(round(width / reduction), 1)
+
+
+def resized(magnitudes: Iterable[Array], size: tuple[int, int]) -> Iterator[Array]:
+    """Each float32 plane at this height and width."""
     from PIL import Image
 
-    factor = math.ceil(math.sqrt(stack.count * math.prod(stack.grid) / _MOST_PIXELS))
-    tiles = [
-        np.asarray(Image.fromarray(np.ascontiguousarray(plane)).reduce(factor))
-        for frame in stack.frames
-        for plane in planes(stack.magnitude(frame))
-    ]
-    white, (height, width) = max(map(white_level, tiles)), tiles[0].shape
-    columns = math.ceil(math.sqrt(len(tiles)))
-    sheet = Image.new("L", (columns * width, math.ceil(len(tiles) / columns) * height))
-    for index, tile in enumerate(tiles):
-        sheet.paste(Image.fromarray(to_grey(tile, white)), (index % columns * width, index // columns * height))
-    return sheet
+    for plane in magnitudes:
+        picture = Image.fromarray(np.ascontiguousarray(plane))
+        yield np.asarray(picture.resize(size[::-1], Image.Resampling.BILINEAR))
+
+
+def stack_tiles(stack: Stack, most_pixels: float) -> Iterator[Array]:
+    """Every plane of every frame, where one frame's planes together may have `most_pixels`."""
+    for frame in stack.frames:
+        cuts = planes(stack.magnitude(frame))
+        size = tile_size(cuts.shape[1:], pixel_aspect(stack.scan), most_pixels / len(cuts))
+        yield from resized(cuts, size)
 
 
 def side_by_side(panels: dict[str, Array]) -> Any:

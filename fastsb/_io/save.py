@@ -1,50 +1,96 @@
-"""From images to a file that appears whole or not at all."""
+"""From images to files that appear whole or not at all."""
 
+import contextlib
+import dataclasses
 import errno
-import functools
 import math
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from fastsb._checks import arguments
-from fastsb._io import cfl, writers
 from fastsb._io.errors import optional
 from fastsb._io.scan import Scan
-from fastsb._io.stack import Stack
+from fastsb._io.stack import TIME_AXES, Stack
+from fastsb._io.writers import BY_SUFFIX, Format, folders
+from fastsb._io.writers import sidecar as sidecars
+from fastsb._io.writers.spool import Spool
 from fastsb._runtime.atomic import flush, whole_file
 from fastsb._settings import Settings
-from fastsb._types import PathLike
+from fastsb._types import Array, PathLike
 
-_WRITERS: dict[str, Callable[[Path, Stack], None]] = {
-    ".npy": writers.write_npy,
-    ".cfl": writers.write_cfl,
-    ".hdr": writers.write_cfl,
-    ".mat": writers.write_mat,
-    ".h5": writers.write_hdf5,
-    ".hdf5": writers.write_hdf5,
-    ".nii": writers.write_nifti,
-    ".nii.gz": functools.partial(writers.write_nifti, compressed=True),
-    ".png": writers.write_png,
-}
+
+class _Files(NamedTuple):
+    """All that one output writes."""
+
+    image: tuple[Path, ...]
+    phase: tuple[Path, ...] = ()
+    sidecar: Path | None = None
+    phase_sidecar: Path | None = None
+
+    @property
+    def all(self) -> tuple[Path, ...]:
+        return tuple(filter(None, (self.phase_sidecar, self.sidecar, *self.phase, *self.image)))
 
 
 def output_suffix(path: Path) -> str | None:
-    return next((suffix for suffix in _WRITERS if path.name.lower().endswith(suffix)), None)
+    return next((suffix for suffix in BY_SUFFIX if path.name.lower().endswith(suffix)), None)
 
 
-def output_files(path: Path) -> tuple[Path, ...]:
-    return cfl.pair(path) if output_suffix(path) in (".cfl", ".hdr") else (path,)
+def _format(path: Path) -> Format | None:
+    return BY_SUFFIX.get(output_suffix(path) or "")
 
 
-def check_format(path: Path, *, holds_maps: bool = False) -> None:
-    suffixes = [suffix for suffix in _WRITERS if not holds_maps or suffix not in (".png", ".nii", ".nii.gz")]
-    if output_suffix(path) not in suffixes:
-        raise ValueError(f"cannot write {path.name}: its name must end in one of {', '.join(suffixes)}")
-    if ".nii" in str(output_suffix(path)):
-        optional("nibabel", "nifti", "writing NIfTI")
+def _files(path: Path, phase: bool, sidecar: bool) -> _Files:
+    suffix = output_suffix(path)
+    if suffix is None:
+        return _Files((path,))
+    format = BY_SUFFIX[suffix]
+    stem, ending = path.name[: -len(suffix)], path.name[-len(suffix) :]
+    files = _Files(format.files(path))
+    if phase or sidecar:
+        files = files._replace(sidecar=path.with_name(f"{stem}.json"))
+    if phase and format.write_phase is not None:
+        stem = sidecars.phase_stem(stem)
+        files = files._replace(
+            phase=format.files(path.with_name(stem + ending)), phase_sidecar=path.with_name(f"{stem}.json")
+        )
+    return files
+
+
+def output_files(path: Path, *, phase: bool = False, sidecar: bool = False) -> tuple[Path, ...]:
+    """Each name that writing `path` takes. The image's data come last; for a series of DICOM images, it is a folder."""
+    return _files(path, phase, sidecar).all
+
+
+def may_be_folder(path: Path) -> bool:
+    """Whether a folder of this name is one output, and not a place for outputs."""
+    format = _format(path)
+    return format is not None and format.wrote is not None
+
+
+def output_stamp(output: Path) -> list[int] | None:
+    """The size and time of a file, or of a folder's files together. Both survive its renaming. None if it is absent."""
+    files = [file.stat() for file in folders.members(output) if file.is_file()]
+    return [sum(file.st_size for file in files), max(file.st_mtime_ns for file in files)] if files else None
+
+
+def check_format(path: Path, *, holds_maps: bool = False, phase: bool = False) -> Format:
+    able = {suffix: format for suffix, format in BY_SUFFIX.items() if format.is_complex or not holds_maps}
+    if phase:
+        able = {suffix: format for suffix, format in able.items() if format.is_complex or format.write_phase}
+    suffix = output_suffix(path)
+    if suffix is None or suffix not in able:
+        wanted = f"{path.name} with its phase" if phase else path.name
+        raise ValueError(f"cannot write {wanted}: its name must end in one of {', '.join(able)}")
+    format = able[suffix]
+    if format.needs is not None:
+        optional(*format.needs, f"writing {suffix}")
+    return format
 
 
 def check_target(file: Path, inputs: Iterable[Path], force: bool) -> None:
@@ -58,64 +104,129 @@ def check_target(file: Path, inputs: Iterable[Path], force: bool) -> None:
     if any(source.exists() and file.samefile(source) for source in inputs):
         raise ValueError(f"{file} is an input, and inputs are never overwritten; choose another output")
     if file.is_dir():
-        raise IsADirectoryError(errno.EISDIR, "the output is a folder", str(file))
+        format = _format(file)
+        if format is None or format.wrote is None:
+            raise IsADirectoryError(errno.EISDIR, "the output is a folder", str(file))
+        folders.require_ours(file, format.wrote)
     if not force:
         raise FileExistsError(errno.EEXIST, "the output exists; pass --force (force=True) to replace it", str(file))
 
 
+def _whole(file: Path) -> contextlib.AbstractContextManager[Path]:
+    format = _format(file)
+    if format is not None and format.wrote is not None:
+        return folders.whole_folder(file, format.wrote)
+    return whole_file(file, durable=False)
+
+
+def _write_with_phase(format: Format, stack: Stack, image: list[Path], phase: list[Path]) -> None:
+    """The frames come only once, so their angles wait on disk."""
+    assert format.write_phase is not None
+
+    def frames() -> Iterator[Array]:
+        for frame in stack.frames:
+            angles.append(stack.angle(frame))
+            yield frame
+
+    with Spool(image[-1].parent) as angles:
+        format.write(dataclasses.replace(stack, frames=frames()), *image)
+        format.write_phase(dataclasses.replace(stack, frames=angles, inner={}, dtype=np.dtype(np.float32)), *phase)
+
+
 def write_stack(path: Path, stack: Stack, when_whole: Callable[[Path], None] = lambda partial: None) -> None:
-    """`when_whole` sees the finished data just before they take their name."""
-    writer = _WRITERS[str(output_suffix(path))]
-    if writer is not writers.write_cfl:
-        with whole_file(path) as partial:
-            writer(partial, stack)
-            when_whole(partial)
-        return
-    # The header makes the pair readable, so an old one goes before the data change and the new one comes last.
-    header, data = cfl.pair(path)
-    with whole_file(header, durable=False) as partial_header, whole_file(data, durable=False) as partial_data:
-        writer(partial_data, stack)
-        partial_header.write_text(cfl.header_text(writers.bart_shape(stack)[0]))
-        flush(partial_data)
-        flush(partial_header)
-        when_whole(partial_data)
-        header.unlink(missing_ok=True)
+    """`when_whole` sees the finished data, a file or a folder, just before they take their name."""
+    phase, sidecar = (False, False) if stack.holds_maps else (stack.phase, stack.sidecar)
+    format = check_format(path, holds_maps=stack.holds_maps, phase=phase)
+    files = _files(path, phase, sidecar)
+    with contextlib.ExitStack() as renamings:  # they happen in reverse, so the image's data are the first
+        partials = {file: renamings.enter_context(_whole(file)) for file in files.all}
+        image = [partials[file] for file in files.image]
+        if files.phase:
+            _write_with_phase(format, stack, image, [partials[file] for file in files.phase])
+        else:
+            format.write(stack, *image)
+        if files.sidecar is not None:
+            sidecars.write(stack, partials[files.sidecar])
+        if files.phase_sidecar is not None:
+            sidecars.write(stack, partials[files.phase_sidecar], of_phase=True)
+        for partial in partials.values():
+            for member in folders.members(partial):
+                flush(member)
+        if format.wrote is not None:  # files may have come since the work began
+            for folder in filter(Path.is_dir, files.all):
+                folders.require_ours(folder, format.wrote)
+        when_whole(image[-1])
+        # An old header, sidecar or phase must never be seen beside new data.
+        for file in files.all[:-1]:
+            folders.remove(file, format.wrote)
+
+
+def _plain_stack(image: Array, series: bool) -> Stack:
+    if series and image.ndim not in (3, 4):
+        raise ValueError(f"a series must be (frames, y, x) or (frames, z, y, x); got shape {image.shape}")
+    if not 2 <= image.ndim <= 4:
+        raise ValueError(f"image must have 2, 3 or 4 axes; got shape {image.shape}")
+    if series or image.ndim == 4:
+        return Stack(image, {"repetition": len(image)}, {}, image.shape[1:], image.dtype)
+    return Stack([image], {}, {}, image.shape, image.dtype)
+
+
+def _scan_stack(image: Array, scan: Scan, series: bool) -> Stack:
+    rank, grid = len(scan.grid), scan.image_grid
+    if image.shape[-rank:] == scan.grid:
+        image = scan.crop(image)
+    sets, rest = divmod(math.prod(image.shape[:-rank]), len(scan))
+    if image.shape[-rank:] != grid or rest or (len(scan) > 1 and len(image) != len(scan)):
+        raise ValueError(f"image must hold the scan's {len(scan)} frames of {scan.grid}; got shape {image.shape}")
+    frame_axes = scan.frame_axes
+    if series and frame_axes.keys().isdisjoint(TIME_AXES):
+        if "frame" not in frame_axes and image.shape != grid:
+            raise ValueError(f"series=True needs frames in time, and the scan's frame axes are {frame_axes}")
+        frame_axes = {"repetition" if name == "frame" else name: length for name, length in frame_axes.items()}
+    inner = {"set": sets} if sets > 1 else {}
+    return Stack(image.reshape(-1, *inner.values(), *grid), frame_axes, inner, grid, image.dtype, scan)
 
 
 def save(
-    path: PathLike, image: ArrayLike, *, scan: Scan | None = None, settings: Settings | None = None, force: bool = False
+    path: PathLike,
+    image: ArrayLike,
+    *,
+    scan: Scan | None = None,
+    settings: Settings | None = None,
+    force: bool = False,
+    phase: bool = False,
+    sidecar: bool = False,
+    series: bool = False,
 ) -> None:
-    """Write an image as .npy, .cfl, .mat, .h5, .nii, .nii.gz or .png, whole or not at all.
+    """Write an image as .npy, .cfl, .mat, .h5, .nii, .nii.gz, .dcm, .png or .gif, whole or not at all.
 
     Parameters
     ----------
     image
-        2D, 3D, or a stack of volumes. With `scan`, it is `([frames,] [sets,] *grid)` for all the scan's frames.
+        2D, 3D, or a series of volumes. With `scan`, it is `([frames,] [sets,] *grid)` for all the scan's frames.
     scan
         The image's source. It gives the size to crop to, the voxel size and orientation, and BART's dimensions.
+        Without it, NIfTI and DICOM claim no orientation.
     settings
-        Recorded in .h5 and .mat.
+        Recorded in .h5, .mat and the sidecar.
     force
         Replace an existing file, unless it is the scan's own.
+    phase
+        Write the phase in radians beside a NIfTI or DICOM magnitude, with `part-phase` in its name, and the sidecars.
+    sidecar
+        Write a .json beside the image, with the echo times, the settings and the version.
+    series
+        The first axis is time. Otherwise three axes are a volume, except in a .gif.
     """
     path, image = Path(path), arguments.finite("image", arguments.numeric("image", image))
     if not isinstance(scan, Scan | None) or not isinstance(settings, Settings | None):
         raise TypeError("scan must be a Scan from fastsb.load, and settings a fastsb.Settings; either may be None")
-    check_format(path)
-    for file in output_files(path):
+    phase = arguments.flag("phase", phase)
+    sidecar = arguments.flag("sidecar", sidecar)
+    series = arguments.flag("series", series)
+    check_format(path, phase=phase)
+    for file in output_files(path, phase=phase, sidecar=sidecar):
         check_target(file, () if scan is None else (scan.path, *scan._sources), force)
-    if scan is None:
-        if not 2 <= image.ndim <= 4:
-            raise ValueError(f"image must have 2, 3 or 4 axes; got shape {image.shape}")
-        grid, inner, frame_axes = image.shape[-3:], {}, {"repetition": len(image)} if image.ndim == 4 else {}
-    else:
-        image = scan.crop(image) if image.shape[-len(scan.grid) :] == scan.grid else image
-        grid, frame_axes = scan.image_grid, scan.frame_axes
-        sets, rest = divmod(math.prod(image.shape[: -len(grid)]), len(scan))
-        if image.shape[-len(grid) :] != grid or rest or (len(scan) > 1 and len(image) != len(scan)):
-            raise ValueError(f"image must hold the scan's {len(scan)} frames of {scan.grid}; got shape {image.shape}")
-        inner = {"set": sets} if sets > 1 else {}
-    frames = image.reshape(-1, *inner.values(), *grid)
-    write_stack(
-        path, Stack(frames, frame_axes, inner, grid, image.dtype, scan, [settings] * len(frames) if settings else [])
-    )
+    stack = _plain_stack(image, series) if scan is None else _scan_stack(image, scan, series)
+    each_frame = [settings] * stack.count if settings else []
+    write_stack(path, dataclasses.replace(stack, settings=each_frame, phase=phase, sidecar=sidecar))

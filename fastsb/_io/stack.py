@@ -1,6 +1,7 @@
 """What a writer is given: images that arrive one frame at a time, and what describes them."""
 
 import math
+import uuid
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -10,16 +11,37 @@ from fastsb._io.scan import Scan
 from fastsb._settings import Settings
 from fastsb._types import Array, Shape
 
+TIME_AXES = ("time", "repetition", "phase", "contrast")
+
+
+def readout_is_last(scan: Scan | None) -> bool:
+    """Whether the grid's axes are those of the scan's geometry in reverse."""
+    return scan is not None and bool(scan._readout)
+
+
+def grid_spacing(scan: Scan | None) -> tuple[float, ...] | None:
+    """Millimetres from one voxel to the next along each axis of the grid, if they are known."""
+    if scan is None or scan._geometry is None:
+        return None
+    if not all(0 < size < math.inf for size in scan._geometry.voxel):
+        return None
+    sizes = scan._geometry.voxel[: len(scan.grid)]
+    return sizes[::-1] if readout_is_last(scan) else sizes
+
 
 @dataclass(frozen=True)
 class Stack:
     frames: Iterable[Array]  # each of (*inner, *grid)
-    frame_axes: dict[str, int]
+    frame_axes: dict[str, int]  # slowest first
     inner: dict[str, int]  # "set" and "coil", where a frame has them
     grid: Shape
     dtype: np.dtype[np.generic]
     scan: Scan | None = None
     settings: list[Settings] = field(default_factory=list)  # of each frame; complete once the frames have been read
+    phase: bool = False  # also write the phase, where the format holds only magnitudes, and the sidecars
+    sidecar: bool = False  # also write a JSON file that describes the image
+    notes: list[str] = field(default_factory=list)  # the writer adds what the user should know about its output
+    identity: uuid.UUID = field(default_factory=uuid.uuid4)  # ties the files of magnitude and phase together
 
     @property
     def count(self) -> int:
@@ -34,6 +56,39 @@ class Stack:
         """All frames along one axis, which a single frame goes without."""
         return (self.count,) * (self.count > 1) + self.frame_shape
 
+    @property
+    def holds_maps(self) -> bool:
+        return "coil" in self.inner
+
+    @property
+    def slices(self) -> int:
+        """How many frames in a row are the slices or slabs of one moment. Frames of unknown kind count as such."""
+        fastest = next(reversed(self.frame_axes), None)
+        if fastest not in ("slice", "frame"):
+            return 1
+        return self.frame_axes[fastest]
+
+    def position(self, frame: int) -> dict[str, int]:
+        """A frame's index along each of the frame axes."""
+        indices = np.unravel_index(frame, tuple(self.frame_axes.values()))
+        return dict(zip(self.frame_axes, map(int, indices), strict=True))
+
+    def echo_time(self, frame: int) -> float | None:
+        """In seconds, if the scan gives one for each contrast."""
+        times = None if self.scan is None else self.scan._echo_times
+        if times is None or len(times) != self.frame_axes.get("contrast", 1):
+            return None
+        return float(times[self.position(frame).get("contrast", 0)])
+
     def magnitude(self, frame: Array) -> Array:
         """float32 on the grid: the root sum of squares over any sets or coils."""
-        return np.hypot.reduce(abs(frame).reshape(-1, *self.grid), dtype=np.float32)
+        try:
+            with np.errstate(over="raise", under="ignore"):
+                return np.hypot.reduce(abs(frame).reshape(-1, *self.grid), dtype=np.float32)
+        except FloatingPointError:
+            raise ValueError("the image's magnitude is too large for single precision; write .npy") from None
+
+    def angle(self, frame: Array) -> Array:
+        """float32 radians on the grid, of the first set: the others hold only what is folded over it."""
+        first = frame.reshape(-1, *self.grid)[0]
+        return np.where(first == 0, 0, np.angle(first)).astype(np.float32)  # a zero with a sign has an angle of pi

@@ -1,7 +1,7 @@
 """Magnitudes as 8-bit grey, for files and notebooks alike."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -12,6 +12,11 @@ _WHITE_PERCENTILE = 99.9
 
 def white_level(magnitude: Array) -> float:
     return float(np.percentile(magnitude, _WHITE_PERCENTILE) or magnitude.max() or 1)
+
+
+def brightest_white(magnitudes: Iterable[Array]) -> float:
+    """One white level for several planes. Empty ones have no say in it, and it is 0 if all are."""
+    return max((white_level(plane) for plane in magnitudes if plane.any()), default=0.0)
 
 
 def to_grey(magnitude: Array, white: float) -> Array:
@@ -29,10 +34,10 @@ def planes(volume: Array) -> Array:
     return volume[None] if volume.ndim == 2 else np.moveaxis(volume, plane_axes(volume.shape), (1, 2))
 
 
-def tiled(tiles: Sequence[Array]) -> Array:
-    """Planes of one size, row by row on a sheet that is about as many wide as high."""
+def tiled(tiles: Sequence[Array], columns: int | None = None) -> Array:
+    """Planes of one size, row by row on a sheet that is by default about as many wide as high."""
     height, width = tiles[0].shape
-    columns = math.ceil(math.sqrt(len(tiles)))
+    columns = columns or math.ceil(math.sqrt(len(tiles)))
     rows = math.ceil(len(tiles) / columns)
     sheet = np.zeros((rows, height, columns, width), tiles[0].dtype)
     for index, tile in enumerate(tiles):
