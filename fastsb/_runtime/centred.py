@@ -1,5 +1,6 @@
 """The package's Fourier convention in plain NumPy, for work outside the hot path."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -25,3 +26,29 @@ def crop(array: Array, sizes: Shape) -> Array:
 def centre(lengths: Shape, sizes: Shape) -> tuple[slice, ...]:
     """The block of `sizes` whose own centre, size // 2, lies at length // 2."""
     return tuple(slice(n // 2 - m // 2, n // 2 - m // 2 + m) for n, m in zip(lengths, sizes, strict=True))
+
+
+def sampled_block(mask: Array, middle: Shape, longest: float = math.inf) -> tuple[slice, ...]:
+    """Grow a box from `middle`, a face at a time, for as long as the face is sampled and the side not too long."""
+    box = [slice(at, at + 1) for at in middle]
+    if not mask[middle]:
+        return tuple(slice(at, at) for at in middle)
+    faces = [(axis, step) for step in (-1, 1) for axis in range(mask.ndim)]
+
+    def grow(moving: list[tuple[int, int]], distance: int) -> bool:
+        grown = box.copy()
+        for axis, step in moving:
+            start, stop = grown[axis].start - distance * (step < 0), grown[axis].stop + distance * (step > 0)
+            if start < 0 or stop > mask.shape[axis] or stop - start > longest:
+                return False
+            grown[axis] = slice(start, stop)
+        if fits := bool(mask[*grown].all()):
+            box[:] = grown
+        return fits
+
+    while faces:
+        for distance in (8, 2, 1):  # all faces at once, which only saves time
+            while grow(faces, distance):
+                pass
+        faces = [face for face in faces if grow([face], 1)]
+    return tuple(box)

@@ -1,0 +1,78 @@
+"""Each coil's noise, as far as the rim of k-space shows it when there is no noise scan."""
+
+import functools
+
+import numpy as np
+
+from fastsb._types import Array, Shape
+
+_CANDIDATES, _MOST_SAMPLES, _LEAST_SAMPLES = 1536, 160, 24
+_OUTLYING = 4  # times the typical coil's noise; the coils of a sound array differ by 2 or 3 times
+_FALLING = 2  # a coil's level further in, over what its noise and a typical coil's signal would give
+_DROWNED = 1.5  # times the typical coil's ratio of rim to centre
+
+
+@functools.lru_cache(32)
+def _candidates(grid: Shape) -> Array:
+    """Flat indices of points all over the grid, the outermost first."""
+    size = int(np.prod(grid))
+    golden_steps = (np.arange(_CANDIDATES) * (5**0.5 - 1) / 2) % 1
+    indices = np.unique((golden_steps * size).astype(np.intp))
+    squares = sum(((at - n // 2) / n) ** 2 for at, n in zip(np.unravel_index(indices, grid), grid, strict=True))
+    return indices[np.argsort(squares, kind="stable")[::-1]]
+
+
+def _sampled_candidates(mask: Array) -> tuple[Array, int]:
+    """Those within the mask, and how many of them make the rim."""
+    candidates = _candidates(mask.shape)
+    sampled = candidates[mask.flat[candidates]]
+    return sampled, min(len(sampled) // 3, _MOST_SAMPLES)
+
+
+def _magnitudes(kspace: Array, indices: Array) -> Array:
+    if kspace.flags.c_contiguous:
+        return abs(kspace.reshape(len(kspace), -1).take(indices, 1))
+    return abs(kspace[:, *np.unravel_index(indices, kspace.shape[1:])])
+
+
+def _levels(kspace: Array, indices: Array) -> Array:
+    """Each coil's standard deviation, were these samples noise. The median is deaf to spikes."""
+    middle = len(indices) // 2
+    return np.sort(_magnitudes(kspace, indices), 1)[:, middle].astype(float) / np.log(2) ** 0.5
+
+
+def _typical(values: Array) -> float:
+    """The lower median, so that one coil of two can stand out."""
+    return float(np.sort(values)[(len(values) - 1) // 2])
+
+
+def rim_levels(kspace: Array, mask: Array) -> Array | None:
+    """For each coil, a bound on its noise from above. None if there are too few samples."""
+    sampled, count = _sampled_candidates(mask)
+    return _levels(kspace, sampled[:count]) if count >= _LEAST_SAMPLES else None
+
+
+def noisy_coil_weights(kspace: Array, mask: Array) -> Array | None:
+    """Weights of at most 1 that bring the noise of outlying coils down to the others'. None for an ordinary array."""
+    return outlier_weights(kspace, mask, rim_levels(kspace, mask))
+
+
+def outlier_weights(kspace: Array, mask: Array, rim: Array | None) -> Array | None:
+    """`noisy_coil_weights`, for a caller that has the `rim_levels` already."""
+    if rim is None or not (live := rim > 0).any():
+        return None
+    typical = _typical(rim[live])
+    noisy = rim > _OUTLYING * typical
+    if not noisy.any():
+        return None
+    # A coil may stand out by its signal instead. That falls off outwards, and stands out at the centre too.
+    sampled, count = _sampled_candidates(mask)
+    inner = _levels(kspace, sampled[len(sampled) // 2 :][:: max(len(sampled) // (2 * count), 1)])
+    noisy &= inner < _FALLING * np.hypot(rim, _typical(inner[live]))
+    middle = tuple(slice(max(length // 2 - 4, 0), length // 2 + 5) for length in mask.shape)
+    centre = abs(kspace[:, *middle][:, mask[middle]]).max(1, initial=0)
+    shares = rim / np.maximum(centre, np.where(live, rim, 1))
+    noisy &= shares > _DROWNED * _typical(shares[live])
+    if not noisy.any():
+        return None
+    return (typical / np.where(noisy, rim, typical)).astype(kspace.real.dtype)

@@ -1,0 +1,284 @@
+"""Does this look like k-space? If not, the one likeliest reason.
+
+Centred Cartesian k-space has a narrow peak near the middle of every axis. A few lines through the peak show that, so
+healthy data cost next to nothing; only other data are looked at more widely.
+"""
+
+import enum
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastsb._runtime.centred import sampled_block, to_kspace
+from fastsb._types import Array, Shape
+
+# The peak of a line of magnitudes, over their median far from it.
+_CONSTANT, _FLAT, _CLEAR, _PEAKED = 1.5, 3, 8, 15
+_STANDS_OUT = 2  # one magnitude over another that it is compared with
+_NEAR = 1 / 16  # of an axis: how far a peak may lie from its expected place
+_MARGIN = 1 / 10  # of an axis: no echo lies closer to its end
+_WIDEST_PEAK = 1 / 6  # of an axis, at a quarter of the peak's height
+_SHORT_AXIS, _LONG_AXIS = 8, 16
+_FAINT_CENTRE = 0.05  # of the peak of all k-space
+_MOST_COILS_SEEN = 4
+
+_THUMBNAIL_SAMPLES, _THUMBNAIL_SIDE = {2: 24, 3: 12}, {2: 32, 3: 16}
+_ALIKE = 0.05  # the correlation of neighbouring samples
+_TISSUE = 0.15  # of a thumbnail's bright level
+_WIDE, _NARROW = 0.65, 0.7  # cross-sections: at the edges over the widest, and in the middle over that at the edges
+
+
+class Cause(enum.Enum):
+    COIL_IMAGES = enum.auto()
+    UNCENTRED = enum.auto()
+    WRONG_AXES = enum.auto()
+    NOT_CARTESIAN = enum.auto()
+    NO_PHASE = enum.auto()
+    SPLIT_OBJECT = enum.auto()
+
+
+class Diagnosis(NamedTuple):
+    cause: Cause
+    text: str  # follows the name of the array or file
+
+
+def diagnose(kspace: Array, mask: Array) -> Diagnosis | None:
+    """What is likeliest to be wrong with `(coils, *grid)`, which is finite within `mask`."""
+    peak, lines = _climb(kspace, mask)
+    if not _is_centred_peak(peak, lines) or (len(kspace) >= _LONG_AXIS and min(mask.shape) < _SHORT_AXIS):
+        if diagnosis := _diagnose_shape(kspace, mask, peak):
+            return diagnosis
+        if not any(_height(line, at) > _CLEAR for line, at in zip(lines, peak, strict=True)):
+            return None  # noise, or a test pattern
+        peak = echo_centre(kspace, mask)
+    near = _around(peak, 3)
+    samples = np.where(mask[near], kspace[:, *near], 0).astype(complex)
+    if np.count_nonzero(mask[near]) < _SHORT_AXIS or not (top := abs(samples).max()):
+        return None
+    return _lost_phase(samples) or (None if _leans_inwards(samples / top) else _split_object(kspace, mask, peak))
+
+
+def doubt_domain(kspace: Array) -> str | None:
+    """For a reader: the text for an array that its options would convert, coil images or uncentred k-space."""
+    kspace = kspace if kspace.dtype.kind == "c" else kspace.astype(np.complex64)
+    mask = np.ones(kspace.shape[1:], bool)
+    peak, lines = _climb(kspace, mask)
+    diagnosis = None if _is_centred_peak(peak, lines) else _diagnose_shape(kspace, mask, peak)
+    return diagnosis.text if diagnosis and diagnosis.cause in (Cause.COIL_IMAGES, Cause.UNCENTRED) else None
+
+
+def is_peaked(energies: Array) -> bool:
+    """Whether the energy along an axis peaks as it does in k-space: at the centre, or at 0 if uncentred."""
+    length, top = len(energies), int(energies.argmax())
+    if length < _SHORT_AXIS or not energies.any():
+        return False
+    placed = _is_near(top, length // 2, length) or (top == 0 and energies[-1] > np.median(energies))
+    return bool(placed and energies[top] > _STANDS_OUT**2 * np.median(energies[energies > 0]))
+
+
+def holds_signal(block: Array) -> bool:
+    """Whether a block from the centre of k-space has a peak, which noise has not."""
+    return bool(abs(block).max() > _STANDS_OUT * _FLAT * np.median(abs(block)))
+
+
+def is_faint(centre_peak: float, peak: float) -> bool:
+    """Whether k-space is far stronger somewhere outside its centre."""
+    return centre_peak < _FAINT_CENTRE * peak
+
+
+def echo_centre(kspace: Array, mask: Array) -> Shape:
+    """The centre of the grid, or the peak of k-space where that clearly lies elsewhere, as in a partial echo."""
+    centre = tuple(length // 2 for length in mask.shape)
+    peak = _climb(kspace, mask)[0]
+    if all(abs(at - middle) <= 2 for at, middle in zip(peak, centre, strict=True)):
+        return centre
+    inner = all(abs(at - n // 2) <= max((0.5 - _MARGIN) * n, 1) for at, n in zip(peak, mask.shape, strict=True))
+    return peak if inner and _outshines_centre(kspace, mask, peak) else centre
+
+
+def _around(point: Shape, reach: int) -> tuple[slice, ...]:
+    return tuple(slice(max(at - reach, 0), at + reach + 1) for at in point)
+
+
+def _magnitudes(kspace: Array, mask: Array, where: tuple[Any, ...]) -> Array:
+    """The largest over the coils; zero where nothing is sampled."""
+    return np.where(mask[where], abs(kspace[:, *where]).max(0), 0)
+
+
+def _climb(kspace: Array, mask: Array) -> tuple[Shape, list[Array]]:
+    """From the centre, move to the top of one axis after another. Returns that point and the lines through it."""
+    middle = _around(tuple(length // 2 for length in mask.shape), 3)
+    start = _magnitudes(kspace, mask, middle)
+    offsets = np.unravel_index(start.argmax(), start.shape)
+    point = [side.start + int(offset) for side, offset in zip(middle, offsets, strict=True)]
+    lines: dict[int, Array] = {}
+    while len(lines) < mask.ndim:
+        axis = next(axis for axis in range(mask.ndim) if axis not in lines)
+        line = _magnitudes(kspace, mask, (*point[:axis], slice(None), *point[axis + 1 :]))
+        top = int(line.argmax())
+        if line[top] > 1.001 * float(line[point[axis]]):  # by more than rounding, so that the climb ends
+            point[axis], lines = top, {}
+        lines[axis] = line
+    return tuple(point), [lines[axis] for axis in range(mask.ndim)]
+
+
+def _is_near(index: int, expected: int, length: int) -> bool:
+    distance = abs(index - expected)
+    return min(distance, length - distance) <= max(_NEAR * length, 1)
+
+
+def _height(line: Array, at: int) -> float:
+    """The line at `at`, over the median of the half that is farthest away, around the ends. NaN if that is empty."""
+    length = len(line)
+    start = at + (length + 3) // 4
+    far = np.concatenate([line, line])[start : start + length // 2]
+    far = np.sort(far[far > 0])
+    return float(line[at]) / float(far[len(far) // 2]) if len(far) else math.nan
+
+
+def _is_centred_peak(peak: Shape, lines: list[Array]) -> bool:
+    for at, line in zip(peak, lines, strict=True):
+        length = len(line)
+        if not line[at] or not _is_near(at, length // 2, length) or _height(line, at) < _CLEAR:
+            return False
+        if np.count_nonzero(line > line[at] / 4) > max(_WIDEST_PEAK * length, _SHORT_AXIS):
+            return False
+    return True
+
+
+def _outshines_centre(kspace: Array, mask: Array, point: Shape) -> bool:
+    """By the median of the neighbours, so that a spike does not."""
+
+    def level(middle: Shape) -> float:
+        near = np.ix_(*(np.arange(at - 2, at + 3) % n for at, n in zip(middle, mask.shape, strict=True)))
+        magnitudes = _magnitudes(kspace, mask, near)
+        return float(np.median(magnitudes[magnitudes > 0])) if magnitudes.any() else 0.0
+
+    return level(point) > _STANDS_OUT * level(tuple(length // 2 for length in mask.shape))
+
+
+def _diagnose_shape(kspace: Array, mask: Array, peak: Shape) -> Diagnosis | None:
+    across_coils = abs(kspace[:, *peak])
+    strongest = np.argsort(across_coils)[::-1][:_MOST_COILS_SEEN]
+    magnitudes = np.where(mask, functools.reduce(np.maximum, (abs(kspace[coil]) for coil in strongest)), 0)
+    if not 0 < magnitudes.max() < np.inf:
+        return None
+    if _is_image(np.where(mask, kspace[strongest[0]], 0)):
+        text = "looks like coil images, not k-space; if so, pass --coil-images (load's coil_images=True)"
+        return Diagnosis(Cause.COIL_IMAGES, text)
+    profiles = [magnitudes.max(tuple(set(range(mask.ndim)) - {axis})) for axis in range(mask.ndim)]
+    return _flat_axis(kspace.shape, profiles, across_coils) or _uncentred(kspace, mask, profiles)
+
+
+def _is_image(coil: Array) -> bool:
+    """An image's transform looks like k-space, and has a higher peak than the image itself."""
+    if sum(length >= _LONG_AXIS for length in coil.shape) < 2:
+        return False
+    magnitudes = abs(coil)
+    top = magnitudes.max()
+    if not top or top < _CONSTANT * magnitudes[magnitudes > 0].min():  # the k-space of a point
+        return False
+    transform = to_kspace(coil.astype(complex) / top, range(coil.ndim))
+    peak, lines = _climb(transform[None], np.ones(coil.shape, bool))
+    return _is_centred_peak(peak, lines) and abs(transform[peak]) > _STANDS_OUT
+
+
+def _flat_axis(shape: Shape, profiles: list[Array], across_coils: Array) -> Diagnosis | None:
+    """K-space peaks along every axis of its grid; coils, slices and spokes do not."""
+    heights = [_height(profile, int(profile.argmax())) for profile in profiles]
+    if not any(height > _PEAKED for height in heights):
+        return None
+    top_coil = int(across_coils.argmax())
+    coils_peak = shape[0] >= _LONG_AXIS and _is_near(top_coil, shape[0] // 2, shape[0])
+    coils_peak = coils_peak and _height(across_coils, top_coil) > _PEAKED
+    flat = []
+    for axis, (profile, height) in enumerate(zip(profiles, heights, strict=True), 1):
+        top, length = int(profile.argmax()), len(profile)
+        in_place = _is_near(top, length // 2, length) or top == 0
+        least = _PEAKED if coils_peak else _FLAT if in_place or length > 2 * _LONG_AXIS else _CLEAR
+        if height < least and (length >= 4 or coils_peak):
+            flat.append(axis)
+    if not flat:
+        return None
+    seen = f"of shape {shape} is taken as (coils, *grid), but it has no peak along axis {flat[0]}"
+    profile = profiles[flat[0] - 1]
+    if coils_peak:
+        return Diagnosis(Cause.WRONG_AXES, f"{seen}, and one along axis 0. Check that the coils come first (--axes)")
+    if flat == [1] and len(shape) == 4:
+        return Diagnosis(Cause.WRONG_AXES, f"{seen}. For a stack of 2D slices, use reconstruct_batch (or --axes)")
+    if np.median(profile[profile > 0]) > profile.max() / _CONSTANT:
+        advice = "Every readout crosses the centre, as in a radial or spiral scan, which is not Cartesian"
+        return Diagnosis(Cause.NOT_CARTESIAN, f"{seen}. {advice}: pass its trajectory (--trajectory)")
+    advice = "Check that the coils come first (--axes), and that this axis has not been Fourier transformed already"
+    return Diagnosis(Cause.WRONG_AXES, f"{seen}. {advice}")
+
+
+def _uncentred(kspace: Array, mask: Array, profiles: list[Array]) -> Diagnosis | None:
+    peak = tuple(int(profile.argmax()) for profile in profiles)
+    at_edge = any(
+        len(profile) >= _LONG_AXIS and _is_near(at, 0, len(profile)) and _height(profile, at) > _FLAT
+        for at, profile in zip(peak, profiles, strict=True)
+    )
+    if not at_edge or not _outshines_centre(kspace, mask, peak):
+        return None
+    text = "looks like uncentred k-space, with its peak at an edge; if so, pass --uncentred (load's uncentred=True)"
+    return Diagnosis(Cause.UNCENTRED, text)
+
+
+def _lost_phase(samples: Array) -> Diagnosis | None:
+    if samples.imag.any() and samples.real.any():
+        return None
+    kept = "the magnitude" if (samples.real >= 0).all() and samples.real.any() else "one part"
+    text = f"has lost its phase: it holds only {kept} of each complex sample. Save and read it as complex numbers"
+    return Diagnosis(Cause.NO_PHASE, text)
+
+
+def _leans_inwards(samples: Array) -> bool:
+    """Neighbours in k-space are alike when the image's energy lies nearer to its middle than to its edges."""
+    least = _ALIKE * np.vdot(samples, samples).real
+    along = (samples.swapaxes(0, axis) for axis in range(1, samples.ndim) if samples.shape[axis] > 1)
+    return all(np.vdot(lines[1:], lines[:-1]).real > least for lines in along)
+
+
+@functools.lru_cache(64)
+def _tapered_waves(samples: int, side: int) -> Array:
+    """(samples, side): from a block of k-space to a thumbnail whose pixel 0 is the image's edge."""
+    taper = np.sin(np.pi * np.arange(1, samples + 1) / (samples + 1))
+    positions = np.arange(side) / side - 0.5
+    return (taper[:, None] * np.exp(2j * np.pi * np.outer(np.arange(samples), positions))).astype(np.complex64)
+
+
+def _split_object(kspace: Array, mask: Array, peak: Shape) -> Diagnosis | None:
+    """An object is widest near its middle. A split one is widest at both edges of the image, with a gap between."""
+    block = kspace[:, *sampled_block(mask, peak, _THUMBNAIL_SAMPLES[mask.ndim])]
+    sides = block.shape[1:]
+    if not block.size or max(sides) < _SHORT_AXIS or not (top := abs(block[:, *(n // 2 for n in sides)]).max()):
+        return None
+    with np.errstate(all="ignore"):
+        images = (block * (1 / top)).astype(np.complex64, copy=False)
+        for samples in sides[::-1]:  # each product moves the last axis to the front
+            images = _tapered_waves(samples, _THUMBNAIL_SIDE[mask.ndim]).T @ images.reshape(-1, samples).T
+        parts = images.view(np.float32).reshape(-1, 2 * len(block))
+        energy = np.einsum("ij,ij->i", parts, parts).reshape([_THUMBNAIL_SIDE[mask.ndim]] * mask.ndim)
+        ranked = np.sort(energy, None)
+        tissue = energy > _TISSUE**2 * max(ranked[len(ranked) * 3 // 4], ranked[-1] / 8)
+    axes = [axis for axis in range(mask.ndim) if sides[axis] >= _SHORT_AXIS and _is_split(tissue, axis)]
+    if not axes:
+        return None
+    named = ",".join(map(str, axes))
+    return Diagnosis(
+        Cause.SPLIT_OBJECT,
+        f"gives an object that is split over the image's edges along grid {'axes' if axes[1:] else 'axis'} {named}, as "
+        f"after a plain fft2 or with chopped data; if so, pass --shift {named} (load's shift='{named}'), or negate "
+        "every second sample along each such axis",
+    )
+
+
+def _is_split(tissue: Array, axis: int) -> bool:
+    widths = tissue.sum(tuple(other for other in range(tissue.ndim) if other != axis)).tolist()
+    middle, step = len(widths) // 2, len(widths) // 16
+    at_edges = min(widths[-step], widths[0], widths[step])
+    in_middle = min(widths[middle - 2 * step : middle + 2 * step + 1])
+    return bool(at_edges > _WIDE * max(widths) and in_middle < _NARROW * at_edges and in_middle == min(widths))
