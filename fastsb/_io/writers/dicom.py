@@ -104,10 +104,12 @@ def _size_attributes(stack: Stack) -> dict[str, Any]:
 def _time_attributes(stack: Stack, frame: int) -> dict[str, Any]:
     """Echoes are counted apart from all else that changes between the images of one place."""
     position = stack.position(frame)
-    within_a_moment = {"contrast", *list(stack.frame_axes)[-1:] * (stack.slices > 1)}
+    slower_axes = list(stack.frame_axes.items())
+    if stack.slices > 1:
+        slower_axes.pop()
     moment, moments = 0, 1
-    for name, length in stack.frame_axes.items():
-        if name not in within_a_moment:
+    for name, length in slower_axes:
+        if name != "contrast":
             moment = moment * length + position[name]
             moments *= length
     attributes: dict[str, Any] = {"AcquisitionNumber": moment + 1, "EchoNumbers": position.get("contrast", 0) + 1}
@@ -133,11 +135,13 @@ def _placed_attributes(stack: Stack, affine: Array, plane: int) -> dict[str, Any
     }
 
 
-def _unplaced_attributes() -> dict[str, Any]:
+def _unplaced_attributes(stack: Stack) -> dict[str, Any]:
     return {
         "SOPClassUID": _SECONDARY_CAPTURE,
         "ConversionType": "WSD",  # made on a workstation
         "PatientOrientation": None,
+        # Without positions, this is how dcm2niix tells slices from time.
+        "NumberOfSlices": stack.grid[0] if len(stack.grid) == 3 else stack.slices,
         "ImageComments": "For research, not for diagnosis. Orientation unknown",
     }
 
@@ -168,7 +172,7 @@ def _write_series(stack: Stack, path: Path, frames: Iterable[Array], part: _Part
     for frame, values in enumerate(frames):
         for plane, pixels in enumerate(values.reshape(-1, *stack.grid[-2:])):
             number += 1
-            place = _unplaced_attributes() if affines is None else _placed_attributes(stack, affines[frame], plane)
+            place = _unplaced_attributes(stack) if affines is None else _placed_attributes(stack, affines[frame], plane)
             stored = np.rint(pixels.astype(float) / float(part.slope))
             own = {
                 "SOPInstanceUID": _uid(stack, f"{part.name} {number}"),

@@ -5,7 +5,7 @@ import numpy as np
 from fastsb._io.stack import Stack, grid_spacing
 from fastsb._types import Array
 
-UNKNOWN_ORIENTATION = "the input gives no orientation, so the output claims none: left and right are unknown"
+UNKNOWN_ORIENTATION = "the output claims no orientation, since none is known: do not trust a viewer's left and right"
 
 
 def voxel_size(stack: Stack) -> tuple[float, float, float] | None:
@@ -21,7 +21,7 @@ def frame_affines(stack: Stack) -> Array | None:
     voxel = voxel_size(stack)
     if geometry is None or voxel is None or geometry.directions is None or geometry.positions is None:
         return None
-    if len(geometry.positions) not in (stack.slices, stack.count):
+    if len(geometry.positions) not in (stack.frame_axes.get("slice", 1), stack.count):
         return None
     # Files round their directions; these are the nearest that are at right angles.
     left, _, right = np.linalg.svd(geometry.directions)
