@@ -1,15 +1,20 @@
 """One call from k-space to an image."""
 
+from typing import cast
+
 from numpy.typing import ArrayLike
 
-from fastsb._method.solve import solve_arrays
+from fastsb._io.scan import Frame, Scan
+from fastsb._pipeline.frame import solve_frame
+from fastsb._pipeline.sharing import calibration_for
 from fastsb._result import Callback, Result
 from fastsb._settings import Settings, checked_settings
 from fastsb._solver import check_callback
+from fastsb._types import Array
 
 
 def reconstruct(
-    kspace: ArrayLike,
+    kspace: ArrayLike | Frame,
     maps: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     *,
@@ -24,6 +29,8 @@ def reconstruct(
     kspace
         `(coils, *grid)` on a 2D or 3D grid, or one coil's 2D array. It is centred at `n // 2`, the FFT is
         orthonormal, and unsampled points are zero. complex128 is solved in double precision, all else in single.
+        Or a `Frame`, such as `scan[0]`, which brings its calibration data, noise and trajectory, and shares its maps
+        with the other echoes, phases, sets and repetitions of its slice.
     maps
         `(coils, *grid)`, or `(sets, coils, *grid)` for an image of `(sets, *grid)`. None estimates one set with
         `espirit`; one coil gets a map of ones.
@@ -45,4 +52,9 @@ def reconstruct(
         At once, for a job that cannot fit.
     """
     check_callback(callback)
-    return solve_arrays(kspace, maps, mask, settings=checked_settings(settings), threads=threads, callback=callback)
+    settings = checked_settings(settings)
+    if isinstance(kspace, Scan):
+        raise TypeError("kspace must be one frame, such as scan[0]; reconstruct_batch takes a whole scan")
+    frame = kspace if isinstance(kspace, Frame) else Frame(cast(Array, kspace))
+    shared = calibration_for(frame, mask) if maps is None else None
+    return solve_frame(frame, maps, mask, settings=settings, threads=threads, callback=callback, shared=shared)

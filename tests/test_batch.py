@@ -13,7 +13,7 @@ import threadpoolctl
 import fastsb
 from fastsb import FastsbWarning
 from fastsb._checks import arguments
-from fastsb._pipeline import batch
+from fastsb._pipeline import frame
 from tests.helpers import error, scan
 
 KSPACES = np.stack([scan((40, 44), seed=seed)[0] for seed in range(5)])
@@ -89,7 +89,7 @@ def test_cores_are_shared_out_and_not_oversubscribed(items, threads, monkeypatch
         seen.append((threads, {pool["num_threads"] for pool in pools if "numpy" in pool["filepath"]} - {1}))
 
     monkeypatch.setattr(arguments, "available_cpus", lambda: 4)
-    monkeypatch.setattr(batch, "reconstruct", record)
+    monkeypatch.setattr(frame, "solve_arrays", record)
     fastsb.reconstruct_batch(KSPACES[:items], workers=9)
     assert seen == [(threads, set())] * items
 

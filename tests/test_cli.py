@@ -150,7 +150,7 @@ def test_undersampling_reports_the_error(pattern, capsys):
     np.testing.assert_array_equal(image, fastsb.reconstruct(FULL * mask).image)
     combined = (fastsb.espirit(FULL).conj() * reference.ifft(FULL, (1, 2))).sum(0)
     printed = float(re.search(r"NRMSE\): ([\d.]+)", capsys.readouterr().out)[1])
-    assert printed == pytest.approx(error(abs(image), abs(combined)), abs=1e-4)
+    assert printed == pytest.approx(fastsb.nrmse(image, combined), abs=1e-4)
 
 
 def test_selecting_frames():

@@ -1,5 +1,6 @@
 """Folders of scans: reports, names, interruptions, `--resume` and clusters."""
 
+import dataclasses
 import json
 import os
 import signal
@@ -14,6 +15,7 @@ import pytest
 
 import fastsb
 from fastsb._cli.main import main
+from fastsb._runtime.atomic import remove_partials, whole_file
 from tests.helpers import TIME_LIMIT, error, run_python, scan, write_cfl
 
 pytestmark = pytest.mark.usefixtures("in_folder")
@@ -100,6 +102,62 @@ def test_resume_does_what_is_missing_or_changed():
     assert resume() == ["done", "done", "done", "skipped"]
     assert resume("--smoothing", "2") == ["done"] * 4
     assert main(["recon", "scans", "-o", "out"]) == 1
+
+
+def test_a_rerun_suggests_resume():
+    make_scans(1)
+    fastsb.reconstruct_files("scans", "out")
+    assert "--resume" in fastsb.reconstruct_files("scans", "out")[0].error
+
+
+def test_resume_keeps_what_earlier_runs_reported():
+    make_scans(3)
+    options = fastsb.Options(undersample="lines", acceleration=2)
+    first = fastsb.reconstruct_files("scans", "out", options=options)
+    assert all(report.nrmse and report.ssim and report.warnings for report in first)
+    (again,) = fastsb.reconstruct_files("scans/1.npy", "out", options=options, resume=True)
+    assert again == dataclasses.replace(first[1], status="skipped")
+    assert statuses() == ["done", "skipped", "done"]
+    Path("out/fastsb-report.json").write_text("[damaged")
+    assert fastsb.reconstruct_files("scans/1.npy", "out", options=options, resume=True) == [again]
+
+
+def test_a_default_that_changes_redoes_nothing_and_a_choice_does():
+    def resume(**settings):
+        options = fastsb.Options(settings=fastsb.Settings(**settings))
+        return fastsb.reconstruct_files("scans", "out", options=options, resume=True)[0].status
+
+    make_scans(1)
+    assert resume() == "done"
+    receipt = json.loads(Path("out/.fastsb/0.npy.json").read_text())
+    receipt["values"]["settings.n_inner"] = 3  # as if that had been the default then, and this setting unknown
+    del receipt["values"]["settings.tv"]
+    Path("out/.fastsb/0.npy.json").write_text(json.dumps(receipt))
+    assert [resume(), resume(n_inner=3), resume(n_inner=2), resume()] == ["skipped", "skipped", "done", "done"]
+
+
+def test_names_that_start_alike_keep_their_own_partial_files():
+    first, second = (Path(f"sub-01_ses-baseline_task-rest_acq-highres_dir-AP_run-0{run}.npy") for run in (1, 2))
+    with whole_file(first) as partial:
+        partial.write_text("image")
+        remove_partials(second)
+    assert first.read_text() == "image"
+    with pytest.raises(FileNotFoundError), whole_file(first) as partial:
+        partial.write_text("left by a killed run")
+        remove_partials(first)
+
+
+def test_dicom_series_are_resumed_and_replaced():
+    def resume():
+        return fastsb.reconstruct_files("scans", "out", format="dcm", options=fastsb.Options(phase=True), resume=True)
+
+    make_scans(1, frames=3)
+    assert [resume()[0].status, resume()[0].status] == ["done", "skipped"]
+    min(Path("out/0.dcm").iterdir()).unlink()
+    assert resume()[0].status == "done"
+    assert len(list(Path("out/0.dcm").iterdir())) == 3
+    assert main(["recon", "scans/0.npy", "--frames", "0:2", "-o", "out/0.dcm", "--force"]) == 0
+    assert len(list(Path("out/0.dcm").iterdir())) == 2
 
 
 def test_resume_leaves_a_strangers_file_alone():

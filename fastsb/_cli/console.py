@@ -22,7 +22,7 @@ class Console:
     def __init__(self, quiet: bool = False) -> None:
         self._quiet, self._lock = quiet, threading.Lock()
         self._is_live = sys.stderr.isatty() and not quiet
-        self._drawn, self._done = 0.0, 0.0
+        self._drawn, self._done, self._stage = 0.0, 0.0, ""
         self._first: tuple[float, float] | None = None  # when the first progress came, and how much it was
 
     def _erase(self) -> None:
@@ -43,17 +43,29 @@ class Console:
         pace = (time.monotonic() - self._first[0]) / (self._done - self._first[1])
         return f", {duration(pace * (1 - self._done))} left"
 
-    def advance(self, share: float, *, was_work: bool = True) -> None:
+    def advance(self, fraction: float, *, was_work: bool = True) -> None:
         with self._lock:
-            now, self._done = time.monotonic(), self._done + share
+            now, self._done = time.monotonic(), self._done + fraction
             if self._first is None:
                 self._first = (now, self._done)
             elif not was_work:
-                self._first = (self._first[0], self._first[1] + share)
-            if self._is_live and now - self._drawn > _REDRAW_SECONDS:
-                bar = ("#" * round(_BAR * self._done)).ljust(_BAR, "-")
-                print(f"\r\x1b[K[{bar}] {self._done:.0%}{self.time_left()}", end="", file=sys.stderr, flush=True)
-                self._drawn = now
+                self._first = (self._first[0], self._first[1] + fraction)
+            if now - self._drawn > _REDRAW_SECONDS:
+                self._draw()
+
+    def stage(self, name: str) -> None:
+        """Until there is progress to show, every change of stage is drawn: a volume's maps take a while."""
+        with self._lock:
+            is_new, self._stage = name != self._stage, name
+            if (is_new and not self._done) or time.monotonic() - self._drawn > _REDRAW_SECONDS:
+                self._draw()
+
+    def _draw(self) -> None:
+        if self._is_live:
+            bar = ("#" * round(_BAR * self._done)).ljust(_BAR, "-")
+            line = f"[{bar}] {self._done:.0%} {self._stage}{self.time_left()}"
+            print(f"\r\x1b[K{line}", end="", file=sys.stderr, flush=True)
+            self._drawn = time.monotonic()
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:

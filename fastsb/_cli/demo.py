@@ -4,17 +4,16 @@ import argparse
 import itertools
 from pathlib import Path
 
-import numpy as np
-
 from fastsb._cli.console import Console
+from fastsb._cli.warm_up import fill_cache
 from fastsb._io.pictures import side_by_side
 from fastsb._io.save import check_target
-from fastsb._pipeline.frames import zero_filled
+from fastsb._metrics import nrmse
+from fastsb._pipeline.comparison import zero_filled
 from fastsb._reconstruct import reconstruct
 from fastsb._runtime.atomic import whole_file
 from fastsb._simulation.masks import sampling_mask
 from fastsb._simulation.objects import simulate_kspace, simulate_maps, simulate_object
-from fastsb._types import Array
 
 _SIDE, _COILS, _ACCELERATION, _NOISE = 256, 12, 4, 0.015
 
@@ -37,15 +36,14 @@ def run(arguments: argparse.Namespace) -> int:
         reconstruct(kspace, threads=arguments.threads)  # the first call loads the kernels and plans the FFTs
         result = reconstruct(kspace, threads=arguments.threads)
 
-    def error(image: Array) -> float:
-        return float(np.linalg.norm(abs(image) - abs(truth)) / np.linalg.norm(truth))
-
     start = zero_filled(kspace, result.maps)
-    console.say(f"error (NRMSE): {error(result.image):.3f}, against {error(start):.3f} zero-filled")
+    console.say(f"error (NRMSE): {nrmse(result.image, truth):.3f}, against {nrmse(start, truth):.3f} zero-filled")
     console.say(
         f"time: {1e3 * result.timings['total']:.0f} ms, of which {1e3 * result.timings['maps']:.0f} ms for the maps"
     )
     with whole_file(output) as partial:
         side_by_side({"Truth": truth, "Zero-filled": start, "fastsb": result.image}).save(partial, "PNG")
     console.say(f"picture: {output}")
+    with console.running():
+        fill_cache()
     return 0

@@ -3,39 +3,64 @@
 import argparse
 import sys
 
+import numpy as np
+
 from fastsb._calibration.preparation import sampled_points
 from fastsb._calibration.region import region_shape, sampled_centre
-from fastsb._io.load import load
-from fastsb._types import Shape, collect_warnings
+from fastsb._io.scan import Frame, Scan
+from fastsb._pipeline.prepared import open_scan
+from fastsb._types import Array, Shape, collect_warnings
 
 
 def _sides(shape: Shape) -> str:
     return " x ".join(map(str, shape))
 
 
+def _calibration_region(kspace: Array) -> str:
+    return _sides(region_shape(sampled_centre(sampled_points(kspace))))
+
+
+def _cartesian_sampling(frame: Frame) -> list[str]:
+    mask = sampled_points(frame.kspace)
+    acceleration = f"{mask.size / mask.sum():.2f}" if mask.any() else "none, the data are all zero"
+    if frame.calibration is None:
+        region = _calibration_region(frame.kspace)
+    else:
+        region = f"{_calibration_region(frame.calibration)}, acquired separately"
+    return [f"acceleration: {acceleration}", f"calibration region: {region}"]
+
+
+def _trajectory_sampling(trajectory: Array) -> list[str]:
+    samples = trajectory.shape[:-1]
+    counted = f"{samples[0]} shots of {samples[1]} samples" if len(samples) == 2 else f"{_sides(samples)} samples"
+    reach = np.abs(trajectory).reshape(-1, trajectory.shape[-1]).max(0)
+    return [f"trajectory: {counted}", f"reach: {' x '.join(f'{k:.1f}' for k in reach)} cycles per field of view"]
+
+
+def _voxel(scan: Scan) -> list[str]:
+    if scan._geometry is None:
+        return []
+    order = " (readout, phase, slice)" if scan._readout is not None else ""
+    return [f"voxel{order}: {' x '.join(f'{size:.3g}' for size in scan._geometry.voxel)} mm"]
+
+
 def run(arguments: argparse.Namespace) -> int:
     with collect_warnings() as messages:
-        scan = load(
-            arguments.file, variable=arguments.variable, axes=arguments.axes, coil_images=arguments.coil_images,
-            uncentred=arguments.uncentred,
-        )  # fmt: skip
+        scan = open_scan(arguments.file, arguments)
         frame = scan[len(scan) // 2]
-    mask = sampled_points(frame.kspace)
-    calibration = _sides(region_shape(sampled_centre(mask)))
-    if frame.calibration is not None:
-        calibration = f"{_sides(region_shape(sampled_centre(sampled_points(frame.calibration))))}, acquired separately"
     counted = ", ".join(f"{name} {length}" for name, length in scan.frame_axes.items())
+    cropped = "" if scan.image_grid == scan.grid else f", cropped to {_sides(scan.image_grid)}"
     lines = [
         f"format: {scan.format}",
         *scan.notes,
         f"coils: {scan.coils}",
-        f"grid: {_sides(scan.grid)}" + f", cropped to {_sides(scan.image_grid)}" * (scan.image_grid != scan.grid),
-        f"frames: {len(scan)}" + f" ({counted})" * bool(counted),
-        f"acceleration: {mask.size / mask.sum():.2f}" if mask.any() else "acceleration: none, the data are all zero",
-        f"calibration region: {calibration}",
+        f"grid: {_sides(scan.grid)}{cropped}",
+        f"frames: {len(scan)} ({counted})" if counted else "frames: 1",
+        *(_cartesian_sampling(frame) if frame.trajectory is None else _trajectory_sampling(frame.trajectory)),
+        *_voxel(scan),
     ]
-    if scan._geometry is not None:
-        lines.append(f"voxel (readout, phase, slice): {' x '.join(f'{size:.3g}' for size in scan._geometry.voxel)} mm")
+    if scan._echo_times:
+        lines.append(f"echo times: {', '.join(f'{1e3 * time:.3g}' for time in scan._echo_times)} ms")
     if frame.noise is not None:
         lines.append(f"noise: {frame.noise:.3g}")
     print("\n".join(lines))

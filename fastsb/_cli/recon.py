@@ -13,15 +13,21 @@ from pathlib import Path
 from fastsb._cli.console import Console, duration
 from fastsb._cli.parser import SETTINGS
 from fastsb._io.errors import optional
-from fastsb._io.save import output_suffix
+from fastsb._io.save import may_be_folder, output_suffix
 from fastsb._pipeline.job import Job, files_of
 from fastsb._pipeline.options import Options
 from fastsb._pipeline.report import REPORT_NAME, FileReport, write_report
 from fastsb._pipeline.run import plan_jobs, run_here, run_on
-from fastsb._runtime.pool import as_executor
+from fastsb._runtime.executors import as_executor
 from fastsb._settings import Settings
 
 _CONNECT_SECONDS = 10
+
+
+def _base_settings(arguments: argparse.Namespace) -> Settings:
+    if arguments.paper:
+        return Settings.paper(arguments.paper)
+    return Settings()
 
 
 def _options(arguments: argparse.Namespace) -> Options:
@@ -31,16 +37,13 @@ def _options(arguments: argparse.Namespace) -> Options:
     changes = {name: given[name] for name in SETTINGS if name in given}
     if changes.get("normalize_to") == 0:
         changes["normalize_to"] = None
-    settings = dataclasses.replace(Settings.paper(arguments.paper) if arguments.paper else Settings(), **changes)
-    return Options(
-        settings=settings,
-        **{field.name: given[field.name] for field in dataclasses.fields(Options) if field.name in given},
-    )
+    chosen = {field.name: given[field.name] for field in dataclasses.fields(Options) if field.name in given}
+    return Options(settings=dataclasses.replace(_base_settings(arguments), **changes), **chosen)
 
 
 def _writes_one_file(arguments: argparse.Namespace) -> bool:
     output, inputs = Path(arguments.output), arguments.inputs
-    if output.is_dir() or arguments.output.endswith(("/", os.sep)):
+    if (output.is_dir() and not may_be_folder(output)) or arguments.output.endswith(("/", os.sep)):
         return False
     if len(inputs) > 1 or Path(inputs[0]).is_dir():
         if output_suffix(output):
@@ -57,13 +60,15 @@ def _shown(path: str) -> str:
     return path.removeprefix(os.getcwd() + os.sep)
 
 
-def _describe(console: Console, report: FileReport, count: str = "") -> None:
+def _describe(console: Console, options: Options, report: FileReport, count: str = "") -> None:
+    if report.status == "skipped":
+        return
     name = _shown(report.input)
     for message in report.warnings:
         console.say(f"fastsb: warning: {_about(report, message)}", is_problem=True)
     if report.error is not None:
         console.say(f"fastsb: error: {_about(report, report.error)}", is_problem=True)
-    elif report.status == "done":
+    else:
         frames = f"{report.frames} frames in " * (report.frames > 1)
         console.say(
             f"{count}{name} -> {_shown(report.output)} ({frames}{duration(report.seconds)}){console.time_left()}"
@@ -71,7 +76,9 @@ def _describe(console: Console, report: FileReport, count: str = "") -> None:
         for note in report.notes:
             console.say(f"  {note}")
         if report.nrmse is not None:
-            console.say(f"  error against the full scan (NRMSE): {report.nrmse:.4f}")
+            reference = "the full scan" if options.reference is None else "the reference"
+            similarity = "" if report.ssim is None else f", SSIM: {report.ssim:.4f}"
+            console.say(f"  error against {reference} (NRMSE): {report.nrmse:.4f}{similarity}")
 
 
 def _about(report: FileReport, message: str) -> str:
@@ -90,29 +97,37 @@ def _cluster(address: str) -> Iterator[Executor]:
         yield as_executor(client)
 
 
+def _bytes(source: Path) -> int:
+    return sum(file.stat().st_size for file in files_of(source) if file.is_file())
+
+
 def _run_folder(arguments: argparse.Namespace, options: Options, console: Console) -> int:
     began, folder = time.perf_counter(), Path(arguments.output)
+    is_one_file = len(arguments.inputs) == 1 and not Path(arguments.inputs[0]).is_dir()
+    may_be_meant_as_file = is_one_file and not folder.exists() and not arguments.output.endswith(("/", os.sep))
     jobs = plan_jobs(
         list(map(Path, arguments.inputs)), folder, options, arguments.format or "npy", arguments.force, arguments.resume
     )
-    sizes = {
-        job.source: 1 + sum(file.stat().st_size for file in files_of(job.source) if file.is_file()) for job in jobs
-    }
+    if may_be_meant_as_file:
+        console.say(
+            f"-o {folder} has no suffix, so it makes a folder; for one file, write {folder}.npy or {folder}.cfl"
+        )
+    sizes = {job.source: 1 + _bytes(job.source) for job in jobs}
     total, reached = sum(sizes.values()), dict.fromkeys(sizes, 0.0)
     reports: list[FileReport] = []
 
-    def meter(job: Job, share: float) -> None:
-        was_skipped = reached[job.source] == 0 and share == 1 and not arguments.scheduler
-        step, reached[job.source] = share - reached[job.source], share
+    def meter(job: Job, fraction: float) -> None:
+        was_skipped = reached[job.source] == 0 and fraction == 1 and not arguments.scheduler
+        step, reached[job.source] = fraction - reached[job.source], fraction
         console.advance(step * sizes[job.source] / total, was_work=not was_skipped)
 
     def finished(report: FileReport) -> None:
         reports.append(report)
-        _describe(console, report, f"[{len(reports)}/{len(jobs)}] ")
+        _describe(console, options, report, f"[{len(reports)}/{len(jobs)}] ")
 
     try:
         if arguments.scheduler is None:
-            run_here(jobs, arguments.threads, finished, meter)
+            run_here(jobs, arguments.threads, finished, meter, console.stage)
         else:
             with _cluster(arguments.scheduler) as executor:
                 run_on(executor, jobs, arguments.threads or 1, finished, meter)
@@ -123,7 +138,7 @@ def _run_folder(arguments: argparse.Namespace, options: Options, console: Consol
             console.say(
                 f"{summary} of {len(jobs)} in {duration(time.perf_counter() - began)}; report: {folder / REPORT_NAME}"
             )
-            write_report(folder / REPORT_NAME, sorted(reports, key=lambda report: report.input))
+            write_report(folder, sorted(reports, key=lambda report: report.input), arguments.resume)
     return int(any(report.status == "failed" for report in reports))
 
 
@@ -137,10 +152,10 @@ def run(arguments: argparse.Namespace) -> int:
         job.check_formats()
         reached = [0.0]
 
-        def meter(_: Job, share: float) -> None:
-            console.advance(share - reached[0])
-            reached[0] = share
+        def meter(_: Job, fraction: float) -> None:
+            console.advance(fraction - reached[0])
+            reached[0] = fraction
 
-        (report,) = run_here([job], arguments.threads, meter=meter)
-        _describe(console, report)
+        (report,) = run_here([job], arguments.threads, meter=meter, stage=console.stage)
+        _describe(console, options, report)
         return int(report.status == "failed")

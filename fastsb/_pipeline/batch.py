@@ -7,20 +7,22 @@ import functools
 import itertools
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sized
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastsb._calibration.espirit import espirit
 from fastsb._checks import arguments
+from fastsb._io.scan import Frame, Scan
 from fastsb._method import footprint
-from fastsb._reconstruct import reconstruct
+from fastsb._pipeline.frame import NoMapsError, blank_result, solve_frame
+from fastsb._pipeline.sharing import calibration_for, sent
 from fastsb._result import Result
 from fastsb._runtime import memory
-from fastsb._runtime.pool import as_executor, in_order, thread_pool
+from fastsb._runtime.executors import as_executor, in_order, thread_executor
 from fastsb._settings import Settings, checked_settings
 from fastsb._solver import Solver
-from fastsb._types import Array, collect_warnings, warn
+from fastsb._types import Array, Shape, collect_warnings, warn
 
 _REMOTE_ITEMS = 256
 _MISSING = object()
@@ -65,39 +67,70 @@ def _paired(kspaces: Iterator[Any], **others: tuple[Iterator[Any], bool]) -> Ite
             raise ValueError(f"{name} has more items than kspaces, which has {count}; to share one, pass {name}[None]")
 
 
-def _reconstruct_item(
-    item: Any,
-    maps: Any,
-    mask: Any,
-    settings: Settings,
-    threads: int,
-    solver: Solver | None,
-    stop: threading.Event | None,
-) -> Result:
-    """An item is k-space, or a frame of a scan with its own calibration data and noise level."""
-    kspace, callback = getattr(item, "kspace", item), None if stop is None else lambda _: stop.is_set()
-    if kspace is not item and settings.noise is None and item.noise is not None:
-        settings, solver = dataclasses.replace(settings, noise=item.noise), None
-    if kspace is not item and maps is None and item.calibration is not None:
-        maps = espirit(kspace, calibration=item.calibration, threads=threads)
-    if solver is not None:
-        return solver.solve(kspace, callback=callback)
-    return reconstruct(kspace, maps, mask, settings=settings, threads=threads, callback=callback)
+class _Outcome(NamedTuple):
+    result: Result
+    warnings: list[str]
+    error: NoMapsError | None  # for a frame of a scan that was left zero
 
 
-def _run(index: int, work: Callable[[], Result]) -> tuple[Result, list[str]]:
+def _solve(
+    item: Any, maps: Any, mask: Any, *, settings: Settings, threads: int, share_maps: bool | None,
+    solver: Solver | None, stop: threading.Event | None,
+) -> tuple[Result, NoMapsError | None]:  # fmt: skip
+    callback = None if stop is None else lambda _: stop.is_set()
+    if solver is not None and not isinstance(item, Frame):
+        return solver.solve(item, callback=callback), None
+    frame = item if isinstance(item, Frame) else Frame(item)
+    shared = calibration_for(frame, mask, share_maps) if maps is None else None
+    try:
+        result = solve_frame(frame, maps, mask, settings=settings, threads=threads, callback=callback, shared=shared)
+    except NoMapsError as error:
+        if frame is not item:
+            raise
+        return blank_result(frame, settings), error
+    return result, None
+
+
+def _run(index: int, work: Callable[[], tuple[Result, NoMapsError | None]]) -> _Outcome:
     try:
         with collect_warnings() as messages:
-            result = work()
-        return result, [f"item {index}: {message}" for message in messages]
+            result, lack = work()
     except (ValueError, TypeError) as error:
         error.args = (f"item {index}: {error}",)
         raise
+    return _Outcome(result, [f"item {index}: {message}" for message in messages], lack)
 
 
-def _within(budget: memory.Budget, size: int, work: Callable[[], Result]) -> Result:
-    with budget.share(size):
+def _within(budget: memory.Budget, size: int, work: Callable[[], Any]) -> Any:
+    with budget.reserve(size):
         return work()
+
+
+def _snapshot(item: Any) -> Any:
+    """A generator may refill one buffer, so what it yields is copied before the next is asked for."""
+    return dataclasses.replace(item, kspace=copy.copy(item.kspace)) if isinstance(item, Frame) else copy.copy(item)
+
+
+def _shape(item: Any) -> Shape:
+    if isinstance(item, Frame) and item._grid is not None:
+        return (len(item.kspace), *item._grid)
+    return np.shape(item.kspace if isinstance(item, Frame) else item)
+
+
+def _as_one_slice(kspaces: Iterable[Any]) -> Iterable[Any]:
+    """Arrays that are to share their maps, as the frames of a scan. Frames already know where they belong."""
+    items = list(kspaces if isinstance(kspaces, Sized) else map(_snapshot, kspaces))
+    if not items or any(isinstance(item, Frame) for item in items):
+        return items
+    arrays = [arguments.coil_array("kspaces", item) for item in items]
+    if len(shapes := {array.shape for array in arrays}) > 1:
+        raise ValueError(f"items that share their maps must have one shape; got {sorted(shapes)}")
+    coils, grid = len(arrays[0]), arrays[0].shape[1:]
+
+    def read(number: int) -> Frame:
+        return Frame(arguments.as_complex("kspaces", arrays[number]))
+
+    return Scan(Path("kspaces"), "arrays", coils, grid, {"frame": len(arrays)}, grid, read)
 
 
 def reconstruct_batch(
@@ -108,14 +141,15 @@ def reconstruct_batch(
     settings: Settings | None = None,
     workers: int | None = None,
     executor: Any = None,
+    share_maps: bool | None = None,
 ) -> list[Result]:
     """Reconstruct each item as `reconstruct` would, several at a time, and keep their order.
 
     Parameters
     ----------
     kspaces
-        A stack `(items, coils, *grid)`, any iterable of `(coils, *grid)`, or a `Scan`, whose calibration data and
-        noise level are then used. It is read as the work proceeds.
+        A stack `(items, coils, *grid)`, any iterable of `(coils, *grid)`, or a `Scan` or its frames, whose
+        calibration data, noise level and trajectory are then used. It is read as the work proceeds.
     maps, masks
         One array for all items, or one for each: an iterable, or an array with one more axis in front. A leading
         axis of length 1 is always shared. None is as for `reconstruct`.
@@ -124,6 +158,9 @@ def reconstruct_batch(
         may run on.
     executor
         A `concurrent.futures.Executor` or a Dask client to run the items on instead, each on `workers or 1` threads.
+    share_maps
+        Whether the frames of one slice get the same estimated maps, which keeps the phase between them. None does so
+        for a scan's echoes, phases, sets and repetitions; True also for frames of unknown kind, and for arrays.
     """
     settings = checked_settings(settings)
     cores = arguments.available_cpus() if workers is None else arguments.integer("workers", workers, 1)
@@ -131,35 +168,44 @@ def reconstruct_batch(
         raise TypeError(f"kspaces must be a stack or an iterable of arrays, not {type(kspaces).__name__}")
     if executor is None:
         cores = min(cores, arguments.available_cpus())
-    # A generator may refill one buffer, so what it yields is copied before the next is asked for.
-    rest = iter(kspaces) if isinstance(kspaces, Sized) else map(copy.copy, kspaces)
+    if share_maps is not None and arguments.flag("share_maps", share_maps) and not isinstance(kspaces, Scan):
+        kspaces = _as_one_slice(kspaces) if maps is None else kspaces
+    rest = iter(kspaces) if isinstance(kspaces, Sized) else map(_snapshot, kspaces)
     first = list(itertools.islice(rest, cores))
     if not first:
         return []
-    ndim = max(np.ndim(getattr(first[0], "kspace", first[0])), 2)
+    ndim = max(len(_shape(first[0])), 2)
     each_map, each_mask = _for_each_item("maps", maps, ndim), _for_each_item("masks", masks, max(ndim - 1, 2))
     threads = cores // len(first) if executor is None else workers or 1
     stop, budget = threading.Event(), memory.Budget()
     solver = None
-    if executor is None and maps is not None and masks is not None and each_map[1] and each_mask[1]:
+    is_one_problem = maps is not None and masks is not None and each_map[1] and each_mask[1]
+    if executor is None and is_one_problem and not isinstance(first[0], Frame):
         solver = Solver(next(each_map[0]), next(each_mask[0]), settings, threads)
+    solve = functools.partial(
+        _solve, settings=settings, threads=threads, share_maps=share_maps, solver=solver,
+        stop=stop if executor is None else None,
+    )  # fmt: skip
 
-    def tasks() -> Iterator[Callable[[], tuple[Result, list[str]]]]:
-        for index, (item, own_maps, mask) in enumerate(
-            _paired(itertools.chain(first, rest), maps=each_map, masks=each_mask)
-        ):
-            work = functools.partial(
-                _reconstruct_item, item, own_maps, mask, settings, threads, solver, None if executor else stop
-            )
-            if executor is None and len(shape := np.shape(getattr(item, "kspace", item))) in (3, 4):
+    def tasks() -> Iterator[Callable[[], _Outcome]]:
+        items = _paired(itertools.chain(first, rest), maps=each_map, masks=each_mask)
+        for index, (item, own_maps, mask) in enumerate(items):
+            if executor is not None and isinstance(item, Frame):
+                item = sent(item, calibration_for(item, mask, share_maps) if own_maps is None else None)
+            work = functools.partial(solve, item, own_maps, mask)
+            if executor is None and len(shape := _shape(item)) in (3, 4):
                 size = footprint.reconstruction_bytes(shape, 1, np.dtype(np.complex64), settings, copies=1)
                 work = functools.partial(_within, budget, size, work)
             yield functools.partial(_run, index, work)
 
-    results = []
-    with thread_pool(len(first), stop) if executor is None else contextlib.nullcontext(as_executor(executor)) as pool:
-        for result, messages in in_order(pool, tasks(), 2 * cores if executor is None else _REMOTE_ITEMS):
-            results.append(result)
-            for message in messages:
-                warn(message)
-    return results
+    with contextlib.ExitStack() as stack:
+        if executor is None:
+            outcomes = list(in_order(stack.enter_context(thread_executor(len(first), stop)), tasks(), 2 * cores))
+        else:
+            outcomes = list(in_order(as_executor(executor), tasks(), _REMOTE_ITEMS))
+    if all(outcome.error for outcome in outcomes):
+        raise ValueError(f"item 0: {outcomes[0].error}")
+    for outcome in outcomes:
+        for message in outcome.warnings:
+            warn(message)
+    return [outcome.result for outcome in outcomes]

@@ -1,32 +1,27 @@
 """What to do with each file."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from fastsb._checks import arguments
+from fastsb._pipeline.axes import SERIES_AXES
+from fastsb._pipeline.selection import parse_frames
 from fastsb._settings import Settings, checked_settings
 from fastsb._simulation.masks import PATTERNS
 
+AUXILIARY_FILES = ("maps", "mask", "calibration", "noise_scan", "reference", "trajectory")
+"""The options that name a file to read, as FILE or FILE:VARIABLE."""
 
-def parse_frames(text: str) -> list[int | slice]:
-    """Indices and Python slices between commas, as in "0,4:8,-1"."""
-    parts: list[int | slice] = []
-    try:
-        for part in text.split(","):
-            bounds = [int(bound) if bound.strip() else None for bound in part.split(":")]
-            if len(bounds) > 3 or bounds[2:] == [0]:
-                raise ValueError(part)
-            parts.append(slice(*bounds) if len(bounds) > 1 else int(part))
-    except ValueError:
-        raise ValueError(f"frames must be indices or ranges from 0, such as 3 or 0,4:8; got {text!r}") from None
-    return parts
+CARTESIAN_ONLY = ("mask", "calibration", "remove_oversampling", "readout", "undersample", "coil_images", "uncentred")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The options of `fastsb recon` that decide what is written, under the same names; see docs/files.md.
+    """The options of `fastsb recon` that decide what is written, under the same names; see docs/command.md.
 
-    `maps`, `mask`, `calibration` and `noise_scan` name files. `save_maps` and `picture` are endings, such as
-    "maps.cfl", for files that are named after each image.
+    `maps`, `mask`, `calibration`, `noise_scan`, `reference` and `trajectory` name files. `save_maps` and `picture` are
+    endings, such as "maps.cfl", for files that are named after each image. `series` is the axis along which frames are
+    joined, or "auto" to find it.
     """
 
     settings: Settings = field(default_factory=Settings)
@@ -50,21 +45,31 @@ class Options:
     seed: int = 0
     save_maps: str | None = None
     picture: str | None = None
+    share_maps: bool | None = None
+    series: str | None = None
+    shift: str | Sequence[int] | None = None
+    voxel_size: Sequence[float] | None = None
+    trajectory: str | None = None
+    grid: Sequence[int] | None = None
+    spokes_per_frame: int | None = None
+    reference: str | None = None
+    phase: bool = False
+    sidecar: bool = False
 
     def __post_init__(self) -> None:
         vars(self)["settings"] = checked_settings(self.settings)
-        for name in ("maps", "mask", "calibration", "noise_scan", "save_maps", "picture"):
+        for name in (*AUXILIARY_FILES, "save_maps", "picture"):
             if getattr(self, name) is not None:
                 vars(self)[name] = str(getattr(self, name))
         if self.frames is not None:
             vars(self)["frames"] = str(self.frames)
             parse_frames(str(self.frames))
-        arguments.integer("sets", self.sets, 1, 4)
+        arguments.integer("sets", self.sets, 1, arguments.MOST_SETS)
         arguments.integer("seed", self.seed, 0)
         if self.coils is not None:
             arguments.integer("coils", self.coils, 1)
         if self.energy is not None and arguments.number("energy", self.energy, positive=True) > 1:
-            raise ValueError(f"energy must be a share of at most 1, not {self.energy}")
+            raise ValueError(f"energy must be a fraction of at most 1, not {self.energy}")
         if self.undersample is not None:
             arguments.choice("undersample", self.undersample, PATTERNS)
         if arguments.number("acceleration", self.acceleration) < 1:
@@ -73,3 +78,27 @@ class Options:
             raise ValueError("coils and energy exclude each other")
         if self.maps is not None and (self.sets > 1 or self.calibration is not None):
             raise ValueError("sets and calibration are for estimating maps, and maps are given")
+        self._check_series()
+        arguments.flag("phase", self.phase)
+        arguments.flag("sidecar", self.sidecar)
+        if self.share_maps is not None:
+            arguments.flag("share_maps", self.share_maps)
+        if self.grid is not None:
+            vars(self)["grid"] = arguments.grid_shape("grid", self.grid)
+        if self.trajectory is not None:
+            self.check_for_trajectory()
+
+    def _check_series(self) -> None:
+        if isinstance(self.series, bool):
+            vars(self)["series"] = "auto" if self.series else None
+        if self.series is not None:
+            arguments.choice("series", self.series, ("auto", *SERIES_AXES))
+        if self.spokes_per_frame is not None:
+            arguments.integer("spokes_per_frame", self.spokes_per_frame, 1)
+
+    def check_for_trajectory(self) -> None:
+        for name in CARTESIAN_ONLY:
+            value = getattr(self, name)
+            if value is not None and value is not False:
+                flag = "--" + name.replace("_", "-")
+                raise ValueError(f"{flag} is for Cartesian k-space, and this scan has a trajectory; leave it out")

@@ -1,18 +1,24 @@
 """The one-page picture of a reconstruction."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from fastsb._calibration.preparation import sampled_points
 from fastsb._io.errors import optional
-from fastsb._io.pictures import planes, white_level
-from fastsb._io.scan import Scan
-from fastsb._pipeline.frames import Solved, zero_filled
+from fastsb._io.pictures import pixel_aspect
+from fastsb._io.scan import Frame, Scan
+from fastsb._pipeline.comparison import Scores, zero_filled
+from fastsb._result import Result
 from fastsb._runtime.atomic import whole_file
+from fastsb._runtime.grey import planes, white_level
 from fastsb._types import Array
 
 SUFFIXES = (".png", ".pdf", ".svg")
+_PANEL_INCHES = 4.15
+_DIFFERENCE_GAIN = 5
+_MOST_POINTS = 20_000  # of a trajectory
 
 
 def check_overview(path: Path) -> None:
@@ -21,36 +27,64 @@ def check_overview(path: Path) -> None:
         raise ValueError(f"the picture's name must end in {', '.join(SUFFIXES)}; got {path.name}")
 
 
+def _middle_plane(volume: Array) -> Array:
+    stack = planes(volume)
+    return np.array(stack[len(stack) // 2])
+
+
 class Overview:
-    """Keeps only the planes that it shows."""
+    """Keeps only the planes that it shows. `image` and `reference` are magnitudes on the image's grid."""
 
-    def __init__(self, solved: Solved, scan: Scan) -> None:
-        def middle(volume: Array) -> Array:
-            stack = planes(scan.crop(volume))
-            return np.array(stack[len(stack) // 2])
+    def __init__(
+        self, scan: Scan, frame: Frame, result: Result, image: Array, reference: Array | None, scores: Scores | None
+    ) -> None:
+        self._aspect, self._residuals = pixel_aspect(scan), result.data_residuals
+        self._mask = self._points = None
+        shown = _middle_plane(image)
+        self._images: dict[str, Array] = {}
+        if frame.trajectory is None:
+            self._mask = sampled_points(frame.kspace)
+            self._acceleration = self._mask.size / max(self._mask.sum(), 1)
+            if self._mask.ndim == 3:  # show the plane of the phase encodes
+                self._mask = min((np.asarray(self._mask.any(axis)) for axis in range(3)), key=np.mean)
+            self._images["Zero-filled"] = _middle_plane(scan.crop(zero_filled(frame.kspace, result.maps)))
+        else:
+            points = frame.trajectory.reshape(-1, frame.trajectory.shape[-1])
+            self._points = points[:: -(-len(points) // _MOST_POINTS), -2:].copy()
+        mu = result.settings.mu
+        self._images[f"Result, mu = {mu:.3g}" if mu else "Result"] = shown
+        self._white = white_level(shown)
+        if reference is not None and scores is not None:
+            wanted = _middle_plane(reference)
+            self._images["Reference"] = wanted
+            title = f"Difference x {_DIFFERENCE_GAIN}, NRMSE {scores.nrmse:.3f}"
+            self._images[title] = _DIFFERENCE_GAIN * abs(shown - wanted)
 
-        result, mask = solved.result, sampled_points(solved.kspace)
-        self._acceleration = mask.size / max(mask.sum(), 1)
-        if mask.ndim == 3:  # show the plane of the phase encodes
-            mask = min((sampled_points(np.moveaxis(mask, axis, 0)) for axis in range(3)), key=np.mean)
-        self._mask, self._start = mask, middle(zero_filled(solved.kspace, result.maps))
-        self._image = middle(np.hypot.reduce(abs(result.image).reshape(-1, *scan.grid)))
-        self._residuals, self._mu = result.data_residuals, result.settings.mu
+    def _draw_sampling(self, axes: Any) -> None:
+        if self._points is not None:
+            axes.plot(self._points[:, 1], self._points[:, 0], "k.", markersize=0.6)
+            axes.set(title="Trajectory, in cycles per field of view", aspect="equal")
+            axes.invert_yaxis()
+        else:
+            axes.imshow(self._mask, cmap="gray", vmin=0, vmax=1, interpolation="nearest")
+            axes.set(title=f"Mask, acceleration {self._acceleration:.1f}", xticks=[], yticks=[])
+
+    def _draw_convergence(self, axes: Any) -> None:
+        axes.plot(range(1, len(self._residuals) + 1), self._residuals, "o-")
+        axes.set(title="Convergence", xlabel="outer iteration", ylabel="|E x - y| / |y|", ylim=(0, None))
+        axes.xaxis.get_major_locator().set_params(integer=True)
 
     def write(self, path: Path) -> None:
-        figure = optional("matplotlib.figure", "plot", "--picture").Figure((8.3, 8.3), layout="constrained")
-        (mask, start), (image, convergence) = figure.subplots(2, 2)
-        white = white_level(self._image)
-        panels = (
-            (mask, self._mask, 1, f"Mask, acceleration {self._acceleration:.1f}"),
-            (start, self._start, white, "Zero-filled"),
-            (image, self._image, white, "Result" + (f", mu = {self._mu:.3g}" if self._mu else "")),
-        )
-        for axes, values, top, title in panels:
-            axes.imshow(values, cmap="gray", vmin=0, vmax=top, interpolation="nearest")
+        count = len(self._images) + 2
+        rows = 1 if count == 3 else 2
+        columns = -(-count // rows)
+        size = (columns * _PANEL_INCHES, rows * _PANEL_INCHES)
+        figure = optional("matplotlib.figure", "plot", "--picture").Figure(size, layout="constrained")
+        first, *middle, last = (figure.add_subplot(rows, columns, index + 1) for index in range(count))
+        self._draw_sampling(first)
+        for axes, (title, values) in zip(middle, self._images.items(), strict=True):
+            axes.imshow(values, cmap="gray", vmin=0, vmax=self._white, interpolation="nearest", aspect=self._aspect)
             axes.set(title=title, xticks=[], yticks=[])
-        convergence.plot(range(1, len(self._residuals) + 1), self._residuals, "o-")
-        convergence.set(title="Convergence", xlabel="outer iteration", ylabel="|E x - y| / |y|", ylim=(0, None))
-        convergence.xaxis.get_major_locator().set_params(integer=True)
+        self._draw_convergence(last)
         with whole_file(path) as partial:
             figure.savefig(partial, format=path.suffix[1:].lower(), dpi=120)

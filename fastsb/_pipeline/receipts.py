@@ -8,29 +8,36 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from fastsb._pipeline.options import Options
+from fastsb._io.save import output_stamp
+from fastsb._pipeline.options import AUXILIARY_FILES, Options
+from fastsb._pipeline.report import FileReport, from_record
+from fastsb._pipeline.upgrade import recipes_of_0_1
 from fastsb._runtime.atomic import whole_file
+from fastsb._version import __version__
 
+_FORMAT = 2
 _PROBES, _PROBE_BYTES = 16, 4096
-
-
-def _stamp(path: Path) -> list[int] | None:
-    return [path.stat().st_size, path.stat().st_mtime_ns] if path.is_file() else None
 
 
 def _identity(path: Path) -> object:
     """Size, time and a few probes of the content: reading whole scans would cost as much as many reconstructions."""
-    if (stamp := _stamp(path)) is None:
+    if not path.is_file() or (stamp := output_stamp(path)) is None:
         return None
     with path.open("rb") as file:
         probes = [(file.seek(stamp[0] * probe // _PROBES), file.read(_PROBE_BYTES)) for probe in range(_PROBES)]
     return stamp, probes
 
 
-def _not_default(choices: Any) -> dict[str, Any]:
-    """So that a field added in a later release leaves earlier outputs up to date."""
-    values = ((field, getattr(choices, field.name)) for field in dataclasses.fields(choices))
-    return {field.name: value for field, value in values if value != field.default}
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else list(value)
+
+
+def _values(options: Options) -> dict[str, Any]:
+    """Every option and setting, as JSON gives it back. Of a file, what counts is its content and not where it is."""
+    values = dataclasses.asdict(options)
+    values |= {f"settings.{name}": value for name, value in values.pop("settings").items()}
+    values |= {name: Path(values[name]).name for name in AUXILIARY_FILES if values[name] is not None}
+    return dict(json.loads(json.dumps(values, default=_plain)))
 
 
 class Receipt:
@@ -38,16 +45,15 @@ class Receipt:
 
     def __init__(self, source: Path, inputs: Iterable[Path], output: Path, options: Options, run: str) -> None:
         self._path = output.parent / ".fastsb" / f"{output.name}.json"
-        # Of the files that the options name, what counts is their content and not where they are.
-        changed = _not_default(options)
-        changed["settings"] = _not_default(options.settings)
-        for name in changed.keys() & {"maps", "mask", "calibration", "noise_scan"}:
-            changed[name] = Path(changed[name]).name
-        recipe = repr((sorted(changed.items()), [_identity(path) for path in inputs]))
+        self._options, self._identities = options, [_identity(path) for path in inputs]
+        values, defaults = _values(options), _values(Options())
         self._own: dict[str, Any] = {
-            "format": 1,
+            "format": _FORMAT,
+            "fastsb_version": __version__,
             "input": os.path.relpath(source, output.parent),
-            "recipe": hashlib.sha256(recipe.encode()).hexdigest(),
+            "content": hashlib.sha256(repr(self._identities).encode()).hexdigest(),
+            "values": values,
+            "chosen": [name for name in values if values[name] != defaults[name]],
             "run": run,
         }
         try:
@@ -64,12 +70,32 @@ class Receipt:
     def is_from_this_run(self) -> bool:
         return bool(self._found.get("run") == self._own["run"])
 
-    def vouches_for(self, data: Path) -> bool:
-        same_recipe = self._found.get("recipe") == self._own["recipe"]
-        return self.claims_output and same_recipe and data.is_file() and self._found.get("output") == _stamp(data)
+    @property
+    def is_from_0_1(self) -> bool:
+        return self._found.get("format") == 1
 
-    def write(self, data: Path | None) -> None:
+    @property
+    def report(self) -> FileReport | None:
+        return from_record(self._found.get("report"))
+
+    def _has_same_recipe(self) -> bool:
+        """A default that a release has changed or added leaves earlier outputs up to date; a choice must be met."""
+        if self.is_from_0_1:
+            return str(self._found.get("recipe")) in recipes_of_0_1(self._options, self._identities)
+        values, chosen = self._found.get("values"), self._found.get("chosen")
+        if self._found.get("content") != self._own["content"] or not isinstance(values, dict):
+            return False
+        names = [*self._own["chosen"], *chosen] if isinstance(chosen, list) else self._own["values"]
+        return all(name in values and values[name] == self._own["values"].get(name) for name in names)
+
+    def vouches_for(self, data: Path) -> bool:
+        stamp = output_stamp(data)
+        is_untouched = stamp is not None and self._found.get("output") == stamp
+        return self.claims_output and is_untouched and self._has_same_recipe()
+
+    def write(self, data: Path | None, report: FileReport | None) -> None:
         """Claim the output's name, or record the finished `data`, whose size and time survive the renaming."""
+        finished = {"output": data and output_stamp(data), "report": report and dataclasses.asdict(report)}
         self._path.parent.mkdir(exist_ok=True)
         with whole_file(self._path) as partial:
-            partial.write_text(json.dumps(self._own | {"output": data and _stamp(data)}))
+            partial.write_text(json.dumps(self._own | finished))

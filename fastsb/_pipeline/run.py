@@ -11,12 +11,13 @@ from typing import Any
 
 from fastsb._checks import arguments
 from fastsb._io.companions import split_variable
-from fastsb._pipeline.job import Crew, Job, companion_files, files_of, run_job
-from fastsb._pipeline.options import Options
+from fastsb._pipeline.convert import run_job
+from fastsb._pipeline.job import Job, Workers, auxiliary_files, files_of
+from fastsb._pipeline.options import AUXILIARY_FILES, Options
 from fastsb._pipeline.plan import name_outputs
-from fastsb._pipeline.report import REPORT_NAME, FileReport, write_report
+from fastsb._pipeline.report import FileReport, write_report
+from fastsb._runtime.executors import as_executor, thread_executor
 from fastsb._runtime.memory import Budget
-from fastsb._runtime.pool import as_executor, thread_pool
 from fastsb._types import PathLike
 
 Listener = Callable[[FileReport], object]
@@ -44,14 +45,19 @@ def _collect(futures: dict[Future[FileReport], Job], finished: Listener, meter: 
 
 
 def run_here(
-    jobs: Sequence[Job], workers: int | None, finished: Listener = _ignore, meter: Meter = _ignore
+    jobs: Sequence[Job],
+    threads: int | None,
+    finished: Listener = _ignore,
+    meter: Meter = _ignore,
+    stage: Callable[[str], object] = _ignore,
 ) -> list[FileReport]:
     """A thread for each open file reads and writes it, and all their frames share one thread for each core."""
-    cores, stop = arguments.thread_count(workers), threading.Event()
+    cores, stop = arguments.thread_count(threads), threading.Event()
     files = min(cores, len(jobs))
-    with thread_pool(files, stop) as file_pool, thread_pool(cores, stop) as frame_pool:
-        crew = Crew(frame_pool, cores, files, Budget(), stop, meter)
-        return _collect({file_pool.submit(run_job, job, crew): job for job in jobs}, finished, meter)
+    with thread_executor(files, stop) as file_threads, thread_executor(cores, stop) as frame_threads:
+        workers = Workers(frame_threads, cores, files, Budget(), stop, meter, stage)
+        futures = {file_threads.submit(run_job, job, workers): job for job in jobs}
+        return _collect(futures, finished, meter)
 
 
 def reconstruct_on_worker(job: Job, threads: int) -> FileReport:
@@ -78,9 +84,7 @@ def plan_jobs(
     folder = Path(os.path.abspath(folder))
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"the output must be a folder, and {folder} is a file")
-    named: dict[str, Any] = {
-        name: _absolute(getattr(options, name)) for name in ("maps", "mask", "calibration", "noise_scan")
-    }
+    named: dict[str, Any] = {name: _absolute(getattr(options, name)) for name in AUXILIARY_FILES}
     options, run = dataclasses.replace(options, **named), uuid.uuid4().hex
     for ending in filter(None, (options.save_maps, options.picture)):
         if Path(ending).name != ending:
@@ -88,7 +92,7 @@ def plan_jobs(
                 f"for a folder of outputs, give an ending for each one's name, such as maps.npy; got {ending}"
             )
     sources = [Path(os.path.abspath(path)) for path in inputs]
-    companions = [file for file in companion_files(options) if file not in sources]
+    companions = [file for file in auxiliary_files(options) if file not in sources]
     jobs = []
     for source, name in name_outputs(sources, folder, companions).items():
         maps, picture = (ending and folder / f"{name}_{ending}" for ending in (options.save_maps, options.picture))
@@ -142,5 +146,4 @@ def reconstruct_files(
     paths = [Path(inputs)] if isinstance(inputs, str | os.PathLike) else list(map(Path, inputs))
     jobs = plan_jobs(paths, Path(output), options or Options(), format, force, resume)
     reports = run_here(jobs, workers) if executor is None else run_on(as_executor(executor), jobs, workers or 1)
-    write_report(Path(output) / REPORT_NAME, reports)
-    return reports
+    return write_report(Path(output), reports, resume)

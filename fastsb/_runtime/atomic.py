@@ -3,14 +3,19 @@
 import contextlib
 import glob
 import os
+import shutil
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
 _SUFFIX = ".partial"
+_LONGEST_NAME = 50  # characters; the hidden name must stay within the file system's limit
 
 
 def _prefix(path: Path) -> str:
-    return f".{path.name[:50]}."  # cut so that the longer name stays within the file system's limit
+    if len(path.name) <= _LONGEST_NAME:
+        return f".{path.name}."
+    return f".{path.name[:_LONGEST_NAME]}~{zlib.crc32(os.fsencode(path.name)):08x}."  # long names often start alike
 
 
 def flush(path: Path) -> None:
@@ -35,4 +40,7 @@ def whole_file(path: Path, *, durable: bool = True) -> Iterator[Path]:
 def remove_partials(path: Path) -> None:
     """Delete what a killed process left of its attempt to write `path`."""
     for partial in path.parent.glob(glob.escape(_prefix(path)) + "?" * 12 + _SUFFIX):
-        partial.unlink(missing_ok=True)
+        if partial.is_dir():
+            shutil.rmtree(partial, ignore_errors=True)
+        else:
+            partial.unlink(missing_ok=True)

@@ -66,7 +66,7 @@ class Budget:
         self._total, self._taken, self._change = available_bytes(), 0, threading.Condition()
 
     @contextlib.contextmanager
-    def share(self, size: int) -> Iterator[None]:
+    def reserve(self, size: int) -> Iterator[None]:
         with self._change:
             self._change.wait_for(lambda: self._taken == 0 or self._taken + size <= self._total)
             self._taken += size

@@ -23,15 +23,15 @@ def as_executor(executor: Any) -> Executor:
 
 
 @contextlib.contextmanager
-def thread_pool(workers: int, stop: threading.Event) -> Iterator[Executor]:
+def thread_executor(workers: int, stop: threading.Event) -> Iterator[Executor]:
     """On the way out it sets `stop`, at which running tasks should end early, and waits for them."""
     with single_threaded_blas():
-        pool = ThreadPoolExecutor(workers, "fastsb")
+        executor = ThreadPoolExecutor(workers, "fastsb")
         try:
-            yield pool
+            yield executor
         finally:
             stop.set()
-            pool.shutdown(cancel_futures=True)
+            executor.shutdown(cancel_futures=True)
 
 
 def in_order(executor: Executor, tasks: Iterable[Callable[[], Output]], ahead: int) -> Iterator[Output]:

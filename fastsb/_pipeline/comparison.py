@@ -1,0 +1,65 @@
+"""Judging an image by a reference: the user's own, or that of the scan before it was undersampled."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastsb._calibration.preparation import sampled_points
+from fastsb._io.scan import Frame
+from fastsb._metrics import nrmse, ssim
+from fastsb._pipeline.sharing import maps_of
+from fastsb._runtime.centred import to_images
+from fastsb._types import Array, collect_warnings, warn
+
+_LEAST_SAMPLED = 0.6
+_SMALLEST_PLANE = 7  # SSIM's window
+_UNLIKE_SCALE = 1.25
+
+
+class Scores(NamedTuple):
+    nrmse: float
+    ssim: float | None
+
+
+def magnitude(image: Array, dimensions: int) -> Array:
+    """The root sum of squares over any sets."""
+    return np.asarray(np.hypot.reduce(abs(image).reshape(-1, *image.shape[-dimensions:])))
+
+
+def zero_filled(kspace: Array, maps: Array) -> Array:
+    """The magnitude of the coil images, combined with the maps."""
+    sets = maps.reshape(-1, *kspace.shape)
+    shape = (len(sets), *kspace.shape[1:])
+    combined, power = np.zeros(shape, complex), np.zeros(shape)
+    for coil, data in enumerate(kspace):
+        combined += sets[:, coil].conj() * to_images(data, range(data.ndim))
+        power += abs(sets[:, coil]).astype(float) ** 2
+    return np.asarray(np.linalg.norm(combined / np.where(power > 0, power, 1), axis=0))
+
+
+def full_image(frame: Frame, maps: Array | None, sets: int, threads: int) -> Array:
+    """The magnitude that a fully sampled frame gives."""
+    if (sampled := sampled_points(frame.kspace).mean()) < _LEAST_SAMPLED:
+        warn(f"only {sampled:.0%} of its k-space is sampled, so it is no true reference for --undersample")
+    if maps is None and len(frame.kspace) == 1:
+        maps = np.ones_like(frame.kspace)
+    elif maps is None:
+        with collect_warnings():  # they repeat those of the undersampled maps
+            maps = maps_of(frame, sets, threads)
+    return zero_filled(frame.kspace, maps)
+
+
+def scores(image: Array, reference: Array) -> Scores | None:
+    """Of two magnitudes. None for an empty reference, relative to which no error exists."""
+    if not reference.any():
+        return None
+    found, wanted = image.astype(float), reference.astype(float)
+    if (overlap := np.vdot(found, wanted)) > 0:
+        factor = overlap / np.vdot(found, found)
+        if not 1 / _UNLIKE_SCALE < factor < _UNLIKE_SCALE:
+            warn(
+                f"the reference is {factor:.2g} times as bright as the image, and the error includes that; "
+                f"with the scale fitted, it is {nrmse(factor * found, wanted):.2g}"
+            )
+    has_windows = min(wanted.shape[-2:]) >= _SMALLEST_PLANE
+    return Scores(nrmse(found, wanted), ssim(found, wanted) if has_windows else None)

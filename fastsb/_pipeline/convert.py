@@ -1,0 +1,174 @@
+"""One input file to its outputs, streamed a few frames at a time."""
+
+import collections
+import contextlib
+import dataclasses
+import errno
+import functools
+import statistics
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from fastsb._io.save import check_target, write_stack
+from fastsb._io.stack import Stack
+from fastsb._pipeline.axes import first_along, place_of, series_axis
+from fastsb._pipeline.comparison import Scores
+from fastsb._pipeline.job import Job, Workers
+from fastsb._pipeline.overview import Overview
+from fastsb._pipeline.prepared import PreparedScan
+from fastsb._pipeline.receipts import Receipt
+from fastsb._pipeline.report import FileReport, as_kept
+from fastsb._pipeline.spool import Spool
+from fastsb._pipeline.tasks import Image, Outcome, frames_label, run_task
+from fastsb._pipeline.upgrade import was_wrong_in_0_1
+from fastsb._runtime.atomic import remove_partials
+from fastsb._runtime.executors import in_order
+from fastsb._types import Array, announce, collect_warnings, watch_stages
+
+_SPARE_TASKS = 2  # beyond one for each core, so that none waits while a frame is written
+
+
+class _Findings:
+    """What the frames of a file tell, beside their images."""
+
+    def __init__(self, source: PreparedScan) -> None:
+        self._source = source
+        self.settings = [source.options.settings] * len(source.numbers)
+        self.overview: Overview | None = None
+        self.writer_notes: list[str] = []
+        self._scores: list[Scores] = []
+        self._warned: dict[str, set[int]] = collections.defaultdict(set)
+        self._series_axis = series_axis(source.source.frame_axes) if source.series_axis is None else None
+        self._last_sampling: dict[int, int | None] = {}
+        self._sampling_changes: collections.Counter[bool] = collections.Counter()
+
+    def add(self, outcome: Outcome) -> None:
+        for message in outcome.warnings:
+            self._warned[message].update(image.number for image in outcome.images)
+        for image in outcome.images:
+            for position in self._source.positions[image.number]:
+                self.settings[position] = outcome.settings
+            self.overview = image.overview or self.overview
+            if image.scores is not None:
+                self._scores.append(image.scores)
+            self._follow_sampling(image)
+
+    def _follow_sampling(self, image: Image) -> None:
+        if self._series_axis is None:
+            return
+        axes = self._source.source.frame_axes
+        series = first_along(axes, place_of(axes, image.number), [self._series_axis])
+        if series in self._last_sampling:
+            pair = (self._last_sampling[series], image.sampling)
+            self._sampling_changes[None not in pair and pair[0] != pair[1]] += 1
+        self._last_sampling[series] = image.sampling
+
+    def report(self, job: Job, of_the_file: list[str], seconds: float) -> FileReport:
+        count, notes = len(self._source.numbers), (*self._source.scan.notes, *self.writer_notes)
+        if self._sampling_changes[True] > self._sampling_changes[False]:
+            notes += ("its frames are undersampled in different ways, so --series should give better images",)
+        labelled = [frames_label(numbers) * (count > 1) + message for message, numbers in self._warned.items()]
+        errors = [scores.nrmse for scores in self._scores]
+        similarities = [scores.ssim for scores in self._scores if scores.ssim is not None]
+        return FileReport(
+            str(job.source), str(job.output), "done", None, count, seconds, notes, (*of_the_file, *labelled),
+            statistics.fmean(errors) if errors else None, statistics.fmean(similarities) if similarities else None,
+        )  # fmt: skip
+
+
+def _solved(
+    job: Job, workers: Workers, source: PreparedScan, findings: _Findings, maps: Spool
+) -> Iterator[tuple[int, Array]]:
+    """Each image with its position in the output, as they are finished."""
+    tasks = source.tasks()
+    calls = (functools.partial(run_task, job, workers, source, numbers, len(tasks)) for numbers in tasks)
+    # A series is many times the size of a frame, so none waits to be written.
+    ahead = workers.cores + (_SPARE_TASKS if source.series_axis is None else 0)
+    blanks = 0
+    for done, outcome in enumerate(in_order(workers.executor, calls, ahead), 1):
+        blanks += outcome.error is not None
+        if outcome.error is not None and blanks == len(tasks):
+            raise outcome.error
+        findings.add(outcome)
+        workers.progress(job, done / len(tasks))
+        for image in outcome.images:
+            for position in source.positions[image.number]:
+                if outcome.maps is not None:
+                    maps.put(position, outcome.maps)
+                yield position, image.values
+
+
+def _convert(job: Job, workers: Workers, receipt: Receipt | None, warnings: list[str]) -> FileReport:
+    began, options = time.perf_counter(), job.options
+    announce("reading")
+    source = PreparedScan(job.source, options, slices_at_once=workers.cores + 1)
+    scan, findings = source.scan, _Findings(source)
+    sets = {"set": source.sets} if source.sets > 1 else {}
+    plain = Stack((), scan.frame_axes, sets, scan.image_grid, np.dtype(np.complex64), scan, findings.settings)
+    maps_stack = dataclasses.replace(plain, inner=sets | {"coil": scan.coils}, grid=scan.grid)
+    image_spool = Spool(job.output.parent, plain.frame_shape)
+    maps_spool = Spool((job.maps_output or job.output).parent, maps_stack.frame_shape)
+
+    def finish(data: Path) -> None:
+        if job.maps_output is not None:
+            maps = map(maps_spool.get, range(len(source.numbers)))
+            write_stack(job.maps_output, dataclasses.replace(maps_stack, frames=maps))
+        if job.picture is not None and findings.overview is not None:
+            findings.overview.write(job.picture)
+        if receipt is not None:
+            receipt.write(data, findings.report(job, warnings, time.perf_counter() - began))
+
+    if receipt is not None:
+        receipt.write(None, None)
+    with contextlib.closing(image_spool), contextlib.closing(maps_spool):
+        images = image_spool.in_order(_solved(job, workers, source, findings, maps_spool))
+        stack = dataclasses.replace(
+            plain, frames=images, phase=options.phase, sidecar=options.sidecar, notes=findings.writer_notes
+        )
+        write_stack(job.output, stack, finish)
+    return findings.report(job, warnings, time.perf_counter() - began)
+
+
+def _is_up_to_date(job: Job, receipt: Receipt) -> bool:
+    if not receipt.vouches_for(job.data) or not all(map(Path.exists, job.targets)):
+        return False
+    return not (receipt.is_from_0_1 and was_wrong_in_0_1(job))
+
+
+def _check_targets(job: Job, force: bool) -> None:
+    for target in job.targets:
+        try:
+            check_target(target, job.inputs, force)
+        except FileExistsError:
+            if job.run is None or job.resume:
+                raise
+            advice = "pass --resume (resume=True) to do only what is missing or changed, or --force to replace it"
+            raise FileExistsError(errno.EEXIST, f"the output exists; {advice}", str(target)) from None
+        remove_partials(target)
+
+
+def run_job(job: Job, workers: Workers) -> FileReport:
+    """Whatever goes wrong with the file is in the report."""
+    try:
+        receipt, force = None, job.force
+        if job.run is not None:
+            job.output.parent.mkdir(parents=True, exist_ok=True)
+            receipt = Receipt(job.source, job.inputs, job.output, job.options, job.run)
+            # A cluster runs a job again when its worker dies, perhaps after the output was finished.
+            if job.resume or receipt.is_from_this_run:
+                if _is_up_to_date(job, receipt):
+                    kept = FileReport(
+                        str(job.source), str(job.output), "done" if receipt.is_from_this_run else "skipped"
+                    )
+                    return as_kept(receipt.report or kept, kept)
+                force = force or receipt.claims_output
+        _check_targets(job, force)
+        with collect_warnings() as warnings, watch_stages(workers.stage):
+            return _convert(job, workers, receipt, warnings)
+    except Exception as error:
+        if isinstance(error, OSError) and (error.filename is None or ".partial" in str(error.filename)):
+            error.filename = str(job.output)
+        return job.failed(error)

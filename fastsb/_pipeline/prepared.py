@@ -1,0 +1,258 @@
+"""A file and what goes with it, as frames that are ready to be solved."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastsb._calibration.preparation import compression_matrix, crop_readout, mix_coils, whitening_matrix
+from fastsb._checks import arguments
+from fastsb._io import companions, formats
+from fastsb._io.load import load
+from fastsb._io.scan import Frame, Scan
+from fastsb._method import footprint
+from fastsb._pipeline.axes import first_along, frames_along, place_of, series_axis, sharing_axes, within_slice
+from fastsb._pipeline.frame import frame_maps
+from fastsb._pipeline.options import Options
+from fastsb._pipeline.selection import selected
+from fastsb._pipeline.series import needs_slice_maps
+from fastsb._pipeline.sharing import CalibrationCache, FrameGroups, SliceCalibration, masked
+from fastsb._pipeline.spokes import binned
+from fastsb._simulation.masks import sampling_mask
+from fastsb._types import Array, warn
+
+_PLAIN_FORMATS = (formats.NPY, formats.NPZ, formats.MAT, formats.MAT73, formats.HDF5)
+_READING_OPTIONS = ("variable", "axes", "coil_images", "uncentred", "shift", "trajectory", "grid", "voxel_size")
+_SERIES_COPIES = 3  # of its k-space: as read, as prepared, and the solver's
+
+
+class Prepared(NamedTuple):
+    """One frame, or the frames of one series."""
+
+    frames: list[Frame]
+    full: list[Frame]  # before any `undersample`
+    maps: Array | None
+    shared: SliceCalibration | None
+    mixing: Array | None  # from the file's coils to these
+
+
+def open_scan(path: Path, choices: Any) -> Scan:
+    """`choices` has the reading options as attributes."""
+    given = {name: getattr(choices, name) for name in _READING_OPTIONS}
+    return load(path, **{name: value for name, value in given.items() if value is not None})
+
+
+def _without_oversampling(scan: Scan, axis: int) -> Scan:
+    grid = tuple(max(length // 2, 1) if index == axis else length for index, length in enumerate(scan.grid))
+    note = f"readout oversampling removed along grid axis {axis}: {scan.grid[axis]} to {grid[axis]} samples"
+    image_grid = tuple(map(min, grid, scan.image_grid))
+    return dataclasses.replace(scan, grid=grid, image_grid=image_grid, notes=(*scan.notes, note))
+
+
+def _as_one_slice(scan: Scan, options: Options) -> Scan:
+    """A plain array's frames are only guessed to be slices, and a request to join them says otherwise."""
+    if options.series == "auto" and series_axis(scan.frame_axes) == "frame":  # so that the output has a time axis
+        axes = {"repetition" if name == "frame" else name: length for name, length in scan.frame_axes.items()}
+        return dataclasses.replace(scan, frame_axes=axes)
+    is_guess = options.axes is None and scan.format in _PLAIN_FORMATS and list(scan.frame_axes) == ["slice"]
+    if not is_guess or not (options.series or options.share_maps):
+        return scan
+    name = "repetition" if options.series in (None, "auto") else str(options.series)
+    note = f"its {len(scan)} frames are taken as one slice, counted by {name}"
+    return dataclasses.replace(scan, frame_axes={name: len(scan)}, notes=(*scan.notes, note))
+
+
+def _series_axis(scan: Scan, options: Options) -> str | None:
+    if options.series not in (None, "auto"):
+        if options.series not in scan.frame_axes:
+            found = f"its frames are counted by {', '.join(scan.frame_axes)}" if scan.frame_axes else "it has one frame"
+            raise ValueError(f"it has no {options.series} axis for --series; {found}")
+        return options.series
+    if options.spokes_per_frame is not None:
+        return "repetition" if "repetition" in scan.frame_axes else None
+    if options.series is None:
+        return None
+    if (axis := series_axis(scan.frame_axes)) is None:
+        warn("--series found no phases, repetitions or contrasts to join, so each frame is reconstructed on its own")
+    return axis
+
+
+def _mixed(matrix: Array | None, frame: Frame) -> Frame:
+    if matrix is None:
+        return frame
+    calibration = None if frame.calibration is None else mix_coils(matrix, frame.calibration)
+    kspace = mix_coils(matrix, arguments.finite("kspace", frame.kspace))
+    return dataclasses.replace(frame, kspace=kspace, calibration=calibration)
+
+
+def _product(*matrices: Array | None) -> Array | None:
+    product = None
+    for matrix in matrices:
+        if matrix is not None:
+            product = matrix if product is None else product @ matrix
+    return product
+
+
+class PreparedScan:
+    """Opens a file and its auxiliary files, and then prepares any of its frames, on any thread."""
+
+    def __init__(self, path: Path, options: Options, slices_at_once: int = 1) -> None:
+        self.options = options
+        scan = _as_one_slice(open_scan(path, options), options)
+        if not scan._is_cartesian:
+            options.check_for_trajectory()
+        if options.spokes_per_frame is not None:
+            if scan._is_cartesian:
+                raise ValueError("--spokes-per-frame needs a scan with a trajectory; pass it with --trajectory")
+            scan = binned(scan, options.spokes_per_frame)
+        self.source = scan
+        self._mask = None if options.mask is None else companions.load_mask(options.mask, scan)
+        self._readout = self._readout_axis(scan)
+        if options.remove_oversampling and self._readout is not None:
+            scan = _without_oversampling(scan, self._readout)
+        self._open_auxiliary_files(scan)
+
+        self.series_axis = _series_axis(scan, options)
+        shared_axes = sharing_axes(scan.frame_axes, options.share_maps)
+        if self.series_axis is not None:
+            shared_axes = [name for name in scan.frame_axes if name in (*shared_axes, self.series_axis)]
+            note = f"the {scan.frame_axes[self.series_axis]} frames along {self.series_axis} are solved as one series"
+            scan = dataclasses.replace(scan, notes=(*scan.notes, note))
+        if options.share_maps and len(scan) > 1 and not within_slice(scan.frame_axes):
+            warn("its frames are slices, and each slice keeps its own maps; if they are not, name the axis with --axes")
+        if shared_axes and self._maps is None and scan.coils > 1:
+            note = f"one estimate of the maps serves every {' and '.join(shared_axes)} of a slice"
+            scan = dataclasses.replace(scan, notes=(*scan.notes, note))
+        cache = CalibrationCache(slices_at_once)
+        self.groups = FrameGroups(self._sampled, scan.frame_axes, cache, shared_axes, scan._is_cartesian)
+        self._patterns: dict[int, Array] = {}
+        self.scan, self.numbers = selected(scan, options.frames)
+        self.positions: dict[int, list[int]] = {}  # of each frame in the output, which may hold one twice
+        for position, number in enumerate(self.numbers):
+            self.positions.setdefault(number, []).append(position)
+        self._pattern(0)  # a bad request fails before any work
+        self.task_bytes = self._memory_needed()
+
+    def _readout_axis(self, scan: Scan) -> int | None:
+        axis, rank = scan._readout, len(scan.grid)
+        if self.options.readout is not None:
+            axis = arguments.integer("readout", self.options.readout, -rank, rank - 1) % rank
+        if not self.options.remove_oversampling:
+            return axis
+        if scan._oversampling_removed:
+            raise ValueError("its readout oversampling is removed on reading; leave out --remove-oversampling")
+        return int(np.argmax(scan.grid)) if axis is None else axis
+
+    def _open_auxiliary_files(self, scan: Scan) -> None:
+        options = self.options
+        self._maps: Callable[[int], Array] | None = None
+        self.sets = options.sets
+        if options.maps is not None:
+            self._maps, self.sets = companions.load_maps(options.maps, scan)
+        self.reference = None if options.reference is None else companions.load_reference(options.reference, scan)
+        self._calibration = None
+        if options.calibration is not None:
+            file, variable = companions.split_variable(options.calibration)
+            alike = dataclasses.replace(options, variable=variable, axes=None, voxel_size=None)
+            self._calibration = open_scan(file, alike)
+            if self._calibration.coils != scan.coils or len(self._calibration) not in self._calibration_counts():
+                raise ValueError(
+                    f"calibration must have the scan's {scan.coils} coils, and one frame in all, for each slice, "
+                    f"or for each of its {len(scan)} frames"
+                )
+        self._whitening: Array | None = None
+        if options.noise_scan is not None:
+            if scan.whitening is not None:
+                raise ValueError("it is whitened with its own noise scan; leave out --noise-scan")
+            covariance = companions.load_covariance(options.noise_scan, scan.coils)
+            self._whitening, _ = whitening_matrix(covariance, scan.coils)
+
+    def _calibration_counts(self) -> tuple[int, ...]:
+        return 1, self.source.frame_axes.get("slice", 1), len(self.source)  # slices count fastest
+
+    def _memory_needed(self) -> int:
+        options, single = self.options, np.dtype(np.complex64)
+        shape = (min(self.scan.coils, options.coils or self.scan.coils), *self.scan.grid)
+        footprint.require_reconstruction(shape, self.sets, single, options.settings, copies=1)
+        size = footprint.reconstruction_bytes(shape, self.sets, single, options.settings, copies=1)
+        if self.series_axis is not None:
+            size += _SERIES_COPIES * self.source.frame_axes[self.series_axis] * single.itemsize * int(np.prod(shape))
+        return size
+
+    def tasks(self) -> list[list[int]]:
+        """The frames that are solved together. Those that share maps follow each other, so that few maps are kept."""
+        axes = self.source.frame_axes
+        joined = [] if self.series_axis is None else [self.series_axis]
+        groups: dict[int, dict[int, list[int]]] = {}
+        for number in self.numbers:
+            place = place_of(axes, number)
+            group = groups.setdefault(first_along(axes, place, self.groups.shared_axes), {})
+            if (first := first_along(axes, place, joined)) not in group:
+                group[first] = frames_along(axes, number, joined)
+        return [task for group in groups.values() for task in group.values()]
+
+    def _read(self, number: int) -> Frame:
+        frame = masked(self.source[number], None if self._mask is None else self._mask(number))
+        kspace, calibration = frame.kspace, frame.calibration
+        if self._calibration is not None:
+            calibration = self._calibration[number % len(self._calibration)].kspace
+            if self._calibration.whitening is not None:
+                calibration = mix_coils(np.linalg.pinv(self._calibration.whitening), calibration)
+            if self.source.whitening is not None:
+                calibration = mix_coils(self.source.whitening, calibration)
+        if self.options.remove_oversampling and self._readout is not None:
+            axis = 1 + self._readout
+            kspace = crop_readout(arguments.finite("kspace", kspace), axis, self.scan.grid[self._readout])
+            if calibration is not None:
+                calibration = crop_readout(calibration, axis, calibration.shape[axis] // 2)
+        frame = dataclasses.replace(frame, kspace=kspace, calibration=calibration, _origin=None)
+        return _mixed(self._whitening, frame)
+
+    def _pattern(self, number: int) -> Array | None:
+        """What `undersample` keeps. The frames of a series each get a draw of their own."""
+        options = self.options
+        if options.undersample is None:
+            return None
+        index = place_of(self.source.frame_axes, number).get(self.series_axis or "", 0)
+        if index not in self._patterns:
+            self._patterns[index] = sampling_mask(
+                self.scan.grid, options.acceleration, pattern=options.undersample, calibration=options.calibration_size,
+                readout=self._readout or 0, seed=options.seed + index,
+            )  # fmt: skip
+        return self._patterns[index]
+
+    def _sampled(self, number: int) -> Frame:
+        return masked(self._read(number), self._pattern(number))
+
+    def prepare(self, numbers: Sequence[int], threads: int) -> Prepared:
+        options = self.options
+        full = list(map(self._read, numbers))
+        frames = [masked(frame, self._pattern(number)) for frame, number in zip(full, numbers, strict=True)]
+        compresses = options.coils is not None or options.energy is not None
+        needs_maps = self._maps is None and self.source.coils > 1
+        if self.series_axis is not None:
+            needs_maps = needs_maps and needs_slice_maps(self.groups, numbers, frames)
+        shared = None
+        if needs_maps or (compresses and self.groups.shared_axes):
+            shared = self.groups.calibration(numbers[0], frames[0])
+
+        compression = None
+        if compresses and shared is not None:
+            compression, shared = shared.compressed(options.coils, options.energy)
+        elif compresses:
+            compression = compression_matrix(
+                arguments.finite("kspace", frames[0].kspace), options.coils, options.energy
+            )
+        frames = [_mixed(compression, frame) for frame in frames]
+        full = frames if options.undersample is None else [_mixed(compression, frame) for frame in full]
+
+        mixing, maps = _product(compression, self._whitening, self.source.whitening), None
+        if self._maps is not None:
+            maps = self._maps(numbers[0])
+            maps = maps if mixing is None else mix_coils(mixing, maps, 1)
+            maps = maps[0] if len(maps) == 1 else maps
+        elif needs_maps and self.series_axis is not None:
+            maps = frame_maps(frames[0], shared, self.sets, threads)
+        return Prepared(frames, full, maps, shared, mixing)

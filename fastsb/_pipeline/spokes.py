@@ -1,0 +1,55 @@
+"""Binning the spokes of a continuous scan into the frames of a series."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from fastsb._io.scan import Frame, Scan
+from fastsb._pipeline.axes import first_along, place_of
+from fastsb._types import Array
+
+
+def _shots(frame: Frame) -> tuple[Array, Array]:
+    """(coils, shots, readout) and (shots, readout, axes)."""
+    trajectory = np.asarray(frame.trajectory)
+    if trajectory.ndim < 3:
+        raise ValueError("--spokes-per-frame needs samples of (spokes, readout), and these are one list of points")
+    readout = trajectory.shape[-2]
+    return frame.kspace.reshape(len(frame.kspace), -1, readout), trajectory.reshape(-1, *trajectory.shape[-2:])
+
+
+def _ranks(trajectory: Array) -> Array:
+    """Each shot's place in time. In a stack of stars, the spokes of each partition are counted apart."""
+    ranks = np.arange(len(trajectory))
+    stacked = np.flatnonzero(np.ptp(trajectory, axis=1).max(0) < 1e-3)
+    if trajectory.shape[-1] == 3 and len(stacked):
+        partitions = np.rint(2 * trajectory[:, 0, stacked[0]])
+        for partition in np.unique(partitions):
+            ranks[partitions == partition] = np.arange(np.count_nonzero(partitions == partition))
+    return ranks
+
+
+def binned(scan: Scan, spokes: int) -> Scan:
+    """Each frame becomes several repetitions, of `spokes` consecutive spokes each."""
+    available = int(_ranks(_shots(scan[0])[1]).max()) + 1
+    bins, left_over = divmod(available, spokes)
+    if bins == 0:
+        raise ValueError(f"--spokes-per-frame is {spokes}, and the scan has only {available} spokes")
+    others = {name: length for name, length in scan.frame_axes.items() if name != "repetition"}
+    axes = {"repetition": bins * scan.frame_axes.get("repetition", 1)} | others
+    whole_frame = functools.lru_cache(2)(scan.__getitem__)
+
+    def read(number: int) -> Frame:
+        place = place_of(axes, number)
+        place["repetition"], own_bin = divmod(place["repetition"], bins)
+        frame = whole_frame(first_along(scan.frame_axes, place, ()))
+        kspace, trajectory = _shots(frame)
+        chosen = _ranks(trajectory) // spokes == own_bin
+        return dataclasses.replace(frame, kspace=kspace[:, chosen], trajectory=trajectory[chosen])
+
+    note = f"{available} spokes binned into {bins} frames of {spokes}"
+    if left_over:
+        note += f"; the last {left_over} are left out"
+    frame_axes = {name: length for name, length in axes.items() if length > 1}
+    return dataclasses.replace(scan, frame_axes=frame_axes, _read=read, notes=(*scan.notes, note))

@@ -1,0 +1,122 @@
+"""Solving a file's frame, or one of its series, and keeping of it only what the outputs need."""
+
+import zlib
+from collections.abc import Collection
+from concurrent.futures import CancelledError
+from typing import NamedTuple
+
+import numpy as np
+
+from fastsb._calibration.preparation import mix_coils, sampled_points
+from fastsb._io.scan import Frame
+from fastsb._pipeline.comparison import Scores, full_image, magnitude, scores
+from fastsb._pipeline.frame import NoMapsError, blank_result, solve_frame
+from fastsb._pipeline.job import Job, Workers
+from fastsb._pipeline.overview import Overview
+from fastsb._pipeline.prepared import Prepared, PreparedScan
+from fastsb._pipeline.series import solve_frames
+from fastsb._result import Callback, Progress, Result
+from fastsb._settings import Settings, resolved
+from fastsb._types import Array, announce, collect_warnings, watch_stages
+
+_UNDERSAMPLED = 0.7  # of the grid; partial Fourier alone leaves about this much
+
+
+class Image(NamedTuple):
+    number: int
+    values: Array
+    scores: Scores | None
+    sampling: int | None  # a digest of where it is sampled; None if that is nearly everywhere
+    overview: Overview | None
+
+
+class Outcome(NamedTuple):
+    numbers: list[int]
+    images: list[Image]  # of the frames that were asked for
+    settings: Settings
+    maps: Array | None  # for the file's own coils, so that --maps takes them back
+    warnings: list[str]
+    error: NoMapsError | None  # if it is left zero
+
+
+def frames_label(numbers: Collection[int]) -> str:
+    first, *others = sorted(numbers)
+    if not others:
+        return f"frame {first}: "
+    if len(others) <= 3:
+        return f"frames {', '.join(map(str, (first, *others)))}: "
+    return f"{len(numbers)} frames from {first} to {others[-1]}: "
+
+
+def _sampling_digest(frame: Frame) -> int | None:
+    if frame.trajectory is not None:
+        return zlib.crc32(frame.trajectory.tobytes())
+    mask = sampled_points(frame.kspace)
+    return zlib.crc32(mask.tobytes()) if 0 < mask.mean() < _UNDERSAMPLED else None
+
+
+def _solve(source: PreparedScan, prepared: Prepared, threads: int, callback: Callback) -> Result:
+    settings, sets = source.options.settings, source.sets
+    if source.series_axis is not None:
+        return solve_frames(
+            prepared.frames, source.series_axis, prepared.maps, settings=settings, threads=threads, callback=callback,
+            sets=sets,
+        )  # fmt: skip
+    return solve_frame(
+        prepared.frames[0], prepared.maps, settings=settings, threads=threads, callback=callback,
+        shared=prepared.shared, sets=sets,
+    )  # fmt: skip
+
+
+def _images(
+    job: Job, source: PreparedScan, numbers: list[int], prepared: Prepared, result: Result, threads: int
+) -> list[Image]:
+    scan, images = source.scan, []
+    pictured = source.numbers[len(source.numbers) // 2] if job.picture is not None else None
+    solved = result.image[None] if source.series_axis is None else result.image
+    for number, values, frame, full in zip(numbers, solved, prepared.frames, prepared.full, strict=True):
+        if number not in source.positions:
+            continue
+        values, reference = scan.crop(values), None
+        if source.reference is not None:
+            reference = scan.crop(magnitude(source.reference(number), len(scan.grid)))
+        elif job.options.undersample is not None:
+            given_maps = None if job.options.maps is None else prepared.maps
+            reference = scan.crop(full_image(full, given_maps, source.sets, threads))
+        found = overview = None
+        if reference is not None:
+            found = scores(magnitude(values, len(scan.grid)), reference)
+        if number == pictured:
+            overview = Overview(scan, frame, result, magnitude(values, len(scan.grid)), reference, found)
+        images.append(Image(number, values, found, _sampling_digest(frame), overview))
+    return images
+
+
+def run_task(job: Job, workers: Workers, source: PreparedScan, numbers: list[int], task_count: int) -> Outcome:
+    threads = max(workers.cores // (workers.open_files * task_count), 1)
+    iterations = resolved(job.options.settings, source.scan.grid).n_outer
+
+    def watch(progress: Progress) -> None:
+        if workers.stop.is_set():
+            raise CancelledError
+        if task_count == 1 and iterations:
+            workers.progress(job, min(progress.iteration / iterations, 1))
+
+    lack = None
+    try:
+        with workers.budget.reserve(source.task_bytes), collect_warnings() as messages, watch_stages(workers.stage):
+            announce("reading")
+            prepared = source.prepare(numbers, threads)
+            try:
+                result = _solve(source, prepared, threads, watch)
+            except NoMapsError as error:
+                messages.clear()
+                result, lack = blank_result(prepared.frames[0], job.options.settings, source.sets), error
+            images = _images(job, source, numbers, prepared, result, threads)
+    except ValueError as error:
+        raise ValueError(f"{frames_label(numbers) if task_count > 1 else ''}{error}") from error
+    maps = None
+    if job.maps_output is not None:
+        maps = result.maps.reshape(source.sets, -1, *source.scan.grid)
+        maps = maps if prepared.mixing is None else mix_coils(np.linalg.pinv(prepared.mixing), maps, 1)
+    return Outcome(numbers, images, result.settings, maps, messages, lack and NoMapsError(*lack.args))

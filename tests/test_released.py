@@ -1,0 +1,112 @@
+"""What release 0.1.0 stored still opens, and its folders resume. tests/released/make.py wrote the files."""
+
+import dataclasses
+import json
+import os
+import pickle
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+
+import fastsb
+from fastsb import Settings
+from fastsb._cli.main import main
+from tests.helpers import error
+from tests.released.make import INPUT_TIME
+
+RELEASED = Path(__file__).with_name("released")
+
+
+@pytest.fixture(autouse=True)
+def study(in_folder):
+    """A copy, with the times that the receipts go by and that git does not keep."""
+    shutil.copytree(RELEASED, in_folder, dirs_exist_ok=True)
+    for path in [*Path("scans").iterdir(), *Path().glob("*.npy")]:
+        os.utime(path, ns=(INPUT_TIME, INPUT_TIME))
+    for receipt in Path().glob("*/.fastsb/*.json"):
+        _, time = json.loads(receipt.read_text())["output"]
+        os.utime(receipt.parent.parent / receipt.stem, ns=(time, time))
+
+
+def unpickled(name):
+    return pickle.loads(Path(f"{name}.pickle").read_bytes())
+
+
+def entries(folder):
+    files = json.loads(Path(folder, "fastsb-report.json").read_text())["files"]
+    return {Path(entry["input"]).stem: entry for entry in files}
+
+
+def resume(command):
+    words = command.split()
+    assert main(["recon", *words, "--resume"]) == 0
+    return {name: entry["status"] for name, entry in entries(words[words.index("-o") + 1]).items()}
+
+
+def test_settings_unpickle_with_every_field():
+    settings = unpickled("settings")
+    assert dataclasses.asdict(settings).items() >= {"smoothing": 2, "tv": "anisotropic", "n_outer": 20}.items()
+    assert dataclasses.replace(settings) == settings
+    assert unpickled("paper") == Settings.paper(1)
+    assert fastsb.reconstruct(np.load("scans/slice.npy"), settings=settings).image.any()
+
+
+def test_a_result_and_a_solver_unpickle_and_agree():
+    result, solver = unpickled("result"), unpickled("solver")
+    assert result.maps.shape == (3, 24, 28)
+    assert len(result.data_residuals) == len(result.pcg_iterations) == 20
+    assert all(hasattr(result, field.name) for field in dataclasses.fields(result))
+    assert error(solver.solve(np.load("scans/slice.npy")).image, result.image) < 1e-3
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(result)).maps, result.maps)
+
+
+def test_the_settings_in_its_outputs_are_still_settings():
+    with h5py.File("paper/slice.h5") as file:
+        image, recorded = file["image"][0], Settings(**json.loads(file.attrs["settings"]))
+    assert (recorded.mu, recorded.wavelet) == (1e-3, "db4")
+    assert fastsb.nrmse(fastsb.reconstruct(np.load("scans/slice.npy"), settings=recorded).image, image) < 0.03
+    stored = scipy.io.loadmat("chosen/slice.mat")
+    assert Settings(**json.loads(stored["settings"][0])).n_outer == 10
+    assert stored["image"].shape == (24, 28)
+
+
+@pytest.mark.parametrize("name", ["paper/slice.h5", "chosen/slice.mat", "default/slice.npy"])
+def test_its_maps_fit_and_its_images_serve_as_references(name):
+    options = fastsb.Options(maps="chosen/slice_maps.cfl", reference=name)
+    (report,) = fastsb.reconstruct_files("scans/slice.npy", "again", options=options)
+    assert report.nrmse < 0.15
+
+
+@pytest.mark.parametrize(
+    ("command", "expected"),
+    [
+        ("scans -o default", {"slice": "skipped", "echoes": "done"}),
+        ("scans -o default --no-share-maps", {"slice": "skipped", "echoes": "skipped"}),
+        ("scans -o default --smoothing 2", {"slice": "done", "echoes": "done"}),
+        ("scans -o pictures --format png", {"slice": "skipped", "echoes": "skipped"}),
+        ("scans/slice.npy -o nifti --format nii.gz", {"slice": "done"}),
+        ("scans/slice.npy -o paper --paper 1 --format h5", {"slice": "skipped"}),
+        ("scans/slice.npy -o paper --format h5", {"slice": "done"}),
+        (
+            "scans/slice.npy -o chosen --n-outer 10 --smoothing 2 --format mat --save-maps maps.cfl",
+            {"slice": "skipped"},
+        ),
+        ("scans/slice.npy -o chosen --n-outer 20 --smoothing 2 --format mat --save-maps maps.cfl", {"slice": "done"}),
+        ("even.npy -o separate --calibration centre.npy", {"even": "done"}),
+    ],
+)
+def test_resume_keeps_what_was_right_and_redoes_what_was_wrong(command, expected):
+    assert resume(command) == expected
+    assert set(resume(command).values()) == {"skipped"}
+
+
+def test_resume_keeps_what_its_report_said():
+    before = entries("trial")["slice"]
+    assert resume("scans/slice.npy -o trial --undersample lines --acceleration 1.5") == {"slice": "skipped"}
+    after = entries("trial")["slice"]
+    assert before["nrmse"] > 0
+    assert all(after[name] == before[name] for name in ("nrmse", "notes", "warnings", "frames", "seconds"))
