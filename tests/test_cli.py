@@ -17,7 +17,8 @@ from PIL import Image
 import fastsb
 from fastsb import Settings
 from fastsb._cli.main import main
-from fastsb._cli.parser import SETTINGS
+from fastsb._cli.parser import SETTINGS, build_parser
+from fastsb._metrics import ssim
 from tests import reference
 from tests.helpers import SINGLE, TIME_LIMIT, error, magnitude_error, needs, noise, run_python, scan, write_cfl
 
@@ -160,6 +161,76 @@ def test_selecting_frames():
     np.testing.assert_array_equal(recon("scan.npy --frames 3"), everything[3])
 
 
+def test_a_reference_gives_the_error_and_the_similarity(capsys):
+    np.save("truth.npy", TRUTH)
+    assert main(["recon", "scan.npy", "-o", "out/", "--reference", "truth.npy", "--picture", "page.png"]) == 0
+    image = np.load("out/scan.npy")
+    expected = {"nrmse": fastsb.nrmse(image, TRUTH), "ssim": ssim(image, TRUTH)}
+    (entry,) = json.loads(Path("out/fastsb-report.json").read_text())["files"]
+    assert {name: entry[name] for name in expected} == pytest.approx(expected, rel=1e-4)
+    assert "reference (NRMSE): {nrmse:.4f}, SSIM: {ssim:.4f}".format(**expected) in capsys.readouterr().out
+    with Image.open("out/scan_page.png") as picture:
+        assert picture.width == pytest.approx(1.5 * picture.height, abs=2)  # six panels
+
+
+def test_a_full_scan_is_a_reference_and_another_scale_is_named(capsys):
+    np.save("brighter.npy", 3 * FULL)
+    recon("scan.npy --reference full.npy")
+    printed = capsys.readouterr()
+    assert float(re.search(r"NRMSE\): ([\d.]+)", printed.out)[1]) < 0.08
+    assert not printed.err
+    recon("scan.npy --reference brighter.npy")
+    assert "3 times as bright" in capsys.readouterr().err
+
+
+def test_phase_sidecars_and_voxel_sizes_reach_the_output():
+    import nibabel
+
+    assert main(["recon", "scan.npy", "-o", "head.nii", "--phase", "--voxel-size", "2,3,5"]) == 0
+    (phase,) = Path().glob("*part-phase*.nii")
+    magnitude, angle = nibabel.load("head.nii"), nibabel.load(phase)
+    assert magnitude.header.get_zooms()[:3] == (2, 3, 5)
+    assert error((magnitude.get_fdata() * np.exp(1j * angle.get_fdata())).squeeze(), recon("scan.npy --sidecar")) < 1e-5
+    assert fastsb.__version__ in Path("image.json").read_text()
+
+
+def test_shift_brings_the_object_out_of_the_corners():
+    expected = recon("scan.npy")
+    np.save("chopped.npy", KSPACE * (-1) ** np.add.outer(np.arange(48), np.arange(56)))
+    assert error(abs(recon("chopped.npy --shift all")), abs(expected)) < 1e-4
+
+
+def test_an_output_without_a_suffix_says_that_it_is_a_folder(capsys):
+    assert main(["recon", "scan.npy", "-o", "img"]) == 0
+    assert "makes a folder" in capsys.readouterr().out
+    assert main(["recon", "scan.npy", "-o", "other/"]) == 0
+    assert "makes a folder" not in capsys.readouterr().out
+
+
+def test_help_puts_smoothing_first_and_warns_of_lam(capsys):
+    with pytest.raises(SystemExit):
+        main(["recon", "--help"])
+    text = capsys.readouterr().out
+    places = [text.index(words) for words in ("--smoothing X", "--axes", "not BART's lambda", "--lam X")]
+    assert places == sorted(places)
+
+
+@pytest.mark.parametrize(
+    ("words", "inputs", "axis"),
+    [
+        ("--series scan.npy", ["scan.npy"], "auto"),
+        ("--series phase scan.npy", ["scan.npy"], "phase"),
+        ("scan.npy --series full.npy", ["scan.npy", "full.npy"], "auto"),
+        ("--series stem", ["stem"], "auto"),
+        ("scan.npy --series", ["scan.npy"], "auto"),
+    ],
+)
+def test_series_does_not_swallow_an_input(words, inputs, axis):
+    write_cfl("stem", KSPACE)
+    parsed = build_parser().parse_args(["recon", *words.split(), "-o", "out"])
+    assert (parsed.inputs, parsed.series) == (inputs, axis)
+
+
 @pytest.mark.parametrize("kspace", [KSPACE, scan((16, 24, 20))[0]], ids=["2D", "3D"])
 def test_the_picture(kspace):
     np.save("scan.npy", kspace)
@@ -193,6 +264,18 @@ def test_the_picture(kspace):
         ("demo -o out.jpg", ".png"),
         ("recon scan.npy", "-o/--output"),
         ("recon scan.npy -o out.npy --tv round", "invalid choice"),
+        ("recon scan.npy -o out.npy --smothing 2", "did you mean --smoothing?"),
+        ("recon scan.npy --ouput out.npy", "did you mean --output?"),
+        ("recon scan.npy -o out.npy --lambda=0.1", "did you mean --smoothing?"),
+        ("recon scan.npy -o out.npy --n_outer 5", "did you mean --n-outer?"),
+        ("recon scan.npy -o out.npy --series phse", "invalid choice"),
+        ("recon scan.npy -o out.npy --series phase", "no phase axis"),
+        ("recon scan.npy -o out.npy --voxel-size big", "numbers between commas"),
+        ("recon scan.npy -o out.png --phase", "with its phase"),
+        ("recon scan.npy -o out.npy --spokes-per-frame 8", "needs a scan with a trajectory"),
+        ("recon scan.npy -o out.npy --trajectory full.npy --undersample lines", "--undersample is for Cartesian"),
+        ("recon scan.npy -o out.npy --trajectory full.npy --readout 0", "--readout is for Cartesian"),
+        ("recon scan.npy --reference full.npy -o full.npy --force", "never overwritten"),
         ("", "COMMAND"),
     ],
 )
@@ -248,4 +331,5 @@ def test_only_a_terminal_gets_the_progress_line():
     subprocess.run(command, stdout=subprocess.DEVNULL, stderr=terminal, timeout=TIME_LIMIT, check=True)
     os.close(terminal)
     with open(ours, "rb", buffering=0) as screen:
-        assert re.search(rb"\[#+-*\] \d+%", screen.read(4096))
+        shown = screen.read(4096)
+    assert re.search(rb"\[-+\] 0% reading.* maps", shown)

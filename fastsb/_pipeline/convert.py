@@ -111,6 +111,7 @@ def _convert(job: Job, workers: Workers, receipt: Receipt | None, warnings: list
     maps_stack = dataclasses.replace(plain, inner=sets | {"coil": scan.coils}, grid=scan.grid)
     image_spool = Spool(job.output.parent, plain.frame_shape)
     maps_spool = Spool((job.maps_output or job.output).parent, maps_stack.frame_shape)
+    reports: list[FileReport] = []
 
     def finish(data: Path) -> None:
         if job.maps_output is not None:
@@ -118,8 +119,9 @@ def _convert(job: Job, workers: Workers, receipt: Receipt | None, warnings: list
             write_stack(job.maps_output, dataclasses.replace(maps_stack, frames=maps))
         if job.picture is not None and findings.overview is not None:
             findings.overview.write(job.picture)
+        reports.append(findings.report(job, warnings, time.perf_counter() - began))
         if receipt is not None:
-            receipt.write(data, findings.report(job, warnings, time.perf_counter() - began))
+            receipt.write(data, reports[0])
 
     if receipt is not None:
         receipt.write(None, None)
@@ -129,7 +131,7 @@ def _convert(job: Job, workers: Workers, receipt: Receipt | None, warnings: list
             plain, frames=images, phase=options.phase, sidecar=options.sidecar, notes=findings.writer_notes
         )
         write_stack(job.output, stack, finish)
-    return findings.report(job, warnings, time.perf_counter() - began)
+    return reports[0]
 
 
 def _is_up_to_date(job: Job, receipt: Receipt) -> bool:
