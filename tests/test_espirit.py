@@ -6,6 +6,8 @@ import scipy.ndimage
 
 import fastsb
 from fastsb import FastsbWarning
+from fastsb._calibration.coil_noise import noisy_coil_weights
+from fastsb._calibration.support import holes
 from tests import reference
 from tests.helpers import DOUBLE, SINGLE, error, magnitude_error, needs, noise, scan
 
@@ -139,3 +141,62 @@ def test_a_stack_of_slices_taken_for_a_volume_is_noticed():
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         fastsb.espirit(scan()[0], **options)
+
+
+@pytest.mark.parametrize("offset", [(24, 0), (-30, 0), (20, -16)])
+def test_the_calibration_region_follows_an_echo_that_is_off_centre(offset):
+    full, maps, truth = scan((96, 96), 8, acceleration=1)
+    moved = np.roll(full * fastsb.sampling_mask((96, 96), 2), offset, (1, 2))
+    assert_good_maps(fastsb.espirit(moved), maps, truth)
+
+
+def test_a_spike_is_not_taken_for_the_echo():
+    kspace, maps, truth = scan((96, 96), 8, acceleration=1)
+    kspace[:, 20, 48] = 3 * abs(kspace).max()
+    assert_good_maps(fastsb.espirit(kspace), maps, truth)
+
+
+@pytest.mark.parametrize(("loop", "height"), [(0.25, 0.68), (0.15, 0.68), (0.25, 0.85)])
+def test_tissue_far_from_small_loops_is_kept(loop, height):
+    y, x = np.mgrid[-1:1:128j, -1:1:128j]
+    body = np.hypot(x / 0.92, y / height) < 1
+    offsets = np.array([x - at + 1j * (y - 0.08 - height * (1 - at**2) ** 0.5) for at in np.linspace(-0.7, 0.7, 5)])
+    maps = (1 + abs(offsets / loop) ** 2) ** -1.5 * offsets / abs(offsets)
+    found = fastsb.espirit(fastsb.simulate_kspace(1.0 * body, maps, noise=2e-5))
+    assert found.any(0)[body].all()
+    assert np.percentile(abs((found.conj() * fastsb.normalize_maps(maps)).sum(0))[body], 5) > 0.95
+    assert not found[:, :4, :4].any()
+
+
+@pytest.mark.parametrize("coils", [2, 8])
+def test_a_noisy_coil_is_named_and_the_maps_stay_those_of_the_coils_as_given(coils):
+    kspace, maps, truth = scan((96, 96), coils, sigma=0.02)
+    mask = kspace.any(0)
+    kspace[1] += 0.2 / 2**0.5 * noise((96, 96), 5) * mask
+    np.testing.assert_allclose(noisy_coil_weights(kspace, mask), np.where(np.arange(coils) == 1, 0.1, 1), rtol=0.35)
+    with pytest.warns(FastsbWarning, match="coil 1 .* noise") as caught:
+        found = fastsb.espirit(kspace)
+    assert len(caught) == 1
+    assert np.median(abs((found.conj() * maps).sum(0))[abs(truth) > 0.1]) > 0.995
+
+
+def test_a_noisy_coil_in_a_small_calibration_scan_is_no_fold_over():
+    kspace = scan((96, 96), 8, acceleration=1)[0]
+    calibration = kspace[:, 36:60, 36:60].copy()
+    calibration[5] += 0.3 * noise((24, 24))
+    with pytest.warns(FastsbWarning, match="coil 5 .* noise"):
+        fastsb.espirit(kspace, calibration=calibration)
+
+
+def test_ordinary_arrays_get_no_weights():
+    mask = np.ones((96, 96), bool)
+    uneven = scan((96, 96), 8, acceleration=1)[0] * np.float32([1, 1, 3, 1, 0, 2, 1, 1])[:, None, None]
+    strong = scan((96, 96), 8, sigma=0, acceleration=1)[0] * np.float32([1, 1, 10, 1, 1, 1, 1, 1])[:, None, None]
+    for kspace in (uneven, strong, fastsb.compress_coils(strong, coils=8), 0 * strong):
+        assert noisy_coil_weights(kspace, mask) is None
+
+
+def test_holes_are_those_that_scipy_fills():
+    for shape in [(40,), (33, 48), (12, 9, 14)]:
+        inside = np.random.default_rng(0).random(shape) < 0.65
+        assert (holes(inside) == (scipy.ndimage.binary_fill_holes(inside) & ~inside)).all()

@@ -22,13 +22,6 @@ def _candidates(grid: Shape) -> Array:
     return indices[np.argsort(squares, kind="stable")[::-1]]
 
 
-def _sampled_candidates(mask: Array) -> tuple[Array, int]:
-    """Those within the mask, and how many of them make the rim."""
-    candidates = _candidates(mask.shape)
-    sampled = candidates[mask.flat[candidates]]
-    return sampled, min(len(sampled) // 3, _MOST_SAMPLES)
-
-
 def _magnitudes(kspace: Array, indices: Array) -> Array:
     if kspace.flags.c_contiguous:
         return abs(kspace.reshape(len(kspace), -1).take(indices, 1))
@@ -46,27 +39,21 @@ def _typical(values: Array) -> float:
     return float(np.sort(values)[(len(values) - 1) // 2])
 
 
-def rim_levels(kspace: Array, mask: Array) -> Array | None:
-    """For each coil, a bound on its noise from above. None if there are too few samples."""
-    sampled, count = _sampled_candidates(mask)
-    return _levels(kspace, sampled[:count]) if count >= _LEAST_SAMPLES else None
-
-
 def noisy_coil_weights(kspace: Array, mask: Array) -> Array | None:
     """Weights of at most 1 that bring the noise of outlying coils down to the others'. None for an ordinary array."""
-    return outlier_weights(kspace, mask, rim_levels(kspace, mask))
-
-
-def outlier_weights(kspace: Array, mask: Array, rim: Array | None) -> Array | None:
-    """`noisy_coil_weights`, for a caller that has the `rim_levels` already."""
-    if rim is None or not (live := rim > 0).any():
+    candidates = _candidates(mask.shape)
+    sampled = candidates[mask.flat[candidates]]
+    count = min(len(sampled) // 3, _MOST_SAMPLES)
+    if count < _LEAST_SAMPLES:
+        return None
+    rim = _levels(kspace, sampled[:count])
+    if not (live := rim > 0).any():
         return None
     typical = _typical(rim[live])
     noisy = rim > _OUTLYING * typical
     if not noisy.any():
         return None
     # A coil may stand out by its signal instead. That falls off outwards, and stands out at the centre too.
-    sampled, count = _sampled_candidates(mask)
     inner = _levels(kspace, sampled[len(sampled) // 2 :][:: max(len(sampled) // (2 * count), 1)])
     noisy &= inner < _FALLING * np.hypot(rim, _typical(inner[live]))
     middle = tuple(slice(max(length // 2 - 4, 0), length // 2 + 5) for length in mask.shape)

@@ -1,16 +1,14 @@
 """ESPIRiT (Uecker et al., Magn Reson Med 71:990, 2014), fitted to whatever calibration region there is."""
 
-import math
-
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastsb._calibration import coarse
+from fastsb._calibration import coarse, support
+from fastsb._calibration.coil_noise import noisy_coil_weights
 from fastsb._calibration.preparation import mix_coils, principal_coils
-from fastsb._calibration.region import region_shape, usable_centre
+from fastsb._calibration.region import usable_centre
 from fastsb._calibration.subspace import fitting_kernel, projector_lags, signal_subspace
-from fastsb._calibration.support import holes
-from fastsb._checks import arguments
+from fastsb._checks import appearance, arguments
 from fastsb._checks.doubts import doubt_axes
 from fastsb._operators.layout import survey, unit_scale
 from fastsb._runtime import memory
@@ -19,15 +17,15 @@ from fastsb._runtime.team import team, useful_threads
 from fastsb._types import Array, Shape, announce, warn
 
 DEFAULT_CROP = 0.8
-_LONGEST_SIDE = {2: 32, 3: 20}  # of the calibration region, by dimension; more adds time and nothing else
-_COARSE_SIDE = {2: 48, 3: 32}
+_LONGEST_SIDE = {2: 24, 3: 20}  # of the calibration region, by dimension; more adds time and nothing else
+_COARSE_SIDE, _FINER_SIDE, _LONG_SIDE = 32, 48, 400
 _LOST_ENERGY = 1e-4  # virtual coils that hold less, together, stay out of the estimate
 _MOST_COILS = 32
-_POWER_STEPS = 10
+_POWER_STEPS = 8
 _STEERING_STEPS = 10
-_CLEAR_SIGNAL = 0.1  # of the low-resolution image's bright level; it is inside the object whatever the eigenvalue says
+_WELL_FITTED = 0.9  # an eigenvalue
 _OVERLAP_EIGENVALUE, _OVERLAP_SHARE = 0.95, 0.04
-_PEAK_ABOVE_NOISE = 6
+_EVERYWHERE, _ONE_COIL = 0.7, 0.6  # a spare set over this share of the image, with this share in one coil, is its noise
 
 
 def espirit(
@@ -88,8 +86,7 @@ def espirit(
         sampled, peak = survey(workers, kspace, sampled, name)
         if peak == 0:
             warn(f"{name} is all zero, so the maps are zero")
-        if calibration is None:
-            doubt_axes(kspace, sampled)
+        doubt_axes(kspace, sampled, name)
         maps = estimate_maps(workers, kspace, sampled, peak, grid, sets, kernel, threshold, crop)
     return maps[0] if sets == 1 else maps
 
@@ -125,70 +122,127 @@ def estimate_coarse_maps(
     """Unit vectors, (sets, coils, *coarse), and margins, (sets, *coarse), that are positive inside the object."""
     announce("maps")
     dimensions = max(sum(length > 1 for length in grid), 2)
-    coarse_grid = tuple(min(length, _COARSE_SIDE[dimensions] * min(sets, 2)) for length in grid)
+    coarse_grid = _coarse_grid(grid, dimensions, sets)
     if peak == 0:
         vectors = np.zeros((sets, len(kspace), *coarse_grid), kspace.dtype)
         return vectors, np.zeros((sets, *coarse_grid), vectors.real.dtype)
-    region = usable_centre(mask, grid, _LONGEST_SIDE[dimensions])
+    region, echo = usable_centre(mask, grid, _LONGEST_SIDE[dimensions], appearance.echo_centre(kspace, mask))
+    firsts = tuple(side.start - at for side, at in zip(region, echo, strict=True))
     block = kspace[:, *region] * unit_scale(peak, kspace.dtype)
-    _check_centred(block)
-    sides = fitting_kernel(region_shape(region)) if kernel is None else tuple(min(kernel, n) for n in grid)
-    if any(side > length for side, length in zip(sides, region_shape(region), strict=True)):
-        raise ValueError(f"kernel must fit in the calibration region of {region_shape(region)}; got {kernel}")
+    _check_centred(block, kspace, mask)
+    if kernel is not None and any(min(kernel, n) > side for n, side in zip(grid, block.shape[1:], strict=True)):
+        raise ValueError(f"kernel must fit in the calibration region of {block.shape[1:]}; got {kernel}")
+    weights = noisy_coil_weights(kspace, mask)
     with single_threaded_blas():
-        matrix = _virtual_coils(block, sets)
-        block = mix_coils(matrix, block)
-        lags = projector_lags(signal_subspace(block, sides, threshold))
-        images = coarse.low_resolution(block, region, mask.shape, coarse_grid)
-        # Inside the object, the coil images are nearly the first eigenvector. A spare set shows any overlap.
-        start = np.zeros((min(max(sets, 2), len(block)), *images.shape), images.dtype)
-        start[0] = images
-        for extra in range(1, len(start)):
-            start[extra] = np.exp(1j * extra * np.arange(len(block)) ** 2).reshape(-1, *[1] * len(grid))
-        vectors, values = coarse.eigenvectors(workers, lags, start, _POWER_STEPS)
-        signal = np.linalg.norm(images, axis=0)
-        signal /= max(np.percentile(signal, 99), 0.1 * signal.max())
+        to_virtual, from_virtual = _virtual_coils(block, sets, weights)
+        block = mix_coils(to_virtual, block)
+        sides = fitting_kernel(block.shape[1:], grid, len(block)) if kernel is None else [min(kernel, n) for n in grid]
+        basis = signal_subspace(block, tuple(sides), threshold)
+        images = support.low_resolution(block, firsts, coarse_grid)
+        vectors, values = coarse.eigenvectors(workers, projector_lags(basis), _start(images, sets), _POWER_STEPS)
+        signal = support.coil_norm(images)
+        signal /= support.bright_level(signal)
+        if weights is not None:
+            _warn_of_noise(weights)
         if len(values) > sets and _overlaps(values[sets], signal, block):
-            warn(
-                "one set of maps cannot explain the calibration data, as when the object is larger than the field of "
-                "view; expect a fold-over band. Use two: maps=espirit(kspace, sets=2), or --sets 2"
-            )
-        margins = values[:sets] - crop
-        margins[0] = np.maximum(margins[0], signal - _CLEAR_SIGNAL)
-        margins[0][holes(margins[0] > 0)] = _CLEAR_SIGNAL
-        vectors = np.stack(
-            [_smooth_phase(vector, margin > 0) for vector, margin in zip(vectors, margins, strict=False)]
-        )
-        return mix_coils(matrix.conj().T, vectors, 1), margins
+            spare = mix_coils(to_virtual.conj().T, vectors[sets])
+            _explain_overlap(spare, values[sets], kspace, mask)
+        vectors, margins = vectors[:sets], values[:sets] - crop
+
+        # The subspace leaves out what is faint beside the rest. There the coil images themselves are the better maps.
+        tissue, images = support.faint_tissue(block, firsts, coarse_grid, grid)
+        missed = tissue & (values[0] < _WELL_FITTED)
+        vectors[0][:, missed] = images[:, missed] / np.linalg.norm(images[:, missed], axis=0)
+        margins[0] = support.object_margins(margins[0], signal, tissue)
+
+        vectors = np.stack([_smooth_phase(vector, margin > 0) for vector, margin in zip(vectors, margins, strict=True)])
+        vectors = mix_coils(from_virtual, vectors, 1)
+    if weights is not None:
+        vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-18)
+    return vectors, margins
 
 
-def _check_centred(block: Array) -> None:
+def _coarse_grid(grid: Shape, dimensions: int, sets: int) -> Shape:
+    """Where sets meet, maps change abruptly, and need a finer grid."""
+    if dimensions == 3:
+        return tuple(min(length, _COARSE_SIDE * min(sets, 2)) for length in grid)
+    finer = [sets > 1 or length > _LONG_SIDE for length in grid]
+    sides = [_FINER_SIDE * min(sets, 2) if is_finer else _COARSE_SIDE for is_finer in finer]
+    return tuple(map(min, grid, sides))
+
+
+def _check_centred(block: Array, kspace: Array, mask: Array) -> None:
     """`block` is scaled so that the peak of all k-space is about 1."""
-    if not block.any():
+    top = float(abs(block).max())
+    if not top:
         raise ValueError("kspace is zero at its centre, so there is nothing to estimate maps from; is it centred?")
-    if abs(block).max() < 0.05:
-        warn("kspace is far stronger outside its centre than in it: it may be uncentred, or hold spikes")
+    if appearance.is_faint(top, 1) and not appearance.diagnose(kspace, mask):
+        warn("kspace is far stronger outside its centre than in it: it may hold spikes, or be uncentred")
+
+
+def _virtual_coils(block: Array, sets: int, weights: Array | None) -> tuple[Array, Array]:
+    """The matrices to the strongest virtual coils of the weighted data, and back to the coils as given."""
+    weights = np.ones(len(block)) if weights is None else weights
+    energies, matrix = principal_coils(block.reshape(len(block), -1) * weights[:, None])
+    remaining = np.cumsum(energies[::-1])[::-1]
+    count = min(np.count_nonzero(remaining > _LOST_ENERGY * remaining[0]), _MOST_COILS)
+    matrix = matrix[: max(count, sets)]
+    return matrix * weights, (matrix / weights).conj().T
+
+
+def _start(images: Array, sets: int) -> Array:
+    """Inside the object, the coil images are nearly the first eigenvector. A spare set shows any overlap."""
+    coils = len(images)
+    start = np.empty((min(max(sets, 2), coils), *images.shape), images.dtype)
+    start[0] = images
+    for extra in range(1, len(start)):
+        chirp = np.exp(1j * extra * np.arange(coils) ** 2)
+        start[extra] = chirp.reshape(coils, *[1] * (images.ndim - 1))
+    return start
+
+
+def _warn_of_noise(weights: Array) -> None:
+    coils = ", ".join(map(str, np.flatnonzero(weights < 1)))
+    warn(
+        f"coil {coils} (counted from 0) has up to {1 / weights.min():.0f} times the noise of the others, and is given "
+        "less weight; whitening with a noise scan does better still"
+    )
 
 
 def _overlaps(spare_eigenvalues: Array, signal: Array, block: Array) -> bool:
-    """Whether a spare set explains much of the signal too. Any set explains noise, whose k-space has no peak."""
-    share = np.average(spare_eigenvalues > _OVERLAP_EIGENVALUE, weights=signal**2)
-    return bool(share > _OVERLAP_SHARE and abs(block).max() > _PEAK_ABOVE_NOISE * np.median(abs(block)))
+    """Whether a spare set explains much of the signal too. Any set explains noise."""
+    energy = signal**2
+    share = energy[spare_eigenvalues > _OVERLAP_EIGENVALUE].sum() / energy.sum()
+    return bool(share > _OVERLAP_SHARE) and appearance.holds_signal(block)
 
 
-def _virtual_coils(block: Array, sets: int) -> Array:
-    energies, matrix = principal_coils(block)
-    remaining = np.cumsum(energies[::-1])[::-1]
-    return matrix[: max(min(int((remaining > _LOST_ENERGY * remaining[0]).sum()), _MOST_COILS), sets)]
+def _explain_overlap(spare: Array, eigenvalues: Array, kspace: Array, mask: Array) -> None:
+    """A fold-over is only the last of the possible causes."""
+    if appearance.diagnose(kspace, mask):
+        return  # `doubt_axes` has said so
+    overlap = eigenvalues > _OVERLAP_EIGENVALUE
+    shares = (abs(spare[:, overlap]) ** 2).mean(1)
+    if overlap.mean() > _EVERYWHERE and shares.max() > _ONE_COIL * shares.sum():
+        warn(
+            f"coil {shares.argmax()} (counted from 0) holds noise or interference that the others do not, which spoils "
+            "the maps; whiten with a noise scan, or leave that coil out"
+        )
+    else:
+        warn(
+            "one set of maps cannot explain the calibration data, as when the object is larger than the field of "
+            "view; expect a fold-over band. Use two: maps=espirit(kspace, sets=2), or --sets 2"
+        )
 
 
 def _smooth_phase(vectors: Array, inside: Array) -> Array:
     """Refer the phase to one fixed combination of all coils, which is steered away from zeros inside the object."""
-    samples = vectors[:, inside] if inside.any() else vectors.reshape(len(vectors), -1)
+    flat = vectors.reshape(len(vectors), -1)
+    samples = flat[:, inside.ravel()] if inside.any() else flat
     reference = np.zeros(len(vectors), vectors.dtype)
     reference[0] = 1
     for _ in range(_STEERING_STEPS):
         overlap = reference.conj() @ samples
-        reference += samples @ (overlap.conj() / (abs(overlap) ** 2 + 0.01)) / math.prod(overlap.shape)
-        reference /= np.linalg.norm(reference)
-    return vectors * np.exp(-1j * np.angle(np.tensordot(reference.conj(), vectors, 1)))
+        reference += samples @ (overlap.conj() / (abs(overlap) ** 2 + 0.01)) / len(overlap)
+        reference /= np.vdot(reference, reference).real ** 0.5
+    phase = np.angle(reference.conj() @ flat).reshape(inside.shape)
+    return vectors * np.exp(-1j * phase)
