@@ -170,9 +170,9 @@ def test_tissue_far_from_small_loops_is_kept(loop, height):
 
 @pytest.mark.parametrize("coils", [2, 8])
 def test_a_noisy_coil_is_named_and_the_maps_stay_those_of_the_coils_as_given(coils):
-    kspace, maps, truth = scan((96, 96), coils, sigma=0.02)
+    kspace, maps, truth = scan((96, 96), coils, sigma=0.04, pattern="regular")
     mask = kspace.any(0)
-    kspace[1] += 0.2 / 2**0.5 * noise((96, 96), 5) * mask
+    kspace[1] += 0.4 / 2**0.5 * noise((96, 96), 5) * mask
     np.testing.assert_allclose(noisy_coil_weights(kspace, mask), np.where(np.arange(coils) == 1, 0.1, 1), rtol=0.35)
     with pytest.warns(FastsbWarning, match="coil 1 .* noise") as caught:
         found = fastsb.espirit(kspace)

@@ -25,7 +25,7 @@ def _candidates(grid: Shape) -> Array:
 def _magnitudes(kspace: Array, indices: Array) -> Array:
     if kspace.flags.c_contiguous:
         return abs(kspace.reshape(len(kspace), -1).take(indices, 1))
-    return abs(kspace[:, *np.unravel_index(indices, kspace.shape[1:])])
+    return abs(np.moveaxis(kspace, 0, -1)[np.unravel_index(indices, kspace.shape[1:])].T)
 
 
 def _levels(kspace: Array, indices: Array) -> Array:

@@ -25,7 +25,7 @@ _POWER_STEPS = 8
 _STEERING_STEPS = 10
 _WELL_FITTED = 0.9  # an eigenvalue
 _OVERLAP_EIGENVALUE, _OVERLAP_SHARE = 0.95, 0.04
-_EVERYWHERE, _ONE_COIL = 0.7, 0.6  # a spare set over this share of the image, with this share in one coil, is its noise
+_EVERYWHERE, _ONE_COIL = 0.4, 0.9  # the share of the image with an overlap, and of one coil that the sets span there
 
 
 def espirit(
@@ -133,20 +133,22 @@ def estimate_coarse_maps(
     if kernel is not None and any(min(kernel, n) > side for n, side in zip(grid, block.shape[1:], strict=True)):
         raise ValueError(f"kernel must fit in the calibration region of {block.shape[1:]}; got {kernel}")
     weights = noisy_coil_weights(kspace, mask)
+    if weights is not None:
+        weights = weights.reshape(-1, *[1] * len(grid))
+        block *= weights
+        if not appearance.diagnose(kspace, mask):
+            _warn_of_noise(weights)
     with single_threaded_blas():
-        to_virtual, from_virtual = _virtual_coils(block, sets, weights)
-        block = mix_coils(to_virtual, block)
+        matrix = _virtual_coils(block, sets)
+        block = mix_coils(matrix, block)
         sides = fitting_kernel(block.shape[1:], grid, len(block)) if kernel is None else [min(kernel, n) for n in grid]
         basis = signal_subspace(block, tuple(sides), threshold)
         images = support.low_resolution(block, firsts, coarse_grid)
         vectors, values = coarse.eigenvectors(workers, projector_lags(basis), _start(images, sets), _POWER_STEPS)
         signal = support.coil_norm(images)
         signal /= support.bright_level(signal)
-        if weights is not None:
-            _warn_of_noise(weights)
-        if len(values) > sets and _overlaps(values[sets], signal, block):
-            spare = mix_coils(to_virtual.conj().T, vectors[sets])
-            _explain_overlap(spare, values[sets], kspace, mask)
+        if len(values) > sets and _overlaps(values[sets], signal, block) and not appearance.diagnose(kspace, mask):
+            _explain_overlap(mix_coils(matrix.conj().T, vectors, 1), values[sets])
         vectors, margins = vectors[:sets], values[:sets] - crop
 
         # The subspace leaves out what is faint beside the rest. There the coil images themselves are the better maps.
@@ -156,8 +158,9 @@ def estimate_coarse_maps(
         margins[0] = support.object_margins(margins[0], signal, tissue)
 
         vectors = np.stack([_smooth_phase(vector, margin > 0) for vector, margin in zip(vectors, margins, strict=True)])
-        vectors = mix_coils(from_virtual, vectors, 1)
-    if weights is not None:
+        vectors = mix_coils(matrix.conj().T, vectors, 1)
+    if weights is not None:  # back to the coils as given
+        vectors /= weights
         vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-18)
     return vectors, margins
 
@@ -180,14 +183,11 @@ def _check_centred(block: Array, kspace: Array, mask: Array) -> None:
         warn("kspace is far stronger outside its centre than in it: it may hold spikes, or be uncentred")
 
 
-def _virtual_coils(block: Array, sets: int, weights: Array | None) -> tuple[Array, Array]:
-    """The matrices to the strongest virtual coils of the weighted data, and back to the coils as given."""
-    weights = np.ones(len(block)) if weights is None else weights
-    energies, matrix = principal_coils(block.reshape(len(block), -1) * weights[:, None])
+def _virtual_coils(block: Array, sets: int) -> Array:
+    energies, matrix = principal_coils(block)
     remaining = np.cumsum(energies[::-1])[::-1]
-    count = min(np.count_nonzero(remaining > _LOST_ENERGY * remaining[0]), _MOST_COILS)
-    matrix = matrix[: max(count, sets)]
-    return matrix * weights, (matrix / weights).conj().T
+    count = min(int((remaining > _LOST_ENERGY * remaining[0]).sum()), _MOST_COILS)
+    return matrix[: max(count, sets)]
 
 
 def _start(images: Array, sets: int) -> Array:
@@ -216,13 +216,11 @@ def _overlaps(spare_eigenvalues: Array, signal: Array, block: Array) -> bool:
     return bool(share > _OVERLAP_SHARE) and appearance.holds_signal(block)
 
 
-def _explain_overlap(spare: Array, eigenvalues: Array, kspace: Array, mask: Array) -> None:
-    """A fold-over is only the last of the possible causes."""
-    if appearance.diagnose(kspace, mask):
-        return  # `doubt_axes` has said so
-    overlap = eigenvalues > _OVERLAP_EIGENVALUE
-    shares = (abs(spare[:, overlap]) ** 2).mean(1)
-    if overlap.mean() > _EVERYWHERE and shares.max() > _ONE_COIL * shares.sum():
+def _explain_overlap(vectors: Array, spare_eigenvalues: Array) -> None:
+    """The sets span a coil's own noise all over the image. A fold-over is a band, and mixes all coils."""
+    overlap = spare_eigenvalues > _OVERLAP_EIGENVALUE
+    shares = (abs(vectors[:, :, overlap]) ** 2).sum(0).mean(1)
+    if len(shares) > len(vectors) and overlap.mean() > _EVERYWHERE and shares.max() > _ONE_COIL:
         warn(
             f"coil {shares.argmax()} (counted from 0) holds noise or interference that the others do not, which spoils "
             "the maps; whiten with a noise scan, or leave that coil out"

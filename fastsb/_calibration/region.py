@@ -21,7 +21,7 @@ def _is_usable(region: Region, grid: Shape) -> bool:
 
 
 def usable_centre(mask: Array, grid: Shape, longest: int, echo: Shape | None = None) -> tuple[Region, Shape]:
-    """The block around the `echo` if there is one to use, or else around the centre; and the point that it grew from."""
+    """The block around the `echo` if it will do, or else around the centre; and the point that it grew from."""
     centre = tuple(length // 2 for length in mask.shape)
     for middle in dict.fromkeys([echo or centre, centre]):
         region = sampled_block(mask, middle, longest)

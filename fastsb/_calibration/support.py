@@ -62,7 +62,7 @@ def _with_neighbours(points: Array) -> Array:
 
 
 def faint_tissue(block: Array, firsts: Shape, coarse: Shape, grid: Shape) -> tuple[Array, Array]:
-    """Where the signal is neither noise nor ringing, however faint beside the rest; and the coil images that show it."""
+    """Where the signal is neither noise nor ringing, however faint; and the coil images that show it."""
     images = low_resolution(block, firsts, coarse, 3)
     signal = coil_norm(images)
     change = coil_norm(images - low_resolution(block, firsts, coarse, 2))

@@ -27,6 +27,7 @@ _MOST_COILS_SEEN = 4
 _THUMBNAIL_SAMPLES, _THUMBNAIL_SIDE = {2: 24, 3: 12}, {2: 32, 3: 16}
 _ALIKE = 0.05  # the correlation of neighbouring samples
 _TISSUE = 0.15  # of a thumbnail's bright level
+_SAME_COILS = 0.6  # the overlap of the coils' signals at two places, over their mean energy
 _WIDE, _NARROW = 0.65, 0.7  # cross-sections: at the edges over the widest, and in the middle over that at the edges
 
 
@@ -152,7 +153,9 @@ def _outshines_centre(kspace: Array, mask: Array, point: Shape) -> bool:
     """By the median of the neighbours, so that a spike does not."""
 
     def level(middle: Shape) -> float:
-        near = np.ix_(*(np.arange(at - 2, at + 3) % n for at, n in zip(middle, mask.shape, strict=True)))
+        near: tuple[Any, ...] = np.ix_(
+            *(np.arange(at - 2, at + 3) % n for at, n in zip(middle, mask.shape, strict=True))
+        )
         magnitudes = _magnitudes(kspace, mask, near)
         return float(np.median(magnitudes[magnitudes > 0])) if magnitudes.any() else 0.0
 
@@ -160,7 +163,7 @@ def _outshines_centre(kspace: Array, mask: Array, point: Shape) -> bool:
 
 
 def _diagnose_shape(kspace: Array, mask: Array, peak: Shape) -> Diagnosis | None:
-    across_coils = abs(kspace[:, *peak])
+    across_coils = abs(np.moveaxis(kspace, 0, -1)[peak])
     strongest = np.argsort(across_coils)[::-1][:_MOST_COILS_SEEN]
     magnitudes = np.where(mask, functools.reduce(np.maximum, (abs(kspace[coil]) for coil in strongest)), 0)
     if not 0 < magnitudes.max() < np.inf:
@@ -264,7 +267,12 @@ def _split_object(kspace: Array, mask: Array, peak: Shape) -> Diagnosis | None:
         energy = np.einsum("ij,ij->i", parts, parts).reshape([_THUMBNAIL_SIDE[mask.ndim]] * mask.ndim)
         ranked = np.sort(energy, None)
         tissue = energy > _TISSUE**2 * max(ranked[len(ranked) * 3 // 4], ranked[-1] / 8)
-    axes = [axis for axis in range(mask.ndim) if sides[axis] >= _SHORT_AXIS and _is_split(tissue, axis)]
+    images = images.reshape(*tissue.shape, len(block))
+    axes = [
+        axis
+        for axis in range(mask.ndim)
+        if sides[axis] >= _SHORT_AXIS and _is_split(tissue, axis) and _joins_up(images, tissue, axis)
+    ]
     if not axes:
         return None
     named = ",".join(map(str, axes))
@@ -282,3 +290,13 @@ def _is_split(tissue: Array, axis: int) -> bool:
     at_edges = min(widths[-step], widths[0], widths[step])
     in_middle = min(widths[middle - 2 * step : middle + 2 * step + 1])
     return bool(at_edges > _WIDE * max(widths) and in_middle < _NARROW * at_edges and in_middle == min(widths))
+
+
+def _joins_up(images: Array, tissue: Array, axis: int) -> bool:
+    """Whether the coils see both edges alike. They do not if the edges are far apart, around a dark middle."""
+    step = tissue.shape[axis] // 16
+    both = tissue.take(step, axis) & tissue.take(-step, axis)
+    first, last = images.take(step, axis)[both], images.take(-step, axis)[both]
+    overlaps = abs((first.conj() * last).sum(1))
+    energies = (abs(first) ** 2 + abs(last) ** 2).sum(1) / 2
+    return bool(both.any() and np.median(overlaps / energies) > _SAME_COILS)
