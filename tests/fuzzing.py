@@ -8,6 +8,7 @@ import resource
 import signal
 import sys
 import tempfile
+import traceback
 import warnings
 from pathlib import Path
 
@@ -16,13 +17,26 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import fastsb
-from fastsb._io import acquisitions, axes, cfl
-from fastsb._io.header import Header
+from fastsb._io import cfl
+from fastsb._io.arrays import axes
+from fastsb._io.raw import readouts as table
+from fastsb._io.raw.assembly import assemble
+from fastsb._io.raw.header import Header
+from fastsb._io.readers import text as text_reader
+from fastsb._io.request import Request
 from fastsb._types import collect_warnings
 from tests import raw_files
 from tests.helpers import noise
 
 MEMORY_CAP, SECONDS_FOR_EACH = 3 << 30, 20
+
+
+def assert_is_deliberate(error):
+    """It comes from a `raise` of ours, and is no library's error in its place."""
+    while error.__cause__ is not None:
+        error = error.__cause__
+    last = traceback.extract_tb(error.__traceback__)[-1]
+    assert "fastsb" in Path(last.filename).parts and last.line.startswith("raise"), (last, error)
 
 
 def text_from(*pieces):
@@ -44,6 +58,16 @@ def cfl_header(content):
         assert len(shape) == 16 and min(shape) > 0
 
 
+@given(text_from("0", "1", "0,1", "1;0", "\t", " ", "\n", "\r", '"', "#", "TRUE", "1e999", "sep=;", "\x1a", "[", ","))
+def mask_text(content):
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "mask.csv").write_bytes(content.encode("utf-8", "replace"))
+        try:
+            assert text_reader.arrays(Path(folder, "mask.csv"), None)[""].read_all().ndim == 2
+        except ValueError as error:
+            assert_is_deliberate(error)
+
+
 words = st.sampled_from(["x", "y", "z", "coil", "c", "slice", "set", "1", "2", "_", "t", "e", "f", "X", ""])
 
 
@@ -59,7 +83,7 @@ def axes_option(text, shape, is_complex):
         try:
             scan = fastsb.load(Path(folder, "scan.npy"), axes=text)
         except ValueError as error:
-            assert "damaged" not in str(error), error  # that would be a library's error in place of our own
+            assert_is_deliberate(error)
             return
         assert math.isclose(np.linalg.norm(scan.kspace), np.linalg.norm(np.ravel(values)), rel_tol=1e-4)
         fastsb.save(Path(folder, "image.cfl"), scan.kspace.reshape(len(scan), scan.coils, *scan.grid)[:, 0], scan=scan)
@@ -70,7 +94,7 @@ counters = st.integers(0, 12) | st.sampled_from([255, 32768, 65535])
 sizes = st.sampled_from([0, 1, 8, 16, 17, 1e-9, 65535, 1e18])
 triples = st.tuples(sizes, sizes, sizes)
 matrices = triples.map(lambda triple: tuple(map(int, triple)))
-fields = st.sampled_from([name for name in acquisitions.READOUT.names if name not in ("source", "kind")])
+fields = st.sampled_from([name for name in table.READOUT.names if name not in ("source", "kind", "coordinates")])
 changes = st.tuples(
     st.slices(10),
     st.tuples(fields, counters)
@@ -92,8 +116,8 @@ def read_through(scan):
 
 @given(st.lists(changes, max_size=5), st.just(Header()) | headers)
 def assembly(edits, header):
-    rows = np.zeros(10, acquisitions.READOUT)
-    rows["kind"], rows["coils"], rows["samples"], rows["line"] = acquisitions.IMAGE, 2, 16, range(10)
+    rows = np.zeros(10, table.READOUT)
+    rows["kind"], rows["coils"], rows["samples"], rows["line"] = table.IMAGE, 2, 16, range(10)
     for where, (name, value) in edits:
         rows[name][where] = min(value, 40) if name == "coils" else value
 
@@ -101,9 +125,9 @@ def assembly(edits, header):
         return (np.ones((row["coils"], row["samples"]), np.complex64) for row in wanted)
 
     try:
-        read_through(acquisitions.assemble(Path("scan"), "test", rows, fetch, header))
+        read_through(assemble(table.RawFile(Path("scan"), "test", header, rows, fetch), Request()))
     except ValueError as error:
-        assert "damaged" not in str(error), error
+        assert_is_deliberate(error)
 
 
 @given(

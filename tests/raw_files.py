@@ -66,7 +66,8 @@ def ismrmrd_header(protocol):
         <fieldOfView_mm><x>{width}</x><y>{protocol.fov[1]}</y><z>{protocol.fov[2]}</z></fieldOfView_mm></{name}>"""
 
     return f"""<?xml version="1.0"?><ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">
-    <subjectInformation><patientName>{PATIENT}</patientName></subjectInformation><encoding>
+    <subjectInformation><patientName>{PATIENT}</patientName></subjectInformation>
+    <acquisitionSystemInformation><systemVendor>SIEMENS</systemVendor></acquisitionSystemInformation><encoding>
     {space("encodedSpace", protocol.samples, 2 * protocol.fov[0])}
     {space("reconSpace", protocol.samples // 2, protocol.fov[0])}
     <encodingLimits><kspace_encoding_step_1><center>{protocol.centre}</center></kspace_encoding_step_1></encodingLimits>
@@ -81,7 +82,7 @@ def write_ismrmrd(path, readouts, protocol):
         acquisition = ismrmrd.Acquisition.from_array(
             readout.data.astype(np.complex64), center_sample=readout.centre_sample, sample_time_us=readout.dwell,
             discard_pre=readout.discard[0], discard_post=readout.discard[1], position=(10, 20, readout.height),
-            read_dir=(0, -1, 0), phase_dir=(-1, 0, 0), slice_dir=(0, 0, 1),
+            read_dir=(0, 1, 0), phase_dir=(1, 0, 0), slice_dir=(0, 0, 1),
         )  # fmt: skip
         acquisition.idx.kspace_encode_step_1, acquisition.idx.kspace_encode_step_2 = readout.line, readout.partition
         for counter in ("slice", "contrast", "repetition", "average"):

@@ -5,16 +5,12 @@ import math
 import re
 from pathlib import Path
 
-import numpy as np
-
-from fastsb._io import stored
 from fastsb._types import Shape
 
 DIMENSIONS = (
     "x", "y", "z", "coil", "set", "contrast", "coefficient", "coefficient2", "iteration", "shift", "repetition",
     "phase", "level", "slice", "average", "batch",
 )  # fmt: skip
-_LONGEST_HEADER = 1 << 20
 
 
 def pair(path: Path) -> tuple[Path, Path]:
@@ -47,19 +43,6 @@ def parse_header(content: bytes) -> Shape:
     return (shape + (1,) * len(DIMENSIONS))[: len(DIMENSIONS)]
 
 
-def cfl_array(path: Path) -> stored.Stored:
-    header, data = pair(path)
-    for part in (header, data):
-        if not part.is_file():
-            raise ValueError(f"a BART array is two files, and {part.name} is missing")
-    with header.open("rb") as file:
-        shape = parse_header(file.read(_LONGEST_HEADER))
-    if data.stat().st_size > 8 * math.prod(shape):
-        raise ValueError(
-            f"{data.name} has {data.stat().st_size} bytes, and its header describes {8 * math.prod(shape)}"
-        )
-    return stored.raw(data, 0, shape, np.dtype("<c8"), fortran=True)
-
-
 def header_text(shape: Shape) -> str:
-    return f"# Dimensions\n{' '.join(map(str, shape))} \n"
+    """Without the space at the end, by which a header of release 0.1 is told."""
+    return f"# Dimensions\n{' '.join(map(str, shape))}\n"

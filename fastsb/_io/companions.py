@@ -1,106 +1,151 @@
-"""Maps, masks, calibration and noise from array files, matched to the k-space that they go with."""
+"""Maps, masks, noise and reference images from files, matched to the k-space that they go with."""
 
-import itertools
+import math
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
-from fastsb._calibration.preparation import noise_covariance
+from fastsb._calibration.preparation import mix_coils, noise_covariance
 from fastsb._checks import arguments
-from fastsb._io import cfl, formats, stored
-from fastsb._io.axes import PARTS, SKIPPED, SPATIAL, Names
+from fastsb._io import cfl, formats, matching
+from fastsb._io.arrays import stored
+from fastsb._io.arrays.named import Named
 from fastsb._io.errors import reading
-from fastsb._io.plain import Named
+from fastsb._io.formats import split_variable as split_variable
+from fastsb._io.readers import bart
+from fastsb._io.references import load_reference as load_reference
 from fastsb._io.scan import Scan
-from fastsb._types import Array
+from fastsb._runtime.centred import crop, to_images
+from fastsb._types import Array, Shape
 
-_MOST_SETS = 4
-
-
-def split_variable(source: str) -> tuple[Path, str | None]:
-    """A companion is named as FILE, or as FILE:VARIABLE."""
-    file, colon, variable = source.rpartition(":")
-    if colon and not Path(source).exists() and Path(file).is_file():
-        return Path(file), variable
-    return Path(source), None
+_THUMBNAIL = 16
+_WHITE = 255
 
 
-def _open(source: str, wanted: str) -> tuple[stored.Stored, bool]:
+def _open(source: str, wanted: str, among: tuple[formats.Format, ...] = formats.SCANS) -> tuple[stored.Stored, bool]:
     path, variable = split_variable(source)
-    format = formats.recognise(path)
-    _, array = stored.choose(formats.arrays(path, format, variable), variable, "FILE:NAME", wanted)
-    return array, format == formats.CFL
-
-
-def _whole(array: stored.Stored) -> Array:
-    return arguments.numeric("the array", array.read((slice(None),) * len(array.shape)))
-
-
-def _matching_layout(array: stored.Stored, scan: Scan) -> Names:
-    """The first customary layout whose lengths are the scan's."""
-    names = [SKIPPED] * len(array.shape)
-    axes = [axis for axis, length in enumerate(array.shape) if length > 1]
-    if not array.is_complex and len(axes) > 2 and array.shape[axes[-1]] == 2:
-        names[axes.pop()] = PARTS
-    lengths = [array.shape[axis] for axis in axes]
-    grid = list(zip(SPATIAL, scan.grid, strict=False))
-    for frames, sets, coil_last in itertools.product(
-        (len(scan), 1), range(1, _MOST_SETS + 1), (array.from_matlab, not array.from_matlab)
-    ):
-        others = [("frame", frames), ("set", sets), ("coil", scan.coils)]
-        layout = [(name, n) for name, n in (grid + others[::-1] if coil_last else others + grid) if n > 1]
-        if [n for _, n in layout] == lengths:
-            for axis, (name, _) in zip(axes, layout, strict=True):
-                names[axis] = name
-            return tuple(names)
-    raise ValueError(f"maps of shape {array.shape} do not fit k-space of {scan.coils} coils on a grid of {scan.grid}")
+    format, arrays = formats.arrays(path, variable, among)
+    return stored.choose(arrays, variable, "FILE:NAME", wanted)[1], format == formats.CFL
 
 
 def load_maps(source: str, scan: Scan) -> tuple[Callable[[int], Array], int]:
     """A reader of each frame's (sets, coils, *grid), and the number of sets."""
     with reading(Path(source)):
         array, is_bart = _open(source, "maps")
-        named = Named(array, cfl.DIMENSIONS if is_bart else _matching_layout(array, scan))
-        own = named.frame_axes(keep=("set",))
-        count = int(np.prod(list(own.values())))
-        per_slice = list(own.items()) == list(scan.frame_axes.items())[-1:]
-        if (named.length("coil"), named.grid) != (scan.coils, scan.grid) or not (count in (1, len(scan)) or per_slice):
+        for grid in filter(None, (scan.grid, scan._grid_in_0_1)):
+            names = cfl.DIMENSIONS if is_bart else matching.customary_names(array, scan, grid, scan.coils)
+            orders = matching.bart_orders(array, scan, grid) if is_bart else [tuple(range(len(grid)))]
+            if names is not None and orders:
+                break
+        if names is None:
+            raise ValueError(f"maps of shape {array.shape} do not fit k-space of {scan.coils} coils on {scan.grid}")
+        named = Named(array, names)
+        number = matching.frame_numbers(named.frame_axes(keep=("set",)), scan)
+        if not orders or number is None or named.length("coil") != scan.coils:
             raise ValueError(
                 f"maps of {named.describe()} do not fit {len(scan)} frames of {scan.coils} coils on {scan.grid}"
             )
 
+        def maps(frame: int, order: Shape) -> Array:
+            values = named.read(number(frame), ("set", "coil"))
+            values = values.transpose(0, 1, *(2 + axis for axis in order)) if is_bart else values
+            return np.ascontiguousarray(_resampled(values.reshape(*values.shape[:2], *grid), scan.grid))
+
+        order = orders[0]
+        if len(orders) > 1:  # a square grid, whose shape does not tell
+            likely, other = orders[::-1] if bart.may_be_from_0_1(split_variable(source)[0]) else orders
+            misfits = _misfits(scan, [maps(len(scan) // 2, candidate)[0] for candidate in (likely, other)])
+            order = other if misfits[1] < 0.7 * misfits[0] else likely
+
     def read(frame: int) -> Array:
         with reading(Path(source)):
-            return named.read(frame % count, ("set", "coil"))
+            return maps(frame, order)
 
     return read, named.length("set")
+
+
+def _resampled(maps: Array, grid: Shape) -> Array:
+    """The nearest values on another grid over the same field of view."""
+    for axis, length in enumerate(grid, -len(grid)):
+        if (given := maps.shape[axis]) != length:
+            nearest = np.rint((np.arange(length) - length // 2) * given / length).astype(int) + given // 2
+            maps = np.take(maps, nearest, axis, mode="clip")
+    return maps
+
+
+def _misfits(scan: Scan, candidates: list[Array]) -> list[float]:
+    """For each `(coils, *grid)` of maps, the share of a thumbnail of the scan's coil images that they leave out."""
+    frame = scan[len(scan) // 2]
+    if not scan._is_cartesian or frame.kspace.shape[1:] != scan.grid:
+        return [1.0] * len(candidates)
+    kspace = frame.kspace if frame.calibration is None else frame.calibration
+    centre = crop(kspace, tuple(min(length, _THUMBNAIL) for length in kspace.shape[1:])).astype(complex)
+    images = to_images(centre, range(1, centre.ndim))
+    misfits = []
+    for maps in candidates:
+        maps = _resampled(maps, images.shape[1:]).astype(complex)
+        maps = maps if scan.whitening is None else mix_coils(scan.whitening, maps)
+        power = (abs(maps) ** 2).sum(0)
+        explained = abs((maps.conj() * images).sum(0)) ** 2 / np.where(power > 0, power, 1)
+        misfits.append(max(1 - explained.sum() / (np.vdot(images, images).real or 1), 1e-6))
+    return misfits
 
 
 def load_mask(source: str, scan: Scan) -> Callable[[int], Array]:
     """A reader of each frame's mask."""
     with reading(Path(source)):
-        array, is_bart = _open(source, "mask")
-        if is_bart:
-            named = Named(array, cfl.DIMENSIONS)
-            dimensions = scan._bart_axes or range(len(scan.grid))
-            frames = [named.read(frame) for frame in range(int(np.prod(list(named.frame_axes().values()))))]
-            sides = [array.shape[dimension] for dimension in dimensions]
-            fits = np.prod(sides) == np.prod(named.grid)
-            masks = [frame.reshape(-1, *(sides if fits else named.grid)) for frame in frames]
-        else:
-            mask = _whole(array)
-            lengths = tuple(n for n in mask.shape if n > 1)
-            if lengths == (*scan.grid, scan.coils) and (array.from_matlab or lengths != (scan.coils, *scan.grid)):
-                mask = np.moveaxis(mask.reshape(lengths), -1, 0)
-            elif lengths == scan.grid:
-                mask = mask.reshape(lengths)
-            per_frame = len(scan) > 1 and mask.ndim > len(scan.grid) and len(mask) == len(scan)
-            masks = list(mask) if per_frame else [mask]
-        if len(masks) not in (1, len(scan)):
+        array, is_bart = _open(source, "mask", formats.MASKS)
+        masks, number = _bart_masks(array, scan) if is_bart else _plain_masks(array, scan)
+        if number is None:
             raise ValueError(f"it holds {len(masks)} masks, and the scan has {len(scan)} frames")
-        masks = [arguments.mask_array(_along_its_axis(mask, scan), scan.grid) for mask in masks]
-    return lambda frame: masks[frame % len(masks)]
+        masks = [arguments.mask_array(_along_its_axis(_from_white(mask), scan), scan.grid) for mask in masks]
+    return lambda frame: masks[number(frame)]
+
+
+def _from_white(mask: Array) -> Array:
+    """Image editors write 0 and 255."""
+    return mask != 0 if mask.dtype.kind != "b" and np.isin(mask, (0, _WHITE)).all() else mask
+
+
+def _bart_masks(array: stored.Stored, scan: Scan) -> tuple[list[Array], Callable[[int], int] | None]:
+    named = Named(array, cfl.DIMENSIONS)
+    frame_axes, rank = named.frame_axes(), len(scan.grid)
+    frames = [named.read(frame).reshape(-1, *array.shape[:3]) for frame in range(math.prod(frame_axes.values()))]
+
+    def on_grid(mask: Array, dimensions: Shape) -> Array:
+        others = [dimension for dimension in range(3) if dimension not in dimensions]
+        if any(array.shape[dimension] > 1 for dimension in others):
+            return mask.reshape(-1, *named.grid)
+        sides = [array.shape[dimension] for dimension in dimensions]
+        return mask.transpose(0, *(1 + dimension for dimension in (*dimensions, *others))).reshape(-1, *sides)
+
+    def changes_along_readout(dimensions: Shape) -> float:
+        mask = on_grid(frames[0], dimensions)
+        if mask.ndim != 1 + rank or any(own not in (1, n) for own, n in zip(mask.shape[1:], scan.grid, strict=True)):
+            return math.inf
+        return float(np.count_nonzero(np.diff(mask, axis=1 + scan._readout))) if scan._readout else 0
+
+    # Release 0.1 took a raw scan's mask in the order of the grid, and BART has it the other way round.
+    own = scan._bart_axes or tuple(range(rank))
+    dimensions = min((own, tuple(sorted(own))), key=changes_along_readout)
+    return [on_grid(frame, dimensions) for frame in frames], matching.frame_numbers(frame_axes, scan)
+
+
+def _plain_masks(array: stored.Stored, scan: Scan) -> tuple[list[Array], Callable[[int], int] | None]:
+    """One for all frames, one for each, or one for each time, which the slices share."""
+    mask, rank = array.read_all(), len(scan.grid)
+    lengths = tuple(length for length in mask.shape if length > 1)
+    slices = scan.frame_axes.get("slice", 1)
+    counts = {count: len(scan) // count for count in (len(scan) // slices, len(scan)) if count > 1}
+    is_grid_first = lengths[:-1] == scan.grid and (array.from_matlab or lengths[1:] != scan.grid)
+    if is_grid_first and lengths[-1] in (scan.coils, *counts):
+        mask = np.moveaxis(mask.reshape(lengths), -1, 0)
+    elif lengths == scan.grid:
+        mask = mask.reshape(lengths)
+    if mask.ndim > rank and len(mask) in counts:
+        return list(mask), lambda frame: frame // counts[len(mask)]
+    return [mask], lambda frame: 0
 
 
 def _along_its_axis(mask: Array, scan: Scan) -> Array:
@@ -116,7 +161,7 @@ def _along_its_axis(mask: Array, scan: Scan) -> Array:
 def load_covariance(source: str, coils: int) -> Array:
     """A noise covariance, stored as such or as a noise scan with the coils along its first or last axis."""
     with reading(Path(source)):
-        noise = np.squeeze(_whole(_open(source, "noise")[0]))
+        noise = np.squeeze(_open(source, "noise")[0].read_all())
         if noise.size == coils * coils:
             return noise.reshape(coils, coils)
         if coils > 1 and coils not in (noise.shape[0], noise.shape[-1]):

@@ -1,6 +1,7 @@
 """One clear error for whatever is wrong with a file."""
 
 import contextlib
+import errno
 import importlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,26 +9,41 @@ from typing import Any
 
 import numpy as np
 
+# The fault lies with the machine or the file system, and the file may be sound.
+_SYSTEM_FAULTS = (errno.ENOMEM, errno.EMFILE, errno.ENFILE, errno.EIO, errno.ESTALE, errno.EAGAIN, errno.ENAMETOOLONG)
+
 
 class FileError(ValueError):
     """The message names the file and the cause."""
 
 
+def _damaged(error: Exception) -> str:
+    return f"it is damaged, truncated or of an unknown variant ({error})"
+
+
 @contextlib.contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Libraries answer damaged files with errors of any kind, and seldom name the file."""
+    """Name the file in any error. A plain `ValueError` states its cause; other errors are a library's, at damage."""
     try:
         with np.errstate(all="ignore"):  # damaged values overflow; what comes of them is checked later
             yield
     except (FileError, FileNotFoundError, PermissionError, MemoryError, ImportError, Warning):
         raise
     except Exception as error:
-        ours = error.__traceback__
-        while ours is not None and ours.tb_next is not None:
-            ours = ours.tb_next
-        deliberate = type(error) is ValueError and ours and ours.tb_frame.f_globals["__name__"].startswith("fastsb.")
-        cause = str(error) if deliberate else f"it is damaged, truncated or of an unknown variant ({error})"
+        if isinstance(error, OSError) and error.errno in _SYSTEM_FAULTS:
+            cause = f"the system could not read it ({error.strerror})"
+        else:
+            cause = str(error) if type(error) is ValueError else _damaged(error)
         raise FileError(f"{path}: {cause}") from error
+
+
+@contextlib.contextmanager
+def parsing() -> Iterator[None]:
+    """Goes around a library's parser, whose `ValueError` also means damage."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(_damaged(error)) from error
 
 
 def optional(module: str, extra: str, purpose: str) -> Any:

@@ -1,66 +1,88 @@
-"""Recognising a file by its content, and listing the arrays of the formats that are plain containers."""
+"""The formats that are read, and recognising a file by its content. A new format is one reader and one line here."""
 
 import errno
 import os
-import struct
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
-from fastsb._io import cfl, hdf5, matlab, numpy_files
-from fastsb._io.stored import Stored
+from fastsb._io import cfl
+from fastsb._io.arrays.stored import Stored
+from fastsb._io.readers import bart, fastmri, foreign, hdf5, ismrmrd, matlab, nifti, numpy_files, png, text, twix
+from fastsb._io.request import Request
+from fastsb._io.scan import Scan
 
-NPY, NPZ, MAT, MAT73, HDF5, CFL, TWIX = (
-    "NumPy npy",
-    "NumPy npz",
-    "MATLAB v5",
-    "MATLAB v7.3",
-    "HDF5",
-    "BART cfl",
-    "Siemens twix",
+
+class Format(NamedTuple):
+    name: str
+    matches: Callable[[Path, bytes], bool]  # given the path, and the file's first bytes
+    arrays: Callable[[Path, str | None], dict[str, Stored]] | None = None  # given the variable that was asked for
+    scan: Callable[[Path, Request], Scan | None] | None = None  # for a format that describes itself; None passes
+
+
+NPY, NPZ, MAT, MAT73, HDF5, CFL = "NumPy npy", "NumPy npz", "MATLAB v5", "MATLAB v7.3", "HDF5", bart.FORMAT
+RAW = (ismrmrd.FORMAT, twix.FORMAT)
+SCANS = (
+    Format(MAT73, matlab.is_v73, matlab.v73_arrays),
+    Format(ismrmrd.FORMAT, hdf5.matches, scan=ismrmrd.scan),
+    Format(fastmri.FORMAT, hdf5.matches, scan=fastmri.scan),
+    Format(HDF5, hdf5.matches, hdf5.arrays),
+    Format(NPY, numpy_files.is_npy, numpy_files.npy_arrays),
+    Format(NPZ, numpy_files.is_npz, numpy_files.npz_arrays),
+    Format(MAT, matlab.is_v5, matlab.v5_arrays),
+    Format(CFL, bart.matches, bart.arrays, bart.scan),
+    Format(twix.FORMAT, twix.matches, scan=twix.scan),
 )
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+NIFTI = Format("NIfTI", nifti.matches, nifti.arrays)
+IMAGES = (*SCANS, NIFTI)
+MASKS = (*SCANS, Format("PNG", png.matches, png.arrays), Format("text", text.matches, text.arrays))
+_FIRST_BYTES = 4096
 
 
-def _is_twix(start: bytes) -> bool:
-    if len(start) < 32:
-        return False
-    first, second, _, _, offset = struct.unpack_from("<IIIIQ", start)
-    is_multi_measurement = first < 10000 and 1 <= second <= 64 and 10240 <= offset < 1 << 20
-    return is_multi_measurement or (
-        second < 64 and start[8:].startswith((b"Config\0", b"Dicom\0", b"Meas", b"Phoenix\0"))
-    )
+def candidates(path: Path, among: tuple[Format, ...] = SCANS) -> list[Format]:
+    """The formats that the file may have, the likeliest first."""
+    if not path.is_file():
+        if path.name and any(part.is_file() for part in cfl.pair(path)):
+            return [format for format in among if format.name == CFL]
+        if path.is_dir():
+            raise ValueError(foreign.describe_folder(path) or "it is a folder, not a file")
+        if path.exists():
+            raise ValueError("it is not a regular file")
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
+    with path.open("rb") as file:
+        start = file.read(_FIRST_BYTES)
+    if found := [format for format in among if format.matches(path, start)]:
+        return found
+    if start and (description := foreign.describe(path, start)):
+        raise ValueError(description)
+    cause = "it is not in a format that fastsb reads" if start else "it is empty"
+    raise ValueError(f"{cause}; expected one of {', '.join(format.name for format in among)}")
 
 
 def recognise(path: Path) -> str:
-    if not path.is_file():
-        if path.name and any(part.is_file() for part in cfl.pair(path)):
-            return CFL
-        if path.exists():
-            raise ValueError("it is a folder, not a file" if path.is_dir() else "it is not a regular file")
-        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
-    with path.open("rb") as file:
-        start = file.read(2056)
-    if any(start[offset:].startswith(_HDF5_SIGNATURE) for offset in (0, 512, 1024, 2048)):
-        return MAT73 if start.startswith(b"MATLAB") else HDF5
-    for signature, name in ((b"\x93NUMPY", NPY), (b"PK\x03\x04", NPZ), (b"MATLAB", MAT)):
-        if start.startswith(signature):
-            return name
-    if path.suffix.lower() in (".cfl", ".hdr"):  # the data have no signature, and are found by their header's name
-        return CFL
-    if _is_twix(start):
-        return TWIX
-    cause = "it is not in a format that fastsb reads" if start else "it is empty"
-    raise ValueError(f"{cause}; expected npy, npz, MATLAB, BART cfl, fastMRI, ISMRMRD or Siemens twix")
+    """The name of a scan's format, or of its container."""
+    found = candidates(path)
+    return next((format for format in found if format.arrays), found[0]).name
 
 
-def arrays(path: Path, format: str, variable: str | None) -> dict[str, Stored]:
-    if format == NPY:
-        return numpy_files.npy_arrays(path)
-    if format == NPZ:
-        return numpy_files.npz_arrays(path)
-    if format == MAT:
-        return matlab.mat_arrays(path, variable)
-    if format == CFL:
-        return {"": cfl.cfl_array(path)}
-    if format == TWIX:
-        raise ValueError("it is a Siemens raw file, and a plain array is expected here")
-    return hdf5.hdf5_arrays(path, from_matlab=format == MAT73)
+def describes_itself(path: Path, variable: str | None) -> bool:
+    """Whether it is a raw or fastMRI file, and so is certain to hold k-space."""
+    name = recognise(path)
+    return name == twix.FORMAT or (name == HDF5 and (ismrmrd.holds(path, variable) or fastmri.holds(path, variable)))
+
+
+def arrays(path: Path, variable: str | None, among: tuple[Format, ...] = SCANS) -> tuple[str, dict[str, Stored]]:
+    """The name of the file's format, and its arrays by name."""
+    found = candidates(path, among)
+    for format in found:
+        if format.arrays is not None:
+            return format.name, format.arrays(path, variable)
+    raise ValueError(f"it is a {found[0].name} file, and a plain array is expected here")
+
+
+def split_variable(source: str) -> tuple[Path, str | None]:
+    """An array is named as FILE, or as FILE:VARIABLE."""
+    file, colon, variable = source.rpartition(":")
+    if colon and not Path(source).exists() and Path(file).is_file():
+        return Path(file), variable
+    return Path(source), None

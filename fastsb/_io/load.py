@@ -1,18 +1,23 @@
 """From a path to a scan."""
 
 import dataclasses
+import math
+import os
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from fastsb._checks import arguments
-from fastsb._io import axes as axis_names
-from fastsb._io import fastmri, formats, ismrmrd, plain, stored, twix
-from fastsb._io.domain import doubt, from_coil_images
-from fastsb._io.errors import reading
-from fastsb._io.scan import Frame, Scan
-from fastsb._types import PathLike, warn
+from fastsb._calibration.preparation import sampled_points
+from fastsb._checks import appearance, arguments
+from fastsb._io import cfl, conversions, formats
+from fastsb._io.arrays import axes as axis_names
+from fastsb._io.arrays import stored, trajectories
+from fastsb._io.arrays.named import Named
+from fastsb._io.errors import FileError, reading
+from fastsb._io.request import Request
+from fastsb._io.scan import Scan
+from fastsb._types import Array, PathLike, Shape, warn
 
 
 def load(
@@ -39,6 +44,14 @@ def load(
         The file holds coil images, to be transformed to k-space.
     uncentred
         The file's k-space has its zero frequency at index 0.
+    shift
+        The axes of the grid along which to move the image by half its field of view: "0,1", a sequence, or "all".
+    trajectory
+        The k-space positions of a non-Cartesian scan that does not hold them, as FILE or FILE:VARIABLE.
+    grid
+        The image's size, for a scan with a trajectory. None takes it from the file, or from the trajectory's extent.
+    voxel_size
+        Millimetres for each axis of the grid, and then for the spacing of 2D slices. It claims no orientation.
 
     Raises
     ------
@@ -52,40 +65,104 @@ def load(
         raise ValueError("coil_images and uncentred exclude each other")
     if not isinstance(axes, Sequence | None):
         raise TypeError(f"axes must be text such as 'coil,y,x', not {axes!r}")
-    if any(value is not None for value in (shift, trajectory, grid, voxel_size)):
-        raise NotImplementedError("shift, trajectory, grid and voxel_size are not read yet")
+    if not isinstance(trajectory, str | os.PathLike | None):
+        raise TypeError("trajectory must name a file, as FILE or FILE:VARIABLE; reconstruct takes an array")
+    request = Request(variable, axes, coil_images, grid=None if grid is None else arguments.grid_shape("grid", grid))
+    sources: tuple[Path, ...] = ()
+    if trajectory is not None:
+        request, sources = _with_trajectory(request, os.fspath(trajectory))
     with reading(path):
-        scan = _open(path, variable, axes, coil_images)
-    spatial = tuple(range(1, 1 + len(scan.grid)))
-
-    def converted(index: int) -> Frame:
-        kspace = scan[index].kspace
-        return Frame(from_coil_images(kspace) if coil_images else np.fft.fftshift(kspace, spatial))
-
+        scan = open_scan(path, request)
+        if scan._is_cartesian and request.grid not in (None, scan.grid):
+            raise ValueError(f"it is Cartesian, on a grid of {scan.grid}; --grid is for scans with a trajectory")
+        if not scan._is_cartesian and (coil_images or uncentred or shift is not None):
+            raise ValueError("it has a trajectory, and --coil-images, --uncentred and --shift are for Cartesian scans")
+    scan = dataclasses.replace(scan, _sources=(*scan._sources, *sources))
     if coil_images or uncentred:
-        return dataclasses.replace(scan, _read=converted)
-    if scan.format not in (formats.TWIX, ismrmrd.FORMAT) and (suspicion := doubt(scan[len(scan) // 2].kspace)):
-        warn(f"{path} {suspicion}")
-    return scan
+        scan = conversions.from_coil_images(scan) if coil_images else conversions.centred(scan)
+    elif scan._is_cartesian and scan.format not in formats.RAW:
+        _check_appearance(scan)
+    if shift is not None:
+        scan = conversions.shifted(scan, shift)
+    return scan if voxel_size is None else conversions.with_voxel_size(scan, voxel_size)
 
 
-def _open(path: Path, variable: str | None, axes: str | Sequence[str] | None, holds_images: bool) -> Scan:
-    format = formats.recognise(path)
-    if format == formats.TWIX:
-        if variable is not None or axes is not None:
-            raise ValueError("a twix file describes itself, so --var and --axes do not apply")
-        return twix.twix_scan(path)
-    if format == formats.HDF5 and axes is None:
-        scan = ismrmrd.ismrmrd_scan(path, variable)
-        if scan is None and variable in (None, "kspace"):
-            scan = fastmri.fastmri_scan(path)
-        if scan is not None:
+def _with_trajectory(request: Request, source: str) -> tuple[Request, tuple[Path, ...]]:
+    """The request with the points that `source` holds, and the files that they are from."""
+    path, variable = formats.split_variable(source)
+    with reading(path):
+        format, arrays = formats.arrays(path, variable)
+        points = stored.choose(arrays, variable, "FILE:NAME", "trajectory")[1].read_all()
+        grid = request.grid or _stored_grid(arrays)
+    is_barts = format == formats.CFL
+    request = dataclasses.replace(request, trajectory=points, trajectory_is_barts=is_barts, grid=grid)
+    return request, cfl.pair(path) if is_barts else (path,)
+
+
+def _stored_grid(arrays: dict[str, stored.Stored]) -> Shape | None:
+    for name, array in arrays.items():
+        if name.lower() in stored.GRID_NAMES and math.prod(array.shape) in (2, 3) and not array.is_complex:
+            lengths = array.read_all().ravel()
+            if (lengths == np.rint(lengths)).all() and (lengths >= 1).all() and (lengths > 1).sum() >= 2:
+                return tuple(int(length) for length in lengths if length > 1)
+    return None
+
+
+def open_scan(path: Path, request: Request) -> Scan:
+    """By the first format that takes the file, which is a plain array if it does not describe itself."""
+    for format in formats.candidates(path):
+        if format.scan is not None and (scan := format.scan(path, request)) is not None:
             return scan
-    name, array = stored.choose(formats.arrays(path, format, variable), variable, "--var", "kspace")
-    if format == formats.CFL and axes is None:
-        return plain.bart_scan(path, array)
-    named = plain.Named(
-        array, axis_names.infer(array, holds_images) if axes is None else axis_names.parse(axes, array.shape)
-    )
-    notes = (f"variable: {name}",) * bool(name) + (f"axes{' assumed' * (axes is None)}: {named.describe()}",)
-    return named.scan(path, format, notes)
+        if format.arrays is not None:
+            scan = _array_scan(path, format.name, format.arrays(path, request.variable), request)
+            return dataclasses.replace(scan, _sources=cfl.pair(path) if format.name == formats.CFL else ())
+    raise ValueError("it holds no k-space")
+
+
+def _array_scan(path: Path, format: str, arrays: dict[str, stored.Stored], request: Request) -> Scan:
+    name, array = stored.choose(arrays, request.variable, "--var", "kspace")
+    notes: tuple[str, ...] = (f"variable: {name}",) if name else ()
+    is_assumed = request.axes is None
+    if request.trajectory is None and (own := _own_trajectory(arrays, array)):
+        request = dataclasses.replace(request, trajectory=own[1], grid=request.grid or _stored_grid(arrays))
+        notes += (f"trajectory: {own[0]}",)
+    if request.trajectory is not None:
+        shots = trajectories.match(array, request)
+        if shots is None:
+            raise ValueError(
+                f"the trajectory of shape {request.trajectory.shape} does not fit k-space of shape {array.shape}; "
+                "it needs 2 or 3 coordinates for each sample of one coil"
+            )
+        scan = shots.scan(path, format, request.grid, is_assumed)
+        return dataclasses.replace(scan, notes=(*notes, *scan.notes))
+    if request.axes is None:
+        named = Named(array, axis_names.infer(array, request.holds_images))
+    else:
+        named = Named(array, axis_names.parse(request.axes, array.shape))
+    return named.scan(path, format, (*notes, f"axes{' assumed' * is_assumed}: {named.describe()}"))
+
+
+def _own_trajectory(arrays: dict[str, stored.Stored], kspace: stored.Stored) -> tuple[str, Array] | None:
+    """An array beside the k-space that is named as a trajectory, and has a coordinate for each sample of a readout."""
+    for name, array in arrays.items():
+        lengths = [length for length in array.shape if length > 1]
+        has_coordinates = len(lengths) > 1 and (array.is_complex or bool({lengths[0], lengths[-1]} & {2, 3}))
+        if not stored.is_named_trajectory(name) or array is kspace or not has_coordinates:
+            continue
+        points = array.read_all()
+        if (points != np.rint(points)).any() or (points.real < 0).any():  # or else it lists the order of the lines
+            return name, points
+    return None
+
+
+def _check_appearance(scan: Scan) -> None:
+    """Only what `load`'s own options would mend; the reconstruction looks for the rest."""
+    kspace = scan[len(scan) // 2].kspace
+    if not np.isfinite(kspace).all():
+        return
+    if doubt := appearance.doubt_domain(kspace):
+        warn(f"{scan.path} {doubt}")
+    elif len(scan.grid) == 2:
+        diagnosis = appearance.diagnose(kspace, sampled_points(kspace))
+        if diagnosis is not None and diagnosis.cause is appearance.Cause.NOT_CARTESIAN:
+            raise FileError(f"{scan.path}: its k-space {diagnosis.text}")

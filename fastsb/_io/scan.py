@@ -8,10 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
+from fastsb import _notebook
 from fastsb._io.errors import reading
 from fastsb._io.geometry import Geometry
-from fastsb._runtime.centred import crop
-from fastsb._types import Array, Shape
+from fastsb._runtime.centred import crop, to_images
+from fastsb._types import Array, Shape, collect_warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,7 @@ class Scan:
     path, format
         Where it is from.
     coils, grid
-        Each frame's k-space is `(coils, *grid)`.
+        Each frame's k-space is `(coils, *grid)`. With a trajectory, `grid` is the image's.
     frame_axes
         The name and length of each axis along which frames are counted, slowest first.
     image_grid
@@ -79,6 +80,7 @@ class Scan:
     _is_cartesian: bool = field(default=True, repr=False)  # otherwise its frames have trajectories
     # The suffixes of the outputs that release 0.1 got wrong for this file; "*" stands for all of them.
     _wrong_in_0_1: frozenset[str] = field(default=frozenset(), repr=False)
+    _grid_in_0_1: Shape | None = field(default=None, repr=False)  # on which that release saved maps
 
     def __len__(self) -> int:
         return math.prod(self.frame_axes.values())
@@ -100,10 +102,42 @@ class Scan:
         """`(coils, *grid)` for one frame, ready for `reconstruct`; else `(frames, coils, *grid)`, for a batch."""
         if len(self) == 1:
             return self[0].kspace
-        stack = np.empty((len(self), self.coils, *self.grid), np.complex64)
+        shape = (self.coils, *self.grid) if self._is_cartesian else self[0].kspace.shape
+        stack = np.empty((len(self), *shape), np.complex64)
         for target, frame in zip(stack, self, strict=True):
+            if frame.kspace.shape != shape:
+                raise ValueError(f"the frames of {self.path} differ in their shots; read them one by one")
             target[:] = frame.kspace
         return stack
+
+    def _repr_html_(self) -> str:
+        """The middle frame's zero-filled image, beside what is known of the scan."""
+        counted = ", ".join(f"{name} {length}" for name, length in self.frame_axes.items())
+        summary: dict[str, object] = {"file": self.path.name, "format": self.format, "coils": self.coils}
+        summary |= {"grid": " x ".join(map(str, self.grid)), "frames": counted or 1}
+        if self._geometry is not None:
+            summary["voxel"] = " x ".join(f"{size:.3g}" for size in self._geometry.voxel) + " mm"
+        try:
+            with collect_warnings():
+                frame = self[len(self) // 2]
+        except (OSError, ValueError, MemoryError) as error:
+            return _notebook.html(None, summary | {"error": error})
+        if frame.trajectory is None:
+            sampled = frame.kspace.any(0)
+            summary |= {"sampled": f"{sampled.mean():.0%}", "picture": "zero-filled"}
+        else:
+            summary |= {"shots": " of ".join(map(str, frame.kspace.shape[1:])) + " samples", "picture": "gridded"}
+        with np.errstate(all="ignore"):
+            image = self.crop(_rough_image(frame, self.grid))
+        return _notebook.html(image, summary | {"notes": "; ".join(self.notes)}, self._pixel_aspect())
+
+    def _pixel_aspect(self) -> float:
+        """The height of a pixel over its width, in a plane of the grid's last two axes."""
+        if self._geometry is None:
+            return 1.0
+        sizes = self._geometry.voxel[: len(self.grid)]
+        height, width = (sizes[::-1] if self._readout else sizes)[-2:]
+        return height / width
 
     def _was_wrong_in_0_1(self, output: Path) -> bool:
         """Whether release 0.1 misread this file in a way that shows in such an output."""
@@ -114,3 +148,18 @@ class Scan:
         """The `image_grid` of an image, or of a stack of them."""
         grid = image.shape[-len(self.grid) :]
         return crop(image, tuple(map(min, grid, self.image_grid)))
+
+
+def _rough_image(frame: Frame, grid: Shape) -> Array:
+    """The root sum of squares, with what is missing left at zero, and each sample at its nearest point of the grid."""
+    image = np.zeros(grid, np.float32)
+    if frame.trajectory is not None:
+        indices = np.rint(frame.trajectory.reshape(-1, len(grid))).astype(int) + np.array(grid) // 2
+        nearest = np.ravel_multi_index(tuple(indices.T), grid, mode="clip")
+        counts = np.maximum(np.bincount(nearest, minlength=image.size), 1)
+    for coil in frame.kspace:
+        if frame.trajectory is not None:
+            real, imaginary = (np.bincount(nearest, part.ravel(), image.size) for part in (coil.real, coil.imag))
+            coil = ((real + 1j * imaginary) / counts).reshape(grid)
+        image = np.hypot(image, abs(to_images(coil, range(len(grid)))))
+    return image

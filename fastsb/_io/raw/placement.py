@@ -1,23 +1,19 @@
 """Where a raw file's counters and samples lie on a centred grid, when the header is right and when it is not."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from fastsb._types import Array, warn
+from fastsb._types import Array
 
 _LEAST_COVERAGE = 0.25  # of the header's matrix; partial Fourier and low resolution together stay above it
 
 
 class Placement(NamedTuple):
     length: int
-    shift: int  # from a counter to its index
-
-
-def usable_samples(row: Any, data: Array) -> Array:
-    """A readout without its discarded samples, in the forward direction."""
-    data = data[:, row["discard_pre"] : max(row["samples"] - row["discard_post"], 0)]
-    return data[:, ::-1] if row["reversed"] else data
+    shift: int  # from a counter to its index, which wraps round
+    overrun: bool = False  # by one point, as the stated centre is length / 2 - 1
+    doubt: str = ""  # why the header was not followed
 
 
 def _enclosing(before: int, after: int) -> int:
@@ -25,8 +21,8 @@ def _enclosing(before: int, after: int) -> int:
     return before + after if after == before + 1 else 2 * max(before, after)
 
 
-def place_readout(rows: Array, stated: int) -> int:
-    """The length of the readout axis. Each row's `centre` is changed to index its usable samples."""
+def place_readout(rows: Array, stated: int) -> Placement:
+    """The readout axis. Each row's `centre` is changed to index its usable samples."""
     counts = rows["samples"] - rows["discard_pre"] - rows["discard_post"]
     if counts.min() < 1:
         raise ValueError("a readout has no samples left once the discarded ones are dropped")
@@ -36,12 +32,17 @@ def place_readout(rows: Array, stated: int) -> int:
     mirrored = counts - 1 - centres
     rows["centre"] = np.where(rows["reversed"] & np.isin(mirrored, centres[~rows["reversed"]]), mirrored, centres)
     before, after = int(rows["centre"].max()), int((counts - rows["centre"]).max())
+    if stated // 2 >= before and stated - stated // 2 >= after and stated < 1.5 * _enclosing(before, after):
+        return Placement(stated, 0)
+    overrun = after == before + 2
+    if overrun:
+        rows["centre"] += 1
+        before, after = before + 1, after - 1
     needed = _enclosing(before, after)
-    if stated // 2 >= before and stated - stated // 2 >= after and stated < 1.5 * needed:
-        return stated
-    if stated:
-        warn(f"the header gives {stated} readout samples, and the readouts span {needed}; trusting the readouts")
-    return needed
+    if stated in (0, needed, counts.max()):  # some headers count only the acquired part of an asymmetric echo
+        return Placement(needed, 0, overrun)
+    doubt = f"the header gives {stated} readout samples, and the readouts span {needed}; trusting the readouts"
+    return Placement(needed, 0, overrun, doubt)
 
 
 def _strongest(counters: Array, energies: Array) -> tuple[int, bool]:
@@ -59,27 +60,35 @@ def place_counters(
     """Place by the stated centre. `energies` belong to the counters `sampled`, and show where the centre really is."""
     low, high = int(counters.min()), int(counters.max())
     if low == high:
-        if stated > 1 and name == "partition":
-            warn(f"the header gives {stated} partitions, and the counters one; trusting the counters")
-        return Placement(1, -low)
+        doubt = f"the header gives {stated} partitions, and the counters one; trusting the counters"
+        return Placement(1, -low, doubt=doubt if stated > 1 and name == "partition" else "")
     span = high - low + 1
     peak, is_clear = _strongest(sampled, energies)
 
     def is_centre(candidate: int) -> bool:
         return low <= candidate <= high and (not is_clear or abs(candidate - peak) <= max(span // 8, 2))
 
+    def overrunning(length: int, centre: int, doubt: str = "") -> Placement:
+        """The line at +length / 2 is the one at -length / 2 too. Or else the centre is misstated by one."""
+        return Placement(length, length // 2 - centre - (peak == centre + 1), True, doubt)
+
     centre = stated // 2 if centre is None else centre
     if centre and is_centre(centre):
         shift = stated // 2 - centre
-        if low + shift >= 0 and high + shift < stated and span >= _LEAST_COVERAGE * stated:
+        if span >= _LEAST_COVERAGE * stated and low + shift >= 0 and high + shift < stated:
             return Placement(stated, shift)
+        if span >= _LEAST_COVERAGE * stated and low + shift > 0 and high + shift == stated:
+            return overrunning(stated, centre)
     elif is_centre(stated // 2) and high < stated:
-        centre = stated // 2
-        warn(f"the header's central {name} is not where the signal is; taking {centre}, the middle of its {stated}")
-        return Placement(stated, 0)
+        doubt = (
+            f"the header's central {name} is not where the signal is; taking {stated // 2}, the middle of its {stated}"
+        )
+        return Placement(stated, 0, doubt=doubt)
     else:
         centre = low + span // 2 if is_centre(low + span // 2) else peak
+    doubt = f"the header gives {stated} {name}s, and the counters run from {low} to {high}; trusting the counters"
+    doubt = doubt if stated else ""
+    if high - centre == centre - low + 1:
+        return overrunning(span, centre, doubt)
     length = _enclosing(centre - low, high - centre + 1)
-    if stated:
-        warn(f"the header gives {stated} {name}s, and the counters run from {low} to {high}; trusting the counters")
-    return Placement(length, length // 2 - centre)
+    return Placement(length, length // 2 - centre, doubt=doubt)

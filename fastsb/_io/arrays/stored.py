@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,10 +10,18 @@ from typing import Any
 
 import numpy as np
 
+from fastsb._checks import arguments
 from fastsb._runtime import memory
 from fastsb._types import Array, Shape
 
 Index = tuple[int | slice, ...]
+"""For each axis, one position or all of it."""
+
+TRAJECTORY_NAMES = ("trajectory", "traj", "ktraj", "k_traj", "coord", "coords")
+GRID_NAMES = ("grid", "shape", "matrix", "image_shape", "img_shape")
+BESIDE_KSPACE = (*TRAJECTORY_NAMES, *GRID_NAMES)
+_USUAL_NAMES = {"trajectory": TRAJECTORY_NAMES, "image": ("image", "reconstruction_rss", "reconstruction", "reference")}
+_LARGEST_WINDOW = 1 << 28
 
 
 @dataclass(frozen=True)
@@ -21,6 +30,9 @@ class Stored:
     is_complex: bool
     read: Callable[[Index], Array]
     from_matlab: bool = False
+
+    def read_all(self) -> Array:
+        return arguments.numeric("the array", self.read((slice(None),) * len(self.shape)))
 
 
 def require_room(shape: Shape, itemsize: int = 16) -> None:
@@ -36,11 +48,32 @@ def raw(path: Path, offset: int, shape: Shape, dtype: np.dtype[Any], fortran: bo
         )
 
     def read(index: Index) -> Array:
-        part = np.memmap(path, dtype, "r", offset, shape, "F" if fortran else "C")[index]
-        require_room(part.shape)
-        return np.array(part)
+        require_room(tuple(n for n, part in zip(shape, index, strict=True) if isinstance(part, slice)))
+        if fortran:
+            return _read_part(path, offset, shape[::-1], dtype, index[::-1]).T
+        return _read_part(path, offset, shape, dtype, index)
 
     return Stored(shape, dtype.kind in "cV", read)
+
+
+def _read_part(path: Path, offset: int, shape: Shape, dtype: np.dtype[Any], index: Index) -> Array:
+    """Of a C-ordered array. Only a window is mapped at a time, as the address space may be limited."""
+    if not math.prod(shape):
+        return np.zeros(shape, dtype)[index]
+    if math.prod(shape) * dtype.itemsize <= _LARGEST_WINDOW:
+        return np.array(np.memmap(path, dtype, "r", offset, shape or (1,)).reshape(shape)[index])
+    stride = math.prod(shape[1:]) * dtype.itemsize
+    if not isinstance(index[0], slice):
+        return _read_part(path, offset + index[0] * stride, shape[1:], dtype, index[1:])
+    part = np.empty([n for n, own in zip(shape, index, strict=True) if isinstance(own, slice)], dtype)
+    step = _LARGEST_WINDOW // stride
+    for start in range(0, shape[0], step or 1):
+        if step:
+            window = (min(step, shape[0] - start), *shape[1:])
+            part[start : start + step] = _read_part(path, offset + start * stride, window, dtype, index)
+        else:
+            part[start] = _read_part(path, offset + start * stride, shape[1:], dtype, index[1:])
+    return part
 
 
 def whole(shape: Shape, is_complex: bool, load: Callable[[], Array], from_matlab: bool = False) -> Stored:
@@ -58,8 +91,12 @@ def is_number(dtype: np.dtype[Any]) -> bool:
     return dtype.kind in "biufc" or dtype.names in (("real", "imag"), ("r", "i"), ("re", "im"))
 
 
+def is_named_trajectory(name: str) -> bool:
+    return re.split("[./]", name.lower())[-1] in TRAJECTORY_NAMES
+
+
 def choose(arrays: dict[str, Stored], variable: str | None, option: str, wanted: str) -> tuple[str, Stored]:
-    """The named array, or the only one that could be the `wanted` "kspace", "maps", "mask" or "noise"."""
+    """The named array, or the only one that could be the `wanted` kspace, maps, mask, noise, trajectory or image."""
     listing = ", ".join(f"{name} {array.shape}" for name, array in arrays.items()) or "no numeric arrays"
     if variable is not None:
         for name in (variable, variable.strip("/"), variable.strip("/").replace("/", "."), variable.replace(".", "/")):
@@ -68,6 +105,11 @@ def choose(arrays: dict[str, Stored], variable: str | None, option: str, wanted:
         raise ValueError(f"it has no array named {variable!r}; it holds {listing}")
     if len(arrays) == 1:
         return next(iter(arrays.items()))
+    for name in _USUAL_NAMES.get(wanted, ()):
+        if name in arrays:
+            return name, arrays[name]
+    if wanted == "kspace":
+        arrays = {name: array for name, array in arrays.items() if not is_named_trajectory(name)}
     least = 1 if wanted == "mask" else 2
     fitting = {name: array for name, array in arrays.items() if sum(n > 1 for n in array.shape) >= least}
     # Masks are real and everything else is complex, unless nothing in the file is.

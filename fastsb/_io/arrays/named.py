@@ -7,10 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from fastsb._checks import arguments
-from fastsb._io import cfl
-from fastsb._io.axes import PARTS, SKIPPED, SPATIAL, Names
+from fastsb._io.arrays.axes import PARTS, SKIPPED, SPATIAL, Names
+from fastsb._io.arrays.stored import Stored
 from fastsb._io.scan import Frame, Scan
-from fastsb._io.stored import Stored
 from fastsb._types import Array
 
 _SINGLE = np.dtype(np.complex64)
@@ -68,12 +67,7 @@ class Named:
         def read(index: int) -> Frame:
             return Frame(self.read(index))
 
-        return Scan(path, format, self.length("coil"), self.grid, self.frame_axes(), self.grid, read, notes)
-
-
-def bart_scan(path: Path, array: Stored) -> Scan:
-    named = Named(array, cfl.DIMENSIONS)
-    if named.length("set") > 1:
-        raise ValueError("it has several sets along BART's dimension 4, so it holds maps or images, not k-space")
-    scan = named.scan(path, "BART cfl", (f"axes: {named.describe()}",))
-    return dataclasses.replace(scan, _bart_axes=tuple(map(SPATIAL.index, named.spatial)), _sources=cfl.pair(path))
+        return Scan(
+            path, format, self.length("coil"), self.grid, self.frame_axes(), self.grid, read, notes,
+            _wrong_in_0_1=frozenset((".nii", ".nii.gz")),  # which claimed an orientation
+        )  # fmt: skip

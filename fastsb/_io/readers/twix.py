@@ -5,30 +5,46 @@ damage that must be refused.
 """
 
 import ctypes
+import dataclasses
+import math
+import struct
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from fastsb._io import acquisitions
-from fastsb._io.errors import optional
-from fastsb._io.formats import TWIX
-from fastsb._io.header import Header, refuse_trajectory
+from fastsb._io.errors import optional, parsing
+from fastsb._io.raw import readouts
+from fastsb._io.raw.assembly import assemble
+from fastsb._io.raw.header import CARTESIAN, EPI, Header, names_epi
+from fastsb._io.request import Request
 from fastsb._io.scan import Scan
-from fastsb._types import Array
+from fastsb._types import Array, warn
 
+FORMAT = "Siemens twix"
 _NOT_IMAGE_DATA = (
     "RTFEEDBACK", "HPFEEDBACK", "REFPHASESTABSCAN", "PHASESTABSCAN", "PHASCOR", "RETRO_DUMMYSCAN", "noname60",
 )  # fmt: skip
+_MULTI_BAND_REFERENCE = ("SLICE_ACCEL_REFSCAN", "SLICE_ACCEL_PHASCOR")
 _COUNTERS = {
     "line": "Lin", "partition": "Par", "slice": "Sli", "contrast": "Eco", "phase": "Phs", "repetition": "Rep",
-    "set": "Set",
+    "set": "Set", "average": "Ave",
 }  # fmt: skip
-_TRAJECTORIES = {2: "radial", 4: "spiral", 8: "BLADE"}
-_INTEGRATED_REFERENCE, _SEPARATE_REFERENCE = 2, 4
+_FREE_COUNTERS = ("Ida", "Idb", "Idc", "Idd", "Ide")
+_TRAJECTORIES = {0: CARTESIAN, 1: CARTESIAN, 2: "radial", 4: "spiral", 8: "BLADE"}
+_SEPARATE_REFERENCE = {2: False, 4: True, 8: True}  # for each mode of the reference scan
 _DMA_LENGTH = (1 << 25) - 1
 _TRUNCATED = "it is truncated: the data end before the measurement does"
+
+
+def matches(path: Path, start: bytes) -> bool:
+    if len(start) < 32:
+        return False
+    first, second, _, _, offset = struct.unpack_from("<IIIIQ", start)
+    is_multi_measurement = first < 10000 and 1 <= second <= 64 and 10240 <= offset < 1 << 20
+    sections = (b"Config\0", b"Dicom\0", b"Meas", b"Phoenix\0")
+    return is_multi_measurement or (second < 64 and start[8:].startswith(sections))
 
 
 class _Records:
@@ -74,11 +90,12 @@ class _Records:
         def flagged(*flags: str) -> Array:
             return heads["EvalInfoMask"] & self.mask(*flags) != 0
 
-        rows = np.zeros(len(heads), acquisitions.READOUT)
+        rows = np.zeros(len(heads), readouts.READOUT)
+        other_data = flagged(*_NOT_IMAGE_DATA, *_MULTI_BAND_REFERENCE)
         rows["kind"] = np.select(
-            [flagged("NOISEADJSCAN"), flagged(*_NOT_IMAGE_DATA), flagged("PATREFANDIMASCAN"), flagged("PATREFSCAN")],
-            [acquisitions.NOISE, acquisitions.IGNORED, acquisitions.BOTH, acquisitions.CALIBRATION],
-            acquisitions.IMAGE,
+            [flagged("NOISEADJSCAN"), other_data, flagged("PATREFANDIMASCAN"), flagged("PATREFSCAN")],
+            [readouts.NOISE, readouts.IGNORED, readouts.BOTH, readouts.CALIBRATION],
+            readouts.IMAGE,
         )
         rows["source"], rows["reversed"] = positions, flagged("REFLECT")
         rows["dwell"] = np.nan  # noise is sampled at a bandwidth of its own, which the file does not give
@@ -90,21 +107,22 @@ class _Records:
         rows["discard_pre"], rows["discard_post"] = heads["CutOff"]["Pre"], heads["CutOff"]["Post"]
         for ours, theirs in _COUNTERS.items():
             rows[ours] = heads["Counter"][theirs]
+        free = [*(heads["Counter"][name] for name in _FREE_COUNTERS), heads["CoilSelect"]]
+        rows["free"][:, : len(free)] = np.stack(free, axis=1)
         rows["position"] = np.stack([heads["SliceData"]["SlicePos"][axis] for axis in ("Sag", "Cor", "Tra")], axis=1)
         rows["directions"] = _directions(heads["SliceData"]["Quaternion"])
         return rows
 
 
 def _directions(quaternions: Array) -> Array:
-    """A quaternion (w, x, y, z) rotates onto (phase, readout, slice), and the image runs against the first two."""
-    from scipy.spatial.transform import Rotation
-
-    directions = np.zeros((len(quaternions), 3, 3))
-    valid = abs(np.linalg.norm(quaternions.astype(float), axis=1) - 1) < 1e-2
-    if valid.any():
-        columns = Rotation.from_quat(quaternions[valid][:, [1, 2, 3, 0]]).as_matrix()
-        directions[valid] = columns.swapaxes(1, 2)[:, [1, 0, 2]] * np.array([[-1], [-1], [1]])
-    return directions
+    """Rows for (readout, phase, slice). A quaternion (w, x, y, z) rotates the axes onto (phase, readout, slice)."""
+    norms = np.linalg.norm(quaternions.astype(float), axis=1, keepdims=True)
+    w, x, y, z = (quaternions / norms).T
+    phase = (1 - 2 * (y * y + z * z), 2 * (x * y + w * z), 2 * (x * z - w * y))
+    readout = (2 * (x * y - w * z), 1 - 2 * (x * x + z * z), 2 * (y * z + w * x))
+    normal = (2 * (x * z + w * y), 2 * (y * z - w * x), 1 - 2 * (x * x + y * y))
+    directions = np.moveaxis(np.array([readout, phase, normal]), -1, 0)
+    return np.where(abs(norms[..., None] - 1) < 1e-2, directions, 0)
 
 
 def _number(protocol: Any, *path: str | int) -> float:
@@ -112,40 +130,73 @@ def _number(protocol: Any, *path: str | int) -> float:
     try:
         for step in path:
             protocol = protocol[step]
-        return float(int(protocol, 0) if isinstance(protocol, str) else protocol)
+        is_hexadecimal = isinstance(protocol, str) and protocol.startswith("0x")
+        value = float(int(protocol, 16) if is_hexadecimal else protocol)
     except (KeyError, IndexError, TypeError, ValueError):
         return 0.0
+    return value if math.isfinite(value) else 0.0
+
+
+def _first_number(protocol: dict[str, Any], *names: str) -> float:
+    """Each software version fills other sections."""
+    sections = ("Dicom", "Meas", "Config", "Spice", "MeasYaps")
+    return next(filter(None, (_number(protocol, section, name) for name in names for section in sections)), 0.0)
+
+
+def _oversampling(protocol: dict[str, Any], axis: str) -> float:
+    """Along "Phase" or "Slice". The protocol holds the share that is added."""
+    dialog = f"d{axis}OversamplingForDialog"
+    others = (f"fl{axis}OS", f"{axis.lower()}Oversampling", f"{axis}Oversampling", dialog)
+    return 1 + max(_number(protocol, "MeasYaps", "sKSpace", dialog) or _first_number(protocol, *others), 0)
+
+
+def _table_offset(protocol: dict[str, Any], axis: str) -> float:
+    return _first_number(protocol, f"lGlobalTablePos{axis}", f"GlobalTablePos{axis}", f"lScanRegionPos{axis}")
 
 
 def _header(protocol: dict[str, Any], heads: Array, rows: Array) -> Header:
     if (yaps := protocol.get("MeasYaps")) is None:
         raise ValueError("its protocol is damaged: the MeasYaps section is missing")
-    imaging = np.isin(rows["kind"], (acquisitions.IMAGE, acquisitions.BOTH))
-    if (trajectory := int(_number(yaps, "sKSpace", "ucTrajectory"))) > 1:
-        refuse_trajectory(_TRAJECTORIES.get(trajectory, "unknown trajectory"))
-    has_echo_train = _number(yaps, "sFastImaging", "lEPIFactor") > 1 and rows["reversed"][imaging].any()
-    if has_echo_train or any(name in str(yaps.get("tSequenceFileName")).lower() for name in ("ep2d", "ep3d", "ep_seg")):
-        refuse_trajectory("epi")
+    imaging = readouts.is_imaging(rows)
     if not imaging.any():
         raise ValueError("it has no imaging readouts")
-    is_volume = _number(yaps, "sKSpace", "ucDimension") == 4
-    x, y, z = (_number(yaps, "sSliceArray", "asSlice", 0, name) for name in ("dReadoutFOV", "dPhaseFOV", "dThickness"))
-    x, y, z = (x, y, z) if x and y else (1.0, 0.0, 0.0)  # the readout's oversampling holds even so
-    extra = (
-        _number(protocol, "Dicom", "flReadoutOSFactor") or 2.0,
-        1 + _number(yaps, "sKSpace", "dPhaseOversamplingForDialog"),
-        1 + is_volume * _number(yaps, "sKSpace", "dSliceOversamplingForDialog"),
-    )
-    lines, partitions = (int(_number(yaps, "sKSpace", name)) for name in ("lPhaseEncodingLines", "lPartitions"))
+
+    def kspace(name: str) -> int:
+        return int(_number(yaps, "sKSpace", name))
+
+    def fov(number: int) -> tuple[float, ...]:
+        names = ("dReadoutFOV", "dPhaseFOV", "dThickness")
+        return tuple(max(_number(yaps, "sSliceArray", "asSlice", number, name), 0) for name in names)
+
+    sequence = str(yaps.get("tSequenceFileName")).rpartition("\\")[2]
+    trajectory = _TRAJECTORIES.get(kspace("ucTrajectory"), "unknown trajectory")
+    has_echo_train = _number(yaps, "sFastImaging", "lEPIFactor") > 1 and rows["reversed"][imaging].any()
+    if trajectory == CARTESIAN and (has_echo_train or names_epi(sequence)):
+        trajectory = EPI
+    is_volume = kspace("ucDimension") == 4
+    x, y, z = fov(0) if all(fov(0)[:2]) else (1.0, 0.0, 0.0)  # the readout's oversampling holds even so
+    slices = range(len(np.unique(rows["slice"][imaging])))
+    contrasts = range(rows["contrast"][imaging].max() + 1)
+    echo_times = tuple(_number(yaps, "alTE", contrast) / 1e6 for contrast in contrasts)
+    has_echo_times = min(echo_times) > 0 and "pulseq" not in sequence.lower()  # which takes them from its own file
     first = heads[imaging][0]
     return Header(
-        encoded=(0, lines, partitions if is_volume else 1),
-        encoded_fov=(x * extra[0], y * extra[1], z * extra[2]),
+        encoded=(0, kspace("lPhaseEncodingLines"), kspace("lPartitions") if is_volume else 1),
+        encoded_fov=(
+            x * (_first_number(protocol, "flReadoutOSFactor") or 2.0),
+            y * _oversampling(protocol, "Phase"),
+            z * (_oversampling(protocol, "Slice") if is_volume else 1),
+        ),
+        recon=(max(kspace("lBaseResolution"), 0), 0, 0),
         recon_fov=(x, y, z),
         centres=(int(first["CenterLin"]) or None, int(first["CenterPar"]) or None),
-        separate_calibration={_INTEGRATED_REFERENCE: False, _SEPARATE_REFERENCE: True}.get(
-            int(_number(yaps, "sPat", "ucRefScanMode"))
-        ),
+        separate_calibration=_SEPARATE_REFERENCE.get(int(_number(yaps, "sPat", "ucRefScanMode"))),
+        trajectory=trajectory,
+        is_siemens=True,
+        table_offset=(_table_offset(protocol, "Sag"), _table_offset(protocol, "Cor"), _table_offset(protocol, "Tra")),
+        slices_are_alike=all(fov(number) == fov(0) for number in slices if all(fov(number))),
+        bands=max(int(_number(yaps, "sSliceAcceleration", "lMultiBandFactor")), 1),
+        echo_times=echo_times if has_echo_times else (),
     )
 
 
@@ -162,7 +213,9 @@ def _measurements(library: Any, file: BinaryIO, size: int) -> tuple[list[tuple[i
     ], False
 
 
-def twix_scan(path: Path) -> Scan:
+def scan(path: Path, request: Request) -> Scan:
+    if request.variable is not None or request.axes is not None:
+        raise ValueError("a twix file describes itself, so --var and --axes do not apply")
     library = optional("twixtools", "twix", "reading Siemens twix files")
     with path.open("rb") as file:
         measurements, is_vb = _measurements(library, file, path.stat().st_size)
@@ -173,16 +226,17 @@ def twix_scan(path: Path) -> Scan:
             protocol_length = int.from_bytes(file.read(4), "little")
             heads, positions = records.walk(file, start + protocol_length, end)
             file.seek(start)
-            protocol = library.twixprot.parse_twix_hdr(file)
+            with parsing():
+                protocol = library.twixprot.parse_twix_hdr(file)
             return protocol, heads, records.table(heads, positions)
 
         protocol, heads, rows = read(*measurements[-1])
         header = _header(protocol, heads, rows)
         # Earlier measurements are adjustments, with the body coil too. Only their noise is of use.
         for start, end in reversed(measurements[:-1]):
-            if not (rows["kind"] == acquisitions.NOISE).any():
+            if not (rows["kind"] == readouts.NOISE).any():
                 earlier = read(start, end)[2]
-                rows = np.concatenate([rows, earlier[earlier["kind"] == acquisitions.NOISE]])
+                rows = np.concatenate([rows, earlier[earlier["kind"] == readouts.NOISE]])
 
     def fetch(wanted: Array) -> Iterator[Array]:
         with path.open("rb") as file:
@@ -191,4 +245,12 @@ def twix_scan(path: Path) -> Scan:
                 blocks = np.frombuffer(file.read(records.length(coils, samples) - records.before_coils), "<c8")
                 yield blocks.reshape(coils, -1)[:, -samples:]
 
-    return acquisitions.assemble(path, TWIX, rows, fetch, header)
+    assembled = assemble(readouts.RawFile(path, FORMAT, header, rows, fetch), request)
+    wrong_in_0_1 = assembled._wrong_in_0_1
+    if references := np.count_nonzero(heads["EvalInfoMask"] & records.mask(*_MULTI_BAND_REFERENCE)):
+        wrong_in_0_1 |= {"*"}
+        if header.bands == 1:
+            warn(f"{references} readouts of a multi-band reference scan are left out, and slices are not separated")
+    if _oversampling(protocol, "Phase") != 1 + _number(protocol, "MeasYaps", "sKSpace", "dPhaseOversamplingForDialog"):
+        wrong_in_0_1 |= {"*"}
+    return dataclasses.replace(assembled, _wrong_in_0_1=wrong_in_0_1)

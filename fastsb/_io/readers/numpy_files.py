@@ -10,16 +10,26 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from fastsb._io import stored
+from fastsb._io.arrays import stored
+from fastsb._io.errors import parsing
 from fastsb._types import Array, Shape
 
 
+def is_npy(path: Path, start: bytes) -> bool:
+    return start.startswith(b"\x93NUMPY")
+
+
+def is_npz(path: Path, start: bytes) -> bool:
+    return start.startswith(b"PK\x03\x04")
+
+
 def _header(file: IO[bytes]) -> tuple[Shape, bool, np.dtype[Any]]:
-    version = npy.read_magic(file)
-    return (npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0)(file)
+    with parsing():
+        version = npy.read_magic(file)
+        return (npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0)(file)
 
 
-def npy_arrays(path: Path) -> dict[str, stored.Stored]:
+def npy_arrays(path: Path, variable: str | None) -> dict[str, stored.Stored]:
     with path.open("rb") as file:
         shape, fortran, dtype = _header(file)
         offset = file.tell()
@@ -30,13 +40,15 @@ def npy_arrays(path: Path) -> dict[str, stored.Stored]:
 
 
 def _inflate(path: Path, member: str) -> Array:
-    with zipfile.ZipFile(path) as archive, archive.open(member) as file:
+    with zipfile.ZipFile(path) as archive, archive.open(member) as file, parsing():
         return npy.read_array(file, allow_pickle=False)
 
 
-def npz_arrays(path: Path) -> dict[str, stored.Stored]:
+def npz_arrays(path: Path, variable: str | None) -> dict[str, stored.Stored]:
     arrays = {}
     with zipfile.ZipFile(path) as archive, path.open("rb") as outer:
+        if not any(name.endswith(".npy") for name in archive.namelist()):
+            raise ValueError("it is a zip archive or a spreadsheet, with no NumPy arrays; unpack it, or save it as CSV")
         for member in archive.infolist():
             if not member.filename.endswith(".npy"):
                 continue

@@ -1,0 +1,167 @@
+"""What each axis of a plain array means: as the user says, or as inferred where one reading is plausible."""
+
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastsb._checks import appearance, arguments
+from fastsb._io.arrays.stored import Stored
+from fastsb._io.request import SUPPLY_TRAJECTORY
+from fastsb._types import Shape
+
+Names = tuple[str, ...]
+
+SPATIAL = ("x", "y", "z")
+SKIPPED = "1"
+PARTS = "complex"
+_SYNONYMS = {
+    "coil": "c coils channel channels ch cha nc",
+    "x": "kx readout read ro col column columns width w sample samples",
+    "y": "ky pe line lines lin row rows height h shot shots spoke spokes interleaf interleaves arm arms",
+    "z": "kz partition partitions par",
+    "slice": "s slices sli",
+    "frame": "f frames batch b",
+    "repetition": "t time rep repetitions dynamic dynamics",
+    "phase": "phases phs",
+    "contrast": "e echo echoes contrasts",
+    "set": "m sets maps",
+    PARTS: "ri reim 2",
+    SKIPPED: "_ -",
+}
+_MEANINGS = {word: name for name, words in _SYNONYMS.items() for word in (name, *words.split())}
+_MOST_COILS = 128
+_LEAST_SIDE = 8
+_MOST_HINTS = 4
+_FRAME_NAMES = ("slice", "time", "contrast")
+_PYTHON = {
+    2: ["y x"],
+    3: ["coil y x", "z y x"],
+    4: ["coil z y x", "slice coil y x", "coil slice y x"],
+    5: ["frame coil z y x", "frame slice coil y x"],
+}
+_MATLAB = {
+    2: ["x y"],
+    3: ["x y coil", "x y z"],
+    4: ["x y z coil", "x y coil slice", "x y slice coil"],
+    5: ["x y z coil frame", "x y coil slice repetition"],
+}
+# With the coils next to the readout, as twixtools has them in Python, and mapVBVD in MATLAB.
+_AS_ACQUIRED = {
+    False: {3: ["y coil x"], 4: ["z y coil x", "slice y coil x"]},
+    True: {3: ["x coil y"], 4: ["x coil y z", "x coil y slice"]},
+}
+
+
+def parse(axes: str | Sequence[str], shape: Shape, least_spatial: int = 2) -> Names:
+    """A name for each axis, from "coil,y,x", "cyx" or a sequence. Axes of length 1 may be left out."""
+    if isinstance(axes, str):
+        words = re.findall(r"[^\s,;()\[\]'\"]+", axes.lower())
+        words = list(words[0]) if len(words) == 1 else words
+    elif isinstance(axes, Sequence) and all(isinstance(word, str) for word in axes):
+        words = [word.strip().lower() for word in axes]
+    else:
+        raise TypeError(f"axes must be text such as 'coil,y,x', not {axes!r}")
+    if any(word not in _MEANINGS for word in words):
+        raise ValueError(f"axes must be names from {', '.join(_SYNONYMS)}, such as 'coil,y,x'; got {axes!r:.80}")
+    names = [_MEANINGS[word] for word in words]
+    if len(names) == sum(length != 1 for length in shape):
+        names = [names.pop(0) if length != 1 else SKIPPED for length in shape]
+    if len(names) != len(shape):
+        raise ValueError(f"axes names {len(names)} axes, and the array has shape {shape}")
+    for name, length in zip(names, shape, strict=True):
+        if name != SKIPPED and names.count(name) > 1:
+            raise ValueError(f"axes names {name!r} twice")
+        if length != (expected := {SKIPPED: 1, PARTS: 2}.get(name, length)):
+            raise ValueError(f"axes calls an axis of length {length} {name!r}, which must have length {expected}")
+    if sum(name in SPATIAL for name in names) < least_spatial:
+        raise ValueError(f"axes must name at least two of x, y and z; got {axes!r:.80}")
+    return tuple(names)
+
+
+def peaked_axes(array: Stored, axes: list[int]) -> list[bool]:
+    """Whether the energy along each of `axes` peaks as it does in k-space: at the centre, or at 0 if uncentred."""
+    slowest = axes[-1] if array.from_matlab else axes[0]
+    count = array.shape[slowest]
+    picks = range(count) if math.prod(array.shape) < 1 << 22 else sorted({*range(0, count, -(-count // 8)), count // 2})
+    profiles = [np.zeros(length) for length in array.shape]
+    for pick in picks:
+        part = arguments.numeric(
+            "the array", array.read(tuple(pick if a == slowest else slice(None) for a in range(len(array.shape))))
+        )
+        energy = np.expand_dims(np.nan_to_num(abs(part).astype(np.float64)) ** 2, slowest)
+        for axis in axes:
+            profile = energy.sum(tuple(other for other in range(energy.ndim) if other != axis))
+            profiles[axis][pick if axis == slowest else slice(None)] += profile[0] if axis == slowest else profile
+    return [appearance.is_peaked(profiles[axis]) for axis in axes]
+
+
+def _readings(count: int, from_matlab: bool) -> list[Names]:
+    """The layouts in common use for `count` axes that are longer than 1."""
+    own, other = (_MATLAB, _PYTHON) if from_matlab else (_PYTHON, _MATLAB)
+    layouts = own.get(count, []) + [text for text in other.get(count, []) if "coil" in text]
+    return [tuple(text.split()) for text in layouts]
+
+
+def _sides_dominate(reading: Names, lengths: list[int]) -> bool:
+    sides = [n for name, n in zip(reading, lengths, strict=True) if name in SPATIAL]
+    others = [n for name, n in zip(reading, lengths, strict=True) if name not in SPATIAL]
+    return len(sides) == 2 == len(reading) - 1 and min(sides) > max(others)
+
+
+def _is_possible(reading: Names, lengths: list[int]) -> bool:
+    pairs = list(zip(reading, lengths, strict=True))
+    few_coils = all(n <= _MOST_COILS for name, n in pairs if name == "coil")
+    return few_coils and (len(pairs) == 2 or all(n >= _LEAST_SIDE for name, n in pairs if name in SPATIAL))
+
+
+def _guesses(peaked: list[bool], lengths: list[int]) -> list[Names]:
+    """For a layout that is not in common use: each choice of the coils among the axes that do not peak."""
+    others = [axis for axis, is_peaked in enumerate(peaked) if not is_peaked]
+    if sum(peaked) not in (2, 3) or len(others) > 1 + len(_FRAME_NAMES):
+        return []
+    guesses = []
+    for coil in others:
+        sides, frames = iter(SPATIAL[: sum(peaked)][::-1]), iter(_FRAME_NAMES)
+        roles = ("coil" if axis == coil else next(sides if peaked[axis] else frames) for axis in range(len(peaked)))
+        guesses.append(tuple(roles))
+    return [guess for guess in guesses if _is_possible(guess, lengths)]
+
+
+def _likely_readings(array: Stored, axes: list[int], holds_images: bool) -> tuple[list[Names], bool]:
+    """The layouts that the data leave open, and whether they are in common use."""
+    lengths = [array.shape[axis] for axis in axes]
+    readings = [reading for reading in _readings(len(axes), array.from_matlab) if _is_possible(reading, lengths)]
+    as_acquired = [tuple(text.split()) for text in _AS_ACQUIRED[array.from_matlab].get(len(axes), [])]
+    as_acquired = [reading for reading in as_acquired if _is_possible(reading, lengths)]
+    if len(axes) < 3 or (len(readings) == 1 and not as_acquired):
+        return readings, True
+    peaked = [False] * len(axes) if holds_images else peaked_axes(array, axes)
+    matching = [reading for reading in readings + as_acquired if [name in SPATIAL for name in reading] == peaked]
+    if matching == [("x", "y", "coil", "slice"), ("x", "y", "slice", "coil")] and axes == [0, 1, 2, 4]:
+        return [("x", "y", "coil", "repetition")], True  # MATLAB keeps the axis of a single slice
+    if not matching and len(readings) == 1:
+        return readings, True
+    # Coil images, or an object too small to peak: go by size, if that is clear.
+    matching = matching or [reading for reading in readings if _sides_dominate(reading, lengths)]
+    if not array.from_matlab:  # Python keeps its coils beside the grid
+        matching = [reading for reading in matching if " ".join(reading) not in ("coil slice y x", "x y slice coil")]
+    return (matching, True) if matching else (_guesses(peaked, lengths) + readings + as_acquired, False)
+
+
+def infer(array: Stored, holds_images: bool = False) -> Names:
+    """Name the axes of k-space. The data show which axes are k-space, and custom which of the rest holds the coils."""
+    names = [SKIPPED] * len(array.shape)
+    axes = [axis for axis, length in enumerate(array.shape) if length > 1]
+    if not array.is_complex and len(axes) > 2 and array.shape[axes[-1]] == 2:
+        names[axes.pop()] = PARTS
+    readings, are_customary = _likely_readings(array, axes, holds_images)
+    if len(readings) != 1 or not are_customary:
+        spelled = dict.fromkeys(",".join(reading + (PARTS,) * (PARTS in names)) for reading in readings)
+        options = " or ".join(f"--axes {text}" for text in list(spelled)[:_MOST_HINTS]) or "--axes, such as coil,y,x"
+        radial = f". If it is radial or spiral, {SUPPLY_TRAJECTORY}" * (not are_customary)
+        raise ValueError(f"cannot tell what the axes of shape {array.shape} are; say so with {options}{radial}")
+    for axis, name in zip(axes, readings[0], strict=True):
+        names[axis] = name
+    return tuple(names)

@@ -1,0 +1,142 @@
+"""Non-Cartesian k-space in a plain array, matched to its trajectory.
+
+Among the names of its axes, x is the readout, y the shots, and z the partitions.
+"""
+
+import dataclasses
+import itertools
+from pathlib import Path
+
+import numpy as np
+
+from fastsb._checks.trajectory import standard_trajectory
+from fastsb._io.arrays import axes as axis_names
+from fastsb._io.arrays.axes import PARTS, SKIPPED, SPATIAL, Names
+from fastsb._io.arrays.named import Named
+from fastsb._io.arrays.stored import Stored
+from fastsb._io.request import Request
+from fastsb._io.scan import Frame, Scan
+from fastsb._types import Array, Shape
+
+_SAMPLE_AXES = ("y", "z", "x")  # a shot of a stack comes with all its partitions, so that runs of shots make frames
+
+
+def coordinates_last(points: Array) -> Array:
+    """Real `(*samples, 2 or 3)`, without axes of length 1 or a coordinate that is always zero."""
+    given, points = points.shape, points.squeeze()
+    if points.dtype.kind == "c" and points.imag.any():
+        return np.stack([points.imag, points.real], -1)  # kx + i ky, on a grid of (y, x)
+    points = points.real
+    if points.ndim < 2 or not {points.shape[0], points.shape[-1]} & {2, 3}:
+        raise ValueError(f"a trajectory has 2 or 3 coordinates along its first or last axis; got shape {given}")
+    if points.shape[-1] not in (2, 3):
+        points = np.moveaxis(points, 0, -1)
+    if points.shape[-1] == 3:
+        for unused in (2, 0, 1):
+            if not points[..., unused].any():
+                return np.delete(points, unused, -1)
+    return points
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Shots:
+    kspace: Named
+    points: Array  # with the coordinates last
+    point_names: Names  # of its other axes
+
+    def scan(self, path: Path, format: str, grid: Shape | None, assumed: bool = False) -> Scan:
+        kspace, names = self.kspace, self.point_names
+        lengths = {name: kspace.length(name) for name in _SAMPLE_AXES}
+        if any(length > 1 and name not in names for name, length in lengths.items() if name != "z"):
+            raise ValueError(f"the trajectory lacks the readout or the shots of k-space with {kspace.describe()}")
+        is_stack = lengths["z"] > 1 and "z" not in names
+        if is_stack and grid is not None and len(grid) == 3 and grid[0] != lengths["z"]:
+            raise ValueError(f"grid {grid} does not fit a stack of {lengths['z']} partitions, which come first")
+        grid = grid[-2:] if is_stack and grid else grid
+        by_readout = np.moveaxis(self.points, names.index("x"), -2)
+        points, grid = standard_trajectory(by_readout, by_readout.shape[:-1], grid)
+        points = np.moveaxis(points, -2, names.index("x")).astype(np.float32, copy=False)
+        if is_stack and len(grid) == 3:
+            raise ValueError(f"a 3D trajectory must cover all the samples of k-space with {kspace.describe()}")
+        image_grid = (lengths["z"], *grid) if is_stack else grid
+        frame_axes = kspace.frame_axes()
+
+        def read(index: int) -> Frame:
+            position = dict(zip(frame_axes, np.unravel_index(index, tuple(frame_axes.values())), strict=True))
+            own = points[tuple(position.get(name, slice(None)) for name in names)]
+            own = _in_sample_order(own, [name for name in names if name in SPATIAL])
+            data = _in_sample_order(np.moveaxis(kspace.read(index), 0, -1), list(kspace.spatial))
+            if is_stack:
+                partitions = np.arange(lengths["z"], dtype=np.float32) - lengths["z"] // 2
+                own = np.insert(np.broadcast_to(own, (*lengths.values(), 2)), 0, 0, -1)
+                own[..., 0] = partitions[:, None]
+            data = np.ascontiguousarray(np.moveaxis(data, -1, 0)).reshape(-1, len(data) * lengths["z"], lengths["x"])
+            return Frame(data, trajectory=own.reshape(-1, lengths["x"], len(image_grid)).copy(), _grid=image_grid)
+
+        words = {"x": "readout", "y": "shot", "z": "partition"}
+        pairs = zip(kspace.names, kspace.array.shape, strict=True)
+        described = ", ".join(f"{words.get(name, name)} {length}" for name, length in pairs if length > 1)
+        notes = (f"axes{' assumed' * assumed}: {described}",)
+        coils = kspace.length("coil")
+        return Scan(path, format, coils, image_grid, frame_axes, image_grid, read, notes, _is_cartesian=False)
+
+
+def _in_sample_order(array: Array, names: list[str]) -> Array:
+    """From axes with these names and one more, to all the sample axes and that one."""
+    missing = [name for name in _SAMPLE_AXES if name not in names]
+    array = array.reshape(*[1] * len(missing), *array.shape)
+    return array.transpose(*((*missing, *names).index(name) for name in _SAMPLE_AXES), -1)
+
+
+def match(array: Stored, request: Request) -> Shots | None:
+    """Pair the axes of k-space with the trajectory's, by their lengths. None if they do not fit."""
+    assert request.trajectory is not None
+    points = coordinates_last(request.trajectory)
+    given = None if request.axes is None else axis_names.parse(request.axes, array.shape, least_spatial=1)
+    names = list(given or [SKIPPED] * len(array.shape))
+    axes = [axis for axis, length in enumerate(array.shape) if length > 1 and names[axis] not in (PARTS, "coil")]
+    if given is None and not array.is_complex and len(axes) > 1 and array.shape[axes[-1]] == 2:
+        names[axes.pop()] = PARTS
+    for candidate in (points, np.moveaxis(points.T, 0, -1)):
+        choices = [
+            chosen
+            for chosen in itertools.combinations(axes, candidate.ndim - 1)
+            if tuple(array.shape[axis] for axis in chosen) == candidate.shape[:-1]
+        ]
+        if given is not None:
+            required = {axis for axis in axes if names[axis] in ("x", "y")}
+            choices = [chosen for chosen in choices if required <= set(chosen)]
+        if not choices:
+            continue
+        chosen = choices[0 if array.from_matlab else -1]  # each language keeps its samples together in memory
+        if given is None:
+            _name_axes(array, names, axes, chosen, candidate)
+        elif "x" not in given:
+            raise ValueError("with a trajectory, axes must name the readout, as in 'coil,shot,readout'")
+        return Shots(Named(array, tuple(names)), candidate, tuple(names[axis] for axis in chosen))
+    return None
+
+
+def _name_axes(array: Stored, names: list[str], axes: list[int], chosen: tuple[int, ...], points: Array) -> None:
+    """Fill in `names`, given the axes that the trajectory has too."""
+    radius = np.nan_to_num(np.linalg.norm(points, axis=-1))
+    changes = [radius.std(axis).mean() for axis in range(radius.ndim)]
+    customary, other = (0, -1) if array.from_matlab else (-1, 0)
+    is_customary = changes[other] <= 2 * changes[customary]  # a readout runs towards the centre, or from it
+    outwards = chosen if is_customary == array.from_matlab else chosen[::-1]
+    is_volume = points.shape[-1] == 3 and len(chosen) > 2 and abs(outwards[2] - outwards[1]) == 1
+    shared = ["x", "y", *["z"] * is_volume, "repetition"]
+    rest = [axis for axis in axes if axis not in chosen]
+    if points.shape[-1] == 2 and len(rest) > 1:
+        peaked = dict(zip(axes, axis_names.peaked_axes(array, axes), strict=True))
+        for axis in [axis for axis in rest if peaked[axis]][:1]:
+            names[axis] = "z"
+            rest.remove(axis)
+    if len(chosen) > len(shared) or len(rest) > 2 - ("repetition" in shared[: len(chosen)]):
+        raise ValueError(
+            f"cannot tell what the axes of shape {array.shape} are; say so with --axes, from the names readout, shot, "
+            "partition, coil, slice and time"
+        )
+    rest.sort(key=lambda axis: abs(axis - outwards[0]))  # custom keeps the coils beside the samples
+    for axis, name in (*zip(outwards, shared, strict=False), *zip(rest, ("coil", "frame"), strict=False)):
+        names[axis] = name

@@ -1,0 +1,85 @@
+"""Matching the axes of an array, such as maps or a reference image, to the scan that it goes with."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from fastsb._checks import arguments
+from fastsb._io import cfl
+from fastsb._io.arrays.axes import PARTS, SKIPPED, SPATIAL, Names
+from fastsb._io.arrays.named import Named
+from fastsb._io.arrays.stored import Stored
+from fastsb._io.scan import Scan
+from fastsb._types import Shape
+
+_Layout = list[tuple[str, int]]
+# Where an output in BART's format has an axis of frames that is called otherwise there.
+_FROM_BART = {
+    "coefficient": ("set",),
+    "repetition": ("phase", "frame"),
+    "phase": ("frame", "repetition"),
+    "slice": ("frame",),
+}
+
+
+def _layouts(scan: Scan, grid: Shape, coils: int, from_matlab: bool) -> Iterator[_Layout]:
+    """The customary ones, the likeliest first. Python has the grid last, and MATLAB has it first."""
+    each_axis = [("slice" if name == "slice" else f"{name} axis", n) for name, n in scan.frame_axes.items()]
+    each_slice = [("slice", scan.frame_axes.get("slice", 1))]
+    sides = list(zip(SPATIAL, grid, strict=False))
+    for frames, sets, grid_first in itertools.product(
+        ([("frame", len(scan))], [], each_axis, each_slice),
+        range(1, arguments.MOST_SETS + 1),
+        (from_matlab, not from_matlab),
+    ):
+        others = [*frames, ("set", sets), ("coil", coils)]
+        yield [(name, n) for name, n in (sides + others[::-1] if grid_first else others + sides) if n > 1]
+
+
+def customary_names(array: Stored, scan: Scan, grid: Shape, coils: int) -> Names | None:
+    """Of the first customary layout that has the array's lengths."""
+    names = [SKIPPED] * len(array.shape)
+    axes = [axis for axis, length in enumerate(array.shape) if length > 1]
+    may_have_parts = not array.is_complex and len(axes) > 2 and array.shape[axes[-1]] == 2
+    # Maps are complex, so a last pair of reals is their parts. In an image it is more likely two frames.
+    for has_parts in ((True, False) if coils > 1 else (False, True)) if may_have_parts else (False,):
+        own = axes[:-1] if has_parts else axes
+        for layout in _layouts(scan, grid, coils, array.from_matlab):
+            if [n for _, n in layout] == [array.shape[axis] for axis in own]:
+                for axis, name in zip(axes, (*(name for name, _ in layout), PARTS), strict=False):
+                    names[axis] = name
+                return tuple(names)
+    return None
+
+
+def bart_orders(array: Stored, scan: Scan, grid: Shape) -> list[Shape]:
+    """The orders, of the grid axes of an array in BART's format, in which it has this grid.
+
+    The scan's own order in BART comes first. Then comes the file's, in which release 0.1 wrote every scan.
+    """
+    lengths, rank = Named(array, cfl.DIMENSIONS).grid, len(grid)
+    own = tuple(np.argsort(np.argsort(scan._bart_axes or range(rank))).tolist())
+    orders = dict.fromkeys((own, tuple(range(rank))) if len(lengths) == rank else ())
+    return [order for order in orders if tuple(lengths[axis] for axis in order) == grid]
+
+
+def frame_numbers(own: dict[str, int], scan: Scan) -> Callable[[int], int] | None:
+    """From a frame of the scan to that of an array with the frame axes `own`, if they fit."""
+    axes, count = scan.frame_axes, math.prod(own.values())
+
+    def in_scan(name: str) -> str:
+        name = name.removesuffix(" axis")
+        spellings = (other for other in _FROM_BART.get(name, ()) if other not in own)
+        return next((other for other in (name, *spellings) if other in axes), name)
+
+    names = list(map(in_scan, own))
+    if len(set(names)) == len(own) and [axes.get(name) for name in names] == list(own.values()):
+
+        def by_name(frame: int) -> int:
+            position = dict(zip(axes, np.unravel_index(frame, tuple(axes.values())), strict=True))
+            return int(np.ravel_multi_index([position[name] for name in names], tuple(own.values()))) if own else 0
+
+        return by_name
+    return (lambda frame: frame) if count == len(scan) else None

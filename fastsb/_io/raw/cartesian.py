@@ -1,0 +1,205 @@
+"""Placing a raw file's readouts on a grid."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from fastsb._calibration.preparation import crop_readout, mix_coils
+from fastsb._io.arrays.stored import require_room
+from fastsb._io.raw import ordering
+from fastsb._io.raw.header import Header, Triple
+from fastsb._io.raw.noise import measure_noise
+from fastsb._io.raw.orientation import PLACED_OUTPUTS, place_slices
+from fastsb._io.raw.placement import Placement, place_counters, place_readout
+from fastsb._io.raw.readouts import (
+    CALIBRATION,
+    FRAME_COUNTERS,
+    IMAGE,
+    Fetch,
+    Findings,
+    Frames,
+    RawFile,
+    frame_of,
+    is_imaging,
+    select,
+    usable_samples,
+)
+from fastsb._io.scan import Frame, Scan
+from fastsb._types import Array, Shape, warn
+
+
+@dataclasses.dataclass(frozen=True)
+class _Block:
+    """Where readouts go in (coils, partitions, lines, samples)."""
+
+    partitions: Placement
+    lines: Placement
+    samples: Placement
+    oversampling: float  # of the readout, to be removed
+
+    @property
+    def kept(self) -> int:
+        return max(round(self.samples.length / self.oversampling), 1)
+
+    @property
+    def grid(self) -> Shape:
+        return (self.partitions.length, self.lines.length, self.kept)[self.partitions.length == 1 :]
+
+    @property
+    def grid_in_0_1(self) -> Shape:
+        """That release made room for an overrun."""
+        partitions, lines, samples = (
+            axis.length + 2 * axis.overrun for axis in (self.partitions, self.lines, self.samples)
+        )
+        return (partitions, lines, max(round(samples / self.oversampling), 1))[-len(self.grid) :]
+
+    def fill(self, rows: Array, fetch: Fetch, coils: int, whitening: Array | None) -> tuple[Array, float]:
+        """The k-space, each sample the mean of its own readouts, and the factor by which that lowers the noise."""
+        shape = (self.partitions.length, self.lines.length, self.samples.length)
+        require_room((coils, *shape))
+        kspace, counts = np.zeros((coils, *shape), np.complex64), np.zeros(shape, np.float32)
+        for row, data in zip(rows, fetch(rows), strict=True):
+            data = usable_samples(row, data)
+            partition = (row["partition"] + self.partitions.shift) % shape[0]
+            line = (row["line"] + self.lines.shift) % shape[1]
+            start = shape[2] // 2 - row["centre"]
+            samples = slice(start, start + data.shape[1])
+            kspace[:, partition, line, samples] += data
+            counts[partition, line, samples] += 1
+        if not np.isfinite(kspace).all():
+            raise ValueError("its readouts contain NaN or infinity")
+        kspace /= np.maximum(counts, 1)
+        if self.kept < shape[2]:
+            kspace = crop_readout(kspace, -1, self.kept)
+        if whitening is not None:
+            kspace = mix_coils(whitening, kspace)
+        return kspace.reshape(coils, *self.grid), math.sqrt(np.mean(1 / counts[counts > 0])) if counts.any() else 1.0
+
+
+def _split_calibration(rows: Array, header: Header) -> tuple[Array, Array]:
+    """The readouts that belong in the image, and those of a separate calibration scan."""
+    imaging = rows[is_imaging(rows)]
+    rows = rows[rows["coils"] == imaging["coils"][0]]
+    only_calibration = rows[rows["kind"] == CALIBRATION]
+    separate = header.separate_calibration
+    if separate is None and len(only_calibration):  # an embedded block only fills the gaps between imaging lines
+        fields = ["line", "partition", *FRAME_COUNTERS]
+        separate = not set(imaging[fields].tolist()).isdisjoint(only_calibration[fields].tolist())
+    unlike = any(np.setdiff1d(only_calibration[name], imaging[name]).size for name in ("samples", "space"))
+    if separate or unlike:
+        return imaging, only_calibration
+    return rows[rows["kind"] >= IMAGE], only_calibration[:0]
+
+
+def _nearest(rows: Array, counters: dict[str, int]) -> Array:
+    """One frame of the same slice: this one if it has any rows, since calibration is often acquired only once."""
+    rows = select(rows, {"slice": counters["slice"]})
+    for name in FRAME_COUNTERS if len(rows) else ():
+        rows = select(rows, {name: rows[name][abs(rows[name] - counters[name]).argmin()]})
+    return rows
+
+
+def _place(raw: RawFile, image: Array) -> _Block:
+    """The header proposes, and the signal of one frame confirms."""
+    header, sample = raw.header, select(image, frame_of(image[len(image) // 2]))
+    readouts = (usable_samples(*pair).astype(complex) for pair in zip(sample, raw.fetch(sample), strict=True))
+    energies = np.array([np.vdot(readout, readout).real for readout in readouts])
+    lines, partitions = (
+        place_counters(name, image[name], header.encoded[axis], header.centres[axis - 1], sample[name], energies)
+        for axis, name in ((1, "line"), (2, "partition"))
+    )
+    block = _Block(partitions, lines, place_readout(image, header.encoded[0]), header.oversampling(0))
+    require_room((int(image["coils"][0]), partitions.length, lines.length, block.samples.length))
+    ordering.check(raw, image, sample, energies, lines.doubt)
+    return block
+
+
+def _unstated_oversampling(header: Header, block: _Block) -> float:
+    """By how much the readouts exceed a header that gives the base matrix. Its pixels are the squarer ones."""
+    base = header.encoded[0] or header.recon[0]
+    if block.oversampling > 1 or not base or block.samples.length < 1.2 * base or block.lines.doubt:
+        return 1.0
+    width, height = header.encoded_fov[:2] if all(header.encoded_fov[:2]) else (1.0, 1.0)
+    line_spacing = height / block.lines.length
+    as_stated, as_sampled = (abs(math.log(width / n / line_spacing)) for n in (base, block.samples.length))
+    return block.samples.length / base if as_stated < as_sampled else 1.0
+
+
+def _voxel(header: Header, block: _Block, unstated: float) -> Triple:
+    lengths = (block.samples.length / unstated, block.lines.length, block.partitions.length)
+    x, y, z = (fov / length for fov, length in zip(header.encoded_fov, lengths, strict=True))
+    if block.oversampling > 1 and header.recon_fov[0]:
+        x = header.recon_fov[0] / block.kept
+    return x, y, z or 1.0
+
+
+def cartesian_scan(raw: RawFile, findings: Findings) -> Scan:
+    header, fetch = raw.header, raw.fetch
+    image, separate = _split_calibration(raw.rows, header)
+    coils, frames = int(image["coils"][0]), Frames(image)
+    block = _place(raw, image)
+    unstated = _unstated_oversampling(header, block)
+    for doubt in filter(None, (block.partitions.doubt, block.samples.doubt * (unstated == 1))):
+        warn(doubt)
+    calibration_samples = place_readout(separate, 0) if len(separate) else block.samples
+    is_cropped = block.kept < block.samples.length
+    whitening, level = measure_noise(raw, image, is_cropped or unstated > 1)
+    embedded = image[image["kind"] >= CALIBRATION]
+
+    def calibration(own: Array, counters: dict[str, int]) -> Array | None:
+        if len(rows := _nearest(separate, counters)):
+            partitions, lines = (
+                Placement(int(np.ptp(rows[name])) + 1, -int(rows[name].min())) for name in ("partition", "line")
+            )
+            own_block = _Block(partitions, lines, calibration_samples, block.oversampling)
+            kspace = own_block.fill(rows, fetch, coils, whitening)[0]
+            return kspace.reshape(coils, *(1, *kspace.shape[1:])[-len(block.grid) :])
+        if (own["kind"] == IMAGE).all() and len(rows := _nearest(embedded, counters)):
+            return block.fill(select(image, frame_of(rows[0])), fetch, coils, whitening)[0]
+        return None
+
+    def read(index: int) -> Frame:
+        counters = frames.counters(index)
+        own = select(image, counters)
+        if not len(own):
+            warn(f"{raw.path} has no readouts for frame {index}")
+        kspace, averaging = block.fill(own, fetch, coils, whitening)
+        return Frame(kspace, calibration(own, counters), None if level is None else level * averaging)
+
+    is_volume, geometry = block.partitions.length > 1, None
+    if all(header.encoded_fov[:2]):
+        geometry = place_slices(header, image, frames, _voxel(header, block, unstated), is_volume, findings)
+    if unstated > 1 or block.grid != block.grid_in_0_1:
+        findings.wrong_in_0_1.add("*")
+    if level is not None and header.noise_bandwidth < 1 and is_cropped:
+        findings.notes.append(f"noise level corrected for the receiver's bandwidth of {header.noise_bandwidth:g}")
+    if geometry is None:
+        findings.wrong_in_0_1.update(PLACED_OUTPUTS)  # which claimed to be RAS
+    wanted = (
+        block.partitions.length / header.oversampling(2),
+        block.lines.length / header.oversampling(1),
+        block.kept / unstated,
+    )
+    notes = {
+        f"axes: coil, {'partition, ' * is_volume}line, readout": True,
+        f"readout oversampling removed: {block.samples.length} to {block.kept} samples": is_cropped,
+        f"the readouts are oversampled {unstated:.3g} times, which the header does not say": unstated > 1,
+        "coils whitened with the noise scan": whitening is not None,
+        "maps come from the separate calibration scan": len(separate) > 0,
+    }
+    return Scan(
+        raw.path,
+        raw.format,
+        coils,
+        block.grid,
+        frames.axes,
+        image_grid=tuple(max(round(length), 1) for length in wanted[-len(block.grid) :]),
+        _read=read,
+        notes=tuple(filter(notes.get, notes)),
+        whitening=whitening,
+        _geometry=geometry,
+        _echo_times=frames.echo_times(header),
+        _oversampling_removed=is_cropped,
+        _grid_in_0_1=block.grid_in_0_1,
+    )

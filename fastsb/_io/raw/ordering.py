@@ -1,0 +1,132 @@
+"""Whether a raw file's readouts are the Cartesian lines that their counters say: EPI, spokes, and unlabelled scans."""
+
+import math
+
+import numpy as np
+
+from fastsb._io.raw.header import refuse_epi
+from fastsb._io.raw.readouts import RawFile, usable_samples
+from fastsb._io.request import SUPPLY_TRAJECTORY
+from fastsb._types import Array, warn
+
+_FEWEST_LINES, _MOST_LINES, _MOST_COILS = 16, 512, 8
+_GHOST_GAIN, _REVERSAL_GAIN = 0.98, 0.95  # of an image's sum, once it is mended
+_DEEP = 10  # a valley's energy, under that of the peaks on both sides
+_SPIKE_SAMPLES = 3
+_LONGEST_TRAIN = 12
+_PHASES = np.arange(8) * np.pi / 8  # a further half turn only shifts the image
+_UNLABELLED = "line counter only counts the readouts, as in a Pulseq scan without labels"
+_REMEDY = "Label the sequence, or sort the readouts yourself and pass them as an array"
+
+
+def check(raw: RawFile, image: Array, frame: Array, energies: Array, header_doubt: str) -> None:
+    """Refuse, or give one warning that includes any doubt about the header's lines.
+
+    `frame` holds the readouts of one frame, and `energies` theirs.
+    """
+    plane = frame[frame["partition"] == frame["partition"][np.nan_to_num(energies).argmax()]]
+    plane = plane[np.unique(plane["line"], return_index=True)[1]]
+    only_counts = len(plane) == len(image) and (np.diff(image["line"]) == 1).all()
+    symptom = None
+    if (lines := _read_lines(raw, plane)) is not None:
+        if _all_cross_the_centre(lines):
+            raise ValueError(
+                "every readout passes through the centre of k-space, so it is a radial or spiral scan that is "
+                f"labelled as Cartesian; {SUPPLY_TRAJECTORY}"
+            )
+        if 0.25 < plane["reversed"].mean() < 0.75 and _has_ghost(lines, plane["line"], plane["reversed"]):
+            refuse_epi(" (its lines alternate in direction, and do not line up)")
+        symptom = _symptom(lines) if only_counts else None
+    if symptom:
+        warn(f"its {_UNLABELLED}, and {symptom}, so the image will be wrong. {_REMEDY}")
+    elif header_doubt and only_counts:
+        warn(f"{header_doubt}. Its {_UNLABELLED}, which is right only for one echo and one slice, with lines in order")
+    elif header_doubt:
+        warn(header_doubt)
+
+
+def _read_lines(raw: RawFile, plane: Array) -> Array | None:
+    """(lines, a few coils, samples) with a peak of 1, if there is enough to judge by."""
+    lengths = plane["samples"] - plane["discard_pre"] - plane["discard_post"]
+    if len(plane) < _FEWEST_LINES or lengths.min() < _FEWEST_LINES or np.ptp(lengths):
+        return None
+    coils = range(0, plane["coils"][0], math.ceil(plane["coils"][0] / _MOST_COILS))
+    in_time = np.argsort(plane["source"], kind="stable")
+    lines = np.zeros((len(plane), len(coils), lengths[0]), np.complex64)
+    for index, data in zip(in_time, raw.fetch(plane[in_time]), strict=True):
+        lines[index] = usable_samples(plane[index], data)[coils]
+    peak = abs(lines).max()
+    return lines / peak if 0 < peak < np.inf else None
+
+
+def _all_cross_the_centre(lines: Array) -> bool:
+    power = (abs(lines) ** 2).sum(1)
+    by_line, by_sample = power.sum(1), np.median(power, axis=0)
+    is_flat = np.percentile(by_line, 98) < 3 * np.percentile(by_line, 25)
+    return bool(is_flat and by_sample.max() > 50 * np.median(by_sample))
+
+
+def _symptom(lines: Array) -> str | None:
+    """What shows that the lines, in the order of their acquisition, are not those of one k-space."""
+    energies = np.sort((abs(lines) ** 2).sum(1), axis=1)[:, :-_SPIKE_SAMPLES].sum(1)
+    start = np.clip(energies.argmax() - _MOST_LINES // 2, 0, max(len(lines) - _MOST_LINES, 0))
+    central = lines[start : start + _MOST_LINES]
+    if _alternate_in_direction(central):
+        return "every second readout runs backwards, as in EPI or with bipolar echoes"
+    if train := _train_length(central):
+        return f"its readouts come in trains of {train}, which are several echoes or slices"
+    lower_peak = np.minimum(np.maximum.accumulate(energies), np.maximum.accumulate(energies[::-1])[::-1])
+    in_valley = (lower_peak > _DEEP * energies) & (lower_peak > 0.05 * energies.max()) & (energies > 0)
+    if in_valley.mean() > 0.1:
+        return "it crosses the centre of k-space several times, as with several segments, echoes, slices or partitions"
+    return None
+
+
+def _halves(lines: Array, counters: Array, second: Array) -> tuple[Array, Array]:
+    """For the images A and B of two groups of lines: |A|^2 + |B|^2 and conj(A) B, summed over the coils."""
+    halves = np.zeros((2, np.ptp(counters) + 1, *lines.shape[1:]), np.complex64)
+    halves[second.astype(int), counters - counters.min()] = lines
+    first_image, second_image = np.fft.ifft2(halves, axes=(1, 3))
+    return (abs(first_image) ** 2 + abs(second_image) ** 2).sum(1), (first_image.conj() * second_image).sum(1)
+
+
+def _column_sums(power: Array, cross: Array, phase: Array | float) -> Array:
+    """Of the image whose second group of lines is turned by `phase`. Ghosts spread its energy, and so raise them."""
+    turned = cross * np.exp(1j * np.asarray(phase)).astype(np.complex64)
+    return np.sqrt(np.maximum(power + 2 * turned.real, 0)).sum(0)
+
+
+def _has_ghost(lines: Array, counters: Array, backwards: Array) -> bool:
+    """Whether a delay and a phase between the two directions would clear the image."""
+    power, cross = _halves(lines, counters, backwards)
+    ramp = 2 * np.pi * np.fft.fftfreq(lines.shape[-1])
+    trials = (delay * ramp + phase for delay in np.arange(-4, 4.1, 0.25) for phase in _PHASES)
+    mended = min(_column_sums(power, cross, trial).sum() for trial in trials)
+    return bool(mended < _GHOST_GAIN * _column_sums(power, cross, 0.0).sum())
+
+
+def _alternate_in_direction(lines: Array) -> bool:
+    """Whether the image is clearer with every second line reversed, given the best phase for each column."""
+    counters = np.arange(len(lines))
+    odd = counters % 2 == 1
+
+    def clearest(candidate: Array) -> float:
+        power, cross = _halves(candidate, counters, odd)
+        return float(np.min([_column_sums(power, cross, phase) for phase in _PHASES], axis=0).sum())
+
+    return clearest(np.where(odd[:, None, None], lines[..., ::-1], lines)) < _REVERSAL_GAIN * clearest(lines)
+
+
+def _train_length(lines: Array) -> int | None:
+    """The period with which the likeness of neighbouring readouts changes. In one k-space it has none."""
+    profiles = np.fft.fft(lines, axis=-1)
+    norms = np.linalg.norm(profiles, axis=(1, 2), keepdims=True)
+    profiles /= np.where(norms > 0, norms, 1)
+    products = (profiles[1:] * profiles[:-1].conj()).sum(1)
+    for period in range(2, min(_LONGEST_TRAIN, len(products) // _FEWEST_LINES) + 1):
+        means = np.array([products[offset::period].mean(0) for offset in range(period)])
+        between = np.sum(abs(means - means.mean(0)) ** 2) / (period - 1)
+        within = np.mean([products[offset::period].var(0).sum() for offset in range(period)])
+        if between > 6 * within / (len(products) // period):
+            return period
+    return None

@@ -1,0 +1,125 @@
+"""The table of a raw file's readouts, and the frames that its counters describe."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastsb._io.raw.header import Header
+from fastsb._types import Array
+
+IGNORED, NOISE, IMAGE, CALIBRATION, BOTH = range(5)
+FRAME_COUNTERS = ("repetition", "set", "phase", "contrast", "slice")
+FREE_COUNTERS = 8
+READOUT = np.dtype(
+    [
+        ("source", np.int64),  # where the reader finds its samples; it grows with time
+        ("kind", np.int8),
+        ("reversed", bool),
+        ("correction", bool),  # flagged as a surface-coil correction scan, which imaging lines may be too
+        *((name, np.int32) for name in ("coils", "samples", "centre", "discard_pre", "discard_post")),
+        *((name, np.int32) for name in ("line", "partition", "average", "space", *FRAME_COUNTERS)),
+        ("free", np.uint16, FREE_COUNTERS),  # counters to which each sequence gives its own meaning
+        ("dwell", np.float32),  # 0 if it was never set, NaN if it cannot be known
+        ("position", np.float32, 3),
+        ("directions", np.float32, (3, 3)),  # readout, phase, slice, as the file has them
+        ("coordinates", np.int32),  # for each sample of a stored trajectory
+        ("extent", np.float32, (2, 3)),  # the least and the greatest of its first three coordinates
+    ]
+)
+Fetch = Callable[[Array], Iterator[Array]]
+"""Yields an array for each row of a table."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class RawFile:
+    path: Path
+    format: str
+    header: Header
+    rows: Array
+    fetch: Fetch  # of (coils, samples)
+    fetch_trajectory: Fetch | None = None  # of (samples, coordinates)
+
+
+@dataclasses.dataclass
+class Findings:
+    """What assembly has to tell, besides its warnings."""
+
+    notes: list[str] = dataclasses.field(default_factory=list)
+    wrong_in_0_1: set[str] = dataclasses.field(default_factory=set)  # see Scan
+
+
+def is_imaging(rows: Array) -> Array:
+    return np.isin(rows["kind"], (IMAGE, BOTH))
+
+
+def kept_samples(row: Any) -> slice:
+    return slice(row["discard_pre"], max(row["samples"] - row["discard_post"], 0))
+
+
+def usable_samples(row: Any, data: Array) -> Array:
+    """A readout without its discarded samples, in the forward direction."""
+    data = data[:, kept_samples(row)]
+    return data[:, ::-1] if row["reversed"] else data
+
+
+def label(*columns: Array) -> Array:
+    """A number from 0 for each row, equal where all the columns are, and in their lexical order."""
+    labels = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        values, ranks = np.unique(column, return_inverse=True)
+        labels = np.unique(labels * len(values) + ranks, return_inverse=True)[1]
+    return labels
+
+
+def slots(rows: Array) -> Array:
+    """A number that readouts share if no standard counter tells them apart."""
+    return label(*(rows[name] for name in ("line", "partition", "average", *FRAME_COUNTERS)))
+
+
+def occurrences(labels: Array) -> Array:
+    """For each label, how often it came before."""
+    order = np.argsort(labels, kind="stable")
+    counts = np.empty(len(labels), np.int64)
+    counts[order] = np.arange(len(labels)) - np.searchsorted(labels[order], labels[order])
+    return counts
+
+
+def select(rows: Array, counters: dict[str, int]) -> Array:
+    chosen = np.ones(len(rows), bool)
+    for name, value in counters.items():
+        chosen &= rows[name] == value
+    return rows[chosen]
+
+
+def frame_of(row: Any) -> dict[str, int]:
+    return {name: int(row[name]) for name in FRAME_COUNTERS}
+
+
+class Frames:
+    """The frames of the imaging readouts, with slices in spatial order and counting fastest."""
+
+    def __init__(self, image: Array) -> None:
+        slices = image[np.unique(image["slice"], return_index=True)[1]]
+        normal = np.nan_to_num(slices["directions"][0, 2])
+        positions = np.nan_to_num(slices["position"]).astype(np.float64)
+        heights = positions @ normal if normal.any() else positions[:, np.ptp(positions, axis=0).argmax()]
+        self.slices = slices[np.argsort(heights, kind="stable")]  # the first readout of each
+        self.values = {name: np.unique(image[name]) for name in FRAME_COUNTERS} | {"slice": self.slices["slice"]}
+        self.axes = {name: len(found) for name, found in self.values.items() if len(found) > 1}
+        self.count = math.prod(self.axes.values())
+        if self.count > len(image):
+            raise ValueError(f"its counters describe {self.count} frames, and it has {len(image)} imaging readouts")
+
+    def counters(self, index: int) -> dict[str, int]:
+        position = np.unravel_index(index, tuple(map(len, self.values.values())))
+        return {name: int(found[at]) for (name, found), at in zip(self.values.items(), position, strict=True)}
+
+    def echo_times(self, header: Header) -> tuple[float, ...] | None:
+        contrasts = self.values["contrast"]
+        if contrasts.max() >= len(header.echo_times):
+            return None
+        return tuple(header.echo_times[contrast] for contrast in contrasts)

@@ -1,0 +1,155 @@
+"""Which readouts belong to which image, where the flags and counters leave that open."""
+
+import numpy as np
+
+from fastsb._io.raw.readouts import (
+    CALIBRATION,
+    FREE_COUNTERS,
+    IGNORED,
+    IMAGE,
+    Findings,
+    RawFile,
+    frame_of,
+    is_imaging,
+    label,
+    occurrences,
+    select,
+    slots,
+    usable_samples,
+)
+from fastsb._types import Array, warn
+
+_BODY_COIL_CHANNELS = 2
+_COMPARED_PAIRS = 32
+_MOST_DRIFT = 0.05  # between two averages of a line, beyond their noise
+
+
+def leave_out_other_scans(raw: RawFile, findings: Findings) -> None:
+    """Mark as ignored what only looks like the image's readouts."""
+    rows = raw.rows
+    if not is_imaging(rows).any():
+        raise ValueError("it has no imaging readouts")
+    _settle_correction_scans(rows, findings)
+    imaging = is_imaging(rows)
+    body_coil = imaging & (rows["coils"] < min(rows["coils"][imaging].max(), _BODY_COIL_CHANNELS + 1))
+    if body_coil.any():
+        rows["kind"][body_coil] = IGNORED
+        findings.notes.append(f"{body_coil.sum()} readouts of the body coil left out")
+    imaging = is_imaging(rows)
+    if (others := imaging & (rows["space"] != main_space(rows))).any():
+        rows["kind"][others] = IGNORED
+        warn(f"{others.sum()} readouts belong to another encoding space, and so to another image; they are left out")
+    coils = np.unique(rows["coils"][is_imaging(rows)])
+    if len(coils) > 1 or coils[0] < 1:
+        raise ValueError(f"its imaging readouts must share their coils; they have {coils[:5]}")
+    if raw.header.bands > 1:
+        warn(
+            f"it is a multi-band scan, and fastsb does not separate slices: each image is the sum of {raw.header.bands}"
+        )
+
+
+def main_space(rows: Array) -> int:
+    """The encoding space of the image."""
+    imaging = rows[is_imaging(rows)]
+    if not imaging["correction"].all():
+        imaging = imaging[~imaging["correction"]]
+    return int(np.bincount(imaging["space"], imaging["coils"] + 1e-3, minlength=1).argmax())
+
+
+def _settle_correction_scans(rows: Array, findings: Findings) -> None:
+    """Siemens' converter gives the flag of a surface-coil correction scan to imaging lines with a gain correction.
+
+    Those are like the image's other lines and fill its gaps, where a scan of its own would repeat some.
+    """
+    flagged = rows["correction"] & (rows["kind"] >= IMAGE)
+    if not flagged.any():
+        return
+    plain = is_imaging(rows) & ~flagged
+    kept = flagged.copy()
+    if plain.any():
+        for name in ("coils", "samples", "space"):
+            kept &= np.isin(rows[name], rows[name][plain | (rows["kind"] == CALIBRATION) & ~flagged])
+        places = slots(rows)
+        repeats = np.isin(places[kept & is_imaging(rows)], places[plain])
+        if repeats.any():
+            kept[:] = False
+    rows["kind"][flagged & ~kept] = IGNORED
+    if kept.any():
+        findings.notes.append(f"{kept.sum()} readouts flagged as surface-coil correction are imaging lines, and kept")
+        findings.wrong_in_0_1.add("*")
+    if (flagged & ~kept).any():
+        findings.notes.append(f"{(flagged & ~kept).sum()} readouts of a surface-coil correction scan left out")
+
+
+def separate_images(rows: Array, findings: Findings) -> None:
+    """Make frames of readouts that have the same standard counters, and differ in their place or a free counter."""
+    used = rows["kind"] >= IMAGE
+    if not occurrences(slots(rows[is_imaging(rows)])).any():
+        return
+    places = np.nan_to_num(np.column_stack([rows["position"], 10 * rows["directions"].reshape(-1, 9)]))
+    candidates = [("slice", "their position", label(*np.round(places, 1).T))]
+    candidates += [("set", f"free counter {number}", rows["free"][:, number]) for number in range(FREE_COUNTERS)]
+    for axis, source, values in candidates:
+        if _tells_images_apart(rows[is_imaging(rows)], values[is_imaging(rows)], values_repeat=axis == "set"):
+            rows[axis][used] = label(rows[axis][used], values[used])
+            findings.notes.append(f"images that differ only in {source} are counted as {axis}s")
+            findings.wrong_in_0_1.add("*")
+
+
+def _tells_images_apart(image: Array, values: Array, values_repeat: bool) -> bool:
+    """Whether some lines come once for each value. A count of shots or heartbeats has far more values than that."""
+    places = slots(image)
+    distinct = np.unique(label(places, values), return_index=True)[1]
+    most = np.bincount(places[distinct]).max()
+    frames = 1 if values_repeat else len(np.unique(image["slice"]))
+    return bool(most > 1 and len(np.unique(values)) <= most * frames)
+
+
+def settle_repeated_lines(raw: RawFile, findings: Findings) -> bool:
+    """Lines that no counter tells apart are averages if they agree. Returns whether they became frames instead."""
+    imaging = np.flatnonzero(is_imaging(raw.rows))
+    image = raw.rows[imaging]
+    places = slots(image)
+    turns = occurrences(places)
+    if not turns.any():
+        return False
+    if _repeats_agree(raw, image, places, turns):
+        findings.notes.append(f"{np.count_nonzero(turns)} repeated readouts agree, and are taken as averages")
+        return False
+    counts = np.bincount(places)
+    if counts.min() < counts.max():
+        warn(
+            f"{np.count_nonzero(counts > 1)} lines come more than once with the same counters, and differ by more than "
+            "their noise. They are averaged, which is wrong if they are unlabelled navigators, echoes or references"
+        )
+        return False
+    # Echoes follow each other at once; repetitions each go through all the lines.
+    axis = "contrast" if np.mean(np.diff(places) == 0) > 0.4 else "repetition"
+    raw.rows[axis][imaging] = label(image[axis], turns)
+    findings.wrong_in_0_1.add("*")
+    warn(
+        f"each line comes {counts[0]} times with the same counters, and they differ too much for averages. They are "
+        f"taken as unlabelled echoes, slices or repetitions, and kept apart along the axis {axis!r}"
+    )
+    return True
+
+
+def _repeats_agree(raw: RawFile, image: Array, places: Array, turns: Array) -> bool:
+    """Compares repeats with their first readouts, near the centre of one frame, where the signal is."""
+    firsts = np.unique(places, return_index=True)[1]
+    repeats = np.flatnonzero(turns)
+    own = select(image, frame_of(image[repeats[0]]))
+    repeats = repeats[np.isin(image["source"][repeats], own["source"])]
+    distance = np.zeros(len(repeats))
+    for name, centre in zip(("line", "partition"), raw.header.centres, strict=True):
+        distance += abs(image[name][repeats] - (centre or np.median(own[name])))
+    signal = excess = noise = 0.0
+    for index in repeats[np.argsort(distance, kind="stable")[:_COMPARED_PAIRS]]:
+        pair = image[[firsts[places[index]], index]]
+        first, second = (usable_samples(*both).astype(complex) for both in zip(pair, raw.fetch(pair), strict=True))
+        if first.shape != second.shape:
+            return False
+        power = abs(first - second) ** 2
+        floor = power.shape[1] * np.median(power, axis=1).sum() / np.log(2) if power.size else 0.0
+        signal, excess, noise = signal + np.sum(abs(first) ** 2), excess + power.sum() - floor, noise + floor
+    return not (excess > _MOST_DRIFT**2 * signal and excess > noise / 2)

@@ -1,0 +1,41 @@
+"""NIfTI images, which serve as references."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastsb._io.arrays import stored
+from fastsb._io.errors import optional, parsing
+from fastsb._types import Array
+
+
+def matches(path: Path, start: bytes) -> bool:
+    return path.name.lower().endswith((".nii", ".nii.gz"))
+
+
+def _open(path: Path) -> Any:
+    nibabel = optional("nibabel", "nifti", "reading NIfTI")
+    with parsing():
+        return nibabel.load(path, mmap=False)
+
+
+def arrays(path: Path, variable: str | None) -> dict[str, stored.Stored]:
+    image = _open(path)
+
+    def values() -> Array:
+        with parsing():
+            return np.asarray(image.dataobj)
+
+    return {"": stored.whole(image.shape, image.get_data_dtype().kind == "c", values)}
+
+
+def directions(path: Path) -> Array | None:
+    """In rows, the LPS unit vectors along which its first three indices grow, if it has the scanner's orientation."""
+    image = _open(path)
+    if not image.header["sform_code"] and not image.header["qform_code"]:
+        return None
+    if bytes(image.header["descrip"]).startswith(b"fastsb 0.1") and image.header["sform_code"] != 1:
+        return None  # that release claimed RAS where it knew nothing
+    steps = image.affine[:3, :3].T * (-1, -1, 1)
+    return np.asarray(steps / np.linalg.norm(steps, axis=1, keepdims=True))

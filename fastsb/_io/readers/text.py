@@ -1,0 +1,97 @@
+"""Masks as tables of numbers, as programs, spreadsheets and editors save them."""
+
+import codecs
+import csv
+import re
+from pathlib import Path
+
+import numpy as np
+
+from fastsb._io.arrays import stored
+
+_WORDS = {"true": 1.0, "false": 0.0, "wahr": 1.0, "falsch": 0.0, "vrai": 1.0, "faux": 0.0}
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.ASCII)
+_Row = tuple[int, list[str]]  # the number of its line, and its cells
+
+
+def _decode(content: bytes) -> str:
+    """Only digits matter, so any code page will do."""
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return content.decode("utf-32", "replace")
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16", "replace")
+    if content[:2].count(0) == 1:
+        return content.decode("utf-16-le" if content[0] else "utf-16-be", "replace")
+    try:
+        return content.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return content.decode("latin-1")
+
+
+def matches(path: Path, start: bytes) -> bool:
+    return bool(start) and re.search(r"[\x00-\x08\x0e-\x19]", _decode(start)) is None
+
+
+def _number(cell: str) -> float | None:
+    cell = cell.lower()
+    return float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else _WORDS.get(cell)
+
+
+def _rows(text: str) -> list[_Row]:
+    lines = [(number, line.strip("\ufeff\x1a")) for number, line in enumerate(text.splitlines(), 1)]
+    lines = [(number, line) for number, line in lines if line.strip() and line.lstrip('" ')[:1] not in "#%"]
+    body = [line for _, line in lines[len(lines) // 2 :]]  # a title may hold any punctuation
+    delimiter = next((mark for mark in ";\t|," if any(mark in line.strip() for line in body)), None)
+    if delimiter == "," and all(re.fullmatch(r"\s*(\d+,\d+(e[+-]\d+)?\s+)+\d+,\d+\S*\s*", line) for line in body):
+        delimiter = None  # decimal commas, between spaces
+    rows = []
+    for number, line in lines:
+        line = re.sub(r"[\[\]]", " ", line)
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if delimiter else line.split()
+        cells = [cell.strip().strip("\"'=\u200b").strip() for cell in cells]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            rows.append((number, cells))
+    return rows
+
+
+def _counts(cells: list[str]) -> bool:
+    """Whether the cells are 0, 1, 2... or 1, 2, 3..., as the labels of rows and columns are."""
+    values = [_number(cell) for cell in cells]
+    return len(values) > 2 and values in (list(range(len(values))), list(range(1, len(values) + 1)))
+
+
+def _without_labels(rows: list[_Row]) -> list[_Row]:
+    """Titles and the names of columns and rows."""
+
+    def is_heading(cells: list[str]) -> bool:
+        filled = list(filter(None, cells))
+        return _counts(filled) or _counts(filled[1:]) or all(_number(cell) is None for cell in filled)
+
+    start = next((index for index, (_, cells) in enumerate(rows) if not is_heading(cells)), len(rows))
+    rows = rows[start:]
+    while rows and all(_number(cell) is None for cell in rows[-1][1]):
+        rows.pop()
+    while rows and all(len(cells) > 1 for _, cells in rows):
+        first = [cells[0] for _, cells in rows]
+        if not _counts(first) and any(_number(cell) is not None for cell in first):
+            break
+        rows = [(number, cells[1:]) for number, cells in rows]
+    return rows
+
+
+def arrays(path: Path, variable: str | None) -> dict[str, stored.Stored]:
+    stored.require_room((path.stat().st_size,))
+    rows = _without_labels(_rows(_decode(path.read_bytes())))
+    if not rows:
+        raise ValueError("it holds no table of numbers; a mask has a 0 or a 1 for each line or each point")
+    table = np.zeros((len(rows), len(rows[0][1])))
+    for values, (number, cells) in zip(table, rows, strict=True):
+        if len(cells) != len(values):
+            raise ValueError(f"line {number} has {len(cells)} values, and line {rows[0][0]} has {len(values)}")
+        for column, cell in enumerate(cells):
+            if (value := _number(cell)) is None:
+                raise ValueError(f"line {number} has {cell!r:.40} as value {column + 1}; expected 0 or 1")
+            values[column] = value
+    return {"": stored.whole(table.shape, False, table.view)}

@@ -1,0 +1,157 @@
+"""The images that a reconstruction is compared with: the user's own, or those of a fully sampled scan."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from fastsb._calibration.preparation import mix_coils
+from fastsb._checks import appearance, arguments
+from fastsb._io import cfl, formats, matching
+from fastsb._io.arrays import stored
+from fastsb._io.arrays.named import Named
+from fastsb._io.errors import reading
+from fastsb._io.load import open_scan
+from fastsb._io.readers import nifti
+from fastsb._io.request import Request
+from fastsb._io.scan import Scan
+from fastsb._runtime.centred import crop, to_images
+from fastsb._types import Array, Shape, warn
+
+_Reader = Callable[[int], Array]
+_FULLY_SAMPLED = 0.6  # of the grid; partial Fourier and a shutter stay above it
+_ALIGNED = 0.99  # the cosine between two axes
+
+
+def load_reference(source: str, scan: Scan) -> _Reader:
+    """A reader of each frame's reference: a float32 magnitude on `scan.image_grid`.
+
+    Of k-space or coil images, that is the root sum of squares over the coils.
+    """
+    path, variable = formats.split_variable(source)
+    with reading(path):
+        images = _reader(path, variable, scan)
+
+    def read(frame: int) -> Array:
+        with reading(path):
+            return arguments.finite("the reference", crop(images(frame), scan.image_grid))
+
+    return read
+
+
+def _magnitude(images: Array) -> Array:
+    return np.hypot.reduce(abs(images), dtype=np.float32)
+
+
+def _is_kspace(values: Array) -> bool:
+    """Whether `(coils, *grid)` peaks in the middle of every axis, and is spread out by its transform."""
+    energy = _magnitude(values).astype(float) ** 2
+    profiles = (energy.sum(tuple(set(range(energy.ndim)) - {axis})) for axis in range(energy.ndim))
+    if sum(map(appearance.is_peaked, profiles)) < 2:
+        return False
+    return bool(_magnitude(to_images(values, range(1, values.ndim))).max() ** 2 < energy.max())
+
+
+def _reader(path: Path, variable: str | None, scan: Scan) -> _Reader:
+    if formats.candidates(path, formats.IMAGES)[0] is formats.NIFTI:
+        return _from_nifti(path, scan)
+    if formats.describes_itself(path, variable):
+        return _from_scan(open_scan(path, Request(variable)), scan)
+    format, arrays = formats.arrays(path, variable)
+    _, array = stored.choose(arrays, variable, "FILE:NAME", "image")
+    for coils in dict.fromkeys((1, scan.coils)):
+        for grid in dict.fromkeys((scan.image_grid, scan.grid)):
+            if (reader := _from_array(array, format == formats.CFL, scan, grid, coils)) is not None:
+                return reader
+    if array.is_complex and sum(length > 1 for length in array.shape) > 2:
+        return _from_scan(open_scan(path, Request(variable)), scan)
+    raise ValueError(_misfit(f"an image of shape {array.shape}", scan))
+
+
+def _misfit(reference: str, scan: Scan) -> str:
+    return f"{reference} is no reference for {len(scan)} frame{'s' * (len(scan) > 1)} of {scan.image_grid}"
+
+
+def _from_array(array: stored.Stored, is_bart: bool, scan: Scan, grid: Shape, coils: int) -> _Reader | None:
+    names = cfl.DIMENSIONS if is_bart else matching.customary_names(array, scan, grid, coils)
+    orders = matching.bart_orders(array, scan, grid) if is_bart else [tuple(range(len(grid)))]
+    if names is None or not orders:
+        return None
+    named = Named(array, names)
+    number = matching.frame_numbers(named.frame_axes(keep=("set",)), scan)
+    if number is None:
+        return None
+
+    def values(frame: int) -> Array:
+        part = named.read(number(frame), ("set", "coil"))
+        return part.reshape(-1, *(named.grid if is_bart else grid)).transpose(0, *(1 + axis for axis in orders[0]))
+
+    middle = values(len(scan) // 2)
+    if not middle.imag.any() or not _is_kspace(middle):
+        return lambda frame: _magnitude(values(frame))
+    _doubt_sampling(middle)
+    return lambda frame: _combined(values(frame), None, scan)
+
+
+def _doubt_sampling(kspace: Array) -> None:
+    if (sampled := kspace.any(0).mean()) < _FULLY_SAMPLED:
+        warn(f"only {sampled:.0%} of the reference's k-space is sampled, so it is no true reference")
+
+
+def _combined(kspace: Array, whitening: Array | None, scan: Scan) -> Array:
+    """With the coils weighted as the scan's are, which shades its image."""
+    if len(kspace) == scan.coils:
+        if whitening is not None:
+            kspace = mix_coils(np.linalg.pinv(whitening), kspace)
+        if scan.whitening is not None:
+            kspace = mix_coils(scan.whitening, kspace)
+    magnitude = np.zeros(kspace.shape[1:], np.float32)
+    for coil in kspace:
+        magnitude = np.hypot(magnitude, abs(to_images(coil, range(coil.ndim))), dtype=np.float32)
+    return magnitude
+
+
+def _from_scan(full: Scan, scan: Scan) -> _Reader:
+    if not full._is_cartesian:
+        raise ValueError("it has a trajectory; reconstruct it first, and pass that image as the reference")
+    # Raw files have the readout last, and BART has it first.
+    is_transposed = {full.format, scan.format} & {*formats.RAW} and formats.CFL in (full.format, scan.format)
+    grid = full.grid[::-1] if is_transposed else full.grid
+    number = matching.frame_numbers(full.frame_axes, scan)
+    fits = len(grid) == len(scan.grid) and all(
+        length in (kept, whole, 2 * whole) for length, kept, whole in zip(grid, scan.image_grid, scan.grid, strict=True)
+    )
+    if number is None or not fits:
+        raise ValueError(_misfit(f"a scan with {len(full)} of {full.grid}", scan))
+    _doubt_sampling(full[len(full) // 2].kspace)
+
+    def read(frame: int) -> Array:
+        image = _combined(full[number(frame)].kspace, full.whitening, scan)
+        return image.T if is_transposed else image
+
+    return read
+
+
+def _from_nifti(path: Path, scan: Scan) -> _Reader:
+    """It has the readout first, slices third and time fourth, unless its orientation says otherwise."""
+    values = nifti.arrays(path, None)[""].read_all()
+    given, rank = values.shape, len(scan.grid)
+    values = _turned_like(values.reshape(*(*given, 1)[:3], -1), nifti.directions(path), scan)
+    images = values.reshape(*values.shape[:rank], -1, order="F")
+    images = images.T if scan._readout else np.moveaxis(images, -1, 0)
+    if images.shape[1:] not in (scan.image_grid, scan.grid) or len(images) not in (1, len(scan)):
+        raise ValueError(_misfit(f"an image of shape {given}", scan))
+    return lambda frame: _magnitude(images[None, frame % len(images)])
+
+
+def _turned_like(values: Array, directions: Array | None, scan: Scan) -> Array:
+    """A scanner's own image may have its axes in another order, or flipped. It is never resampled."""
+    if directions is None or scan._geometry is None or scan._geometry.directions is None:
+        return values
+    cosines = scan._geometry.directions[0] @ directions.T
+    if abs(cosines[: len(scan.grid)]).max(1).min() < _ALIGNED:
+        raise ValueError("its planes are turned against the scan's; resample it to the scan's grid first")
+    order = abs(cosines[:2]).argmax(1).tolist()
+    order.append(3 - sum(order))
+    flipped = tuple(axis for axis in range(3) if cosines[axis, order[axis]] < 0)
+    return np.flip(values.transpose(*order, 3), flipped)

@@ -1,0 +1,18 @@
+"""What the caller says about a file, for the reader of its format."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from fastsb._types import Array, Shape
+
+SUPPLY_TRAJECTORY = "supply the k-space positions with --trajectory FILE (trajectory=)"
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    variable: str | None = None
+    axes: str | Sequence[str] | None = None
+    holds_images: bool = False
+    trajectory: Array | None = None  # as its file has it
+    trajectory_is_barts: bool = False  # so its axes are BART's dimensions, and its coordinates (x, y, z)
+    grid: Shape | None = None
