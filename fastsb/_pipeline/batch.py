@@ -16,7 +16,7 @@ from fastsb._checks import arguments
 from fastsb._io.scan import Frame, Scan
 from fastsb._method import footprint
 from fastsb._pipeline.frame import NoMapsError, blank_result, solve_frame
-from fastsb._pipeline.sharing import calibration_for, sent
+from fastsb._pipeline.sharing import SliceCalibration, calibration_for, sent
 from fastsb._result import Result
 from fastsb._runtime import memory
 from fastsb._runtime.executors import as_executor, in_order, thread_executor
@@ -74,14 +74,15 @@ class _Outcome(NamedTuple):
 
 
 def _solve(
-    item: Any, maps: Any, mask: Any, *, settings: Settings, threads: int, share_maps: bool | None,
+    item: Any, maps: Any, mask: Any, *, settings: Settings, threads: int,
+    calibration: Callable[[Frame, Any], SliceCalibration | None],
     solver: Solver | None, stop: threading.Event | None,
 ) -> tuple[Result, NoMapsError | None]:  # fmt: skip
     callback = None if stop is None else lambda _: stop.is_set()
     if solver is not None and not isinstance(item, Frame):
         return solver.solve(item, callback=callback), None
     frame = item if isinstance(item, Frame) else Frame(item)
-    shared = calibration_for(frame, mask, share_maps) if maps is None else None
+    shared = calibration(frame, mask) if maps is None else None
     try:
         result = solve_frame(frame, maps, mask, settings=settings, threads=threads, callback=callback, shared=shared)
     except NoMapsError as error:
@@ -182,8 +183,9 @@ def reconstruct_batch(
     is_one_problem = maps is not None and masks is not None and each_map[1] and each_mask[1]
     if executor is None and is_one_problem and not isinstance(first[0], Frame):
         solver = Solver(next(each_map[0]), next(each_mask[0]), settings, threads)
+    calibration = functools.partial(calibration_for, share_maps=share_maps, is_fresh=isinstance(kspaces, Scan))
     solve = functools.partial(
-        _solve, settings=settings, threads=threads, share_maps=share_maps, solver=solver,
+        _solve, settings=settings, threads=threads, calibration=calibration, solver=solver,
         stop=stop if executor is None else None,
     )  # fmt: skip
 
@@ -191,7 +193,7 @@ def reconstruct_batch(
         items = _paired(itertools.chain(first, rest), maps=each_map, masks=each_mask)
         for index, (item, own_maps, mask) in enumerate(items):
             if executor is not None and isinstance(item, Frame):
-                item = sent(item, calibration_for(item, mask, share_maps) if own_maps is None else None)
+                item = sent(item, calibration(item, mask) if own_maps is None else None)
             work = functools.partial(solve, item, own_maps, mask)
             if executor is None and len(shape := _shape(item)) in (3, 4):
                 size = footprint.reconstruction_bytes(shape, 1, np.dtype(np.complex64), settings, copies=1)

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from fastsb._checks import arguments
 from fastsb._io.scan import Frame, Scan
 from fastsb._method import solve
-from fastsb._pipeline.axes import frames_along, series_axis, within_slice
+from fastsb._pipeline.axes import frames_along, place_of, series_axis, within_slice
 from fastsb._pipeline.frame import frame_maps
-from fastsb._pipeline.sharing import CalibrationCache, FrameGroups, groups_of, masked
+from fastsb._pipeline.sharing import CalibrationCache, FrameGroups, calibration_for, groups_of, masked
 from fastsb._result import Callback, Result
 from fastsb._settings import Settings
 
@@ -32,6 +32,7 @@ def solve_frames(
     frames: Sequence[Frame],
     axis: str | None,
     maps: ArrayLike | None,
+    masks: Any = None,
     *,
     settings: Settings,
     threads: int | None,
@@ -43,7 +44,7 @@ def solve_frames(
         settings = dataclasses.replace(settings, periodic=True)
     trajectories = None if frames[0].trajectory is None else [frame.trajectory for frame in frames]
     return solve.solve_series(
-        [frame.kspace for frame in frames], maps, None, settings=settings, threads=threads, callback=callback,
+        [frame.kspace for frame in frames], maps, masks, settings=settings, threads=threads, callback=callback,
         stated_noise=_stated_noise(frames), trajectory=trajectories, grid=frames[0]._grid, sets=sets,
     )  # fmt: skip
 
@@ -60,8 +61,8 @@ def solve_scan(
     """A scan of one slice. With several axes, such as the echoes of a cine, it holds several series."""
     if (slices := scan.frame_axes.get("slice", 1)) > 1:
         raise ValueError(
-            f"a series is of one slice, and {scan.path} has {slices}. Use reconstruct_files with "
-            "Options(series='auto'), or --series; or, if they are not slices, name the axis: load(path, axes=...)"
+            f"a series is of one slice, and {scan.path} has {slices}. Pass a list of one slice's frames, or use "
+            "--series on the whole file; if they are not slices, name the axis with load(path, axes=...)"
         )
     axis = series_axis(scan.frame_axes)
     groups = _masked_groups(scan, masks)
@@ -81,6 +82,25 @@ def solve_scan(
         image[list(numbers)] = result.image
     timings = {name: sum(result.timings[name] for result in results) for name in results[0].timings}
     return dataclasses.replace(results[0], image=image, timings=timings)
+
+
+def solve_listed_frames(
+    frames: Sequence[Frame],
+    maps: ArrayLike | None,
+    masks: Any,
+    *,
+    settings: Settings,
+    threads: int | None,
+    callback: Callback | None,
+) -> Result:
+    """Frames that the caller has picked. They need not make a whole cycle, so they are periodic only if so set."""
+    origins = [frame._origin for frame in frames if frame._origin is not None]
+    slices = {place_of(scan.frame_axes, number).get("slice", 0) for scan, number in origins}
+    if len(slices) > 1:
+        raise ValueError(f"a series is of one slice, and these frames are of {len(slices)}; slices count fastest")
+    if maps is None and frames[0].calibration is not None:
+        maps = frame_maps(frames[0], calibration_for(frames[0], share_maps=True), 1, threads)
+    return solve_frames(frames, None, maps, masks, settings=settings, threads=threads, callback=callback)
 
 
 def _masked_groups(scan: Scan, masks: Any) -> FrameGroups:

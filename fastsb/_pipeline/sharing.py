@@ -170,9 +170,9 @@ def _is_as_read(frame: Frame, scan: Scan, number: int) -> bool:
 
 
 def calibration_for(
-    frame: Frame, mask: ArrayLike | None = None, share_maps: bool | None = None
+    frame: Frame, mask: ArrayLike | None = None, share_maps: bool | None = None, *, is_fresh: bool = False
 ) -> SliceCalibration | None:
-    """What a frame that the caller hands in shares with the others of its scan."""
+    """What a frame shares with the others of its scan. One that `is_fresh` has not been in the caller's hands."""
     if isinstance(frame, SentFrame):
         return None if share_maps is False else frame._shared
     if frame._origin is None:
@@ -181,7 +181,9 @@ def calibration_for(
     if scan.coils == 1 or not within_slice(scan.frame_axes):
         return None
     groups = groups_of(scan, mask, share_maps)
-    if _is_as_read(frame, scan, number):
+    if not groups.shared_axes and has_calibration_region(frame):
+        return None
+    if is_fresh or _is_as_read(frame, scan, number):
         return groups.calibration(number, frame)
     if groups.shared_axes:
         warn("the frame's k-space is not as it was read, so it gets maps of its own, and a phase of its own with them")

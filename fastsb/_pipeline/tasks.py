@@ -9,6 +9,7 @@ import numpy as np
 
 from fastsb._calibration.preparation import mix_coils, sampled_points
 from fastsb._io.scan import Frame
+from fastsb._pipeline.axes import series_axis
 from fastsb._pipeline.comparison import Scores, full_image, magnitude, scores
 from fastsb._pipeline.frame import NoMapsError, blank_result, solve_frame
 from fastsb._pipeline.job import Job, Workers
@@ -73,6 +74,7 @@ def _images(
 ) -> list[Image]:
     scan, images = source.scan, []
     pictured = source.numbers[len(source.numbers) // 2] if job.picture is not None else None
+    could_be_series = source.series_axis is None and series_axis(source.source.frame_axes) is not None
     solved = result.image[None] if source.series_axis is None else result.image
     for number, values, frame, full in zip(numbers, solved, prepared.frames, prepared.full, strict=True):
         if number not in source.positions:
@@ -88,7 +90,8 @@ def _images(
             found = scores(magnitude(values, len(scan.grid)), reference)
         if number == pictured:
             overview = Overview(scan, frame, result, magnitude(values, len(scan.grid)), reference, found)
-        images.append(Image(number, values, found, _sampling_digest(frame), overview))
+        sampling = _sampling_digest(frame) if could_be_series else None
+        images.append(Image(number, values, found, sampling, overview))
     return images
 
 
