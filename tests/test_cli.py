@@ -65,6 +65,28 @@ def test_demo(capsys):
             assert picture.width == 3 * 256
 
 
+def test_after_the_demo_a_default_run_needs_no_other_kernel():
+    code = """
+        import gc, numba, numpy as np, fastsb
+        from fastsb._cli.main import main
+        from tests.helpers import scan
+
+        def kernels():
+            found = (each for each in gc.get_objects() if isinstance(each, numba.core.dispatcher.Dispatcher))
+            return {(each.__name__, str(signature)) for each in found for signature in each.signatures}
+
+        assert main(["demo", "--threads", "1"]) == 0
+        loaded = kernels()
+        for grid in ((110, 61), (23, 24, 20)):
+            for coils, pattern, threads in ((1, "lines", 2), (1, "poisson", 1), (8, "lines", 1), (8, "random", 2)):
+                np.save("scan.npy", scan(grid, coils, pattern=pattern, calibration=12)[0])
+                axes = "coil,z,y,x" if len(grid) == 3 else "coil,y,x"
+                assert main(["recon", "scan.npy", "--axes", axes, "-o", "out.npy", "-f", f"--threads={threads}"]) == 0
+        assert loaded and kernels() == loaded, kernels() - loaded
+    """
+    run_python(code)
+
+
 def test_every_setting_has_a_flag():
     assert SETTINGS.keys() == {field.name for field in dataclasses.fields(Settings)}
 

@@ -7,9 +7,8 @@ from fastsb._simulation.masks import sampling_mask
 from fastsb._simulation.objects import simulate_kspace, simulate_maps, simulate_object
 from fastsb._types import collect_warnings
 
-# Lengths that FFTW takes as they are, and awkward ones; the first of each rank is large enough for two threads.
-_GRIDS = ((96, 96), (47, 53), (24, 24, 24), (17, 19, 23))
-_COILS = (1, 3, 12)  # no maps; too few to reduce; virtual coils
+_GRIDS = ((32, 32), (31, 37), (16, 16, 16), (13, 17, 19))  # lengths that FFTW takes as they are, and awkward ones
+_COILS = 8  # enough for virtual coils
 
 
 def fill_cache() -> None:
@@ -17,10 +16,9 @@ def fill_cache() -> None:
         pass
     with collect_warnings():
         for grid in _GRIDS:
-            for coils in _COILS:
-                full = simulate_kspace(simulate_object(grid), simulate_maps(grid, coils), noise=0.01)
-                for pattern, readout in (("lines", 0), ("lines", -1), ("random", 0)):
-                    kspace = full * sampling_mask(grid, 2, pattern=pattern, calibration=10, readout=readout % len(grid))
-                    reconstruct(kspace, threads=2)
-            reconstruct(kspace, espirit(kspace, sets=2), threads=1)
-            reconstruct(full, threads=1)
+            full = simulate_kspace(simulate_object(grid), simulate_maps(grid, _COILS), noise=0.01)
+            lines = full * sampling_mask(grid, 1.5, pattern="lines", calibration=8)
+            points = full * sampling_mask(grid, 2, pattern="random", calibration=8)
+            for kspace in (lines, lines.swapaxes(1, -1), points, lines[:1], points[:1]):
+                reconstruct(kspace, threads=1)
+            reconstruct(points, espirit(points, sets=2), threads=1)
