@@ -1,6 +1,7 @@
 """What release 0.1.0 stored still opens, and its folders resume. tests/released/make.py wrote the files."""
 
 import dataclasses
+import itertools
 import json
 import os
 import pickle
@@ -15,7 +16,10 @@ import scipy.io
 import fastsb
 from fastsb import Settings
 from fastsb._cli.main import main
-from tests.helpers import error
+from fastsb._pipeline.job import Job
+from fastsb._pipeline.upgrade import was_wrong_in_0_1
+from tests.helpers import error, noise
+from tests.raw_files import Protocol, Readout, write_ve
 from tests.released.make import INPUT_TIME
 
 RELEASED = Path(__file__).with_name("released")
@@ -102,6 +106,17 @@ def test_its_maps_fit_and_its_images_serve_as_references(name):
 def test_resume_keeps_what_was_right_and_redoes_what_was_wrong(command, expected):
     assert resume(command) == expected
     assert set(resume(command).values()) == {"skipped"}
+
+
+@pytest.mark.parametrize(
+    ("partitions", "suffix", "wrong"),
+    [(1, "npy", False), (1, "nii", False), (1, "cfl", True), (1, "png", True), (8, "npy", False), (8, "nii", True)],
+)
+def test_which_outputs_of_a_twix_file_were_wrong(partitions, suffix, wrong):
+    places = itertools.product(range(16), range(partitions))
+    readouts = [Readout(noise((2, 32), line) / (1 + abs(line - 8)), line, partition) for line, partition in places]
+    source = write_ve(Path("scan.dat"), readouts, Protocol(32, 16, partitions))  # its pixels are 2 x 3 mm
+    assert was_wrong_in_0_1(Job(source, Path(f"image.{suffix}"), None, None, fastsb.Options(), force=False)) == wrong
 
 
 def test_resume_keeps_what_its_report_said():
