@@ -1,4 +1,4 @@
-"""Fast compressed-sensing reconstruction of multi-coil Cartesian MRI on CPUs.
+"""Fast compressed-sensing reconstruction of multi-coil MRI on CPUs.
 
 >>> image = fastsb.reconstruct(kspace).image  # doctest: +SKIP
 """
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from fastsb._simulation.objects import simulate_kspace as simulate_kspace
     from fastsb._simulation.objects import simulate_maps as simulate_maps
     from fastsb._simulation.objects import simulate_object as simulate_object
+    from fastsb._simulation.trajectories import sampling_trajectory as sampling_trajectory
     from fastsb._solver import Solver as Solver
     from fastsb._types import FastsbWarning as FastsbWarning
 
@@ -55,6 +56,7 @@ _MODULES = {
     "reconstruct_files": "_pipeline.run",
     "remove_oversampling": "_calibration.preparation",
     "sampling_mask": "_simulation.masks",
+    "sampling_trajectory": "_simulation.trajectories",
     "save": "_io.save",
     "simulate_kspace": "_simulation.objects",
     "simulate_maps": "_simulation.objects",

@@ -1,15 +1,19 @@
 """ESPIRiT (Uecker et al., Magn Reson Med 71:990, 2014), fitted to whatever calibration region there is."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastsb._calibration import coarse, support
 from fastsb._calibration.coil_noise import noisy_coil_weights
+from fastsb._calibration.gridded import cartesian_centre
 from fastsb._calibration.preparation import mix_coils, principal_coils
 from fastsb._calibration.region import usable_centre
 from fastsb._calibration.subspace import fitting_kernel, projector_lags, signal_subspace
 from fastsb._checks import appearance, arguments
 from fastsb._checks.doubts import doubt_axes
+from fastsb._checks.trajectory import standard_trajectory
 from fastsb._operators.layout import survey, unit_scale
 from fastsb._runtime import memory
 from fastsb._runtime.blas import single_threaded_blas
@@ -38,6 +42,8 @@ def espirit(
     kernel: int | None = None,
     threshold: float | None = None,
     crop: float = DEFAULT_CROP,
+    trajectory: ArrayLike | None = None,
+    grid: Shape | None = None,
 ) -> Array:
     """Estimate coil maps of unit norm, zero outside the object, from the fully sampled centre of k-space.
 
@@ -59,36 +65,61 @@ def espirit(
         Singular values below this share of the largest count as noise. None sets it from the noise.
     crop
         The maps are zero where their eigenvalue is below this, unless there is clear signal.
+    trajectory
+        Where `kspace`, then `(coils, *samples)`, was sampled, as for `reconstruct`. Its centre is put on a grid first.
+    grid
+        That of the maps, with a trajectory. None is the trajectory's extent.
 
     Returns
     -------
     `(coils, *grid)` for one set and `(sets, coils, *grid)` for more, in the precision of `kspace`.
     """
-    kspace = arguments.coil_array("kspace", kspace)
-    coils, grid, dtype = len(kspace), kspace.shape[1:], arguments.precision(kspace)
+    kspace, points, grid = _checked_data(kspace, trajectory, grid)
+    coils, dtype = len(kspace), arguments.precision(kspace)
+    shape = (coils, *grid)
     sets = arguments.integer("sets (at most one for each coil)", sets, 1, coils)
     kernel = None if kernel is None else arguments.integer("kernel", kernel, 2, 12)
     if threshold is not None and arguments.number("threshold", threshold, positive=True) >= 1:
         raise ValueError(f"threshold is a share of the largest singular value and must be below 1, not {threshold}")
     if arguments.number("crop", crop) >= 1:
         raise ValueError(f"crop is an eigenvalue and must be below 1, not {crop}")
-    parts = useful_threads(arguments.thread_count(threads), kspace.shape)
-    memory.require(2 * sets * kspace.size * dtype.itemsize, f"maps of shape {kspace.shape}", "compress the coils first")
-    name, sampled = "kspace", None if mask is None else arguments.mask_array(mask, grid)
+    parts = useful_threads(arguments.thread_count(threads), shape)
+    memory.require(2 * sets * math.prod(shape) * dtype.itemsize, f"maps of shape {shape}", "compress the coils first")
+    name, sampled = "kspace", None if mask is None else arguments.mask_array(mask, kspace.shape[1:])
     if calibration is not None:
         name, sampled, kspace = "calibration", None, arguments.coil_array("calibration", calibration)
         if len(kspace) != coils or kspace.ndim != len(grid) + 1:
             raise ValueError(
                 f"calibration must be ({coils} coils, *a {len(grid)}D grid), as kspace is; got {kspace.shape}"
             )
+    elif points is not None:
+        if sampled is not None:
+            kspace, points = kspace[:, sampled], points[sampled]
+        kspace, sampled = cartesian_centre(arguments.as_complex(name, kspace), points, grid), None
     kspace = arguments.as_complex(name, kspace, dtype)
     with team(parts) as workers:
         sampled, peak = survey(workers, kspace, sampled, name)
         if peak == 0:
             warn(f"{name} is all zero, so the maps are zero")
-        doubt_axes(kspace, sampled, name)
-        maps = estimate_maps(workers, kspace, sampled, peak, grid, sets, kernel, threshold, crop)
+        gridded = points is not None and calibration is None
+        if not gridded:
+            doubt_axes(kspace, sampled, name)
+        maps = estimate_maps(workers, kspace, sampled, peak, grid, sets, kernel, threshold, crop, gridded)
     return maps[0] if sets == 1 else maps
+
+
+def _checked_data(
+    kspace: ArrayLike, trajectory: ArrayLike | None, grid: Shape | None
+) -> tuple[Array, Array | None, Shape]:
+    if trajectory is None:
+        kspace = arguments.coil_array("kspace", kspace)
+        if grid is not None and arguments.grid_shape("grid", grid) != kspace.shape[1:]:
+            raise ValueError(f"grid is for a trajectory; without one it is that of kspace, {kspace.shape[1:]}")
+        return kspace, None, kspace.shape[1:]
+    kspace = arguments.numeric("kspace", kspace)
+    if kspace.ndim < 2:
+        raise ValueError(f"kspace must be (coils, *samples) with a trajectory; got {kspace.shape}")
+    return kspace, *standard_trajectory(trajectory, kspace.shape[1:], grid)
 
 
 def estimate_maps(
@@ -101,10 +132,13 @@ def estimate_maps(
     kernel: int | None = None,
     threshold: float | None = None,
     crop: float = DEFAULT_CROP,
+    gridded: bool = False,
 ) -> Array:
     """(sets, coils, *grid) from checked k-space, its mask and its peak."""
     with single_threaded_blas():
-        vectors, margins = estimate_coarse_maps(workers, kspace, mask, peak, grid, sets, kernel, threshold, crop)
+        vectors, margins = estimate_coarse_maps(
+            workers, kspace, mask, peak, grid, sets, kernel, threshold, crop, gridded
+        )
         return coarse.refine(workers, vectors, margins, grid)
 
 
@@ -118,8 +152,12 @@ def estimate_coarse_maps(
     kernel: int | None = None,
     threshold: float | None = None,
     crop: float = DEFAULT_CROP,
+    gridded: bool = False,
 ) -> tuple[Array, Array]:
-    """Unit vectors, (sets, coils, *coarse), and margins, (sets, *coarse), that are positive inside the object."""
+    """Unit vectors, (sets, coils, *coarse), and margins, (sets, *coarse), that are positive inside the object.
+
+    `gridded` says that `kspace` comes from `cartesian_centre`, where nothing folds over.
+    """
     announce("maps")
     dimensions = max(sum(length > 1 for length in grid), 2)
     coarse_grid = _coarse_grid(grid, dimensions, sets)
@@ -144,7 +182,8 @@ def estimate_coarse_maps(
         sides = fitting_kernel(block.shape[1:], grid, len(block)) if kernel is None else [min(kernel, n) for n in grid]
         basis = signal_subspace(block, tuple(sides), threshold)
         images = support.low_resolution(block, firsts, coarse_grid)
-        vectors, values = coarse.eigenvectors(workers, projector_lags(basis), _start(images, sets), _POWER_STEPS)
+        start = _start(images, sets if gridded else max(sets, 2))  # a spare set shows any overlap
+        vectors, values = coarse.eigenvectors(workers, projector_lags(basis), start, _POWER_STEPS)
         signal = support.coil_norm(images)
         signal /= support.bright_level(signal)
         if len(values) > sets and _overlaps(values[sets], signal, block) and not appearance.diagnose(kspace, mask):
@@ -191,9 +230,9 @@ def _virtual_coils(block: Array, sets: int) -> Array:
 
 
 def _start(images: Array, sets: int) -> Array:
-    """Inside the object, the coil images are nearly the first eigenvector. A spare set shows any overlap."""
+    """Inside the object, the coil images are nearly the first eigenvector."""
     coils = len(images)
-    start = np.empty((min(max(sets, 2), coils), *images.shape), images.dtype)
+    start = np.empty((min(sets, coils), *images.shape), images.dtype)
     start[0] = images
     for extra in range(1, len(start)):
         chirp = np.exp(1j * extra * np.arange(coils) ** 2)

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastsb._calibration import geometric
 from fastsb._checks import arguments
 from fastsb._runtime.centred import crop, to_images, to_kspace
 from fastsb._types import Array
@@ -44,10 +45,33 @@ def mix_coils(matrix: Array, array: Array, axis: int = 0) -> Array:
     return mixed.reshape(*mixed.shape[:-1], *array.shape[axis + 1 :])
 
 
+def _checked_maps(maps: ArrayLike, kspace: Array) -> Array:
+    return arguments.finite("maps", arguments.as_complex("maps", arguments.maps_array(maps, kspace.shape)))
+
+
+def _readout_axis(name: str, value: int, kspace: Array, single: bool) -> int:
+    """The axis of checked `kspace`, which came without an axis of coils if `single`."""
+    rank = kspace.ndim - single
+    axis = arguments.integer(name, value, -rank, rank - 1) % rank + single
+    if axis == 0:
+        raise ValueError(f"{name} must be the readout axis of kspace; axis 0 holds the coils")
+    return axis
+
+
+def _whole_readouts(sampled: Array, axis: int) -> Array:
+    """Isolated zeros along the last axis are data; only a readout's ends, as of an asymmetric echo, are missing."""
+    begun = np.logical_or.accumulate(sampled, -1)
+    unfinished = np.logical_or.accumulate(sampled[..., ::-1], -1)[..., ::-1]
+    within = begun & unfinished
+    if (within & ~sampled).sum() > 0.2 * within.sum():
+        raise ValueError(f"kspace is undersampled along axis {axis}, so that is not its readout")
+    return np.asarray(within)
+
+
 def _mix_alike(matrix: Array, kspace: Array, maps: ArrayLike | None) -> Array | tuple[Array, Array]:
     if maps is None:
         return mix_coils(matrix, kspace)
-    maps = arguments.finite("maps", arguments.as_complex("maps", arguments.maps_array(maps, kspace.shape)))
+    maps = _checked_maps(maps, kspace)
     return mix_coils(matrix, kspace), mix_coils(matrix, maps, maps.ndim - kspace.ndim)
 
 
@@ -61,27 +85,56 @@ def normalize_maps(maps: ArrayLike, *, axis: int = 0) -> Array:
     return maps / np.expand_dims(np.where(norm > 0, norm, 1), axis)
 
 
-def compression_matrix(kspace: Array, coils: int | None, energy: float | None) -> Array:
+def _kept_count(energies: Array, coils: int | None, energy: float | None) -> int:
     if (coils is None) == (energy is None):
         raise ValueError("give either coils, a count, or energy, a share such as 0.99")
-    energies, matrix = principal_coils(kspace)
     if energy is None:
-        return matrix[: arguments.integer("coils", coils, 1)]
+        return min(arguments.integer("coils", coils, 1), len(energies))
     if arguments.number("energy", energy, positive=True) > 1:
         raise ValueError(f"energy must be a share of at most 1, not {energy}")
     kept = np.cumsum(energies)
-    return matrix[: np.searchsorted(kept, energy * kept[-1]) + 1]
+    return int(np.searchsorted(kept, energy * kept[-1])) + 1
+
+
+def compression_matrix(kspace: Array, coils: int | None, energy: float | None) -> Array:
+    energies, matrix = principal_coils(kspace)
+    return matrix[: _kept_count(energies, coils, energy)]
 
 
 def compress_coils(
-    kspace: ArrayLike, maps: ArrayLike | None = None, *, coils: int | None = None, energy: float | None = None
+    kspace: ArrayLike,
+    maps: ArrayLike | None = None,
+    *,
+    coils: int | None = None,
+    energy: float | None = None,
+    readout: int | None = None,
 ) -> Array | tuple[Array, Array]:
     """Keep the strongest virtual coils of an SVD: at most `coils` of them, or enough for a share of the `energy`.
 
+    `readout` is the fully sampled axis of `kspace`, whose axis 0 holds the coils. With it, each position along the
+    readout has its own virtual coils, and fewer are needed: geometric coil compression.
+
     Returns the k-space, or `(kspace, maps)` compressed alike when maps are given.
     """
+    single = np.ndim(kspace) == 2
     kspace = _coils("kspace", kspace)
-    return _mix_alike(compression_matrix(kspace, coils, energy), kspace, maps)
+    if readout is None:
+        return _mix_alike(compression_matrix(kspace, coils, energy), kspace, maps)
+    axis = _readout_axis("readout", readout, kspace, single)
+    maps = None if maps is None else _checked_maps(maps, kspace)
+    sampled = np.moveaxis(sampled_points(kspace), axis - 1, -1)
+    _whole_readouts(sampled, axis)  # refuses an undersampled axis
+    lines = sampled.any(-1)
+    hybrid = to_images(np.moveaxis(kspace, axis, -1)[:, lines], [-1])
+    energies, matrices = geometric.principal_coils_along(hybrid)
+    matrices = geometric.aligned(matrices[:, : _kept_count(energies.sum(0), coils, energy)], energies.sum(1))
+    compressed = np.zeros((matrices.shape[1], *kspace.shape[1:]), kspace.dtype)
+    mixed = to_kspace(geometric.mix_along(matrices, hybrid, 0, 2), [-1])
+    np.moveaxis(compressed, axis, -1)[:, lines] = mixed * sampled[lines]
+    if maps is None:
+        return compressed
+    sets_axes = maps.ndim - kspace.ndim
+    return compressed, geometric.mix_along(matrices, maps, sets_axes, sets_axes + axis)
 
 
 def noise_covariance(noise: Array, coils: int) -> Array:
@@ -130,12 +183,7 @@ def crop_readout(kspace: Array, axis: int, length: int) -> Array:
     full = kspace.shape[-1]
     cropped = np.stack([to_kspace(crop(to_images(coil, [-1]), (length,)), [-1]) for coil in kspace])
     nearest = np.clip(np.rint((np.arange(length) - length // 2) * full / length).astype(int) + full // 2, 0, full - 1)
-    sampled = sampled_points(kspace)
-    # Isolated zeros within a readout are data; only its ends, as of an asymmetric echo, are missing.
-    within = np.logical_or.accumulate(sampled, -1) & np.logical_or.accumulate(sampled[..., ::-1], -1)[..., ::-1]
-    if (within & ~sampled).sum() > 0.2 * within.sum():
-        raise ValueError(f"kspace is undersampled along axis {axis}, so that is not its readout")
-    cropped *= within[..., nearest]
+    cropped *= _whole_readouts(sampled_points(kspace), axis)[..., nearest]
     return np.ascontiguousarray(np.moveaxis(cropped, -1, axis))
 
 
@@ -143,10 +191,7 @@ def remove_oversampling(kspace: ArrayLike, *, axis: int = -1, factor: float = 2.
     """Shrink the field of view along the readout `axis` of `kspace` by `factor`, keeping the image's units."""
     single = np.ndim(kspace) == 2
     kspace = _coils("kspace", kspace)
-    rank = kspace.ndim - single
-    axis = arguments.integer("axis", axis, -rank, rank - 1) % rank + single
-    if axis == 0:
-        raise ValueError("axis must be the readout axis of kspace; axis 0 holds the coils")
+    axis = _readout_axis("axis", axis, kspace, single)
     if not 1 <= arguments.number("factor", factor) <= kspace.shape[axis]:
         raise ValueError(f"factor must be from 1 to the readout's length, not {factor}")
     cropped = crop_readout(kspace, axis, round(kspace.shape[axis] / factor))

@@ -2,11 +2,11 @@
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from fastsb._runtime.centred import along_leading_axes
 from fastsb._types import Array, Shape
 
 _THRESHOLD_RANGE = (0.02, 0.2)  # of the largest singular value
@@ -76,19 +76,11 @@ def _lag_transforms(side: int, dtype: np.dtype[Any]) -> tuple[Array, Array]:
     return waves[:, side - 1 :].astype(dtype), (waves.conj().T / (count * side)).astype(dtype)
 
 
-def _along_leading_axes(matrices: Sequence[Array], array: Array) -> Array:
-    """Apply one matrix along each leading axis."""
-    for axis, matrix in enumerate(matrices):
-        before, after = array.shape[:axis], array.shape[axis + 1 :]
-        array = (matrix @ array.reshape(math.prod(before), -1, math.prod(after))).reshape(*before, -1, *after)
-    return array
-
-
 def projector_lags(basis: Array) -> Array:
     """The Fourier coefficients, (*lags, coils, coils), of the operator whose eigenvectors at 1 are the maps.
 
     They are correlations of the basis with itself, and so products in image space.
     """
     to_positions, to_lags = zip(*(_lag_transforms(side, basis.dtype) for side in basis.shape[:-2]), strict=True)
-    images = _along_leading_axes(to_positions, basis)
-    return _along_leading_axes(to_lags, images @ images.conj().swapaxes(-1, -2))
+    images = along_leading_axes(to_positions, basis)
+    return along_leading_axes(to_lags, images @ images.conj().swapaxes(-1, -2))

@@ -84,6 +84,15 @@ def holds_signal(block: Array) -> bool:
     return bool(abs(block).max() > _STANDS_OUT * _FLAT * np.median(abs(block)))
 
 
+def peaks_at_origin(samples: Array, points: Array) -> bool:
+    """Whether any signal in (coils, samples) is stronger in the inner half of its `points` than in the outer half."""
+    magnitudes, radii = abs(samples).max(0), np.linalg.norm(points, axis=1)
+    inner = radii < np.median(radii)
+    if not inner.any() or not holds_signal(magnitudes):
+        return True
+    return bool(magnitudes[inner].mean() > _CONSTANT * magnitudes[~inner].mean())
+
+
 def is_faint(centre_peak: float, peak: float) -> bool:
     """Whether k-space is far stronger somewhere outside its centre."""
     return centre_peak < _FAINT_CENTRE * peak

@@ -18,6 +18,14 @@ def to_images(kspace: Array, axes: Sequence[int]) -> Array:
     return np.fft.fftshift(np.fft.ifftn(shifted, axes=axes, norm="ortho"), axes)
 
 
+def along_leading_axes(matrices: Sequence[Array], array: Array) -> Array:
+    """Apply one matrix along each leading axis: for short axes, sooner than an FFT."""
+    for axis, matrix in enumerate(matrices):
+        before, after = array.shape[:axis], array.shape[axis + 1 :]
+        array = (matrix @ array.reshape(math.prod(before), -1, math.prod(after))).reshape(*before, -1, *after)
+    return array
+
+
 def crop(array: Array, sizes: Shape) -> Array:
     """A view of the centre of the last axes."""
     return array[centre(array.shape, array.shape[: -len(sizes)] + sizes)]

@@ -11,6 +11,7 @@ from fastsb._types import Array, Shape
 
 PATTERNS = ("lines", "random", "regular", "poisson")
 _CALIBRATION = 24
+_CENTRE_OF_A_FRAME = 4
 
 
 def _radius(shape: Shape) -> Array:
@@ -55,6 +56,34 @@ def _poisson_disc(mask: Array, count: int, random: np.random.Generator) -> None:
         best[rows] = room[rows].max(1)
 
 
+def _interleave(mask: Array, count: float, frame: int) -> None:
+    """Even spacing that moves on by one with each frame; in a plane, a lattice whose rows are staggered."""
+    spacing = round((~mask).sum() / count, 9)
+    offsets = np.ix_(*(np.arange(n) - n // 2 for n in mask.shape))
+    position = offsets[0] if mask.ndim == 1 else offsets[1] + round(math.sqrt(spacing)) * offsets[0]
+    mask |= (position - frame) % spacing < 1
+
+
+def _cover_together(masks: Array, block: tuple[slice, ...], random: np.random.Generator) -> None:
+    """Deal out the points of `block` that no frame has. Each replaces a point of its frame outside the block."""
+    inside = np.zeros(masks.shape[1:], bool)
+    inside[block] = True
+    missing = np.flatnonzero(inside & ~masks.any(0))
+    for frame, mask in enumerate(masks):
+        added, outside = missing[frame :: len(masks)], np.flatnonzero(mask & ~inside)
+        mask.flat[random.permutation(outside)[: len(added)]] = False
+        mask.flat[added] = True
+
+
+def _fitting_side(count: float, dimensions: int, longest: int) -> int:
+    """Of a centre that takes at most half of `count` samples."""
+    return min(longest, int((count / 2) ** (1 / dimensions)))
+
+
+def _block(shape: Shape, side: int) -> tuple[slice, ...]:
+    return centre(shape, tuple(min(side, length) for length in shape))
+
+
 def sampling_mask(
     shape: Shape,
     acceleration: float,
@@ -63,6 +92,7 @@ def sampling_mask(
     calibration: int | None = None,
     readout: int = 0,
     seed: int = 0,
+    frames: int | None = None,
 ) -> Array:
     """A boolean mask of `shape` that keeps 1 / `acceleration` of the points, to the nearest line or point.
 
@@ -75,6 +105,9 @@ def sampling_mask(
         The side of the fully sampled centre, which counts towards the acceleration. None is 24, or what fits.
     readout
         The axis that stays fully sampled. In 2D, "random" and "poisson" have none.
+    frames
+        Gives `(frames, *shape)`: "regular" lines are interleaved, and the others drawn afresh for each frame. Every
+        frame has the `calibration` that is asked for; if that is None, the frames cover such a centre together.
     """
     shape = arguments.grid_shape("shape", shape)
     if arguments.number("acceleration", acceleration) < 1:
@@ -84,16 +117,28 @@ def sampling_mask(
     has_readout = len(shape) == 3 or pattern in ("lines", "regular")
     encoded = shape[:readout] + shape[readout + 1 :] if has_readout else shape
     count = max(round(math.prod(encoded) / acceleration), 1)
-    if calibration is None:
-        calibration = min(_CALIBRATION, int((count / 2) ** (1 / len(encoded))))
-    calibration = arguments.integer("calibration", calibration, 0)
-    mask = np.zeros(encoded, bool)
-    mask[centre(encoded, tuple(min(calibration, length) for length in encoded))] = True
-    if mask.sum() > count:
-        raise ValueError(
-            f"calibration={calibration} takes {mask.sum()} samples, and acceleration={acceleration} leaves {count}"
-        )
-    if rest := count - int(mask.sum()):
-        fill = {"regular": _regular, "poisson": _poisson_disc}.get(pattern, _variable_density)
-        fill(mask, rest, np.random.default_rng(arguments.integer("seed", seed, 0)))
-    return np.broadcast_to(np.expand_dims(mask, readout) if has_readout else mask, shape).copy()
+    random = np.random.default_rng(arguments.integer("seed", seed, 0))
+    masks = np.zeros((1 if frames is None else arguments.integer("frames", frames, 1), *encoded), bool)
+    if calibration is not None:
+        side = arguments.integer("calibration", calibration, 0)
+    elif frames is None:
+        side = _fitting_side(count, len(encoded), _CALIBRATION)
+    else:
+        side = 0 if pattern == "regular" else _fitting_side(count, len(encoded), _CENTRE_OF_A_FRAME)
+    masks[:, *_block(encoded, side)] = True
+    taken = int(masks[0].sum())
+    if taken > count:
+        raise ValueError(f"calibration={side} takes {taken} samples, and acceleration={acceleration} leaves {count}")
+    fill = {"regular": _regular, "poisson": _poisson_disc}.get(pattern, _variable_density)
+    for frame, mask in enumerate(masks if taken < count else ()):
+        if frames is not None and pattern == "regular":
+            _interleave(mask, count - taken if taken else mask.size / acceleration, frame)
+        else:
+            fill(mask, count - taken, random)
+    if frames is not None and calibration is None:
+        shared = _fitting_side(count * len(masks), len(encoded), _CALIBRATION)
+        _cover_together(masks, _block(encoded, shared), random)
+    if has_readout:
+        masks = np.expand_dims(masks, readout + 1)
+    masks = np.broadcast_to(masks, (len(masks), *shape)).copy()
+    return masks[0] if frames is None else masks

@@ -1,15 +1,20 @@
 """Simulated objects, coil arrays and scans, at any 2D or 3D size."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastsb._calibration.preparation import normalize_maps
 from fastsb._checks import arguments
+from fastsb._checks.trajectory import standard_trajectory
 from fastsb._runtime.centred import to_kspace
+from fastsb._runtime.nonuniform import to_samples
 from fastsb._types import Array, Shape
 
-ANATOMIES = ("head", "spine")
+ANATOMIES = ("head", "spine", "heart")
 GEOMETRIES = ("ring", "one-sided")
+_TOLERANCE = 1e-10  # of the transform along a trajectory
 
 
 def _coordinates(shape: Shape) -> list[Array]:
@@ -76,12 +81,51 @@ def _spine(canvas: _Canvas) -> None:
         canvas.paint(canvas.ellipsoid(y + 0.04, x + 0.34, (0.15, 0.03, 0.07)), 0.65)
 
 
-def simulate_object(shape: Shape, *, anatomy: str = "head") -> Array:
-    """A complex64 "head" or "spine" with edges, texture and a smooth phase; its peak magnitude is about 1."""
+def _chest(canvas: _Canvas) -> None:
+    outline = canvas.ellipsoid(0, 0, (0.95, 0.72, 0.9), exponent=3)
+    texture = canvas.waves(50, 4)
+    canvas.paint(outline, 0.8 + 0.03 * texture)
+    canvas.paint(outline - 0.05, 0.3 + 0.03 * canvas.waves(12, 5) + 0.015 * texture)
+    for side in (-1, 1):
+        canvas.paint(canvas.ellipsoid(0.03, 0.47 * side, (0.8, 0.48, 0.27)), 0.06 + 0.01 * texture)
+    canvas.paint(canvas.ellipsoid(0.48, 0, (0.9, 0.1, 0.11)), 0.5 + 0.04 * texture)
+
+
+def _heart(canvas: _Canvas, beat: float) -> None:
+    """Two ventricles and the aorta, at a share `beat` of the cycle. Systole is short, and thickens the wall."""
+    angle = 2 * math.pi * beat
+    squeeze = (1 - math.cos(angle + 0.4 * (1 - math.cos(angle)))) / 2
+    y, x = -0.14 + 0.02 * squeeze, 0.12 - 0.02 * squeeze
+    right = canvas.ellipsoid(y - 0.04, x - 0.22, (0.5, 0.27 - 0.05 * squeeze, 0.24 - 0.07 * squeeze))
+    canvas.paint(right, 0.28)
+    canvas.paint(right - 0.025, 0.85)
+    wall, blood = 0.25 - 0.035 * squeeze, 0.185 - 0.08 * squeeze
+    canvas.paint(canvas.ellipsoid(y, x, (2.2 * wall, wall, wall)), 0.25)
+    canvas.paint(canvas.ellipsoid(y, x, (2.2 * blood, blood, blood)), 1.0)
+    for side in (-1, 1):  # the papillary muscles
+        canvas.paint(canvas.ellipsoid(y + 0.5 * blood * side, x + 0.5 * blood, (0.2, 0.026, 0.026)), 0.25)
+    aorta = 0.055 + 0.008 * squeeze
+    canvas.paint(canvas.ellipsoid(0.29, 0.12, (0.9, aorta, aorta)), 0.8 + 0.15 * squeeze)
+
+
+def simulate_object(shape: Shape, *, anatomy: str = "head", frames: int | None = None) -> Array:
+    """A complex64 "head", "spine" or "heart" with edges, texture and a smooth phase; its peak magnitude is about 1.
+
+    With `frames`, a series `(frames, *shape)`: the heart beats once, so that its first frame follows its last, and the
+    others keep still.
+    """
     canvas = _Canvas(arguments.grid_shape("shape", shape))
-    (_head if arguments.choice("anatomy", anatomy, ANATOMIES) == "head" else _spine)(canvas)
+    count = 1 if frames is None else arguments.integer("frames", frames, 1)
+    {"head": _head, "spine": _spine, "heart": _chest}[arguments.choice("anatomy", anatomy, ANATOMIES)](canvas)
     phase = 0.6 * canvas.x + 0.8 * canvas.y**2 - 0.4 * canvas.x * canvas.y + 0.5 * canvas.z
-    return (canvas.image * np.exp(1j * phase)).astype(np.complex64, copy=False)
+    still, turn = canvas.image, np.exp(1j * phase)
+    series = np.empty((count, *still.shape), np.complex64)
+    for number in range(count):
+        if anatomy == "heart":
+            canvas.image = still.copy()
+            _heart(canvas, number / count)
+        series[number] = canvas.image * turn
+    return series[0] if frames is None else series
 
 
 def simulate_maps(shape: Shape, coils: int, *, geometry: str = "ring", normalize: bool = True) -> Array:
@@ -108,15 +152,47 @@ def simulate_maps(shape: Shape, coils: int, *, geometry: str = "ring", normalize
     return maps
 
 
-def simulate_kspace(image: ArrayLike, maps: ArrayLike, *, noise: float = 0.0, seed: int = 0) -> Array:
-    """Fully sampled k-space, `(coils, *grid)`, with complex Gaussian noise of standard deviation `noise`."""
+def simulate_kspace(
+    image: ArrayLike, maps: ArrayLike, *, noise: float = 0.0, seed: int = 0, trajectory: ArrayLike | None = None
+) -> Array:
+    """Fully sampled k-space, `(coils, *grid)`, with complex Gaussian noise of standard deviation `noise`.
+
+    With a `trajectory`, `(*samples, axes)`, it is `(coils, *samples)`. A series, `(frames, *grid)`, adds a leading axis
+    of frames; they share the trajectory, unless it is `(frames, shots, readout, axes)`.
+    """
     image, maps = arguments.numeric("image", image), arguments.coil_array("maps", maps)
-    if image.shape != maps.shape[1:]:
-        raise ValueError(f"image must have the grid of maps, {maps.shape[1:]}; got {image.shape}")
+    grid = maps.shape[1:]
+    if grid not in (image.shape, image.shape[1:]):
+        raise ValueError(
+            f"image must have the grid of maps, {grid}, or that after an axis of frames; got {image.shape}"
+        )
     noise, random = arguments.number("noise", noise), np.random.default_rng(arguments.integer("seed", seed, 0))
-    kspace = np.empty(maps.shape, np.result_type(arguments.precision(image), arguments.precision(maps)))
-    for coil, sensitivity in zip(kspace, maps, strict=True):
-        coil[:] = to_kspace(sensitivity * image, range(image.ndim))
-        if noise:
-            coil += noise / 2**0.5 * random.standard_normal((*image.shape, 2), np.float32).view(np.complex64)[..., 0]
-    return kspace
+    dtype = np.result_type(arguments.precision(image), arguments.precision(maps))
+    is_series, frames = image.shape != grid, image.reshape(-1, *grid)
+    points = None if trajectory is None else _frame_points(trajectory, grid, len(frames), is_series)
+    samples = grid if points is None else points.shape[1:-1]
+    kspace = np.empty((len(frames), len(maps), *samples), dtype)
+    for number, frame in enumerate(frames):
+        for coil, sensitivity in zip(kspace[number], maps, strict=True):
+            if points is None:
+                coil[:] = to_kspace(sensitivity * frame, range(len(grid)))
+            else:
+                seen = (sensitivity * frame).astype(np.complex128)[None]
+                coil.flat = to_samples(seen, points[number].reshape(-1, len(grid)), _TOLERANCE)
+            if noise:
+                parts = random.standard_normal((*samples, 2), np.float32)
+                coil += noise / 2**0.5 * parts.view(np.complex64)[..., 0]
+    return kspace if is_series else kspace[0]
+
+
+def _frame_points(trajectory: ArrayLike, grid: Shape, frames: int, is_series: bool) -> Array:
+    """(frames, *samples, axes). There is no k-space yet to say which axes of the trajectory are the samples'."""
+    given = arguments.numeric("trajectory", trajectory)
+    if given.dtype.kind == "c" and given.imag.any():
+        samples = given.shape
+    else:
+        samples = given.shape[1:] if given.ndim and given.shape[-1] > 3 >= len(given) else given.shape[:-1]
+    points = standard_trajectory(given, samples, grid)[0].astype(np.float64)
+    if is_series and len(samples) == 3 and samples[0] == frames:
+        return points
+    return np.broadcast_to(points, (frames, *points.shape))

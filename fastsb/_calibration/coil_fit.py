@@ -1,0 +1,85 @@
+"""Low-resolution coil images from scattered samples, by a few steps of conjugate gradients.
+
+Where samples are too sparse, the start and the preconditioner decide what fills the gaps, so they carry what is known:
+first that the object lies within the field of view, then where it lies, and that all coils see the same one.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from fastsb._runtime.centred import along_leading_axes, crop
+from fastsb._runtime.nonuniform import from_samples
+from fastsb._types import Array, Shape
+
+_TOLERANCE = 1e-3
+_OUTSIDE = 0.02  # the energy expected outside the field of view, or the object, over that inside
+_BRIGHT = 0.3  # of the peak
+_FIRST_STEPS, _JOINT_STEPS, _LAST_STEPS = 3, 5, 3
+_BLURS = 3
+
+
+@functools.lru_cache(16)
+def _padded_transform(length: int) -> tuple[Array, Array]:
+    """The Fourier transform of a line padded to twice its length, and its adjoint."""
+    forward = np.exp(-1j * np.pi * np.outer(np.arange(2 * length), np.arange(length)) / length).astype(np.complex64)
+    return forward, np.ascontiguousarray(forward.conj().T)
+
+
+class CoilFit:
+    """Weighted least squares for images of `(*model, coils)`. `points` are in cycles per field of view of the model."""
+
+    def __init__(self, samples: Array, points: Array, weights: Array, model: Shape) -> None:
+        doubled = tuple(2 * length for length in model)
+        spread = from_samples(weights.astype(np.complex64)[None], 2 * points, doubled, _TOLERANCE)[0]
+        spectrum = np.fft.fftn(np.fft.ifftshift(spread), norm="ortho").real / math.prod(model)
+        self._spectrum = np.repeat(spectrum[..., None], len(samples), -1).astype(np.complex64)
+        self._forward, self._backward = zip(*map(_padded_transform, model), strict=True)
+        gridded = from_samples(samples * weights, points, model, _TOLERANCE)
+        self._gridded = np.ascontiguousarray(np.moveaxis(gridded, 0, -1))
+
+    def solve(self, field_of_view: Shape, rounds: int) -> Array:
+        """The coil images, (coils, *model). `field_of_view` is the middle of the model, in its pixels."""
+        expected = np.full(self._gridded.shape[:-1], _OUTSIDE, np.float32)
+        crop(expected, field_of_view)[...] = 1
+        images = self._descend(self._restart(), functools.partial(np.multiply, expected[..., None]), _FIRST_STEPS)
+        for _ in range(rounds):
+            images = self._refine(images)
+        return np.moveaxis(images, -1, 0)
+
+    def _refine(self, images: Array) -> Array:
+        """Fit one object under rough maps, as SENSE does; then let each coil fit what is left."""
+        maps = images
+        for axis in _BLURS * list(range(images.ndim - 1)):
+            maps = 2 * maps + np.roll(maps, 1, axis) + np.roll(maps, -1, axis)
+        maps /= np.maximum(np.linalg.norm(maps, axis=-1, keepdims=True), 1e-18)
+        level = np.linalg.norm(images, axis=-1, keepdims=True)
+        for axis in range(images.ndim - 1):
+            level = np.maximum(level, np.maximum(np.roll(level, 1, axis), np.roll(level, -1, axis)))
+        expected = np.minimum(level / max(_BRIGHT * level.max(), 1e-18), 1) ** 2 + _OUTSIDE
+        state = self._restart()
+        self._descend(state, lambda residual: maps * (expected * np.vecdot(maps, residual)[..., None]), _JOINT_STEPS)
+        return self._descend(state, lambda residual: expected * residual, _LAST_STEPS)
+
+    def _restart(self) -> tuple[Array, Array]:
+        return np.zeros_like(self._gridded), self._gridded.copy()
+
+    def _descend(self, state: tuple[Array, Array], precondition: Callable[[Array], Array], steps: int) -> Array:
+        """Update `state`, the images and their residual, in place."""
+        images, residual = state
+        direction, size = np.zeros_like(images), math.inf
+        for _ in range(steps):
+            scaled = precondition(residual)
+            size, before = float(np.vdot(residual, scaled).real), size
+            direction = scaled + size / before * direction
+            spectra = along_leading_axes(self._forward, direction)
+            spectra *= self._spectrum
+            product = along_leading_axes(self._backward, spectra)
+            curvature = float(np.vdot(direction, product).real)
+            if min(size, curvature) <= 0:
+                break
+            images += size / curvature * direction
+            residual -= size / curvature * product
+        return images

@@ -1,0 +1,137 @@
+"""Cartesian calibration data from the centre of a trajectory, by a small least-squares fit to each coil."""
+
+import functools
+import itertools
+import math
+
+import numpy as np
+
+from fastsb._calibration.coil_fit import CoilFit
+from fastsb._calibration.region import SMALLEST_SIDE
+from fastsb._checks.appearance import peaks_at_origin
+from fastsb._runtime.blas import single_threaded_blas
+from fastsb._runtime.centred import crop, to_kspace
+from fastsb._types import Array, Shape, warn
+
+_LONGEST_SIDE = {2: 24, 3: 16}
+_FARTHEST = 0.75  # from a point of the grid to a sample that stands for it, in cycles per field of view
+_MOST_UNCOVERED = 0.05  # of the block's points
+_RIM = 1.0  # samples this far around the block are fitted too
+_NYQUIST = 0.55  # the same distance, where no gap is left to fill
+_GAPS_FOR_A_ROUND = (0, 0.08)  # the share of points beyond it that calls for one, and for two, rounds of filling
+_SPARE = 4  # frequencies of the model beyond the block, which cover the rim
+_WIDENINGS = (1.12, 2)  # the model's field of view over the image's; oversampled readouts see twice as far
+_MUCH_OUTSIDE = 0.02  # of the energy
+_FADE = 3  # pixels of the model
+
+
+def cartesian_centre(kspace: Array, points: Array, grid: Shape) -> Array:
+    """Centred Cartesian k-space, `(coils, *block)`, of the part of the object that lies within the field of view.
+
+    `kspace` is complex `(coils, *samples)`, and `points` comes from `standard_trajectory`. The block is as large as the
+    samples are dense enough for.
+    """
+    points = points.reshape(-1, len(grid))
+    longest = _LONGEST_SIDE[max(sum(length > 1 for length in grid), 2)]
+    largest = tuple(min(longest, length) for length in grid)
+    near = _within(points, largest)
+    distances = _distances(points[near], largest)
+    sides = _covered_block(distances > _FARTHEST)
+    gaps = (crop(distances, sides) > _NYQUIST).mean()
+    near = near[_within(points[near], sides)]
+    points, samples = points[near].astype(np.float64), kspace.reshape(len(kspace), -1)[:, near]
+    peak = float(abs(samples).max())
+    if not math.isfinite(peak):
+        raise ValueError("kspace contains NaN or infinity; expected finite values")
+    if not peak:
+        return np.zeros((len(kspace), *sides), kspace.dtype)
+    samples = (samples / peak).astype(np.complex64)
+    if not peaks_at_origin(samples, points):
+        warn("kspace does not peak where the trajectory crosses the centre; are their shots and readouts in one order?")
+    weights = (1 / np.maximum(_density(points), 1)).astype(np.float32)
+    with single_threaded_blas():
+        images = _coil_images(samples, points, weights, sides, rounds=int(np.searchsorted(_GAPS_FOR_A_ROUND, gaps)))
+    centre = crop(to_kspace(images, range(1, images.ndim)), sides)
+    return np.ascontiguousarray(centre, kspace.dtype) * peak
+
+
+def _coil_images(samples: Array, points: Array, weights: Array, sides: Shape, rounds: int) -> Array:
+    """Those of the field of view, from a model that is a little wider, or much wider if the object is."""
+    inner = tuple(side + _SPARE for side in sides)
+    # Along a Cartesian axis, as through a stack, what lies outside cannot be told from what lies inside.
+    cartesian = abs(points - np.rint(points)).max(0) < 1e-3
+    for widening in _WIDENINGS:
+        model = tuple(np.where(cartesian, inner, 2 * np.ceil(widening * np.array(inner) / 2).astype(int)).tolist())
+        images = CoilFit(samples, points * np.divide(model, inner), weights, model).solve(inner, rounds)
+        energy = np.square(abs(images)).sum(0)
+        reaches_out = crop(energy, inner).sum() < (1 - _MUCH_OUTSIDE) * energy.sum()
+        if not reaches_out:
+            break
+    images = crop(images, inner) * math.sqrt(math.prod(inner) / math.prod(model))
+    for axis in np.flatnonzero(~cartesian & reaches_out):  # where cut edges meet, they would pass for a fold-over
+        depth = inner[axis] / 2 - abs(np.arange(inner[axis]) - inner[axis] // 2)
+        np.moveaxis(images, axis + 1, -1)[...] *= np.sin(np.pi / 2 * np.minimum(depth / _FADE, 1)) ** 2
+    return images
+
+
+def _within(points: Array, sides: Shape) -> Array:
+    """The indices of the points in a block or on its rim."""
+    inside = (abs(column) <= side // 2 + _RIM for column, side in zip(points.T, sides, strict=True))
+    return np.flatnonzero(functools.reduce(np.logical_and, inside))
+
+
+def _corners(points: Array, shape: Shape) -> list[tuple[Array, list[Array]]]:
+    """For each corner of the cell around a point, its flat index in a centred lattice and its offset on each axis."""
+    columns = np.ascontiguousarray(points.T, np.float64)
+    below = np.floor(columns)
+    fractions = columns - below
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    first = (np.dot(strides, below) + np.dot(strides, np.array(shape) // 2)).astype(np.intp)
+    return [
+        (
+            first + np.dot(strides, corner),
+            [abs(fraction - step) for fraction, step in zip(fractions, corner, strict=True)],
+        )
+        for corner in itertools.product((0, 1), repeat=len(shape))
+    ]
+
+
+def _lattice(points: Array) -> Shape:
+    return tuple(2 * math.ceil(abs(column).max(initial=0)) + 4 for column in points.T)
+
+
+def _density(points: Array) -> Array:
+    """Samples for each cell of the grid, around each sample."""
+    shape = _lattice(points)
+    shares = [(index, math.prod(1 - offset for offset in offsets)) for index, offsets in _corners(points, shape)]
+    counts = sum(np.bincount(index, share, math.prod(shape)) for index, share in shares)
+    return np.asarray(sum(np.take(counts, index) * share for index, share in shares))
+
+
+def _distances(points: Array, block: Shape) -> Array:
+    """From each point of the block to the nearest sample, up to 1."""
+    shape = tuple(map(max, _lattice(points), block))
+    squares = np.ones(math.prod(shape))
+    for index, offsets in _corners(points, shape):
+        np.minimum.at(squares, index, sum(offset**2 for offset in offsets))
+    return np.sqrt(crop(squares.reshape(shape), block))
+
+
+def _covered_block(uncovered: Array) -> Shape:
+    """Shrink the block, a pair of faces at a time, until nearly all of its points have a sample nearby."""
+    sides = list(uncovered.shape)
+    while True:
+        block = crop(uncovered, tuple(sides))
+        empty_plane = any(block.all(tuple(set(range(block.ndim)) - {axis})).any() for axis in range(block.ndim))
+        if block.mean() <= _MOST_UNCOVERED and not empty_plane:
+            return tuple(sides)
+        faces = {axis: block.take([0, -1], axis).mean() for axis, side in enumerate(sides) if side > SMALLEST_SIDE}
+        if not faces:
+            raise ValueError(
+                f"the trajectory is too sparse at the centre of k-space to estimate coil maps: they need a block of "
+                f"{SMALLEST_SIDE} cycles per field of view sampled at about the Nyquist spacing, which takes some 8 "
+                "spokes. Use more shots, pass maps (--maps), or estimate them from a separate scan with calibration="
+            )
+        emptiest = [axis for axis, share in faces.items() if share >= max(faces.values()) / 3]
+        axis = max(emptiest, key=sides.__getitem__)
+        sides[axis] = max(sides[axis] - 2, SMALLEST_SIDE)
