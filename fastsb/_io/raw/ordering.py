@@ -5,17 +5,18 @@ import math
 import numpy as np
 
 from fastsb._io.raw.header import refuse_epi
-from fastsb._io.raw.readouts import RawFile, usable_samples
+from fastsb._io.raw.readouts import IGNORED, RawFile, usable_samples
 from fastsb._io.request import SUPPLY_TRAJECTORY
 from fastsb._types import Array, warn
 
-_FEWEST_LINES, _MOST_LINES, _MOST_COILS = 16, 512, 8
-_GHOST_GAIN, _REVERSAL_GAIN = 0.98, 0.95  # of an image's sum, once it is mended
+_FEWEST_LINES, _CENTRAL_LINES, _MOST_LINES, _MOST_COILS = 16, 48, 512, 8
+_GHOST_GAIN, _REVERSAL_GAIN = 0.985, 0.95  # of an image's sum, once it is mended
 _DEEP = 10  # a valley's energy, under that of the peaks on both sides
 _SPIKE_SAMPLES = 3
 _LONGEST_TRAIN = 12
 _PHASES = np.arange(8) * np.pi / 8  # a further half turn only shifts the image
 _UNLABELLED = "line counter only counts the readouts, as in a Pulseq scan without labels"
+_BACKWARDS = "every second readout runs backwards, as in EPI or with bipolar echoes"
 _REMEDY = "Label the sequence, or sort the readouts yourself and pass them as an array"
 
 
@@ -27,22 +28,31 @@ def check(raw: RawFile, image: Array, frame: Array, energies: Array, header_doub
     plane = frame[frame["partition"] == frame["partition"][np.nan_to_num(energies).argmax()]]
     plane = plane[np.unique(plane["line"], return_index=True)[1]]
     only_counts = len(plane) == len(image) and (np.diff(image["line"]) == 1).all()
-    symptom = None
-    if (lines := _read_lines(raw, plane)) is not None:
-        if _all_cross_the_centre(lines):
-            raise ValueError(
-                "every readout passes through the centre of k-space, so it is a radial or spiral scan that is "
-                f"labelled as Cartesian; {SUPPLY_TRAJECTORY}"
-            )
-        if 0.25 < plane["reversed"].mean() < 0.75 and _has_ghost(lines, plane["line"], plane["reversed"]):
-            refuse_epi(" (its lines alternate in direction, and do not line up)")
-        symptom = _symptom(lines) if only_counts else None
-    if symptom:
-        warn(f"its {_UNLABELLED}, and {symptom}, so the image will be wrong. {_REMEDY}")
+    lines = _read_lines(raw, plane)
+    if lines is not None:
+        _refuse_other_trajectories(raw, plane, lines)
+    if lines is not None and only_counts and (symptom := _symptom(lines)):
+        warn(f"its {_UNLABELLED}, and {symptom}, so the image is probably wrong. {_REMEDY}")
+    elif lines is not None and not only_counts and not np.diff(plane["line"], 2).any() and _alternate(lines):
+        warn(f"{_BACKWARDS}, and no flag says so; the image is probably wrong")
     elif header_doubt and only_counts:
         warn(f"{header_doubt}. Its {_UNLABELLED}, which is right only for one echo and one slice, with lines in order")
     elif header_doubt:
         warn(header_doubt)
+
+
+def _refuse_other_trajectories(raw: RawFile, plane: Array, lines: Array) -> None:
+    if _all_cross_the_centre(lines):
+        raise ValueError(
+            "every readout passes through the centre of k-space, so it is a radial or spiral scan that is labelled as "
+            f"Cartesian; {SUPPLY_TRAJECTORY}"
+        )
+    if not 0.25 < plane["reversed"].mean() < 0.75:
+        return
+    if raw.rows["reversed"][raw.rows["kind"] == IGNORED].any():
+        refuse_epi(" (its lines alternate in direction, and it has navigators to line them up)")
+    if _has_ghost(lines, plane["line"], plane["reversed"]):
+        refuse_epi(" (its lines alternate in direction, and do not line up)")
 
 
 def _read_lines(raw: RawFile, plane: Array) -> Array | None:
@@ -66,19 +76,29 @@ def _all_cross_the_centre(lines: Array) -> bool:
     return bool(is_flat and by_sample.max() > 50 * np.median(by_sample))
 
 
+def _energies(lines: Array) -> Array:
+    """Of each line, without any spike."""
+    return np.sort((abs(lines) ** 2).sum(1), axis=1)[:, :-_SPIKE_SAMPLES].sum(1)
+
+
+def _around_peak(lines: Array, count: int) -> slice:
+    start = np.clip(_energies(lines).argmax() - count // 2, 0, max(len(lines) - count, 0))
+    return slice(start, start + count)
+
+
 def _symptom(lines: Array) -> str | None:
     """What shows that the lines, in the order of their acquisition, are not those of one k-space."""
-    energies = np.sort((abs(lines) ** 2).sum(1), axis=1)[:, :-_SPIKE_SAMPLES].sum(1)
-    start = np.clip(energies.argmax() - _MOST_LINES // 2, 0, max(len(lines) - _MOST_LINES, 0))
-    central = lines[start : start + _MOST_LINES]
-    if _alternate_in_direction(central):
-        return "every second readout runs backwards, as in EPI or with bipolar echoes"
-    if train := _train_length(central):
-        return f"its readouts come in trains of {train}, which are several echoes or slices"
+    if _alternate(lines):
+        return _BACKWARDS
+    energies = _energies(lines)
     lower_peak = np.minimum(np.maximum.accumulate(energies), np.maximum.accumulate(energies[::-1])[::-1])
     in_valley = (lower_peak > _DEEP * energies) & (lower_peak > 0.05 * energies.max()) & (energies > 0)
     if in_valley.mean() > 0.1:
         return "it crosses the centre of k-space several times, as with several segments, echoes, slices or partitions"
+    if energies.argmax() < 3 and energies.max() > _DEEP * energies[len(energies) // 2 :].max():
+        return "it starts at the centre of k-space, as with lines in centric order"
+    if train := _train_length(lines[_around_peak(lines, _MOST_LINES)]):
+        return f"its readouts come in trains of {train}, as with several echoes, slices or segments"
     return None
 
 
@@ -96,17 +116,28 @@ def _column_sums(power: Array, cross: Array, phase: Array | float) -> Array:
     return np.sqrt(np.maximum(power + 2 * turned.real, 0)).sum(0)
 
 
+def _low_resolution(lines: Array) -> tuple[Array, slice]:
+    """The centre, where the signal outweighs the noise, and which lines it has."""
+    chosen = _around_peak(lines, _CENTRAL_LINES)
+    by_sample = (abs(lines[chosen]) ** 2).sum((0, 1))
+    peak = int(by_sample.argmax())
+    margin = max(min(peak, len(by_sample) - 1 - peak) - _CENTRAL_LINES, 0)  # alike at both ends, to allow reversal
+    return lines[chosen, :, margin : len(by_sample) - margin], chosen
+
+
 def _has_ghost(lines: Array, counters: Array, backwards: Array) -> bool:
     """Whether a delay and a phase between the two directions would clear the image."""
-    power, cross = _halves(lines, counters, backwards)
+    lines, chosen = _low_resolution(lines)
+    power, cross = _halves(lines, counters[chosen], backwards[chosen])
     ramp = 2 * np.pi * np.fft.fftfreq(lines.shape[-1])
     trials = (delay * ramp + phase for delay in np.arange(-4, 4.1, 0.25) for phase in _PHASES)
     mended = min(_column_sums(power, cross, trial).sum() for trial in trials)
     return bool(mended < _GHOST_GAIN * _column_sums(power, cross, 0.0).sum())
 
 
-def _alternate_in_direction(lines: Array) -> bool:
+def _alternate(lines: Array) -> bool:
     """Whether the image is clearer with every second line reversed, given the best phase for each column."""
+    lines, _ = _low_resolution(lines)
     counters = np.arange(len(lines))
     odd = counters % 2 == 1
 
