@@ -1,11 +1,16 @@
 """Writes the same readouts as ISMRMRD, through its own library, and as twix, from its byte layout."""
 
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 
 import h5py
 import ismrmrd
 import numpy as np
+from scipy.spatial.transform import Rotation
+
+import fastsb
+from tests import reference
 
 PATIENT = "Secret^Name"
 # Each flag's ISMRMRD number, and its bit in twix.
@@ -18,6 +23,8 @@ FLAGS = {
     "phase correction": (ismrmrd.ACQ_IS_PHASECORR_DATA, 21),
     "stabilisation": (ismrmrd.ACQ_IS_PHASE_STABILIZATION, 15),
     "adjustment": (ismrmrd.ACQ_IS_SURFACECOILCORRECTIONSCAN_DATA, None),  # twix has an earlier measurement
+    "gain correction": (ismrmrd.ACQ_IS_SURFACECOILCORRECTIONSCAN_DATA, 10),  # as Siemens' converter maps it
+    "multi-band reference": (None, 38),  # which that converter drops
 }
 
 
@@ -35,6 +42,10 @@ class Readout:
     discard: tuple = (0, 0)
     height: float = 0.0
     dwell: float = 5.0
+    phase: int = 0
+    free: int = 0
+    rotation: tuple = (0, 0, 0)  # a rotation vector, from the patient's axes to (phase, readout, slice)
+    trajectory: np.ndarray | None = None  # (samples, coordinates), which only ISMRMRD stores
 
     @property
     def centre_sample(self):
@@ -49,6 +60,10 @@ class Protocol:
     centre_line: int | None = None
     trajectory: str = "cartesian"
     separate: bool = False
+    vendor: str = "SIEMENS"
+    entries: dict = field(default_factory=dict)  # more for twix's protocol
+    dicom: dict = field(default_factory=dict)  # and for its Dicom section
+    edits: tuple = ()  # (old, new) in ISMRMRD's header
 
     @property
     def centre(self):
@@ -65,32 +80,41 @@ def ismrmrd_header(protocol):
         return f"""<{name}><matrixSize><x>{samples}</x><y>{protocol.lines}</y><z>{protocol.partitions}</z></matrixSize>
         <fieldOfView_mm><x>{width}</x><y>{protocol.fov[1]}</y><z>{protocol.fov[2]}</z></fieldOfView_mm></{name}>"""
 
-    return f"""<?xml version="1.0"?><ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">
+    text = f"""<?xml version="1.0"?><ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">
     <subjectInformation><patientName>{PATIENT}</patientName></subjectInformation>
-    <acquisitionSystemInformation><systemVendor>SIEMENS</systemVendor></acquisitionSystemInformation><encoding>
+    <acquisitionSystemInformation><systemVendor>{protocol.vendor}</systemVendor></acquisitionSystemInformation><encoding>
     {space("encodedSpace", protocol.samples, 2 * protocol.fov[0])}
     {space("reconSpace", protocol.samples // 2, protocol.fov[0])}
     <encodingLimits><kspace_encoding_step_1><center>{protocol.centre}</center></kspace_encoding_step_1></encodingLimits>
     <trajectory>{protocol.trajectory}</trajectory>
     {"<parallelImaging><calibrationMode>separate</calibrationMode></parallelImaging>" * protocol.separate}
     </encoding></ismrmrdHeader>"""
+    for old, new in protocol.edits:
+        assert old in text
+        text = text.replace(old, new, 1)
+    return text
 
 
 def write_ismrmrd(path, readouts, protocol):
     records = np.zeros(len(readouts), ismrmrd.hdf5.acquisition_dtype)
     for index, readout in enumerate(readouts):
+        # Siemens' converter stores the columns of the rotation as they are.
+        phase, read, normal = map(tuple, Rotation.from_rotvec(readout.rotation).as_matrix().T)
         acquisition = ismrmrd.Acquisition.from_array(
-            readout.data.astype(np.complex64), center_sample=readout.centre_sample, sample_time_us=readout.dwell,
+            readout.data.astype(np.complex64), readout.trajectory, center_sample=readout.centre_sample,
+            sample_time_us=readout.dwell,
             discard_pre=readout.discard[0], discard_post=readout.discard[1], position=(10, 20, readout.height),
-            read_dir=(0, 1, 0), phase_dir=(1, 0, 0), slice_dir=(0, 0, 1),
+            read_dir=read, phase_dir=phase, slice_dir=normal,
         )  # fmt: skip
         acquisition.idx.kspace_encode_step_1, acquisition.idx.kspace_encode_step_2 = readout.line, readout.partition
-        for counter in ("slice", "contrast", "repetition", "average"):
+        for counter in ("slice", "contrast", "repetition", "average", "phase"):
             setattr(acquisition.idx, counter, getattr(readout, counter))
-        for flag in readout.flags:
-            acquisition.set_flag(FLAGS[flag][0])
+        acquisition.idx.user[1] = readout.free
+        for number in filter(None, (FLAGS[flag][0] for flag in readout.flags)):
+            acquisition.set_flag(number)
         head = np.frombuffer(acquisition.getHead(), ismrmrd.hdf5.acquisition_header_dtype)[0]
-        records[index] = head, np.zeros(0, np.float32), acquisition.data.view(np.float32).ravel()
+        records[index] = head, acquisition.traj.ravel(), acquisition.data.view(np.float32).ravel()
+    Path(path).unlink(missing_ok=True)
     with ismrmrd.Dataset(path) as dataset:
         dataset.write_xml_header(ismrmrd_header(protocol).encode())
     with h5py.File(path, "a") as file:  # all at once, which is a hundred times faster
@@ -110,9 +134,14 @@ def _twix_protocol(protocol):
     }
     for name, size in zip(("dReadoutFOV", "dPhaseFOV", "dThickness"), protocol.fov, strict=True):
         values[f"sSliceArray.asSlice[0].{name}"] = float(size)
+    values |= protocol.entries
     text = "### ASCCONV BEGIN ###\n" + "".join(f"{k} = {v}\n" for k, v in values.items()) + "### ASCCONV END ###\n"
-    body = (b"MeasYaps\0" + struct.pack("<I", len(text)) + text.encode()).ljust(16376, b"\0")
-    return struct.pack("<II", 8 + len(body), 1) + body
+    dicom = "".join(
+        f'<ParamDouble."{name}">  {{ <Precision> 6  {value}  }}\n' for name, value in protocol.dicom.items()
+    )
+    sections = {b"MeasYaps": text.encode(), b"Dicom": f"<XProtocol>\n{{\n{dicom}}}\n".encode()}
+    body = b"".join(name + b"\0" + struct.pack("<I", len(content)) + content for name, content in sections.items())
+    return struct.pack("<II", 16384, len(sections)) + body.ljust(16376, b"\0")
 
 
 def _twix_record(readout, protocol, is_vb, bits=0):
@@ -125,15 +154,16 @@ def _twix_record(readout, protocol, is_vb, bits=0):
         readout.slice,
         readout.partition,
         readout.contrast,
-        0,
+        readout.phase,
         readout.repetition,
     )
     struct.pack_into("<I", head, 0, coils * (128 + 8 * samples) if is_vb else 192 + coils * (32 + 8 * samples))
     struct.pack_into(
-        "<Q2H7H14x3H10x2H", head, 20 if is_vb else 40, bits, samples, coils, *counters, *readout.discard,
-        readout.centre_sample, protocol.centre, protocol.partitions // 2,
+        "<Q2H7H6xH6x3H10x2H", head, 20 if is_vb else 40, bits, samples, coils, *counters, readout.free,
+        *readout.discard, readout.centre_sample, protocol.centre, protocol.partitions // 2,
     )  # fmt: skip
-    struct.pack_into("<7f", head, 96 if is_vb else 100, 10, 20, readout.height, 1, 0, 0, 0)
+    quaternion = np.roll(Rotation.from_rotvec(readout.rotation).as_quat(), 1)
+    struct.pack_into("<7f", head, 96 if is_vb else 100, 10, 20, readout.height, *quaternion)
     blocks = (bytes(head if is_vb else 32) + coil.astype("<c8").tobytes() for coil in readout.data)
     return bytes(head) * (not is_vb) + b"".join(blocks)
 
@@ -159,3 +189,28 @@ def write_ve(path, readouts, protocol):
         body += measurement + bytes(-len(measurement) % 512)
     path.write_bytes(table.ljust(10240, b"\0") + body)
     return path
+
+
+WRITERS = (write_ismrmrd, write_vb, write_ve)
+
+# A small scan that most tests start from.
+COILS, LINES, SAMPLES = 4, 32, 48
+PROTOCOL = Protocol(2 * SAMPLES, LINES)
+TRUTH = fastsb.simulate_object((LINES, SAMPLES))
+IMAGES = TRUTH * fastsb.simulate_maps((LINES, SAMPLES), COILS)
+
+
+def oversampled(images):
+    padded = np.pad(images, [(0, 0)] * (images.ndim - 1) + [(images.shape[-1] // 2,) * 2])
+    return reference.fft(padded, range(1, images.ndim))
+
+
+KSPACE, RAW = reference.fft(IMAGES, (1, 2)), oversampled(IMAGES)
+
+
+def readouts(lines=range(LINES), factor=1, **fields):
+    return [Readout(factor * RAW[:, line], line, **fields) for line in lines]
+
+
+def only(lines):
+    return KSPACE * np.isin(np.arange(LINES), lines)[:, None]

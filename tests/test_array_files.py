@@ -1,5 +1,6 @@
 """Reading npy, npz, MATLAB, BART and fastMRI files."""
 
+import struct
 import subprocess
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import scipy.io
 
 import fastsb
 from fastsb import FastsbWarning
+from fastsb._io.arrays import stored as stored_arrays
 from tests import reference
 from tests.helpers import SINGLE, error, magnitude_error, needs, scan, write_cfl
 from tests.raw_files import Protocol, ismrmrd_header
@@ -244,6 +246,124 @@ def test_headers_that_promise_too_much():
     for name in ("scan.npy", "scan.h5"):
         with pytest.raises(ValueError, match="promises"):
             fastsb.load(name)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("window", [1000, 40_000, 100_000])
+def test_a_large_file_is_mapped_a_window_at_a_time(monkeypatch, order, window):
+    np.save("scan.npy", np.asarray(SLICES, order=order))
+    mapped, memmap = [], np.memmap
+    monkeypatch.setattr(stored_arrays, "_LARGEST_WINDOW", window)
+    monkeypatch.setattr(np, "memmap", lambda *arguments: mapped.append(memmap(*arguments)) or mapped[-1])
+    np.testing.assert_array_equal(fastsb.load("scan.npy", axes="slice,coil,y,x")[3].kspace, SLICES[3])
+    assert max(part.nbytes for part in mapped) <= window
+
+
+@pytest.mark.parametrize("mode", ["r", "r+"])
+def test_a_file_that_the_caller_has_open(mode):
+    with h5py.File("scan.h5", "w") as file:
+        file["raw"] = KSPACE
+    with h5py.File("scan.h5", mode):
+        np.testing.assert_array_equal(fastsb.load("scan.h5").kspace, KSPACE)
+
+
+def test_a_missing_compression_filter_is_named():
+    with h5py.File("scan.h5", "w") as file:
+        options = {"chunks": KSPACE.shape, "compression": 32015, "allow_unknown_filter": True}
+        file.create_dataset("raw", KSPACE.shape, SINGLE, **options).id.write_direct_chunk((0, 0, 0), b"packed")
+    with pytest.raises(ValueError, match="filter 32015, which is not installed"):
+        fastsb.load("scan.h5")
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_matlab_strings_beside_the_kspace(compressed):
+    def element(kind, body):
+        return struct.pack("<II", kind, len(body)) + body + bytes(-len(body) % 8)
+
+    def matrix(number, *parts):
+        return element(14, element(6, struct.pack("<II", number, 0)) + b"".join(parts))
+
+    handle = matrix(13, element(5, struct.pack("<2i", 6, 1)), element(1, b""), element(6, bytes(24)))
+    string = matrix(17, element(1, b"note"), element(1, b"MCOS"), element(1, b"string"), handle)
+    scipy.io.savemat("scan.mat", {"k": COIL_LAST}, do_compression=compressed)
+    content = Path("scan.mat").read_bytes()
+    Path("scan.mat").write_bytes(content[:128] + string + content[128:] + string)
+    np.testing.assert_array_equal(fastsb.load("scan.mat").kspace, KSPACE)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("P12345.7", struct.pack("<f", 26.002), "ge_to_ismrmrd"),
+        ("renamed", struct.pack("<f", 20.007).ljust(34) + b"GE_MED_NMR", "ge_to_ismrmrd"),
+        ("raw_001.lab", b"\1\2", "philips_to_ismrmrd"),
+        ("rawdata.job0", b"\1\2", "Bruker"),
+        ("visu_pars", b"##TITLE=Parameter List", "Bruker"),
+        ("IM0001", bytes(128) + b"DICM", "DICOM images, which are reconstructed already"),
+        ("scan.npy", b"version https://git-lfs.github.com/spec/v1", "git lfs pull"),
+    ],
+)
+def test_other_formats_are_named_with_the_way_to_convert_them(name, content, message):
+    Path(name).write_bytes(content)
+    with pytest.raises(ValueError, match=message):
+        fastsb.load(name)
+
+
+def test_coils_next_to_the_readout():
+    for kspace in (KSPACE, VOLUME, SLICES):
+        np.save("scan.npy", np.moveaxis(kspace, 1 if kspace is SLICES else 0, -2))
+        np.testing.assert_array_equal(fastsb.load("scan.npy").kspace, kspace)
+    np.save("scan.npy", SLICES.transpose(2, 0, 1, 3))
+    with pytest.raises(ValueError, match="--axes y,slice,coil,x"):
+        fastsb.load("scan.npy")
+
+
+@pytest.mark.parametrize("slices", [1, 2])
+def test_a_matlab_series_with_time_last(slices):
+    series = np.stack([SLICES[:slices] * 1j**time for time in range(3)])
+    write_mat73("cine.mat", {"kspace_full": series.transpose(3, 4, 2, 1, 0)})
+    loaded = fastsb.load("cine.mat")
+    assert loaded.frame_axes == {"repetition": 3} | ({"slice": 2} if slices > 1 else {})
+    np.testing.assert_array_equal(loaded.kspace, series.reshape(-1, *KSPACE.shape))
+    assert "phase" in fastsb.load("cine.mat", axes="x,y,coil,slice,phase").frame_axes
+
+
+@pytest.mark.parametrize(("dimension", "name"), [(5, "contrast"), (10, "repetition"), (11, "phase")])
+def test_barts_axes_of_time(dimension, name):
+    write_cfl("scan", SLICES.transpose(2, 3, 1, 0).reshape(40, 48, 1, 3, *[1] * (dimension - 4), 5))
+    assert fastsb.load("scan").frame_axes == {name: 5}
+
+
+@pytest.mark.parametrize("grid", [(40, 48), (41, 47)])
+def test_shift_undoes_a_plain_fft2(grid):
+    images = reference.ifft(scan(grid, acceleration=1)[0], (1, 2))
+    np.save("scan.npy", np.fft.fft2(images, norm="ortho"))
+    for shift in ("all", "0,1", [-1, 0]):
+        assert error(reference.ifft(fastsb.load("scan.npy", uncentred=True, shift=shift).kspace, (1, 2)), images) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"shift": "2"}, "from -2 to 1"),
+        ({"shift": "x"}, "axes of the grid"),
+        ({"voxel_size": (1, 0)}, "positive"),
+        ({"voxel_size": (1, 1, 1, 1)}, "for the 2 axes"),
+        ({"grid": (8, 8)}, "for scans with a trajectory"),
+    ],
+)
+def test_bad_options(options, message):
+    np.save("scan.npy", KSPACE)
+    with pytest.raises(ValueError, match=message):
+        fastsb.load("scan.npy", **options)
+
+
+def test_a_scan_in_a_notebook_even_once_its_file_is_gone():
+    np.save("scan.npy", KSPACE)
+    loaded = fastsb.load("scan.npy", voxel_size=(1, 2, 3))
+    assert all(text in loaded._repr_html_() for text in ("<img", "40 x 48", "50%", "1 x 2 x 3 mm"))
+    Path("scan.npy").unlink()
+    assert "No such file" in loaded._repr_html_()
 
 
 def test_things_that_are_not_files():

@@ -15,42 +15,21 @@ from fastsb import FastsbWarning
 from fastsb._cli.main import main
 from tests import raw_files, reference
 from tests.helpers import SINGLE, error, magnitude_error, needs, noise
-from tests.raw_files import Protocol, Readout
-
-COILS, LINES, SAMPLES = 4, 32, 48
-PROTOCOL = Protocol(2 * SAMPLES, LINES)
-TRUTH = fastsb.simulate_object((LINES, SAMPLES))
-IMAGES = TRUTH * fastsb.simulate_maps((LINES, SAMPLES), COILS)
+from tests.raw_files import COILS, KSPACE, LINES, PROTOCOL, RAW, SAMPLES, TRUTH, Readout, only, oversampled, readouts
 
 
-def oversampled(images):
-    padded = np.pad(images, [(0, 0)] * (images.ndim - 1) + [(SAMPLES // 2, SAMPLES // 2)])
-    return reference.fft(padded, range(1, images.ndim))
-
-
-KSPACE, RAW = reference.fft(IMAGES, (1, 2)), oversampled(IMAGES)
-
-
-def readouts(lines=range(LINES), factor=1, **fields):
-    return [Readout(factor * RAW[:, line], line, **fields) for line in lines]
-
-
-def only(lines):
-    return KSPACE * np.isin(np.arange(LINES), lines)[:, None]
-
-
-@pytest.fixture(params=["ismrmrd", "vb", "ve"])
+@pytest.fixture(params=raw_files.WRITERS)
 def write(request, tmp_path):
-    writer = getattr(raw_files, f"write_{request.param}")
-    return lambda rows, protocol=PROTOCOL: writer(tmp_path / "scan.raw", rows, protocol)
+    return lambda rows, protocol=PROTOCOL: request.param(tmp_path / "scan.raw", rows, protocol)
 
 
 def test_the_test_writers_agree_with_the_formats_libraries(tmp_path):
-    rows = readouts(range(3), flags=("reversed",), slice=2, repetition=3, discard=(1, 2))
+    rows = readouts(range(3), flags=("reversed",), slice=2, repetition=3, discard=(1, 2), phase=4, free=5)
     for writer in (raw_files.write_vb, raw_files.write_ve):
         path = writer(tmp_path / "scan.dat", rows, PROTOCOL)
         last = twixtools.read_twix(str(path), parse_pmu=False, parse_geometry=False, verbose=False)[-1]["mdb"][-1]
         assert (last.cLin, last.cSlc, last.cRep, last.mdh.CutOff.Post, last.mdh.CenterLin) == (2, 2, 3, 2, 16)
+        assert (last.mdh.Counter.Phs, last.mdh.Counter.Idb) == (4, 5)
         assert (last.get_active_flags(), last.mdh.SliceData.SlicePos.Cor) == (["REFLECT"], 20)
     with ismrmrd.Dataset(raw_files.write_ismrmrd(tmp_path / "scan.h5", rows, PROTOCOL)) as dataset:
         assert error(dataset.read_acquisition(2).data, RAW[:, 2]) < 1e-6

@@ -8,14 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from fastsb._calibration.preparation import sampled_points
 from fastsb._checks import appearance, arguments
 from fastsb._io import cfl, conversions, formats
 from fastsb._io.arrays import axes as axis_names
 from fastsb._io.arrays import stored, trajectories
 from fastsb._io.arrays.named import Named
 from fastsb._io.errors import FileError, reading
-from fastsb._io.request import Request
+from fastsb._io.request import SUPPLY_TRAJECTORY, Request
 from fastsb._io.scan import Scan
 from fastsb._types import Array, PathLike, Shape, warn
 
@@ -162,7 +161,8 @@ def _check_appearance(scan: Scan) -> None:
         return
     if doubt := appearance.doubt_domain(kspace):
         warn(f"{scan.path} {doubt}")
-    elif len(scan.grid) == 2:
-        diagnosis = appearance.diagnose(kspace, sampled_points(kspace))
-        if diagnosis is not None and diagnosis.cause is appearance.Cause.NOT_CARTESIAN:
-            raise FileError(f"{scan.path}: its k-space {diagnosis.text}")
+    elif trajectories.is_radial(kspace):
+        raise FileError(
+            f"{scan.path}: every readout crosses the centre of k-space, so it is a radial or spiral scan; "
+            f"{SUPPLY_TRAJECTORY}. If it is Cartesian, name its axes with --axes"
+        )

@@ -29,11 +29,10 @@ def _layouts(scan: Scan, grid: Shape, coils: int, from_matlab: bool) -> Iterator
     each_axis = [("slice" if name == "slice" else f"{name} axis", n) for name, n in scan.frame_axes.items()]
     each_slice = [("slice", scan.frame_axes.get("slice", 1))]
     sides = list(zip(SPATIAL, grid, strict=False))
-    for frames, sets, grid_first in itertools.product(
-        ([("frame", len(scan))], [], each_axis, each_slice),
-        range(1, arguments.MOST_SETS + 1),
-        (from_matlab, not from_matlab),
-    ):
+    counts = itertools.product(([("frame", len(scan))], [], each_axis, each_slice), range(1, arguments.MOST_SETS + 1))
+    # Three or four slices are likelier than as many sets.
+    by_likelihood = sorted(counts, key=lambda count: count[1] > 2)
+    for (frames, sets), grid_first in itertools.product(by_likelihood, (from_matlab, not from_matlab)):
         others = [*frames, ("set", sets), ("coil", coils)]
         yield [(name, n) for name, n in (sides + others[::-1] if grid_first else others + sides) if n > 1]
 

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from fastsb._calibration.preparation import sampled_points
+from fastsb._checks import appearance
 from fastsb._checks.trajectory import standard_trajectory
 from fastsb._io.arrays import axes as axis_names
 from fastsb._io.arrays.axes import PARTS, SKIPPED, SPATIAL, Names
@@ -19,6 +21,12 @@ from fastsb._io.scan import Frame, Scan
 from fastsb._types import Array, Shape
 
 _SAMPLE_AXES = ("y", "z", "x")  # a shot of a stack comes with all its partitions, so that runs of shots make frames
+
+
+def is_radial(kspace: Array) -> bool:
+    """Whether finite `(coils, *grid)` is in truth a list of readouts that all cross the centre."""
+    diagnosis = appearance.diagnose(kspace, sampled_points(kspace)) if kspace.ndim == 3 else None
+    return diagnosis is not None and diagnosis.cause is appearance.Cause.NOT_CARTESIAN
 
 
 def coordinates_last(points: Array) -> Array:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from fastsb._io.arrays.trajectories import is_radial
 from fastsb._io.raw.header import refuse_epi
 from fastsb._io.raw.readouts import IGNORED, RawFile, usable_samples
 from fastsb._io.request import SUPPLY_TRAJECTORY
@@ -42,7 +43,7 @@ def check(raw: RawFile, image: Array, frame: Array, energies: Array, header_doub
 
 
 def _refuse_other_trajectories(raw: RawFile, plane: Array, lines: Array) -> None:
-    if _all_cross_the_centre(lines):
+    if is_radial(lines.swapaxes(0, 1)):
         raise ValueError(
             "every readout passes through the centre of k-space, so it is a radial or spiral scan that is labelled as "
             f"Cartesian; {SUPPLY_TRAJECTORY}"
@@ -67,13 +68,6 @@ def _read_lines(raw: RawFile, plane: Array) -> Array | None:
         lines[index] = usable_samples(plane[index], data)[coils]
     peak = abs(lines).max()
     return lines / peak if 0 < peak < np.inf else None
-
-
-def _all_cross_the_centre(lines: Array) -> bool:
-    power = (abs(lines) ** 2).sum(1)
-    by_line, by_sample = power.sum(1), np.median(power, axis=0)
-    is_flat = np.percentile(by_line, 98) < 3 * np.percentile(by_line, 25)
-    return bool(is_flat and by_sample.max() > 50 * np.median(by_sample))
 
 
 def _energies(lines: Array) -> Array:
