@@ -201,16 +201,16 @@ def test_arrays_without_a_fitting_trajectory_are_refused():
 
 @needs("bart")
 def test_barts_phantom_and_trajectories_in_time():
-    steps = ("traj -r -G -x32 -y50 -t3 points", "phantom -k -s2 -t points scan", "slice 10 1 points one")
-    for step in (*steps, "slice 10 1 scan data", "nufft -a -d32:32:1 one data theirs"):
+    steps = ("traj -r -G -x64 -y20 -t3 points", "phantom -k -s2 -t points scan", "slice 10 1 points one")
+    for step in (*steps, "slice 10 1 scan data", "nufft -a -d64:64:1 one data theirs"):
         subprocess.run(["bart", *step.split()], check=True, capture_output=True)
     with pytest.raises(ValueError, match="--trajectory"):
         fastsb.load("scan.cfl")
     scan = fastsb.load("scan.cfl", trajectory="points.cfl")
-    assert (scan.frame_axes, scan.grid, scan._bart_axes) == ({"repetition": 3}, (32, 32), (0, 1))
-    frame, pixels = scan[1], (np.indices((32, 32)).reshape(2, -1) - 16) / 32
+    assert (scan.frame_axes, scan.grid, scan._bart_axes) == ({"repetition": 3}, (64, 64), (0, 1))
+    frame, pixels = scan[1], (np.indices((64, 64)).reshape(2, -1) - 32) / 64
     ours = frame.kspace[0].ravel() @ np.exp(2j * np.pi * frame.trajectory.reshape(-1, 2) @ pixels)
-    theirs = np.fromfile("theirs.cfl", SINGLE).reshape(2, 32, 32)[0].T.ravel()
+    theirs = np.fromfile("theirs.cfl", SINGLE).reshape(2, 64, 64)[0].T.ravel()
     assert error(ours / np.linalg.norm(ours), theirs / np.linalg.norm(theirs)) < 0.02
 
 

@@ -136,7 +136,7 @@ def _from_nifti(path: Path, scan: Scan) -> _Reader:
     """It has the readout first, slices third and time fourth, unless its orientation says otherwise."""
     values = nifti.arrays(path, None)[""].read_all()
     given, rank = values.shape, len(scan.grid)
-    values = _turned_like(values.reshape(*(*given, 1)[:3], -1), nifti.directions(path), scan)
+    values = _turned_like(values.reshape(*(*given, 1)[:3], -1), nifti.affine(path), scan)
     images = values.reshape(*values.shape[:rank], -1, order="F")
     images = images.T if scan._readout else np.moveaxis(images, -1, 0)
     if images.shape[1:] not in (scan.image_grid, scan.grid) or len(images) not in (1, len(scan)):
@@ -144,14 +144,21 @@ def _from_nifti(path: Path, scan: Scan) -> _Reader:
     return lambda frame: _magnitude(images[None, frame % len(images)])
 
 
-def _turned_like(values: Array, directions: Array | None, scan: Scan) -> Array:
+def _turned_like(values: Array, affine: Array | None, scan: Scan) -> Array:
     """A scanner's own image may have its axes in another order, or flipped. It is never resampled."""
-    if directions is None or scan._geometry is None or scan._geometry.directions is None:
+    geometry, rank = scan._geometry, len(scan.grid)
+    if affine is None or geometry is None or geometry.directions is None or geometry.positions is None:
         return values
-    cosines = scan._geometry.directions[0] @ directions.T
-    if abs(cosines[: len(scan.grid)]).max(1).min() < _ALIGNED:
+    cosines = geometry.directions[0] @ affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
+    if not abs(cosines[:rank]).max(1).min() > _ALIGNED:
         raise ValueError("its planes are turned against the scan's; resample it to the scan's grid first")
     order = abs(cosines[:2]).argmax(1).tolist()
     order.append(3 - sum(order))
-    flipped = tuple(axis for axis in range(3) if cosines[axis, order[axis]] < 0)
-    return np.flip(values.transpose(*order, 3), flipped)
+    centre = np.rint(np.linalg.pinv(affine) @ [*geometry.positions[0], 1])[order]
+    values = values.transpose(*order, 3)
+    for axis, length in enumerate(values.shape[:3]):
+        if cosines[axis, order[axis]] < 0:
+            values, centre[axis] = np.flip(values, axis), length - 1 - centre[axis]
+        if axis < rank and abs(step := length // 2 - centre[axis]) == 1:  # an even axis has two middle voxels
+            values = np.roll(values, int(step), axis)
+    return values

@@ -30,12 +30,11 @@ def arrays(path: Path, variable: str | None) -> dict[str, stored.Stored]:
     return {"": stored.whole(image.shape, image.get_data_dtype().kind == "c", values)}
 
 
-def directions(path: Path) -> Array | None:
-    """In rows, the LPS unit vectors along which its first three indices grow, if it has the scanner's orientation."""
+def affine(path: Path) -> Array | None:
+    """From its first three indices to LPS millimetres, if it claims an orientation."""
     image = _open(path)
     if not image.header["sform_code"] and not image.header["qform_code"]:
         return None
     if bytes(image.header["descrip"]).startswith(b"fastsb 0.1") and image.header["sform_code"] != 1:
         return None  # that release claimed RAS where it knew nothing
-    steps = image.affine[:3, :3].T * (-1, -1, 1)
-    return np.asarray(steps / np.linalg.norm(steps, axis=1, keepdims=True))
+    return np.asarray(np.diag([-1, -1, 1, 1]) @ image.affine)
