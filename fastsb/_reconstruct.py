@@ -1,16 +1,24 @@
-"""One call from k-space to an image."""
+"""One call from k-space to an image, or to a series of them."""
 
+from collections.abc import Callable, Sequence
 from typing import cast
 
 from numpy.typing import ArrayLike
 
 from fastsb._io.scan import Frame, Scan
+from fastsb._method import solve
 from fastsb._pipeline.frame import solve_frame
+from fastsb._pipeline.series import solve_listed_frames, solve_scan
 from fastsb._pipeline.sharing import calibration_for
 from fastsb._result import Callback, Result
 from fastsb._settings import Settings, checked_settings
 from fastsb._solver import check_callback
 from fastsb._types import Array
+
+
+def _refuse_sampling(trajectory: ArrayLike | None, grid: Sequence[int] | None) -> None:
+    if trajectory is not None or grid is not None:
+        raise ValueError("a scan's frames bring their trajectory and grid; supply them to load instead")
 
 
 def reconstruct(
@@ -21,8 +29,16 @@ def reconstruct(
     settings: Settings | None = None,
     threads: int | None = None,
     callback: Callback | None = None,
+    initial: ArrayLike | None = None,
+    denoiser: Callable[[Array, float], ArrayLike] | None = None,
+    trajectory: ArrayLike | None = None,
+    grid: Sequence[int] | None = None,
 ) -> Result:
-    """Reconstruct undersampled Cartesian k-space by Split Bregman with total variation and wavelets.
+    """Reconstruct undersampled k-space y by Split Bregman, with the objective
+
+        mu/2 |E x - y|² + tv_weight TV(x) + wavelet_weight |W x|₁
+
+    where E applies the coil maps to the image x and samples their Fourier transforms, and W is a wavelet transform.
 
     Parameters
     ----------
@@ -43,6 +59,15 @@ def reconstruct(
         The most threads to use. None means every core that this process may run on.
     callback
         Called with a `Progress` after each outer iteration. Return True, or raise StopIteration, to end there.
+    initial
+        The image to start from, in the units of the data.
+    denoiser
+        `denoiser(image, sigma)` returns a cleaner image, and takes the place of the wavelet term (plug and play).
+    trajectory
+        `(*samples, axes)` in cycles per field of view, in the order of the grid's axes. `kspace` is then
+        `(coils, *samples)`.
+    grid
+        The image's shape, with a trajectory. None means that of the maps, or else the trajectory's extent.
 
     Raises
     ------
@@ -55,6 +80,63 @@ def reconstruct(
     settings = checked_settings(settings)
     if isinstance(kspace, Scan):
         raise TypeError("kspace must be one frame, such as scan[0]; reconstruct_batch takes a whole scan")
-    frame = kspace if isinstance(kspace, Frame) else Frame(cast(Array, kspace))
-    shared = calibration_for(frame, mask) if maps is None else None
-    return solve_frame(frame, maps, mask, settings=settings, threads=threads, callback=callback, shared=shared)
+    shared = None
+    if isinstance(kspace, Frame):
+        _refuse_sampling(trajectory, grid)
+        frame = kspace
+        if maps is None:
+            shared = calibration_for(frame, mask)
+    else:  # the solver checks and converts them
+        frame = Frame(cast(Array, kspace), trajectory=cast(Array, trajectory), _grid=cast(tuple[int, ...], grid))
+    return solve_frame(
+        frame, maps, mask, settings=settings, threads=threads, callback=callback, shared=shared, initial=initial,
+        denoiser=denoiser,
+    )  # fmt: skip
+
+
+def reconstruct_series(
+    kspace: ArrayLike | Scan | Sequence[Frame],
+    maps: ArrayLike | None = None,
+    masks: ArrayLike | None = None,
+    *,
+    settings: Settings | None = None,
+    threads: int | None = None,
+    callback: Callback | None = None,
+    trajectory: ArrayLike | None = None,
+    grid: Sequence[int] | None = None,
+) -> Result:
+    """Reconstruct the frames of a cine, a perfusion scan or an echo train together, with the objective
+
+        sum over frames t of (mu/2 |E_t x_t - y_t|² + tv_weight TV(x_t))  +  w |D_t x|₁  +  wavelet_weight |W P x|₁
+
+    where D_t takes differences in time, P turns the frames into their principal components, and w follows from how
+    much the frames change and from `Settings.time_smoothing`. The image is `(frames, [sets,] *grid)`.
+
+    Parameters
+    ----------
+    kspace
+        `(frames, coils, *grid)`; or a `Scan` of one slice, or a list of its frames. A scan's `phase` axis is periodic
+        unless `Settings.periodic` says otherwise.
+    maps
+        As for `reconstruct`, and for all frames. None estimates them from the pooled frames.
+    masks
+        One mask for all frames, or `(frames, *grid)`. None means wherever any coil of a frame is not zero.
+    settings, threads, callback, grid
+        As for `reconstruct`.
+    trajectory
+        One for all frames, or one for each. `kspace` is then `(frames, coils, *samples)`.
+    """
+    check_callback(callback)
+    settings = checked_settings(settings)
+    if isinstance(kspace, Frame):
+        raise TypeError("kspace must be a series, such as a whole scan; reconstruct takes one frame")
+    if isinstance(kspace, Scan):
+        _refuse_sampling(trajectory, grid)
+        return solve_scan(kspace, maps, masks, settings=settings, threads=threads, callback=callback)
+    if isinstance(kspace, list | tuple) and kspace and all(isinstance(frame, Frame) for frame in kspace):
+        _refuse_sampling(trajectory, grid)
+        return solve_listed_frames(kspace, maps, masks, settings=settings, threads=threads, callback=callback)
+    return solve.solve_series(
+        cast(ArrayLike, kspace), maps, masks, settings=settings, threads=threads, callback=callback, stated_noise=None,
+        trajectory=trajectory, grid=grid, sets=1,
+    )  # fmt: skip

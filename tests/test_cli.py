@@ -87,6 +87,10 @@ def test_after_the_demo_a_default_run_needs_no_other_kernel():
     run_python(code)
 
 
+def test_best_is_what_python_gives():
+    np.testing.assert_array_equal(recon("scan.npy --best"), fastsb.reconstruct(KSPACE, settings=Settings.best()).image)
+
+
 def test_every_setting_has_a_flag():
     assert SETTINGS.keys() == {field.name for field in dataclasses.fields(Settings)}
 
@@ -291,6 +295,8 @@ def test_the_picture(kspace):
         ("recon scan.npy -o out.npy --lambda=0.1", "did you mean --smoothing?"),
         ("recon scan.npy -o out.npy --n_outer 5", "did you mean --n-outer?"),
         ("recon scan.npy -o out.npy --series phse", "invalid choice"),
+        ("recon scan.npy -o out.npy --periodic", "need --series"),
+        ("recon scan.npy -o out.npy --best --paper 1", "not allowed with"),
         ("recon scan.npy -o out.npy --series phase", "no phase axis"),
         ("recon scan.npy -o out.npy --voxel-size big", "numbers between commas"),
         ("recon scan.npy -o out.png --phase", "with its phase"),

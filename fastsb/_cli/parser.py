@@ -29,6 +29,8 @@ _FORMATS = ".npy, .cfl, .mat, .h5, .nii, .nii.gz, .dcm, .png or .gif"
 # The fields of Settings, with the type of each one's value or its choices.
 SETTINGS: dict[str, tuple[Any, str]] = {
     "smoothing": (float, "above 1 is smoother than the automatic choice, below 1 sharper"),
+    "time_smoothing": (float, "above 1 is smoother in time than the automatic choice, below 1 sharper"),
+    "periodic": (bool, "the first frame follows the last, as in a cine (default: for a phase axis)"),
     "noise": (float, "standard deviation of the noise in one sample (default: from the file, or estimated)"),
     "mu": (float, "weight of the data term (default: from the noise)"),
     "lam": (float, "coupling of total variation, not its weight; 0 drops the term"),
@@ -200,7 +202,9 @@ def _add_recon(parser: argparse.ArgumentParser) -> None:
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
     group = parser.add_argument_group("the solver's own settings", _SOLVER_WARNING)
-    group.add_argument("--paper", type=int, choices=(1, 2, 3), help="start from the paper's algorithm, with this set")
+    start = group.add_mutually_exclusive_group()
+    start.add_argument("--best", action="store_true", help="start from the settings with the lowest error; slower")
+    start.add_argument("--paper", type=int, choices=(1, 2, 3), help="start from the paper's algorithm, with this set")
     _add_settings(group, (name for name in SETTINGS if name not in (*_COMMON_SETTINGS, *_SERIES_SETTINGS)))
 
 
@@ -219,9 +223,12 @@ def build_parser() -> argparse.ArgumentParser:
     _add_reading(info)
 
     demo = commands.add_parser(
-        "demo", help="simulate and reconstruct a scan", epilog="example:\n  fastsb demo -o demo.png"
+        "demo",
+        help="simulate and reconstruct a scan",
+        epilog="examples:\n  fastsb demo\n  fastsb demo heart -o heart.gif",
     )
-    demo.add_argument("-o", "--output", help="the picture (default: fastsb-demo.png, or the next free number)")
+    demo.add_argument("scan", nargs="?", choices=("head", "heart", "radial"), help="what to simulate (default: head)")
+    demo.add_argument("-o", "--output", help="the picture (default: fastsb-demo.png or .gif, or the next free number)")
     demo.add_argument("-f", "--force", action="store_true", help="replace an existing picture")
     demo.add_argument("--threads", type=int, metavar="N", help="cores to use (default: all)")
     return parser

@@ -27,13 +27,15 @@ _CONNECT_SECONDS = 10
 def _base_settings(arguments: argparse.Namespace) -> Settings:
     if arguments.paper:
         return Settings.paper(arguments.paper)
-    return Settings()
+    return Settings.best() if arguments.best else Settings()
 
 
 def _options(arguments: argparse.Namespace) -> Options:
     given = {name: value for name, value in vars(arguments).items() if value is not None}
     if "undersample" not in given and given.keys() & {"acceleration", "calibration_size"}:
         raise ValueError("--acceleration and --calibration-size need --undersample")
+    if not given.keys() & {"series", "spokes_per_frame"} and given.keys() & {"time_smoothing", "periodic"}:
+        raise ValueError("--time-smoothing and --periodic need --series")
     changes = {name: given[name] for name in SETTINGS if name in given}
     if changes.get("normalize_to") == 0:
         changes["normalize_to"] = None

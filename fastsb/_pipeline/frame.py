@@ -27,13 +27,11 @@ def frame_maps(
     frame: Frame, shared: SliceCalibration | None, sets: int, threads: int | None, mask: ArrayLike | None = None
 ) -> Array | None:
     """None leaves it to the solver, which needs less memory for maps that it estimates itself."""
-    if sets == 1 and (np.ndim(frame.kspace) == 2 or len(frame.kspace) == 1):
+    if sets == 1 and shared is None and frame.calibration is None:
         return None
-    if shared is not None:
-        return shared.maps(frame, sets, threads)
-    if sets > 1 or frame.calibration is not None:
-        return maps_of(frame, sets, threads, mask)
-    return None
+    if sets == 1 and len(frame.kspace) == 1:  # one coil gets a map of ones
+        return None
+    return maps_of(frame, sets, threads, mask) if shared is None else shared.maps(frame, sets, threads)
 
 
 def _lacks_calibration(frame: Frame, shared: SliceCalibration | None, mask: ArrayLike | None) -> bool:
@@ -65,8 +63,8 @@ def solve_frame(
     began, estimates_maps = time.perf_counter(), maps is None
     if shared is not None and shared.pooled is not None and is_incomplete(frame, shared.pooled.usual_samples):
         warn("it is incomplete: it lacks the centre of k-space or most of the samples that the other frames have")
-    if frame.trajectory is not None:
-        seams |= {"trajectory": frame.trajectory, "grid": frame._grid}
+    seams |= {"trajectory": frame.trajectory, "grid": frame._grid}
+    seams = {name: value for name, value in seams.items() if value is not None}
     try:
         if estimates_maps:
             maps = frame_maps(frame, shared, sets, threads, mask)

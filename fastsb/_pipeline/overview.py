@@ -18,7 +18,7 @@ from fastsb._types import Array
 SUFFIXES = (".png", ".pdf", ".svg")
 _PANEL_INCHES = 4.15
 _DIFFERENCE_GAIN = 5
-_MOST_POINTS = 20_000  # of a trajectory
+_MOST_SHOTS = 64  # that are drawn of a trajectory
 
 
 def check_overview(path: Path) -> None:
@@ -39,7 +39,7 @@ class Overview:
         self, scan: Scan, frame: Frame, result: Result, image: Array, reference: Array | None, scores: Scores | None
     ) -> None:
         self._aspect, self._residuals = pixel_aspect(scan), result.data_residuals
-        self._mask = self._points = None
+        self._mask = self._shots = None
         shown = _middle_plane(image)
         self._images: dict[str, Array] = {}
         if frame.trajectory is None:
@@ -49,8 +49,10 @@ class Overview:
                 self._mask = min((np.asarray(self._mask.any(axis)) for axis in range(3)), key=np.mean)
             self._images["Zero-filled"] = _middle_plane(scan.crop(zero_filled(frame.kspace, result.maps)))
         else:
-            points = frame.trajectory.reshape(-1, frame.trajectory.shape[-1])
-            self._points = points[:: -(-len(points) // _MOST_POINTS), -2:].copy()
+            shots = frame.trajectory.reshape(-1, *frame.trajectory.shape[-2:])
+            step = -(-len(shots) // _MOST_SHOTS)
+            self._shots = shots[::step, :, -2:].copy()
+            self._shots_title = f"Trajectory, {len(self._shots)} of {len(shots)} shots"
         mu = result.settings.mu
         self._images[f"Result, mu = {mu:.3g}" if mu else "Result"] = shown
         self._white = white_level(shown)
@@ -61,9 +63,9 @@ class Overview:
             self._images[title] = _DIFFERENCE_GAIN * abs(shown - wanted)
 
     def _draw_sampling(self, axes: Any) -> None:
-        if self._points is not None:
-            axes.plot(self._points[:, 1], self._points[:, 0], "k.", markersize=0.6)
-            axes.set(title="Trajectory, in cycles per field of view", aspect="equal")
+        if self._shots is not None:
+            axes.plot(self._shots[..., 1].T, self._shots[..., 0].T, "k.", markersize=0.6)
+            axes.set(title=self._shots_title, xlabel="cycles per field of view", aspect="equal")
             axes.invert_yaxis()
         else:
             axes.imshow(self._mask, cmap="gray", vmin=0, vmax=1, interpolation="nearest")

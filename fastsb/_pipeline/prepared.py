@@ -127,12 +127,11 @@ class PreparedScan:
             scan = dataclasses.replace(scan, notes=(*scan.notes, note))
         cache = CalibrationCache(slices_at_once)
         self.groups = FrameGroups(self._sampled, scan.frame_axes, cache, shared_axes, scan._is_cartesian)
-        self._patterns: dict[int, Array] = {}
         self.scan, self.numbers = selected(scan, options.frames)
         self.positions: dict[int, list[int]] = {}  # of each frame in the output, which may hold one twice
         for position, number in enumerate(self.numbers):
             self.positions.setdefault(number, []).append(position)
-        self._pattern(0)  # a bad request fails before any work
+        self._patterns = self._undersampling()
         self.task_bytes = self._memory_needed()
 
     def _readout_axis(self, scan: Scan) -> int | None:
@@ -210,18 +209,20 @@ class PreparedScan:
         frame = dataclasses.replace(frame, kspace=kspace, calibration=calibration, _origin=None)
         return _mixed(self._whitening, frame)
 
-    def _pattern(self, number: int) -> Array | None:
-        """What `undersample` keeps. The frames of a series each get a draw of their own."""
+    def _undersampling(self) -> Array | None:
+        """What `undersample` keeps: one mask, or one for each frame of a series."""
         options = self.options
         if options.undersample is None:
             return None
-        index = place_of(self.source.frame_axes, number).get(self.series_axis or "", 0)
-        if index not in self._patterns:
-            self._patterns[index] = sampling_mask(
-                self.scan.grid, options.acceleration, pattern=options.undersample, calibration=options.calibration_size,
-                readout=self._readout or 0, seed=options.seed + index,
-            )  # fmt: skip
-        return self._patterns[index]
+        return sampling_mask(
+            self.scan.grid, options.acceleration, pattern=options.undersample, calibration=options.calibration_size,
+            readout=self._readout or 0, seed=options.seed, frames=self.source.frame_axes.get(self.series_axis or ""),
+        )  # fmt: skip
+
+    def _pattern(self, number: int) -> Array | None:
+        if self._patterns is None or self.series_axis is None:
+            return self._patterns
+        return np.asarray(self._patterns[place_of(self.source.frame_axes, number)[self.series_axis]])
 
     def _sampled(self, number: int) -> Frame:
         return masked(self._read(number), self._pattern(number))
