@@ -10,14 +10,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastsb._runtime.centred import along_leading_axes, crop
+from fastsb._runtime.centred import crop
 from fastsb._runtime.nonuniform import from_samples
 from fastsb._types import Array, Shape
 
 _TOLERANCE = 1e-3
 _OUTSIDE = 0.02  # the energy expected outside the field of view, or the object, over that inside
 _BRIGHT = 0.3  # of the peak
-_FIRST_STEPS, _JOINT_STEPS, _LAST_STEPS = 3, 5, 3
+_FIRST_STEPS, _JOINT_STEPS, _LAST_STEPS = 2, 4, 2
 _BLURS = 3
 
 
@@ -35,7 +35,7 @@ class CoilFit:
         doubled = tuple(2 * length for length in model)
         spread = from_samples(weights.astype(np.complex64)[None], 2 * points, doubled, _TOLERANCE)[0]
         spectrum = np.fft.fftn(np.fft.ifftshift(spread), norm="ortho").real / math.prod(model)
-        self._spectrum = np.repeat(spectrum[..., None], len(samples), -1).astype(np.complex64)
+        self._spectrum = spectrum.ravel().astype(np.complex64)
         self._forward, self._backward = zip(*map(_padded_transform, model), strict=True)
         gridded = from_samples(samples * weights, points, model, _TOLERANCE)
         self._gridded = np.ascontiguousarray(np.moveaxis(gridded, 0, -1))
@@ -63,6 +63,17 @@ class CoilFit:
         self._descend(state, lambda residual: maps * (expected * np.vecdot(maps, residual)[..., None]), _JOINT_STEPS)
         return self._descend(state, lambda residual: expected * residual, _LAST_STEPS)
 
+    def _normal(self, images: Array) -> Array:
+        """A convolution. Each product moves its axis to the other end, so that it is one large product of matrices."""
+        spectra = images
+        for forward in self._forward:
+            spectra = spectra.reshape(forward.shape[1], -1).T @ forward.T
+        spectra = spectra.reshape(images.shape[-1], -1)
+        spectra *= self._spectrum
+        for backward in self._backward[::-1]:
+            spectra = backward @ spectra.reshape(-1, backward.shape[1]).T
+        return spectra.reshape(images.shape)
+
     def _restart(self) -> tuple[Array, Array]:
         return np.zeros_like(self._gridded), self._gridded.copy()
 
@@ -74,9 +85,7 @@ class CoilFit:
             scaled = precondition(residual)
             size, before = float(np.vdot(residual, scaled).real), size
             direction = scaled + size / before * direction
-            spectra = along_leading_axes(self._forward, direction)
-            spectra *= self._spectrum
-            product = along_leading_axes(self._backward, spectra)
+            product = self._normal(direction)
             curvature = float(np.vdot(direction, product).real)
             if min(size, curvature) <= 0:
                 break

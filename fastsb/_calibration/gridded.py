@@ -18,7 +18,7 @@ _FARTHEST = 0.75  # from a point of the grid to a sample that stands for it, in 
 _MOST_UNCOVERED = 0.05  # of the block's points
 _RIM = 1.0  # samples this far around the block are fitted too
 _NYQUIST = 0.55  # the same distance, where no gap is left to fill
-_GAPS_FOR_A_ROUND = (0, 0.08)  # the share of points beyond it that calls for one, and for two, rounds of filling
+_MANY_GAPS = 0.15  # the share of points beyond that, for which filling them takes a second round
 _SPARE = 4  # frequencies of the model beyond the block, which cover the rim
 _WIDENINGS = (1.12, 2)  # the model's field of view over the image's; oversampled readouts see twice as far
 _MUCH_OUTSIDE = 0.02  # of the energy
@@ -50,7 +50,7 @@ def cartesian_centre(kspace: Array, points: Array, grid: Shape) -> Array:
         warn("kspace does not peak where the trajectory crosses the centre; are their shots and readouts in one order?")
     weights = (1 / np.maximum(_density(points), 1)).astype(np.float32)
     with single_threaded_blas():
-        images = _coil_images(samples, points, weights, sides, rounds=int(np.searchsorted(_GAPS_FOR_A_ROUND, gaps)))
+        images = _coil_images(samples, points, weights, sides, rounds=2 if gaps > _MANY_GAPS else 1)
     centre = crop(to_kspace(images, range(1, images.ndim)), sides)
     return np.ascontiguousarray(centre, kspace.dtype) * peak
 
