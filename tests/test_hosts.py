@@ -1,5 +1,6 @@
 """fastsb inside other people's programs. Whatever could crash or hang runs in a subprocess."""
 
+import math
 import os
 import shutil
 import sys
@@ -10,6 +11,8 @@ from pathlib import Path
 import pytest
 
 import fastsb
+from fastsb._checks.arguments import thread_count
+from fastsb._runtime import cpus
 from tests.helpers import run_python, scan
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork, signals and permissions")
@@ -120,8 +123,11 @@ def test_ctrl_c_ends_a_long_run(call):
         try:
             fastsb.{call}, settings=fastsb.Settings(n_outer=10**8))
         except KeyboardInterrupt:
-            assert not [thread for thread in threading.enumerate() if thread.name.startswith("fastsb")]
-            assert np.array_equal(fastsb.reconstruct(kspace).image, expected)
+            pass
+        else:
+            raise AssertionError("the run returned, and Ctrl-C never reached its caller")
+        assert not [thread for thread in threading.enumerate() if thread.name.startswith("fastsb")]
+        assert np.array_equal(fastsb.reconstruct(kspace).image, expected)
     """)
 
 
@@ -192,6 +198,63 @@ def test_kernels_are_cached_and_damage_reads_as_a_miss(tmp_path):
     wisdom.write_bytes(b"(fftw-2.1.5 (1 2 3\0\xff")
     assert [run_python(TINY_JOB, FASTSB_CACHE_DIR=tmp_path) for _ in range(2)] == ["1", "0"]
     assert b"fftwf_wisdom" in wisdom.read_bytes()
+
+
+def test_a_numba_with_other_internals_gives_a_miss_or_a_clear_error(tmp_path):
+    assert run_python(TINY_JOB, FASTSB_CACHE_DIR=tmp_path) == "1"
+    no_cache = "from numba.core.compiler import CompileResult; del CompileResult._rebuild, CompileResult._reduce"
+    assert run_python(no_cache + TINY_JOB, FASTSB_CACHE_DIR=tmp_path) == "1"
+    printed = run_python("""
+        import fastsb, numba.core.caching
+        del numba.core.caching.NullCache
+        try:
+            fastsb.reconstruct([[1]])
+        except RuntimeError as problem:
+            print(problem)
+    """)
+    assert "Numba" in printed
+    assert "pip install" in printed
+
+
+def test_a_kernel_compiled_on_a_cached_callee_stands_alone(tmp_path):
+    code = """
+        import sys
+        from fastsb._runtime import compiler
+        compiler.compile_listeners.append(lambda: print("compiled", end=" "))
+
+        @compiler.kernel
+        def callee(value):
+            return 3 * value
+
+        @compiler.kernel
+        def caller(value):
+            return callee(value) + 1
+
+        print(globals()[sys.argv[1]](2), end="")
+    """
+    printed = [run_python(code, name, FASTSB_CACHE_DIR=tmp_path) for name in ("callee", "caller", "caller")]
+    assert printed == ["compiled 6", "compiled 7", "7"]
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "quota"),
+    [
+        ("0::/", {"cpu.max": "250000 100000"}, 2.5),
+        ("0::/", {"cpu.max": "max 100000"}, math.inf),
+        ("0::/pod/job", {"pod/cpu.max": "50000 100000", "pod/job/cpu.max": "400000 100000"}, 0.5),
+        ("4:cpu,cpuacct:/docker/1\n0::/", {"cpu/cpu.cfs_quota_us": "300000", "cpu/cpu.cfs_period_us": "100000"}, 3),
+        ("4:cpu:/job", {"cpu/job/cpu.cfs_quota_us": "-1", "cpu/job/cpu.cfs_period_us": "100000"}, math.inf),
+        ("3:cpuset:/job\nnonsense", {"cpu/job/cpu.max": "1 1", "cpu.max": ""}, math.inf),
+    ],
+)
+def test_a_containers_quota_limits_the_default_threads(tmp_path, monkeypatch, groups, files, quota):
+    for name, text in {"proc/self/cgroup": groups, **{f"sys/fs/cgroup/{n}": text for n, text in files.items()}}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert cpus.cpu_quota(str(tmp_path)) == quota
+    monkeypatch.setattr(cpus, "cpu_quota", lambda: quota)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
+    assert thread_count(None) == {2.5: 2, 0.5: 1, 3: 3, math.inf: 8}[quota]
 
 
 def test_foreign_wisdom_is_ignored(tmp_path):

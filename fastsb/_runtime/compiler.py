@@ -1,6 +1,8 @@
 """How kernels are compiled and cached: the flags stand here alone."""
 
+import contextlib
 import functools
+import hashlib
 import os
 import pickle
 import sys
@@ -9,10 +11,9 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import llvmlite
+import llvmlite.binding
 import numba
 import numpy as np
-from numba.core import caching, compiler, compiler_lock, serialize
-from numba.core.runtime import rtsys
 
 from fastsb._runtime import cache
 
@@ -32,9 +33,22 @@ ZERO = cast(int, np.intp(0))
 compile_listeners: list[Callable[[], None]] = []
 """Called before each compilation that the disk cache could not spare."""
 
+try:
+    from numba.core.caching import NullCache
+    from numba.core.compiler_lock import global_compiler_lock
+    from numba.core.cpu import CPUTargetOptions
+
+    _lock = global_compiler_lock._lock
+    for _flag in ("_nrt", "no_cfunc_wrapper", "no_cpython_wrapper", "forceinline"):
+        getattr(CPUTargetOptions, _flag)
+except (ImportError, AttributeError) as error:
+    raise RuntimeError(
+        f"fastsb cannot work with Numba {numba.__version__}, whose internals have changed ({error}). "
+        "Get a pair that fits with: pip install --upgrade fastsb"
+    ) from error
+
 if hasattr(os, "register_at_fork"):
     # A child forked while another thread compiles would inherit the lock, held for ever.
-    _lock = compiler_lock.global_compiler_lock._lock
     os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
 
 
@@ -43,16 +57,47 @@ def _build_folder() -> str:
     """A name that changes with the source of any kernel and with the tools that compile it."""
     runtime = Path(__file__).parent
     paths = [*runtime.glob("compiler.py*"), *runtime.glob("parallel.py*"), *runtime.parent.glob("_kernels/*.py*")]
-    sources = [path.read_bytes() for path in sorted(paths)]
+    sources = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()
     tools = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
     return f"kernels/{cache.fingerprint(sources, tools)}"
 
 
-class _KernelCache(caching.NullCache):
+def _stored(result: Any) -> bytes:
+    """A compiled kernel, arranged so that loading it does as little as it can."""
+    from numba.core import serialize
+
+    (name, _, (machine_code, bitcode)), *facts, environments = result._reduce()
+    module = result.library._get_module_for_linking()
+    symbols = [value.name for value in (*module.functions, *module.global_variables) if not value.is_declaration]
+    # A callee's environment only holds its Python objects, and loading one imports the part of Numba that it is from.
+    environments = tuple(environment for environment in environments if environment.consts)
+    return bytes(serialize.dumps((name, machine_code, bitcode, symbols, (*facts, environments))))
+
+
+def _loaded(payload: bytes, context: Any) -> Any:
+    """The bitcode takes longer to parse than all the rest to load, and is needed only to compile a caller."""
+    from numba.core.compiler import CompileResult
+    from numba.core.runtime import rtsys
+
+    rebuild, codegen = CompileResult._rebuild, context.codegen()
+    if not hasattr(codegen._library_class, "_get_module_for_linking"):
+        return None
+    name, machine_code, bitcode, symbols, facts = pickle.loads(payload)
+    if b"NRT_" in machine_code:
+        rtsys.initialize(context)
+    codegen._engine._defined_symbols.update(symbols)
+    no_bitcode = llvmlite.binding.parse_assembly("").as_bitcode()
+    result = rebuild(context, (name, "object", (machine_code, no_bitcode)), *facts)
+    result.library._get_module_for_linking = functools.cache(lambda: llvmlite.binding.parse_bitcode(bitcode))
+    return result
+
+
+class _KernelCache(NullCache):
     """One checksummed file for each kernel, signature and CPU.
 
     Numba's own cache misses changes to a callee in another file, raises when no folder is writable, and keeps
-    an index that processes filling it at once can cross.
+    an index that processes filling it at once can cross. This one rests on Numba's private interfaces, so whatever
+    goes wrong in it counts as a miss.
     """
 
     def __init__(self, name: str) -> None:
@@ -63,17 +108,18 @@ class _KernelCache(caching.NullCache):
         return f"{_build_folder()}/{self._name}-{key}"
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:
-        payload = cache.read(self._entry(signature, target_context.codegen()))
-        if payload is None:
-            for listener in compile_listeners:
-                listener()
-            return None
-        rtsys.initialize(target_context)  # all that loading needs; `refresh` would import the whole compiler
-        return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
+        with contextlib.suppress(Exception):
+            payload = cache.read(self._entry(signature, target_context.codegen()))
+            if payload is not None and (result := _loaded(payload, target_context)) is not None:
+                return result
+        for listener in compile_listeners:
+            listener()
+        return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        if not result.library.has_dynamic_globals:
-            cache.write(self._entry(signature, result.codegen), serialize.dumps(result._reduce()))
+        with contextlib.suppress(Exception):
+            if not result.library.has_dynamic_globals:
+                cache.write(self._entry(signature, result.codegen), _stored(result))
 
 
 def kernel(function: Function) -> Function:
