@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from fastsb._pipeline.report import FileReport as FileReport
     from fastsb._pipeline.run import reconstruct_files as reconstruct_files
     from fastsb._reconstruct import reconstruct as reconstruct
+    from fastsb._reconstruct import reconstruct_series as reconstruct_series
     from fastsb._result import Progress as Progress
     from fastsb._result import Result as Result
     from fastsb._settings import Settings as Settings
@@ -54,6 +55,7 @@ _MODULES = {
     "reconstruct": "_reconstruct",
     "reconstruct_batch": "_pipeline.batch",
     "reconstruct_files": "_pipeline.run",
+    "reconstruct_series": "_reconstruct",
     "remove_oversampling": "_calibration.preparation",
     "sampling_mask": "_simulation.masks",
     "sampling_trajectory": "_simulation.trajectories",
