@@ -67,6 +67,8 @@ def test_masks_as_text(plain, content):
         ("0,1,1\n1,,0\n", "line 2 has ''"),
         ("1,0.5", "only 0 and 1"),
         ("a", "no table"),
+        ("#N/A,1\n0,1\n", "line 1 has '#N/A'"),
+        ("sampled\nNaN\n1\n", "line 2 has 'NaN'"),
     ],
 )
 def test_bad_text_names_its_place(plain, content, message):

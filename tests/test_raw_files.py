@@ -168,6 +168,13 @@ def test_a_centre_that_the_header_has_wrong_is_found(write):
         assert error(fastsb.load(write(rows)).kspace, only(range(10, LINES))) < 1e-6
 
 
+def test_a_header_in_another_code_page_and_padded(tmp_path):
+    path = raw_files.write_ismrmrd(tmp_path / "scan.h5", readouts(), PROTOCOL)
+    with h5py.File(path, "r+") as file:
+        file["dataset/xml"][0] = file["dataset/xml"][0].replace(b"Secret", b"M\xfcller") + b"\n "
+    assert fastsb.load(path)._geometry.voxel == (2, 3, 5)
+
+
 def test_twix_without_its_protocol_is_refused(tmp_path):
     path = raw_files.write_ve(tmp_path / "scan.dat", readouts(), dataclasses.replace(PROTOCOL, trajectory="radial"))
     path.write_bytes(path.read_bytes().replace(b"MeasYaps", b"Measxaps"))

@@ -94,6 +94,15 @@ def test_unlabelled_repeats_that_differ_are_kept_apart(load, axis):
     assert error(scan[0].kspace, KSPACE) < 1e-6
 
 
+def test_calibration_lines_stay_with_their_unlabelled_echoes(load):
+    rows = [
+        Readout((1 + contrast) * ECHOES[echo][:, line], line, contrast=contrast, flags=("calibration",) * (line % 2))
+        for contrast, line, echo in np.ndindex(2, LINES, 2)
+    ]
+    with pytest.warns(FastsbWarning, match="each line comes 2 times"):
+        assert error(load(rows)[2].kspace, 2 * KSPACE) < 1e-6
+
+
 def test_a_few_repeats_that_differ_are_told(load):
     with pytest.warns(FastsbWarning, match="1 lines come more than once"):
         load(readouts() + readouts([16], 1j))

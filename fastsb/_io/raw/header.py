@@ -95,8 +95,9 @@ def _echo_times(root: ElementTree.Element) -> tuple[float, ...]:
 
 
 def parse_ismrmrd_header(text: bytes | str, space: int = 0) -> Header:
-    with parsing():
-        root = ElementTree.fromstring(text.strip())
+    # Names come in any code page, whatever is declared, and only ASCII matters here.
+    text = text.decode("utf-8-sig", "replace") if isinstance(text, bytes) else text
+    root = ElementTree.fromstring(text.strip("\0 \t\r\n"))
     encodings = root.findall("{*}encoding")
     if not encodings:
         return Header()

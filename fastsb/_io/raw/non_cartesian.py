@@ -79,7 +79,8 @@ def non_cartesian_scan(raw: RawFile, request: Request, findings: Findings) -> Sc
     if trajectory.spans_header_fov and space.fov[:2].all():
         x, y, z = space.fov / (*grid[::-1], 1)[:3]
         geometry = Geometry((x, y, z or 1.0))
-        if request.trajectory is None:  # the axes of a supplied one need not be the file's
+        # A supplied trajectory need not have the file's axes, and Siemens' converter gives its own another sign.
+        if request.trajectory is None and not header.is_siemens:
             geometry = place_slices(header, image, frames, geometry.voxel, len(grid) == 3, findings)
     if len(grid) == 3 and header.encoded[2] > 1:
         image_grid = (max(round(grid[0] / header.oversampling(2)), 1), *grid[1:])

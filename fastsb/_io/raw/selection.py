@@ -107,8 +107,7 @@ def _tells_images_apart(image: Array, values: Array, values_repeat: bool) -> boo
 
 def settle_repeated_lines(raw: RawFile, findings: Findings) -> bool:
     """Lines that no counter tells apart are averages if they agree. Returns whether they became frames instead."""
-    imaging = np.flatnonzero(is_imaging(raw.rows))
-    image = raw.rows[imaging]
+    image = raw.rows[is_imaging(raw.rows)]
     places = slots(image)
     turns = occurrences(places)
     if not turns.any():
@@ -125,7 +124,10 @@ def settle_repeated_lines(raw: RawFile, findings: Findings) -> bool:
         return False
     # Echoes follow each other at once; repetitions each go through all the lines.
     axis = "contrast" if np.mean(np.diff(places) == 0) > 0.4 else "repetition"
-    raw.rows[axis][imaging] = label(image[axis], turns)
+    used = raw.rows["kind"] >= IMAGE  # calibration lines go with their images
+    rows = raw.rows[used]
+    turns = occurrences(label(slots(rows), is_imaging(rows)))
+    raw.rows[axis][used] = label(rows[axis], np.minimum(turns, counts[0] - 1))
     findings.wrong_in_0_1.add("*")
     warn(
         f"each line comes {counts[0]} times with the same counters, and they differ too much for averages. They are "

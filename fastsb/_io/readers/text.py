@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from fastsb._io.arrays import stored
 
 _WORDS = {"true": 1.0, "false": 0.0, "wahr": 1.0, "falsch": 0.0, "vrai": 1.0, "faux": 0.0}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.ASCII)
+_FAILED = re.compile(r"#[A-Z/0]+[!?]?(?![\w ])|[+-]?(?i:nan|inf|n/a|na)\b")  # a value, and so no comment or heading
 _Row = tuple[int, list[str]]  # the number of its line, and its cells
 
 
@@ -37,9 +39,18 @@ def _number(cell: str) -> float | None:
     return float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else _WORDS.get(cell)
 
 
+def _is_comment(line: str) -> bool:
+    line = line.lstrip('" ')
+    return line.startswith(("#", "%")) and not _FAILED.match(line)
+
+
+def _is_text(cell: str) -> bool:
+    return _number(cell) is None and not _FAILED.fullmatch(cell)
+
+
 def _rows(text: str) -> list[_Row]:
     lines = [(number, line.strip("\ufeff\x1a")) for number, line in enumerate(text.splitlines(), 1)]
-    lines = [(number, line) for number, line in lines if line.strip() and line.lstrip('" ')[:1] not in "#%"]
+    lines = [(number, line) for number, line in lines if line.strip() and not _is_comment(line)]
     body = [line for _, line in lines[len(lines) // 2 :]]  # a title may hold any punctuation
     delimiter = next((mark for mark in ";\t|," if any(mark in line.strip() for line in body)), None)
     if delimiter == "," and all(re.fullmatch(r"\s*(\d+,\d+(e[+-]\d+)?\s+)+\d+,\d+\S*\s*", line) for line in body):
@@ -63,27 +74,29 @@ def _counts(cells: list[str]) -> bool:
 
 
 def _without_labels(rows: list[_Row]) -> list[_Row]:
-    """Titles and the names of columns and rows."""
+    """Without titles, remarks, and the names of columns and rows."""
 
     def is_heading(cells: list[str]) -> bool:
         filled = list(filter(None, cells))
-        return _counts(filled) or _counts(filled[1:]) or all(_number(cell) is None for cell in filled)
+        return _counts(filled) or _counts(filled[1:]) or all(map(_is_text, filled))
 
     start = next((index for index, (_, cells) in enumerate(rows) if not is_heading(cells)), len(rows))
     rows = rows[start:]
-    while rows and all(_number(cell) is None for cell in rows[-1][1]):
+    while rows and all(map(_is_text, rows[-1][1])):
         rows.pop()
     while rows and all(len(cells) > 1 for _, cells in rows):
         first = [cells[0] for _, cells in rows]
-        if not _counts(first) and any(_number(cell) is not None for cell in first):
+        if not _counts(first) and not all(map(_is_text, first)):
             break
         rows = [(number, cells[1:]) for number, cells in rows]
+    while rows and all(len(cells) > 1 and _is_text(cells[-1]) for _, cells in rows):
+        rows = [(number, cells[:-1]) for number, cells in rows]
     return rows
 
 
 def arrays(path: Path, variable: str | None) -> dict[str, stored.Stored]:
     stored.require_room((path.stat().st_size,))
-    rows = _without_labels(_rows(_decode(path.read_bytes())))
+    rows = _without_labels(_rows(unicodedata.normalize("NFKC", _decode(path.read_bytes()))))
     if not rows:
         raise ValueError("it holds no table of numbers; a mask has a 0 or a 1 for each line or each point")
     table = np.zeros((len(rows), len(rows[0][1])))

@@ -34,6 +34,7 @@ _COUNTERS = {
 _FREE_COUNTERS = ("Ida", "Idb", "Idc", "Idd", "Ide")
 _TRAJECTORIES = {0: CARTESIAN, 1: CARTESIAN, 2: "radial", 4: "spiral", 8: "BLADE"}
 _SEPARATE_REFERENCE = {2: False, 4: True, 8: True}  # for each mode of the reference scan
+_DIALOG = "d{}OversamplingForDialog"
 _DMA_LENGTH = (1 << 25) - 1
 _TRUNCATED = "it is truncated: the data end before the measurement does"
 
@@ -145,7 +146,7 @@ def _first_number(protocol: dict[str, Any], *names: str) -> float:
 
 def _oversampling(protocol: dict[str, Any], axis: str) -> float:
     """Along "Phase" or "Slice". The protocol holds the share that is added."""
-    dialog = f"d{axis}OversamplingForDialog"
+    dialog = _DIALOG.format(axis)
     others = (f"fl{axis}OS", f"{axis.lower()}Oversampling", f"{axis}Oversampling", dialog)
     return 1 + max(_number(protocol, "MeasYaps", "sKSpace", dialog) or _first_number(protocol, *others), 0)
 
@@ -251,6 +252,7 @@ def scan(path: Path, request: Request) -> Scan:
         wrong_in_0_1 |= {"*"}
         if header.bands == 1:
             warn(f"{references} readouts of a multi-band reference scan are left out, and slices are not separated")
-    if _oversampling(protocol, "Phase") != 1 + _number(protocol, "MeasYaps", "sKSpace", "dPhaseOversamplingForDialog"):
-        wrong_in_0_1 |= {"*"}
+    for axis in ("Phase", "Slice")[: len(assembled.grid) - 1]:  # release 0.1 knew one name for it
+        if _oversampling(protocol, axis) > 1 and not _number(protocol, "MeasYaps", "sKSpace", _DIALOG.format(axis)):
+            wrong_in_0_1 |= {"*"}
     return dataclasses.replace(assembled, _wrong_in_0_1=wrong_in_0_1)
