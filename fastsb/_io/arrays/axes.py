@@ -122,7 +122,7 @@ def _guesses(peaked: list[bool], lengths: list[int]) -> list[Names]:
     if sum(peaked) not in (2, 3) or len(others) > 1 + len(_FRAME_NAMES):
         return []
     guesses = []
-    for coil in others:
+    for coil in sorted(others, key=lambda axis: not any(peaked[max(axis - 1, 0) : axis + 2])):  # beside the grid first
         sides, frames = iter(SPATIAL[: sum(peaked)][::-1]), iter(_FRAME_NAMES)
         roles = ("coil" if axis == coil else next(sides if peaked[axis] else frames) for axis in range(len(peaked)))
         guesses.append(tuple(roles))
