@@ -74,5 +74,19 @@ class Result:
         # Copied on first use: they are many times the size of the image, and frames of one solver share them.
         return self._copy_maps()
 
+    def _repr_html_(self) -> str:
+        from fastsb._notebook import html
+
+        settings = self.settings
+        summary = {
+            "image": f"{' x '.join(map(str, self.image.shape))}, {self.image.dtype}",
+            "iterations": len(self.data_residuals),
+            "data residual": f"{self.data_residuals[-1]:.3g}" if self.data_residuals else "none",
+            "noise": "not needed" if settings.noise is None else f"{settings.noise:.3g}",
+            "mu": "none" if settings.mu is None else f"{settings.mu:.3g}",
+            "time": f"{self.timings['total']:.3g} s",
+        }
+        return html(self.image, summary)
+
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"maps": self.maps, "_copy_maps": None}

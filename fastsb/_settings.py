@@ -12,10 +12,25 @@ from fastsb._types import Array, Shape
 
 PRECONDITIONERS = ("circulant", "jacobi", "none")
 TV_KINDS = ("isotropic", "anisotropic")
-STARTS = ("adjoint", "sos")
+STARTS = ("adjoint", "sos", "fit")
+PRIORS = ("cosines", "wavelet")
+MOST_ITERATIONS = 60  # of a run that stops on evidence
 _MAX_LEVELS = 8
-_AUTOMATIC_COIL_LOSS = 0.01
 _PAPER_WEIGHTS = {1: (1e-3, 4e-3, 1e-3), 2: (1e-2, 4e-3, 1e-3), 3: (1e-3, 4e-3, 4e-3)}
+
+
+# With any of these changed from its default, the user has the paper's terms and loop in mind.
+_WAVELET_RUN_FIELDS = (
+    "mu", "lam", "gamma", "tv_weight", "wavelet_weight", "n_inner", "tol", "max_pcg", "preconditioner", "tv", "wavelet",
+    "levels", "undecimated", "shrink_coarse", "feedback",
+)  # fmt: skip
+
+
+class _UsualCount(int):
+    """The default of `n_outer`. It counts as that number, and also shows that the user has not asked for it."""
+
+
+USUAL_ITERATIONS = _UsualCount(20)
 
 
 @functools.cache
@@ -42,12 +57,13 @@ def wavelet_filters(name: str) -> Array:
 class Settings:
     """Weights and loop counts of Split Bregman for  mu/2 |E x - y|² + tv_weight TV(x) + wavelet_weight |W x|₁.
 
+    A series adds  time_weight TV_t(x), and W then acts on the frames' principal components.
     The defaults aim at the best image and may improve between releases. `Settings.paper` never changes.
 
     Attributes
     ----------
     mu
-        Weight of the data term. None chooses it from the noise, and lowers `lam` and `gamma` where that is small.
+        Weight of the data term. None chooses it from the noise, and fits the other weights to it.
     smoothing
         Above 1 the image is smoother than the automatic `mu` makes it, and below 1 sharper.
     noise
@@ -58,15 +74,16 @@ class Settings:
     tv_weight, wavelet_weight
         The thresholds are `tv_weight / lam` and `wavelet_weight / gamma`.
     normalize_to
-        The 99th percentile of the zero-filled, coil-combined magnitude is scaled to this, and the image is scaled
-        back. None takes the data and the maps as given.
+        The 99th percentile of the fit's magnitude, or without a fit of E^H y's, is scaled to this, and the image is
+        scaled back. None takes the data and the maps as given.
     normalize_maps
         Unless `normalize_to` is None, solve with maps of unit norm and rescale the image to the maps as given.
     coil_loss
         Solve with fewer, virtual coils if they keep all but this share of the maps' power at every pixel.
-        None is 0.01 with the automatic `mu`; with a given one it is 0, which keeps every coil.
+        None is a few percent with the automatic `mu`; with a given one it is 0, which keeps every coil.
     n_outer, n_inner
-        Loop counts.
+        Loop counts. With the cosine prior, the automatic `mu` and no `n_outer` given, the run stops once it has
+        settled, or after 60 iterations.
     tol, max_pcg
         PCG stops at norm(b - A x) <= tol * norm(b), or at the cap.
     preconditioner
@@ -81,8 +98,18 @@ class Settings:
         Threshold the approximation band too.
     start
         "sos": x is the root sum of squares and d = b = 0. "adjoint": x = E^H y, then one shrink and Bregman step.
+        "fit": the same from a least-squares fit that has settled; the automatic `mu` takes it in place of "adjoint".
     feedback
         Add the data residual back after each outer iteration. False converges to the minimiser of the objective.
+    prior
+        W is "cosines", of every 3 x 3 patch and with a gentler shrinkage, or the paper's "wavelet". None is "cosines",
+        unless a weight or an option of the wavelet, TV or PCG is given.
+    time_smoothing
+        Above 1 a series is smoother in time than the automatic weights make it, and below 1 sharper.
+    periodic
+        The last frame of a series neighbours the first, as in a cine. None is True only for a file's cardiac phases.
+    lam_time, time_weight
+        As `lam` and `tv_weight`, for the differences between frames. None chooses them.
     """
 
     mu: float | None = None
@@ -95,7 +122,7 @@ class Settings:
     normalize_to: float | None = 1.0
     normalize_maps: bool = True
     coil_loss: float | None = None
-    n_outer: int = 20
+    n_outer: int = USUAL_ITERATIONS
     n_inner: int = 1
     tol: float = 0.0
     max_pcg: int = 1
@@ -105,8 +132,13 @@ class Settings:
     levels: int | None = None
     undecimated: bool | None = None
     shrink_coarse: bool = False
-    start: Literal["adjoint", "sos"] = "adjoint"
+    start: Literal["adjoint", "sos", "fit"] = "adjoint"
     feedback: bool = True
+    prior: Literal["cosines", "wavelet"] | None = None
+    time_smoothing: float = 1.0
+    periodic: bool | None = None
+    lam_time: float | None = None
+    time_weight: float | None = None
 
     def __post_init__(self) -> None:
         def check(names: str, convert: Any, *bounds: Any, optional: bool = False, **options: bool) -> None:
@@ -115,25 +147,32 @@ class Settings:
                     object.__setattr__(self, name, convert(name, getattr(self, name), *bounds, **options))
 
         check("mu normalize_to", arguments.number, optional=True, positive=True)
-        check("noise coil_loss", arguments.number, optional=True)
+        check("noise coil_loss lam_time time_weight", arguments.number, optional=True)
         check("smoothing", arguments.number, positive=True)
-        check("lam gamma tv_weight wavelet_weight tol", arguments.number)
-        check("n_outer n_inner max_pcg", arguments.integer, 1, 10**9)
+        check("lam gamma tv_weight wavelet_weight tol time_smoothing", arguments.number)
+        check("n_inner max_pcg" + " n_outer" * (not chooses_length(self)), arguments.integer, 1, 10**9)
+        check("prior", arguments.choice, PRIORS, optional=True)
         check("levels", arguments.integer, 1, _MAX_LEVELS, optional=True)
-        check("undecimated", arguments.flag, optional=True)
+        check("undecimated periodic", arguments.flag, optional=True)
         check("normalize_maps shrink_coarse feedback", arguments.flag)
         check("preconditioner", arguments.choice, PRECONDITIONERS)
         check("tv", arguments.choice, TV_KINDS)
         check("start", arguments.choice, STARTS)
         if not isinstance(self.wavelet, str):
             raise TypeError(f"wavelet must be a PyWavelets name such as 'db4', not {self.wavelet!r}")
-        wavelet_filters(self.wavelet)
+        if self.wavelet != Settings.wavelet:  # PyWavelets is slow to import
+            wavelet_filters(self.wavelet)
         if self.mu is not None and self.smoothing != 1:
             raise ValueError("smoothing adjusts the automatic mu, so it needs mu=None; or divide mu by it yourself")
         if self.coil_loss is not None and self.coil_loss >= 1:
             raise ValueError(f"coil_loss is a share and must be below 1, not {self.coil_loss}")
         if self.tol >= 1:
             raise ValueError(f"tol is a relative residual and must be below 1, not {self.tol}")
+
+    @classmethod
+    def best(cls) -> "Settings":
+        """The lowest error, in up to four times the default's time. Like the defaults, it may improve."""
+        return cls(n_outer=40, coil_loss=0.002)
 
     @classmethod
     def paper(cls, number: int = 1) -> "Settings":
@@ -146,13 +185,18 @@ class Settings:
         )  # fmt: skip
 
 
-_defaults = functools.cache(Settings)
+def chooses_length(settings: Settings) -> bool:
+    """Whether the user has left the number of iterations open."""
+    return isinstance(settings.n_outer, _UsualCount)
+
+
+DEFAULTS = Settings()
 
 
 def checked_settings(settings: Settings | None) -> Settings:
     if not isinstance(settings, Settings | None):
         raise TypeError(f"settings must be a fastsb.Settings or None, not {type(settings).__name__}")
-    return settings or _defaults()
+    return settings or DEFAULTS
 
 
 def filled_in(settings: Settings, **choices: Any) -> Settings:
@@ -164,10 +208,20 @@ def filled_in(settings: Settings, **choices: Any) -> Settings:
 
 def resolved(settings: Settings, grid: Shape) -> Settings:
     """Fill in what needs no data. In 3D, the eight bands of an undecimated level do not earn their time."""
+    prior = settings.prior
+    if prior is None:
+        is_plain = all(getattr(settings, name) == getattr(DEFAULTS, name) for name in _WAVELET_RUN_FIELDS)
+        prior = "cosines" if is_plain and settings.start != "sos" else "wavelet"
     undecimated = settings.undecimated
     if undecimated is None:
         undecimated = settings.levels is None and sum(length > 1 for length in grid) < 3
-    levels, coil_loss = settings.levels or (1 if undecimated else 3), settings.coil_loss
-    if coil_loss is None:
-        coil_loss = _AUTOMATIC_COIL_LOSS if settings.mu is None else 0.0
-    return filled_in(settings, undecimated=undecimated, levels=levels, coil_loss=coil_loss)
+    chosen: dict[str, Any] = {
+        "prior": prior,
+        "undecimated": undecimated,
+        "levels": settings.levels or (1 if undecimated else 3),
+    }
+    if settings.mu is None and settings.start == "adjoint":
+        chosen["start"] = "fit"
+    if settings.mu is not None and settings.coil_loss is None:
+        chosen["coil_loss"] = 0.0
+    return filled_in(settings, **chosen)

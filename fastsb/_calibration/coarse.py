@@ -1,14 +1,16 @@
 """The coarse grid on which the maps, being smooth, are computed, and the way from it to the full grid."""
 
-import functools
 import math
 from typing import Any
 
 import numpy as np
 
 from fastsb._calibration.region import Region
-from fastsb._kernels.eigenmaps import interpolate_maps, leading_eigenvectors
-from fastsb._runtime.buffers import aligned_empty, aligned_zeros, pack_length, whole_packs
+from fastsb._kernels.eigenmaps import leading_eigenvectors
+from fastsb._operators.coarse_maps import CoarseMaps
+from fastsb._operators.layout import Layout
+from fastsb._runtime.buffers import aligned_zeros, pack_length, whole_packs
+from fastsb._runtime.parallel import Team
 from fastsb._types import Array, Shape
 
 
@@ -27,7 +29,7 @@ def low_resolution(block: Array, region: Region, grid: Shape, coarse: Shape) -> 
     return block
 
 
-def eigenvectors(team: Array, lags: Array, start: Array, steps: int) -> tuple[Array, Array]:
+def eigenvectors(team: Team, lags: Array, start: Array, steps: int) -> tuple[Array, Array]:
     """From `start`, (sets, coils, *coarse), the leading eigenvectors at each point and their eigenvalues."""
     sets, coils, *coarse = start.shape
     dtype, (rows, columns) = start.dtype, coarse[-2:]
@@ -40,7 +42,7 @@ def eigenvectors(team: Array, lags: Array, start: Array, steps: int) -> tuple[Ar
     vectors = aligned_zeros((math.prod(coarse[:-2]), rows, sets, coils, pitch), dtype)
     vectors[..., :columns] = start.reshape(sets, coils, -1, rows, columns).transpose(2, 3, 0, 1, 4)
     values = aligned_zeros((len(vectors), rows, sets, pitch), start.real.dtype)
-    scratch = aligned_zeros((len(team), coils + 1, coils, pack_length(dtype)), dtype)
+    scratch = aligned_zeros((team.size, coils + 1, coils, pack_length(dtype)), dtype)
     for plane in range(len(vectors)):
         plane_lags = np.tensordot(waves[0][plane], lags, 1) if len(coarse) == 3 else lags
         leading_eigenvectors(
@@ -52,31 +54,7 @@ def eigenvectors(team: Array, lags: Array, start: Array, steps: int) -> tuple[Ar
     )
 
 
-@functools.lru_cache(32)
-def _cubic(coarse: int, fine: int) -> tuple[Array, Array]:
-    """The four periodic neighbours and the Catmull-Rom weights of each fine position."""
-    position = (np.arange(fine) - fine // 2) * coarse / fine + coarse // 2
-    below = np.floor(position)
-    powers = (position - below)[:, None] ** np.arange(4)
-    weights = powers @ np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
-    return (below.astype(np.intp)[:, None] + np.arange(-1, 3)) % coarse, weights
-
-
-def refine(team: Array, vectors: Array, margins: Array, grid: Shape) -> Array:
+def refine(team: Team, vectors: Array, margins: Array, grid: Shape) -> Array:
     """Unit maps, (sets, coils, *grid), from coarse `vectors`; zero where `margins` is not positive."""
-    sets, coils, *coarse = vectors.shape
-    dtype, pitch = vectors.dtype, whole_packs(grid[-1], vectors.dtype)
-    sources, weights = _cubic(coarse[0], grid[0])
-    if len(grid) == 3:
-        inner_sources, inner_weights = _cubic(coarse[1], grid[1])
-        sources = (sources[:, None, :, None] * coarse[1] + inner_sources[None, :, None, :]).reshape(-1, 16)
-        weights = (weights[:, None, :, None] * inner_weights[None, :, None, :]).reshape(-1, 16)
-    along_x = np.zeros((coarse[-1], pitch), dtype)
-    neighbours, shares = _cubic(coarse[-1], grid[-1])
-    np.add.at(along_x, (neighbours, np.arange(grid[-1])[:, None]), shares.astype(dtype))
-    maps = aligned_empty((sets, coils, len(sources), pitch), dtype)
-    for vector, margin, out in zip(vectors, margins, maps, strict=True):
-        stacked = np.concatenate([vector, margin[None] * dtype.type(1 + 1j)]).reshape(coils + 1, -1, coarse[-1])
-        rows = stacked.swapaxes(0, 1).reshape(-1, coarse[-1]) @ along_x
-        interpolate_maps(team, rows.reshape(-1, coils + 1, pitch), sources, weights.astype(vectors.real.dtype), out)
-    return np.ascontiguousarray(maps[..., : grid[-1]]).reshape(sets, coils, *grid)
+    layout = Layout(grid, tuple(range(len(grid))), grid, len(grid), vectors.dtype)
+    return CoarseMaps(vectors, margins).refined(team, layout)

@@ -17,6 +17,7 @@ from fastsb._checks.trajectory import standard_trajectory
 from fastsb._operators.layout import survey, unit_scale
 from fastsb._runtime import memory
 from fastsb._runtime.blas import single_threaded_blas
+from fastsb._runtime.parallel import Team
 from fastsb._runtime.team import team, useful_threads
 from fastsb._types import Array, Shape, announce, warn
 
@@ -123,7 +124,7 @@ def _checked_data(
 
 
 def estimate_maps(
-    workers: Array,
+    workers: Team,
     kspace: Array,
     mask: Array,
     peak: float,
@@ -143,7 +144,7 @@ def estimate_maps(
 
 
 def estimate_coarse_maps(
-    workers: Array,
+    workers: Team,
     kspace: Array,
     mask: Array,
     peak: float,

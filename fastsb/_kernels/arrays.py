@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastsb._kernels.simd import lanes, load, power, store, transpose, zero
-from fastsb._runtime.parallel import share, shared_kernel
+from fastsb._runtime.parallel import portion, shared_kernel
 from fastsb._types import Array
 
 _CHUNK = 2048  # numbers whose running peaks stay in the first-level cache
@@ -15,7 +15,7 @@ def peak_bits(part: int, parts: int, bits: Array, unsigned: int, out: Array) -> 
 
     Integer order is the order of magnitudes, with infinity and NaN on top, so nothing overflows or hides.
     """
-    for chunk in share((len(out) + _CHUNK - 1) // _CHUNK, part, parts):
+    for chunk in portion((len(out) + _CHUNK - 1) // _CHUNK, part, parts):
         peaks = out[chunk * _CHUNK : (chunk + 1) * _CHUNK]
         for coil in range(len(bits)):
             row = bits[coil, chunk * _CHUNK : (chunk + 1) * _CHUNK]
@@ -30,7 +30,7 @@ def arrange(
     """Set out[coil, row, i] to scale * source[coil, offsets[row] + i * stride], for i below `length`, and 0 beyond."""
     side = lanes(out)
     packed = length // side * side
-    for group in share((len(offsets) + side - 1) // side, part, parts):
+    for group in portion((len(offsets) + side - 1) // side, part, parts):
         first, stop = group * side, min(group * side + side, len(offsets))
         tiled = stride > 1 and stop - first == side
         for at in range(first + 1, stop):
@@ -58,10 +58,10 @@ def arrange(
 def coil_power(part: int, parts: int, maps: Array, out: Array) -> None:
     """Sum the squared magnitudes of (coils, sets, rows, pitch) over the coils."""
     for which in range(len(out)):
-        for at in share(out.shape[1], part, parts):
+        for at in portion(out.shape[1], part, parts):
             target = out[which, at]
-            for i in range(0, len(target), lanes(maps)):
-                value = zero(maps)
-                for coil in range(len(maps)):
-                    value += power(load(maps[coil, which, at], i))
-                store(target, i, value)
+            for coil in range(len(maps)):
+                row = maps[coil, which, at]
+                for i in range(0, len(target), lanes(maps)):
+                    value = power(load(row, i))
+                    store(target, i, value + load(target, i) if coil else value)

@@ -1,8 +1,10 @@
 """ESPIRiT's work for each pixel, a pack of pixels at a time: eigenvectors on a coarse grid, then interpolation."""
 
+import numpy as np
+
 from fastsb._kernels.simd import conj_product, conjugate, lanes, load, maximum, power, product, sqrt, store, zero
 from fastsb._runtime.compiler import helper
-from fastsb._runtime.parallel import share, shared_kernel
+from fastsb._runtime.parallel import portion, shared_kernel
 from fastsb._types import Array
 
 _TINY = 1e-18
@@ -38,7 +40,7 @@ def leading_eigenvectors(
     """
     coils = vectors.shape[2]
     matrix, image = scratch[part, :coils], scratch[part, coils]
-    for row in share(len(vectors), part, parts):
+    for row in portion(len(vectors), part, parts):
         for i in range(0, vectors.shape[3], lanes(vectors)):
             for first in range(coils):
                 for second in range(first + 1):
@@ -59,22 +61,46 @@ def leading_eigenvectors(
 
 
 @shared_kernel
-def interpolate_maps(part: int, parts: int, coarse: Array, sources: Array, weights: Array, out: Array) -> None:
-    """Set out[coil, row] to the weighted sum of coarse[sources[row], coil], with unit norm over the coils.
+def interpolate_rows(part: int, parts: int, coarse: Array, sources: Array, weights: Array, out: Array) -> None:
+    """Set out[row, x] to the weighted sum of coarse[row, sources[x]]."""
+    for row in portion(len(out), part, parts):
+        values, target = coarse[row], out[row]
+        for x in range(len(sources)):
+            real = imag = weights.dtype.type(0)
+            for tap in range(4):
+                value = values[np.uintp(sources[x, tap])]
+                real += value.real * weights[x, tap]
+                imag += value.imag * weights[x, tap]
+            target[x] = complex(real, imag)
+
+
+@shared_kernel
+def interpolate_maps(
+    part: int, parts: int, coarse: Array, sources: Array, weights: Array, scratch: Array, out: Array
+) -> None:
+    """Set out[coil, set, row] to the weighted sum of coarse[set, sources[row], coil], with unit norm over the coils.
 
     `coarse` has one more entry after the coils, in both lanes; the maps are zero where its sum is not positive.
+    `scratch` is (parts, coils + 2, pitch).
     """
-    coils = len(out)
-    for row in share(out.shape[1], part, parts):
-        for i in range(0, out.shape[2], lanes(out)):
-            margin = squared = zero(out)
+    coils, pitch, side = len(out), out.shape[3], lanes(out)
+    sums = scratch[part]
+    margins, scales = sums[coils], sums[coils + 1]
+    for which in range(len(coarse)):
+        for row in portion(out.shape[2], part, parts):
             for coil in range(coils + 1):
-                margin = zero(out)
-                for tap in range(sources.shape[1]):
-                    margin += load(coarse[sources[row, tap], coil], i) * weights[row, tap]
-                if coil < coils:
-                    store(out[coil, row], i, margin)
-                    squared += power(margin)
-            scale = maximum(margin, 0.0) / maximum(margin, _TINY) / maximum(sqrt(squared), _TINY)
+                for tap in range(0, sources.shape[1], 4):
+                    a, b, c, d = sources[row, tap : tap + 4]
+                    w_a, w_b, w_c, w_d = weights[row, tap : tap + 4]
+                    for i in range(0, pitch, side):
+                        value = load(coarse[which, a, coil], i) * w_a + load(coarse[which, b, coil], i) * w_b
+                        value += load(coarse[which, c, coil], i) * w_c + load(coarse[which, d, coil], i) * w_d
+                        store(sums[coil], i, value + load(sums[coil], i) if tap else value)
+            for i in range(0, pitch, side):
+                squared, margin = zero(out), load(margins, i)
+                for coil in range(coils):
+                    squared += power(load(sums[coil], i))
+                store(scales, i, maximum(margin, 0.0) / maximum(margin, _TINY) / maximum(sqrt(squared), _TINY))
             for coil in range(coils):
-                store(out[coil, row], i, load(out[coil, row], i) * scale)
+                for i in range(0, pitch, side):
+                    store(out[coil, which, row], i, load(sums[coil], i) * load(scales, i))

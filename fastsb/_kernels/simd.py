@@ -236,6 +236,15 @@ def conjugate(typing: Any, pack: Any) -> Any:
     return pack(pack), generate
 
 
+@intrinsic
+def times_i(typing: Any, pack: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        swapped = _rearrange(builder, args[0], lambda lane: lane ^ 1)
+        return builder.fmul(swapped, ir.Constant(swapped.type, [-1.0, 1.0] * (pack.width // 2)), flags=_FUSED)
+
+    return pack(pack), generate
+
+
 def _sqrt(builder: Any, vector: Any) -> Any:
     name = f"llvm.sqrt.v{vector.type.count}{vector.type.element.intrinsic_name}"
     function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector.type, [vector.type]), name)
@@ -266,16 +275,33 @@ def remainder(typing: Any, squared: Any, threshold: Any) -> Any:
     return squared(squared, threshold), generate
 
 
+def _folded(builder: Any, vector: Any, count: int) -> list[Any]:
+    """Add the vector's halves until `count` lanes are left."""
+    while (half := vector.type.count // 2) >= count:
+        halves = (_shuffle(builder, vector, vector, range(start, start + half)) for start in (0, half))
+        vector = builder.fadd(*halves)
+    return [builder.extract_element(vector, _INT32(lane)) for lane in range(count)]
+
+
+@intrinsic
+def complex_total(typing: Any, pack: Any) -> Any:
+    """The sum of the pack's numbers."""
+    kind = types.complex64 if pack.real == types.float32 else types.complex128
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        number = context.make_complex(builder, kind)
+        number.real, number.imag = _folded(builder, args[0], 2)
+        return number._getvalue()
+
+    return kind(pack), generate
+
+
 @intrinsic
 def total(typing: Any, pack: Any) -> Any:
     """The sum of all lanes as a double, so `total(a * b)` is the real part of an inner product."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value = args[0]
-        while (half := value.type.count // 2) >= 1:
-            halves = (_shuffle(builder, value, value, range(start, start + half)) for start in (0, half))
-            value = builder.fadd(*halves)
-        return context.cast(builder, builder.extract_element(value, _INT32(0)), pack.real, types.float64)
+        return context.cast(builder, _folded(builder, args[0], 1)[0], pack.real, types.float64)
 
     return types.float64(pack), generate
 

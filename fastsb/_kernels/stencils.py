@@ -1,14 +1,44 @@
-"""Periodic differences: total variation's Bregman step, and the regularisers' part of the system matrix.
+"""Differences in space and time: total variation's Bregman steps, and their part of the system matrix.
 
+Differences in space are periodic. Images are (frames * sets, rows, pitch), the sets counting fastest.
 A grid is (planes, rows, columns). A 2D image has one row in each plane, so threads always split the planes.
 """
 
-from fastsb._kernels.simd import Pack, keep, lanes, load, power, remainder, roll, store, total, zero
+from typing import NamedTuple
+
+from fastsb._kernels.simd import (
+    Pack,
+    complex_total,
+    conj_product,
+    keep,
+    lanes,
+    load,
+    power,
+    remainder,
+    roll,
+    store,
+    total,
+    zero,
+)
 from fastsb._runtime.compiler import inlined, kernel
-from fastsb._runtime.parallel import share, shared
+from fastsb._runtime.parallel import Team, portion, shared, shared_kernel
 from fastsb._types import Array
 
 Grid = tuple[int, int, int]
+
+
+class Weights(NamedTuple):
+    """A = mu N + lam L + lam_time L_t + gamma I, where L and L_t are the Laplacians in space and in time."""
+
+    mu: float = 0.0
+    lam: float = 0.0
+    gamma: float = 0.0
+    lam_time: float = 0.0
+
+
+class Timeline(NamedTuple):
+    sets: int  # from an image to the same set in the next frame
+    periodic: bool
 
 
 @inlined
@@ -45,7 +75,7 @@ def _tv_planes(
     planes, rows, columns = grid
     limit, weight, isotropic = rule
     threshold = zero(image) + limit
-    own = share(planes, part, parts)
+    own = portion(planes, part, parts)
     for which in range(len(image)):
         x, r, across = image[which], residual[which], edges[part, which, rows]
         for z in own:
@@ -86,7 +116,7 @@ def _tv_planes(
 
 @kernel
 def tv_step(
-    team: Array,
+    team: Team,
     grid: Grid,
     rule: tuple[float, float, bool],
     image: Array,
@@ -101,8 +131,8 @@ def tv_step(
     """
     _tv_planes(team, (grid, rule, image, bregman, residual, edges))
     planes, rows, _ = grid
-    for part in range(len(team)):
-        below = _before(share(planes, part, len(team)).start, planes) * rows
+    for part in range(team.size):
+        below = _before(portion(planes, part, team.size).start, planes) * rows
         for which in range(len(image)):
             for y in range(rows):
                 out, edge = residual[which, below + y], edges[part, which, y]
@@ -111,50 +141,129 @@ def tv_step(
                     store(edge, i, zero(edge))
 
 
+@inlined
+def _earlier(which: int, images: int, timeline: Timeline) -> int:
+    """The same set in the frame before, or the image itself if there is none."""
+    return (which - timeline.sets) % images if timeline.periodic or which >= timeline.sets else which
+
+
+@inlined
+def _later(which: int, images: int, timeline: Timeline) -> int:
+    return (which + timeline.sets) % images if timeline.periodic or which + timeline.sets < images else which
+
+
+@shared_kernel
+def time_step(
+    part: int, parts: int, timeline: Timeline, limit: float, weight: float, image: Array, bregman: Array,
+    residual: Array,
+) -> None:  # fmt: skip
+    """As `tv_step`, for the differences between frames."""
+    threshold = zero(image) + limit
+    for at in portion(image.shape[1], part, parts):
+        for which in range(len(image)):
+            before = _earlier(which, len(image), timeline)
+            row, row_before, b = image[which, at], image[before, at], bregman[which, at]
+            out, out_before = residual[which, at], residual[before, at]
+            for i in range(0, len(row) if before != which else 0, lanes(row)):
+                old = load(b, i)
+                new = old + load(row, i) - load(row_before, i)
+                new *= remainder(power(new), threshold)
+                store(b, i, new)
+                push = (old - new * 2) * weight
+                store(out, i, load(out, i) + push)
+                store(out_before, i, load(out_before, i) - push)
+
+
 @shared
 def system_product(
-    part: int,
-    parts: int,
-    grid: Grid,
-    weights: tuple[float, float, float],
-    image: Array,
-    normal: Array,
-    out: Array,
-    sums: Array,
-    offset: bool,
-) -> None:
-    """Form A image = mu normal + lam L image + gamma image, after summing the groups of `normal` into the first.
+    part: int, parts: int, grid: Grid, timeline: Timeline, weights: Weights, image: Array, normal: Array,
+    residual: Array, out: Array, sums: Array,
+) -> None:  # fmt: skip
+    """Form A p for p = image, after summing the groups of `normal`, which is N p, into the first.
 
-    Store it in `out` and sum <image, A image>; or, with `offset`, leave `out` alone and sum |out + A image|².
+    It goes to `out`, unless that is empty. The sums are <p, A p>, <r, p>, <r, A p>, |A p|² and |r|².
     """
     planes, rows, columns = grid
-    mu, lam, gamma = weights
-    diagonal = gamma + lam * (6 if rows > 1 else 4)
-    result = 0.0
+    mu, lam, gamma, lam_time = weights
+    diagonal = gamma + lam * (6 if rows > 1 else 4) + 2 * lam_time
+    curvature = slope = crossed = product_squared = residual_squared = 0.0
     for which in range(len(image)):
         x = image[which]
-        for z in share(planes, part, parts):
+        earlier, later = image[_earlier(which, len(image), timeline)], image[_later(which, len(image), timeline)]
+        for z in portion(planes, part, parts):
             for y in range(rows):
                 at = z * rows + y
-                row, encoded, target = x[at], normal[0, which, at], out[which, at]
+                row, encoded, r = x[at], normal[0, which, at], residual[which, at]
                 below, above = x[_before(z, planes) * rows + y], x[_after(z, planes) * rows + y]
                 left, right = x[z * rows + _before(y, rows)], x[z * rows + _after(y, rows)]
                 for group in range(1, len(normal)):
                     partial = normal[group, which, at]
                     for i in range(0, columns, lanes(row)):
                         store(encoded, i, load(encoded, i) + load(partial, i))
-                terms = zero(row)
+                p_ap = r_p = r_ap = ap_ap = r_r = zero(row)
                 for i in range(0, columns, lanes(row)):
-                    around = keep(_preceding(row, i, columns) + _following(row, i, columns), columns - i)
-                    around += load(below, i) + load(above, i)
-                    if rows > 1:
-                        around += load(left, i) + load(right, i)
-                    value = load(encoded, i) * mu + load(row, i) * diagonal - around * lam
-                    if offset:
-                        value += load(target, i)
-                        terms += value * value
-                    else:
-                        store(target, i, value)
-                        terms += value * load(row, i)
-                result += total(terms)
-    sums[part, 0] = result
+                    own, remaining = load(row, i), load(r, i)
+                    value = load(encoded, i) * mu + own * diagonal
+                    if lam:
+                        around = keep(_preceding(row, i, columns) + _following(row, i, columns), columns - i)
+                        around += load(below, i) + load(above, i)
+                        if rows > 1:
+                            around += load(left, i) + load(right, i)
+                        value -= around * lam
+                    if lam_time:
+                        value -= (load(earlier[at], i) + load(later[at], i)) * lam_time
+                    if len(out):
+                        store(out[which, at], i, value)
+                    p_ap += own * value
+                    r_p += remaining * own
+                    r_ap += remaining * value
+                    ap_ap += value * value
+                    r_r += remaining * remaining
+                curvature += total(p_ap)
+                slope += total(r_p)
+                crossed += total(r_ap)
+                product_squared += total(ap_ap)
+                residual_squared += total(r_r)
+    sums[part, 0], sums[part, 1], sums[part, 2] = curvature, slope, crossed
+    sums[part, 3], sums[part, 4] = product_squared, residual_squared
+
+
+@kernel
+def apply_stencils(
+    team: Team, grid: Grid, timeline: Timeline, weights: Weights, image: Array, normal: Array, out: Array, sums: Array
+) -> None:
+    """Set `out` to A image, given N image."""
+    system_product(team, (grid, timeline, weights, image, normal, image, out, sums))
+
+
+@shared_kernel
+def neighbour_products(
+    part: int, parts: int, grid: Grid, timeline: Timeline, image: Array, inside: Array, sums: Array
+) -> None:
+    """Add up conj(neighbour) * pixel along z, y and x; |change from the frame before|², |pixel|², and the pixels.
+
+    `inside` is 1 or 0 for each set, and chooses the pixels.
+    """
+    planes, rows, columns = grid
+    for which in range(len(image)):
+        x, earlier = image[which], image[_earlier(which, len(image), timeline)]
+        for at in portion(planes * rows, part, parts):
+            z, y = divmod(at, rows)
+            row, chosen = x[at], inside[which % len(inside), at]
+            below, left = x[_before(z, planes) * rows + y], x[z * rows + _before(y, rows)]
+            along_z = along_y = along_x = in_time = squares = count = zero(row)
+            for i in range(0, columns, lanes(row)):
+                value = load(row, i) * load(chosen, i)
+                along_z += conj_product(load(below, i), value)
+                along_y += conj_product(load(left, i), value)
+                along_x += conj_product(_preceding(row, i, columns), value)
+                change = value - load(earlier[at], i) * load(chosen, i)
+                in_time += change * change
+                squares += value * value
+                count += load(chosen, i)
+            sums[part, 0] += complex_total(along_z)
+            sums[part, 1] += complex_total(along_y)
+            sums[part, 2] += complex_total(along_x)
+            sums[part, 3] += total(in_time)
+            sums[part, 4] += total(squares)
+            sums[part, 5] += total(count) / 2

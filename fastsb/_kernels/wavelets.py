@@ -22,7 +22,7 @@ from fastsb._kernels.simd import (
     zero,
 )  # fmt: skip
 from fastsb._runtime.compiler import ZERO, helper, inlined
-from fastsb._runtime.parallel import share, shared_kernel
+from fastsb._runtime.parallel import portion, shared_kernel
 from fastsb._types import Array
 
 Taps = tuple[int, ...]
@@ -132,7 +132,7 @@ def analyse(part: int, parts: int, level: Level, image: Array, bands: Array, bre
     """Split a flat image into bands, x the fastest. Each band with a positive limit becomes its d - b - W image."""
     slabs, lines = level.slabs[part], level.lines[part]
     slab_pitch, band_rows = slabs.shape[1] // level.rows, len(level.y.offsets)
-    for z in share(len(level.z.offsets), part, parts):
+    for z in portion(len(level.z.offsets), part, parts):
         for y in range(level.rows):
             _split(level, level.z, z, image[y * level.pitch :], slabs[0, y * slab_pitch :], slabs[1, y * slab_pitch :])
         for half in range(2):
@@ -173,7 +173,7 @@ def synthesise(part: int, parts: int, level: Level, bands: Array, out: Array, we
     """The adjoint of the split, from flat bands: add `weight` times it to `out`, or overwrite `out` if that is 0."""
     slabs, lines = level.slabs[part], level.lines[part]
     rows, half = len(level.y.offsets), len(bands) // 2
-    for z in share(len(level.z.offsets), part, parts):
+    for z in portion(len(level.z.offsets), part, parts):
         for band in range(half):
             for start in range(0, level.rows * level.pitch, level.pitch):
                 merged = slabs[band, start:] if rows > 1 else lines[band, level.margin :]

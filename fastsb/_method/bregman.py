@@ -3,57 +3,49 @@
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
 
+from fastsb._kernels.pcg import Feedback, Limits
+from fastsb._method.regularisers.base import Regulariser
 from fastsb._operators.system import LinearSystem
+from fastsb._runtime.parallel import Team
 from fastsb._settings import Settings
-from fastsb._types import Array
-
-
-class Regulariser(Protocol):
-    """A term |T x|₁, split as d = T x with Bregman variable b. Its weight * T^H T is part of A."""
-
-    def step(self, team: Array, image: Array, residual: Array) -> None:
-        """Shrink d, update b, and add weight * T^H (d - b - T image) to the residual."""
 
 
 @dataclass
 class History:
     pcg_iterations: list[int] = field(default_factory=list)
     residuals: list[float] = field(default_factory=list)
-    explained_energy: list[float] = field(default_factory=list)  # |y|² - |E x - y|², for each outer iteration
+    explained: list[float] = field(default_factory=list)  # |y|² - |E x - y|², for each outer iteration
+    moved: list[float] = field(default_factory=list)  # |last step|², likewise
     pcg_seconds: float = 0.0
     breakdowns: int = 0
 
 
 def split_bregman(
-    team: Array, system: LinearSystem, regularisers: Sequence[Regulariser], measured: Array, settings: Settings
-) -> Iterator[History]:
-    """Improve `system.x`, and yield after each outer iteration. `measured` is E^H y; comments give the paper's steps.
+    team: Team, system: LinearSystem, regularisers: Sequence[Regulariser], settings: Settings, feedback: Feedback,
+    has_split: bool,
+) -> Iterator[History]:  # fmt: skip
+    """Improve `system.x`, and yield after each outer iteration, for as long as asked. Comments give the paper's steps.
 
-    The adjoint start expects `system.normal_x` to be set too. The right-hand side is never formed: its terms, less
-    those of A x, go straight into the residual of PCG.
+    `system` holds the start and N times it. Unless it `has_split`, d = b = 0 in the first solve. The right-hand side
+    is never formed: its terms, less those of A x, go straight into the residual of PCG.
     """
     history = History()
-    target = measured.copy()  # E^H y[j]
-    has_split = settings.start == "adjoint"
-    if has_split:
-        system.restart_residual(measured, target, feedback=False)
-    else:
-        product, system.normal_x[:] = system.apply(system.x)
-        system.residual[:] = system.mu * measured - product  # 4, with d = b = 0
-    for _ in range(settings.n_outer):  # 2
-        for inner in range(settings.n_inner):  # 3
+    limits, between_inner = Limits(settings.max_pcg, settings.tol, 0.0, 0.0), Feedback(momentum=feedback.momentum)
+    system.restart()
+    if not has_split:
+        system.residual[:] = system.mu * system.measured - system.product(system.x, system.normal_x)  # 4
+    while True:  # 2
+        for inner in range(1, settings.n_inner + 1):  # 3
             for regulariser in regularisers if has_split else ():
                 regulariser.step(team, system.x, system.residual)  # 6 to 11 for the last x, and 4
             has_split = True
             began = time.perf_counter()
-            steps, residual, sound = system.solve(settings.tol, settings.max_pcg)  # 5
+            solve = system.solve(limits, feedback if inner == settings.n_inner else between_inner)  # 5, 13 to 15, 4
             history.pcg_seconds += time.perf_counter() - began
-            history.pcg_iterations.append(steps)
-            history.residuals.append(residual)
-            history.breakdowns += not sound
-            feedback = settings.feedback and inner + 1 == settings.n_inner
-            explained = system.restart_residual(measured, target, feedback)  # 13 to 15, and 4
-        history.explained_energy.append(explained)
+            history.pcg_iterations.append(solve.steps)
+            history.residuals.append(solve.residual)
+            history.breakdowns += not solve.is_sound
+        history.explained.append(solve.explained)
+        history.moved.append(solve.moved)
         yield history

@@ -5,31 +5,44 @@ from typing import Any
 
 import numpy as np
 
-from fastsb._operators.virtual_coils import FEWEST_TO_REDUCE, MOST_KEPT
 from fastsb._runtime.memory import require
 from fastsb._settings import Settings, resolved
 from fastsb._types import Shape
 
+# In images: PCG's vectors and the preconditioner; the phase and eight bands; components and differences in time.
+_SOLVE_IMAGES, _COSINE_IMAGES, _SERIES_IMAGES = 13, 9, 4
+_KEPT_COILS = 0.6
 
-def reconstruction_bytes(shape: Shape, sets: int, dtype: np.dtype[Any], settings: Settings, copies: int) -> int:
-    """The peak beyond the inputs, for k-space of `shape` of which `copies` converted copies must be made."""
+
+def reconstruction_bytes(
+    shape: Shape, sets: int, dtype: np.dtype[Any], settings: Settings, copies: int, frames: int = 1
+) -> int:
+    """The peak beyond the inputs, for frames of `shape` of which `copies` converted copies must be made."""
     coils, grid = shape[0], shape[1:]
     settings = resolved(settings, grid)
     assert settings.levels is not None
-    bands, wavelet = 2 ** len(grid), 0.0
-    if settings.gamma and settings.undecimated:
-        wavelet = (sets + 1) * bands * settings.levels
+    bands, prior = 2 ** len(grid), 0.0
+    if settings.gamma and settings.prior == "cosines":
+        prior = _COSINE_IMAGES
+    elif settings.gamma and settings.undecimated:
+        prior = 2 * bands * settings.levels
     elif settings.gamma:
         padded = math.prod(n + -n % 2**settings.levels for n in grid if n > 1)
-        wavelet = (sets + 1) * bands / (bands - 1) * padded / math.prod(grid)
-    maps = coils * sets
-    virtual = MOST_KEPT * maps if settings.coil_loss and coils >= FEWEST_TO_REDUCE else 0
-    images = copies * coils + maps + virtual + max(maps + 3, sets * (9.5 + len(grid)) + 4 + wavelet)
+        prior = 2 * bands / (bands - 1) * padded / math.prod(grid)
+    maps = coils * sets * (1 if settings.coil_loss == 0 else 1 + _KEPT_COILS)
+    each_image = _SOLVE_IMAGES + len(grid) + prior + _SERIES_IMAGES * (frames > 1)
+    images = copies * coils * frames + maps + max(coils + 3, frames * sets * each_image)
     return int(images * math.prod(grid) * dtype.itemsize)
 
 
-def require_reconstruction(shape: Shape, sets: int, dtype: np.dtype[Any], settings: Settings, copies: int) -> None:
+def require_reconstruction(
+    shape: Shape, sets: int, dtype: np.dtype[Any], settings: Settings, copies: int, frames: int = 1
+) -> None:
     helps = ["compress the coils (compress_coils, --coils)", "remove readout oversampling", "reconstruct it in slabs"]
     helps += ["use complex64"] * (dtype == np.complex128) + ["use the decimated wavelet"] * bool(settings.undecimated)
-    size = reconstruction_bytes(shape, sets, dtype, settings, copies)
-    require(size, f"reconstructing kspace of shape {shape}", f"{', '.join(helps[:-1])} or {helps[-1]}")
+    size = reconstruction_bytes(shape, sets, dtype, settings, copies, frames)
+    require(
+        size,
+        f"reconstructing {f'{frames} frames' if frames > 1 else 'kspace'} of shape {shape}",
+        f"{', '.join(helps[:-1])} or {helps[-1]}",
+    )

@@ -1,211 +1,192 @@
-"""One set of maps and one mask, ready for any frame: the scaling and the weights around the iteration.
+"""The method from top to bottom: start, weights, iterate, stop."""
 
-The kernels work in units in which the maps and the image are of order one, whatever the scale of the data and of
-the settings, so that single precision neither overflows nor slows down on denormal numbers.
-"""
-
-import functools
+import dataclasses
 import math
 import time
-import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastsb._checks import arguments
-from fastsb._checks.doubts import doubt_fit
-from fastsb._method import noise as _noise
-from fastsb._method.bregman import History, Regulariser, split_bregman
-from fastsb._method.total_variation import TotalVariation
-from fastsb._method.wavelet import Wavelet
-from fastsb._operators.encoding import Encoding
-from fastsb._operators.layout import Layout, unit_scale
+from fastsb._kernels.stencils import Weights
+from fastsb._method import noise, weights
+from fastsb._method.bregman import History, split_bregman
+from fastsb._method.constants import Traits
+from fastsb._method.progress import wants_to_stop
+from fastsb._method.regularisers import regularisers_for
+from fastsb._method.regularisers.base import Context, Denoiser, Regulariser
+from fastsb._method.sampling import Sampling
+from fastsb._method.start import Fit, fit_least_squares, linear_phase
+from fastsb._method.stop import Evidence, doubt_settling, doubt_solves
+from fastsb._method.units import Units, bright_level
+from fastsb._operators.coarse_maps import CoarseMaps
+from fastsb._operators.encoding import Measurement
+from fastsb._operators.layout import unit_scale
 from fastsb._operators.maps import CoilMaps
-from fastsb._operators.system import LinearSystem, Preconditioner
-from fastsb._result import Callback, Progress, Result
-from fastsb._settings import Settings, filled_in, resolved
-from fastsb._types import Array, Shape, warn
+from fastsb._operators.system import LinearSystem
+from fastsb._result import Callback, Result
+from fastsb._runtime.parallel import Team
+from fastsb._settings import MOST_ITERATIONS, Settings, chooses_length, filled_in, resolved
+from fastsb._types import Array, Shape, announce, warn
 
-_THRESHOLD_RANGE = (1e-15, 1e15)  # beyond it, shrinking removes nothing or everything
-_SETTLED_ITERATIONS = 10
-
-
-def _bright_level(image: Array) -> float:
-    """The 99th percentile of the magnitude over all sets, or its peak if the object is too small for that."""
-    magnitude = functools.reduce(np.hypot, abs(image)).ravel()
-    below, fraction = divmod(0.99 * (magnitude.size - 1), 1)
-    count = magnitude.size - int(below)
-    if np.count_nonzero(magnitude) >= count:
-        magnitude = magnitude[magnitude != 0]  # the many ties outside the maps would slow the selection tenfold
-    magnitude.partition(-count)
-    top = magnitude[-count:]
-    level = float(top[0]) + fraction * (float(top[-len(top) + 1 :].min()) - float(top[0]))
-    return level if level > 1e-4 * top.max() else float(top.max())
+_JUDGED_FROM = 5  # iterations; a shorter run is not expected to explain the data
 
 
-def _copy_maps(maps: CoilMaps, shape: Shape) -> Array:
-    return maps.as_given().reshape(shape)
+class Request(NamedTuple):
+    """What a caller brings to one solve besides the data."""
 
-
-class _Frame(NamedTuple):
-    """One frame in the kernels' units, in which its data y are kspace / unit."""
-
-    measured: Array  # E^H y, whose bright level is 1
-    squares: Array  # the root sum of squares of the coil images, if the start needs it
-    energy: float  # |y|²
-    unit: float
-    brightness: float  # the level of E^H y in the settings' units
-
-    def misfit(self, explained_energy: float) -> float:
-        return math.sqrt(max(1 - explained_energy / self.energy, 0))
+    callback: Callback | None = None
+    stated_noise: float | None = None  # a file's
+    initial: object = None
+    denoiser: Denoiser | None = None
 
 
 class Problem:
-    def __init__(self, team: Array, maps: Array, mask: Array, settings: Settings, dtype: np.dtype[Any]) -> None:
-        """`maps` and `mask` have been checked for shape. Only copies of them are kept."""
-        self.settings, self.mask = resolved(settings, mask.shape), mask.copy()
-        self.layout = Layout.for_mask(self.mask, dtype)
-        self._image_shape = maps.shape[: -mask.ndim - 1] + mask.shape
-        sets = arguments.as_complex("maps", maps, dtype).reshape(-1, *maps.shape[-mask.ndim - 1 :])
+    """Maps and a sampling, ready for any data. Nothing here changes in a solve, so threads can share it."""
+
+    def __init__(
+        self, team: Team, maps: Array | CoarseMaps, sampling: Sampling, settings: Settings, dtype: np.dtype[Any],
+        leading: Shape, coil_weights: Array | None = None,
+    ) -> None:  # fmt: skip
+        """An array of `maps` is C-contiguous (sets, coils, *grid). The user's image is (*leading, *grid)."""
+        self.settings, self.sampling = resolved(settings, sampling.grid), sampling
+        self._chooses_length = chooses_length(settings)
+        self._shape, self._coil_weights = (*leading, *sampling.grid), coil_weights
         normalize = settings.normalize_maps and settings.normalize_to is not None
-        self.maps = CoilMaps(team, self.layout, sets, normalize, self.settings.coil_loss or 0.0)
-        self.copy_maps = functools.partial(_copy_maps, self.maps, maps.shape)
-        self.encoding = Encoding(self.layout, self.maps, self.mask)
+        if self.settings.coil_loss is None:
+            self.settings = filled_in(self.settings, coil_loss=weights.coil_loss(sampling.acceleration))
+        self.maps = CoilMaps(
+            team, sampling.layout(dtype), maps, normalize, self.settings.coil_loss or 0.0, coil_weights
+        )
+        self.encoding = sampling.encoding(self.maps)
         began = time.perf_counter()
-        spectrum, needs_noise = None, settings.mu is None and settings.noise is None
-        if settings.preconditioner == "circulant" or needs_noise:
-            spectrum = self.encoding.fourier_diagonal(team)
-            self._crowding = self.encoding.crowding(spectrum)
-        self.preconditioner = Preconditioner(self.encoding, settings.preconditioner, spectrum)
+        if settings.preconditioner == "circulant" or self.settings.start == "fit":
+            self.encoding.fourier_diagonal(team)
         self.preconditioner_seconds = time.perf_counter() - began
 
-    def solve(self, team: Array, kspace: Array, peak: float, callback: Callback | None) -> Result:
-        """`kspace` is C-contiguous in this problem's precision, and `peak` is from `survey`."""
+    def solve(
+        self, team: Team, kspace: Sequence[Array], peak: float, request: Request, copy_maps: Callable[[], Array]
+    ) -> Result:
+        """`kspace` has a C-contiguous array in this problem's precision for each frame; `peak` is its largest part."""
         began = time.perf_counter()
-        frame = self._scaled(team, kspace, peak)
-        if frame is None:
+        if self._coil_weights is not None:
+            kspace = [(data.T * self._coil_weights.astype(data.real.dtype)).T for data in kspace]
+        scale = unit_scale(peak, self.maps.layout.real)
+        data = self.encoding.measure(team, kspace, scale, squares=self.settings.start == "sos")
+        system = LinearSystem(team, self.encoding, data.adjoint, bool(self.settings.periodic))
+
+        fit, units = self._start(team, system, data, scale, request.initial)
+        if units.level == 0:
             cause = "the maps are zero wherever there is signal" if peak else "kspace is all zero"
             warn(f"{cause}, so the image is zero")
             timings = dict.fromkeys(("setup", "iterations", "pcg"), 0.0)
-            zeros = np.zeros(self._image_shape, self.layout.dtype)
-            return Result(zeros, self.settings, [], [], [], timings, self.copy_maps)
+            return Result(np.zeros(self._shape, self.maps.layout.dtype), self.settings, [], [], [], timings, copy_maps)
+        settings, evidence = self._choose_weights(team, system, fit, units, kspace, request)
+        regularisers = self._weigh(team, system, settings, units, request.denoiser)
 
-        settings, strength = self.settings, self.maps.strength
-        system = LinearSystem(team, self.encoding, self.preconditioner)
-        if settings.mu is None or settings.start == "adjoint":
-            system.x[:], system.normal_x[:] = frame.measured, system.apply(frame.measured)[1]
-        if settings.mu is None:
-            settings = self._with_automatic_mu(system, kspace, frame)
-        assert settings.mu is not None
-        weights = (settings.mu * strength**2, settings.lam, settings.gamma)
-        mu, lam, gamma = (weight / max(weights) for weight in weights)
-        system.weigh((mu, lam, gamma))
-        regularisers = self._regularisers(settings, len(team), lam, gamma, frame.brightness / strength**2)
-        with np.errstate(all="ignore"):  # maps of an absurd scale, taken as given, end in the error of `_image`
-            if settings.start == "sos":
-                system.x[:1], system.x[1:] = frame.squares * strength, 0
-            else:
-                system.x *= strength**2
-                system.normal_x *= strength**2
-
+        announce("iterations")
         ready = time.perf_counter()
-        image = functools.partial(self._image, system.x, frame.unit)
-        for history in split_bregman(team, system, regularisers, frame.measured, settings):
-            done = history.explained_energy
-            if callback is not None and _wants_to_stop(callback, len(done), frame.misfit(done[-1]), image):
-                break
-        final, misfits = image(), list(map(frame.misfit, history.explained_energy))
-        _report_convergence(history, settings)
-        if self.settings.mu is None and self.settings.smoothing <= 2 and len(misfits) >= _SETTLED_ITERATIONS:
-            doubt_fit(misfits[-1], kspace, self.mask)
+        history, was_interrupted = self._iterate(team, system, regularisers, settings, evidence, units, data, request)
+        image, residuals = units.image(system.x), [_residual(data, explained) for explained in history.explained]
+        self._doubt(history, evidence, residuals, data, kspace, was_interrupted)
+
         timings = {"setup": ready - began, "iterations": time.perf_counter() - ready, "pcg": history.pcg_seconds}
-        return Result(final, settings, history.pcg_iterations, history.residuals, misfits, timings, self.copy_maps)
+        settings = filled_in(settings, n_outer=len(residuals)) if self._chooses_length else settings
+        return Result(image, settings, history.pcg_iterations, history.residuals, residuals, timings, copy_maps)
 
-    def _scaled(self, team: Array, kspace: Array, peak: float) -> _Frame | None:
-        """None if the maps see no signal."""
-        scale = unit_scale(peak, self.layout.real)
-        measured, squares, energy = self.encoding.adjoint(team, kspace, scale, squares=self.settings.start == "sos")
-        level = _bright_level(measured[..., : self.layout.shape[-1]])
-        if level == 0:
-            return None
-        measured *= 1 / level
-        brightness = self.settings.normalize_to or level / scale * self.maps.strength
-        return _Frame(measured, squares / level, energy / level**2, level / scale, brightness)
+    def _start(
+        self, team: Team, system: LinearSystem, data: Measurement, scale: float, initial: object
+    ) -> tuple[Fit | None, Units]:
+        """Set x and N x."""
+        settings, maps, layout = self.settings, self.maps, self.maps.layout
+        fit = fit_least_squares(team, system, data.energy) if settings.mu is None or settings.start == "fit" else None
+        if fit is None:
+            by_set = data.adjoint.reshape(-1, maps.sets, *layout.padded).swapaxes(0, 1)
+            level = bright_level(by_set[..., : layout.shape[-1]]) / (maps.norm**2 or 1)
+        else:
+            level = fit.level
+        units = Units(maps, self._shape, scale, level, settings.normalize_to)
+        if fit is not None and settings.start == "fit" and any(fit.cycles):
+            ramp = linear_phase(layout, fit.cycles)
+            units = dataclasses.replace(units, ramp=ramp)
+            system.demodulate(fit.cycles, ramp)
 
-    def _image(self, x: Array, unit: float) -> Array:
-        """A new array in the user's layout and units."""
-        layout = self.layout
-        with np.errstate(all="ignore"):
-            image = np.multiply(layout.unpack(x), layout.unpack(self.maps.gain), order="C").reshape(self._image_shape)
-            image *= unit
-        parts = image.view(layout.real)
-        peak = max(parts.max(), -parts.min())
-        if not np.isfinite(peak) or (peak < np.finfo(layout.real).tiny and unit * self.maps.gain.max().item() < 1e-30):
-            raise ValueError(
-                f"the image {'underflows' if np.isfinite(peak) else 'overflows'} {layout.dtype}: kspace, maps or "
-                "settings have too extreme a scale. Normalise the maps, or pass complex128 kspace"
-            )
-        return image
+        with np.errstate(all="ignore"):  # maps of an absurd scale, taken as given, end in the error of `Units.image`
+            if initial is not None:
+                system.start_from(units.packed(team, "initial", initial))
+            elif settings.start == "adjoint":
+                system.start_from(data.adjoint * maps.strength**2)
+            elif settings.start == "sos":
+                first_sets = np.zeros_like(data.adjoint)
+                first_sets[:: maps.sets] = data.squares
+                system.start_from(first_sets * maps.strength)
+        return fit, units
 
-    def _with_automatic_mu(self, system: LinearSystem, kspace: Array, frame: _Frame) -> Settings:
-        """`system` holds E^H y as its x."""
-        settings, noise = self.settings, self.settings.noise
-        if noise is None:
-            noise = _noise.estimate(
-                system, self.encoding, self._crowding, frame.measured, frame.energy, kspace, frame.unit
-            )
-        relative_noise = noise * self.maps.norm / frame.unit  # as with maps of unit norm and an image of level 1
-        acceleration = self.mask.size / self.encoding.sample_count
-        feedbacks = settings.n_outer if settings.feedback else None
-        mu = _noise.best_mu(relative_noise, _noise.detail(self.encoding, frame.measured), acceleration, feedbacks)
-        mu /= settings.smoothing * frame.brightness
-        scale = _noise.coupling_scale(mu * (self.maps.strength * self.maps.norm) ** 2, settings.lam + settings.gamma)
-        lam, gamma = scale * settings.lam, scale * settings.gamma
-        return filled_in(settings, mu=mu, lam=lam, gamma=gamma, smoothing=1.0, noise=noise)
+    def _choose_weights(
+        self, team: Team, system: LinearSystem, fit: Fit | None, units: Units, kspace: Sequence[Array], request: Request
+    ) -> tuple[Settings, Evidence]:
+        settings, encoding, settled_step = self.settings, self.encoding, 0.0
+        if settings.mu is None:
+            assert fit is not None
+            coverage, level = encoding.coverage(team), settings.noise
+            if level is None:
+                level = noise.estimate(encoding, coverage, fit.misfit, kspace, units.scale)
+                level = noise.reconciled(request.stated_noise, level)
+            relative = units.relative_noise(level) * math.sqrt(coverage.noise_share)
+            traits = Traits(relative, fit.detail, coverage.acceleration, coverage.density, fit.change)
+            laws = weights.laws_for(encoding.frames, len(encoding.layout.shape), request.denoiser is not None)
+            settings = weights.automatic(filled_in(settings, noise=level), laws, traits, units)
+            settled_step = laws.settled_step.at(traits)
+        if encoding.frames > 1:
+            settings = weights.with_time_weights(settings, units)
+        else:
+            settings = filled_in(settings, lam_time=self.settings.lam_time, time_weight=self.settings.time_weight)
+        stops = self._chooses_length and settings.prior == "cosines" and self.settings.mu is None
+        pixels = encoding.frames * int(np.count_nonzero(self.maps.support[0]))
+        return settings, Evidence.for_image(pixels, units.level, settled_step, stops)
 
-    def _regularisers(
-        self, settings: Settings, parts: int, lam: float, gamma: float, image_unit: float
+    def _weigh(
+        self, team: Team, system: LinearSystem, settings: Settings, units: Units, denoiser: Denoiser | None
     ) -> list[Regulariser]:
-        """`lam` and `gamma` are in the kernels' units; one of their image is `image_unit` in the settings'."""
-        common = (self.layout, self.encoding.sets, parts)
+        """Build the regularisers, and A from their terms and the data's."""
+        assert settings.mu is not None
+        mu = settings.mu * self.maps.strength**2
+        unit = max(mu, settings.lam, settings.gamma)
+        regularisers = regularisers_for(Context(team, settings, units, unit, system.x, system.timeline, denoiser))
+        terms = [Weights(mu=mu / unit), *(regulariser.weights for regulariser in regularisers)]
+        system.weigh(Weights(*map(sum, zip(*terms, strict=True))), kind=settings.preconditioner)
+        return regularisers
 
-        def threshold(ratio: float) -> float:
-            return min(max(ratio / image_unit, _THRESHOLD_RANGE[0]), _THRESHOLD_RANGE[1])
+    def _iterate(
+        self, team: Team, system: LinearSystem, regularisers: list[Regulariser], settings: Settings, evidence: Evidence,
+        units: Units, data: Measurement, request: Request,
+    ) -> tuple[History, bool]:  # fmt: skip
+        """The history, and whether the callback ended the run."""
+        cap = MOST_ITERATIONS if evidence.settled else settings.n_outer
+        has_split = settings.start != "sos" or request.initial is not None
+        for history in split_bregman(team, system, regularisers, settings, weights.feedback_of(settings), has_split):
+            done, residual = len(history.explained), _residual(data, history.explained[-1])
+            if request.callback and wants_to_stop(request.callback, done, residual, lambda: units.image(system.x)):
+                return history, True
+            if done == cap or evidence.has_settled(history):
+                break
+        return history, False
 
-        terms: list[Regulariser] = []
-        if lam:
-            isotropic = settings.tv == "isotropic"
-            terms.append(TotalVariation(*common, lam, threshold(settings.tv_weight / settings.lam), isotropic))
-        if gamma:
-            terms.append(Wavelet(*common, gamma, threshold(settings.wavelet_weight / settings.gamma), settings))
-        return terms
+    def _doubt(
+        self, history: History, evidence: Evidence, residuals: list[float], data: Measurement, kspace: Sequence[Array],
+        was_interrupted: bool,
+    ) -> None:  # fmt: skip
+        settings = self.settings
+        doubt_solves(history, settings)
+        if was_interrupted or history.breakdowns:
+            return
+        if settings.mu is None or self._chooses_length:
+            doubt_settling(history, evidence, residuals, self._chooses_length)
+        if settings.mu is None and settings.smoothing <= 2 and len(residuals) >= _JUDGED_FROM:
+            unexplained = residuals[-1] ** 2 * data.energy + data.discarded
+            self.sampling.doubt_fit(math.sqrt(unexplained / (data.energy + data.discarded)), kspace)
 
 
-def _wants_to_stop(callback: Callback, iteration: int, data_residual: float, image: Callable[[], Array]) -> bool:
-    progress = Progress(iteration, data_residual, image)
-    still_held = weakref.ref(progress)
-    try:
-        answer = callback(progress)
-    except StopIteration:
-        answer = True
-    del progress
-    if (kept := still_held()) is not None:
-        _ = kept.image  # before the next iteration changes it
-    return isinstance(answer, bool | np.bool_) and bool(answer)
-
-
-def _report_convergence(history: History, settings: Settings) -> None:
-    solves = len(history.residuals)
-    capped = [
-        residual
-        for residual, steps in zip(history.residuals, history.pcg_iterations, strict=True)
-        if residual > settings.tol > 0 and steps == settings.max_pcg
-    ]
-    if history.breakdowns:
-        warn(f"PCG broke down in {history.breakdowns} of {solves} solves: the system is singular. Raise gamma")
-    elif capped:
-        warn(
-            f"PCG reached max_pcg={settings.max_pcg} before tol={settings.tol:g} in {len(capped)} of {solves} solves, "
-            f"with a relative residual of up to {max(capped):.1e}"
-        )
+def _residual(data: Measurement, explained: float) -> float:
+    """|E x - y| / |y|."""
+    return math.sqrt(max(1 - explained / data.energy, 0))

@@ -1,19 +1,27 @@
 """From arrays to a result: the checks, the maps, and the run."""
 
+import functools
+import math
 import time
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastsb._calibration.espirit import estimate_maps
+from fastsb._calibration.espirit import estimate_coarse_maps
 from fastsb._checks import arguments
 from fastsb._checks.doubts import doubt_axes
-from fastsb._method import footprint
-from fastsb._method.problem import Problem
-from fastsb._operators.layout import survey
+from fastsb._method import footprint, inputs
+from fastsb._method.problem import Problem, Request
+from fastsb._method.regularisers.base import Denoiser
+from fastsb._method.sampling import CartesianSampling, Sampling
+from fastsb._operators.coarse_maps import CoarseMaps
 from fastsb._result import Callback, Result
+from fastsb._runtime.parallel import Team
 from fastsb._runtime.team import team, useful_threads
-from fastsb._settings import Settings, filled_in
+from fastsb._settings import Settings
+from fastsb._types import Array, Shape
 
 
 def solve_arrays(
@@ -25,36 +33,94 @@ def solve_arrays(
     threads: int | None,
     callback: Callback | None,
     stated_noise: float | None = None,
+    initial: ArrayLike | None = None,
+    denoiser: Denoiser | None = None,
+    trajectory: ArrayLike | None = None,
+    grid: Shape | None = None,
 ) -> Result:
-    """`stated_noise` is the level that a file gives."""
+    """One frame. `stated_noise` is the level that a file gives."""
     began = time.perf_counter()
-    if settings.noise is None and stated_noise is not None:
-        settings = filled_in(settings, noise=stated_noise)
-    kspace = arguments.coil_array("kspace", kspace)
-    dtype, parts = arguments.precision(kspace), useful_threads(arguments.thread_count(threads), kspace.shape)
-    maps = None if maps is None else arguments.maps_array(maps, kspace.shape)
-    copies = sum(
-        not (array.dtype == dtype and array.flags.c_contiguous) for array in (kspace, maps) if array is not None
-    )
-    footprint.require_reconstruction(
-        kspace.shape, 1 if maps is None else maps.size // kspace.size, dtype, settings, copies
-    )
-    mask = None if mask is None else arguments.mask_array(mask, kspace.shape[1:])
-    kspace = arguments.as_complex("kspace", kspace)
+    request = inputs.checked_request(Request(callback, stated_noise, initial, denoiser))
+    return _solve(inputs.one_frame(kspace, maps, mask, trajectory, grid), 1, settings, threads, request, began)
+
+
+def solve_series(
+    kspace: ArrayLike | Sequence[ArrayLike],
+    maps: ArrayLike | None,
+    masks: Any,
+    *,
+    settings: Settings,
+    threads: int | None,
+    callback: Callback | None,
+    stated_noise: float | None = None,
+    trajectory: Any = None,
+    grid: Shape | None = None,
+    sets: int = 1,
+) -> Result:
+    """Frames that share their maps. Without `maps`, so many `sets` are estimated from the pooled frames."""
+    began = time.perf_counter()
+    request = inputs.checked_request(Request(callback, stated_noise))
+    return _solve(inputs.series(kspace, maps, masks, trajectory, grid), sets, settings, threads, request, began)
+
+
+def _solve(
+    given: inputs.Inputs, sets: int, settings: Settings, threads: int | None, request: Request, began: float
+) -> Result:
+    frames, coils, dtype = len(given.kspace), len(given.kspace[0]), arguments.precision(given.kspace[0])
+    maps_shape = (sets,) * (sets > 1) + (coils, *given.grid) if given.maps is None else given.maps.shape
+    set_axis = maps_shape[: -len(given.grid) - 1]
+    arrays = [array for array in (given.kspace[0], given.maps) if array is not None]
+    copies = sum(not (array.dtype == dtype and array.flags.c_contiguous) for array in arrays)
+    footprint.require_reconstruction((coils, *given.grid), math.prod(set_axis), dtype, settings, copies, frames)
+    parts = useful_threads(arguments.thread_count(threads), (coils, frames, *given.grid))
+    kspace = [arguments.as_complex("kspace", data, dtype) for data in given.kspace]
     with team(parts) as workers:
-        mask, peak = survey(workers, kspace, mask)
-        if maps is None or len(kspace) > kspace.shape[-1]:
-            doubt_axes(kspace, mask)
-        surveyed = time.perf_counter()
-        if maps is None and len(kspace) == 1:
-            maps = np.ones_like(kspace)
-        elif maps is None:
-            maps = estimate_maps(workers, kspace, mask, peak, kspace.shape[1:])[0]
-        calibration_seconds = time.perf_counter() - surveyed
-        problem = Problem(workers, maps, mask, settings, dtype)
-        del maps  # estimated maps are as large as the k-space, and the problem has its own
-        result = problem.solve(workers, kspace, peak, callback)
+        sampling, peak = CartesianSampling.of(workers, kspace, given.masks)
+        maps_began = time.perf_counter()
+        maps = _maps(workers, given, kspace, sampling, peak, sets)
+        maps_seconds = time.perf_counter() - maps_began if given.maps is None else 0.0
+        leading = (frames,) * given.is_series + set_axis
+        problem = Problem(workers, maps, sampling, settings, dtype, leading, coil_weights(settings, sampling, kspace))
+        del maps
+        result = problem.solve(workers, kspace, peak, request, maps_copier(problem, maps_shape))
     total = time.perf_counter() - began
-    result.timings.update(maps=calibration_seconds, preconditioner=problem.preconditioner_seconds, total=total)
-    result.timings["setup"] = total - calibration_seconds - result.timings["iterations"]
+    result.timings.update(maps=maps_seconds, preconditioner=problem.preconditioner_seconds, total=total)
+    result.timings["setup"] = total - maps_seconds - result.timings["iterations"]
     return result
+
+
+def _maps(
+    workers: Team, given: inputs.Inputs, kspace: list[Array], sampling: Sampling, peak: float, sets: int
+) -> Array | CoarseMaps:
+    """(sets, coils, *grid), or an estimate of that."""
+    coils, grid, dtype = len(kspace[0]), sampling.grid, kspace[0].dtype
+    if given.maps is None or coils > grid[-1]:
+        calibration = sampling.calibration(kspace, peak)
+        if not calibration.gridded:
+            doubt_axes(calibration.kspace, calibration.mask)
+    if given.maps is not None:
+        return arguments.as_complex("maps", given.maps, dtype).reshape(-1, coils, *grid)
+    sets = arguments.integer("sets (at most one for each coil)", sets, 1, coils)
+    if coils == 1:
+        return np.ones((1, 1, *grid), dtype)
+    try:
+        return CoarseMaps(*estimate_coarse_maps(workers, *calibration[:3], grid, sets, gridded=calibration.gridded))
+    except ValueError as error:
+        if len(kspace) > 1:
+            raise ValueError(f"with all {len(kspace)} frames pooled, {error}") from None
+        raise
+
+
+def coil_weights(settings: Settings, sampling: Sampling, kspace: Sequence[Array]) -> Array | None:
+    """Only runs that go by the noise weigh the coils by it."""
+    goes_by_noise = settings.mu is None or settings.start == "fit"
+    return sampling.coil_weights(kspace) if goes_by_noise and len(kspace[0]) > 1 else None
+
+
+def _reshaped(as_given: Callable[[], Array], shape: Shape) -> Array:
+    return as_given().reshape(shape)
+
+
+def maps_copier(problem: Problem, shape: Shape) -> Callable[[], Array]:
+    """For a result, which then holds on to no more of the problem than that needs."""
+    return functools.partial(_reshaped, problem.maps.as_given, shape)

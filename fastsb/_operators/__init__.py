@@ -1,1 +1,1 @@
-"""The linear operators and regularisers, which set up buffers and plans for the kernels."""
+"""The encodings, the system matrix and its preconditioner, which set up buffers and plans for the kernels."""

@@ -1,142 +1,131 @@
-"""The encoding E = R F S of a Cartesian scan: its adjoint, its normal operator N, and the diagonals of N."""
+"""What all encodings E share: N = E^H E is S^H C S, with the maps S and, for each frame, a convolution C."""
 
-import functools
+import abc
+import copy
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
-import scipy.fft
 
-from fastsb._kernels.encoding import Data, Samples, Sweep, apply_adjoint, apply_circulant
+from fastsb._kernels.encoding import apply_circulant
 from fastsb._kernels.pcg import Circulant
 from fastsb._operators.fourier import Transform
-from fastsb._operators.layout import Layout, kernel_view
 from fastsb._operators.maps import CoilMaps
-from fastsb._operators.virtual_coils import mixed_samples
-from fastsb._runtime.buffers import pack_length
+from fastsb._runtime.parallel import Team
 from fastsb._types import Array, Shape
 
 
-class _Centring(NamedTuple):
-    """The phases that centre the FFT: on the rows and columns of a spectrum before it, and on the image after it."""
+class Measurement(NamedTuple):
+    """Data y in image space, as (frames * sets, rows, pitch)."""
 
-    row_sources: Array  # where each row of a spectrum starts in a coil's k-space
-    row_phases: Array
-    column_phases: Array
-    ramp: tuple[Array, Array]
-
-
-@functools.lru_cache(16)
-def _centring(layout: Layout, padded_spectrum: Shape) -> _Centring:
-    def phases(length: int, offset: int) -> Array:
-        turns = (np.arange(length) - offset) * (length // 2) % length / length
-        return np.exp(-2j * np.pi * turns).astype(layout.dtype)
-
-    row_phases, row_sources = np.ones(1, layout.dtype), np.zeros(1, np.intp)
-    for length, size, stride in zip(layout.shape[:0:-1], padded_spectrum, layout.strides[:0:-1], strict=False):
-        row_phases = np.multiply.outer(row_phases, np.resize(phases(length, 0), size)).ravel()
-        row_sources = np.add.outer(row_sources, stride * np.arange(size)).ravel()
-    down = np.full(1, math.prod(layout.shape) ** -0.5, layout.dtype)
-    for length in layout.shape[:-1]:
-        down = np.multiply.outer(down, phases(length, length // 2)).ravel()
-    along = np.resize(phases(layout.shape[-1], layout.shape[-1] // 2), layout.padded[1])
-    return _Centring(row_sources, row_phases, phases(layout.shape[0], 0), (down[:, None], along))
+    adjoint: Array  # E^H y
+    energy: float  # |y|², over the virtual coils
+    discarded: float  # the same over what they leave out
+    squares: Array | None = None  # the root sum of squares of the coil images, for each frame
 
 
-class Encoding:
-    """Nothing here changes after construction: every call brings its own buffers, so threads can share it."""
+class Coverage(NamedTuple):
+    """How much a frame's samples tell, on average."""
 
-    def __init__(self, layout: Layout, maps: CoilMaps, mask: Array) -> None:
-        self.layout, self.maps = layout, maps
-        self.coils, self.sets = maps.packed.shape[:2]
-        self.sample_count = int(np.count_nonzero(mask))
-        mask = layout.permute(mask)
-        # F^H R F is a circulant, so centring moves the mask and nothing else.
-        self._pattern = np.fft.ifftshift(mask[(0,) * (mask.ndim - layout.rank)])
-        self._convolution = Transform(self._pattern.shape, layout.dtype, embed=True)
-        self._weights = self._convolution.weights(self._pattern)
-        self._extents = self._reached_rows()
-        self._whole_grid = Transform(layout.shape, layout.dtype, embed=False)
-        self._centring = _centring(layout, self._whole_grid.padded)
-        self._samples = self._place_samples(mask)
+    acceleration: float  # grid points for each sample, where samples closer than the grid's count as one
+    density: float  # the share of its neighbours, within the coils' reach, that a sample has sampled too
+    noise_share: float = 1.0  # the variance of the noise in a sample that counts, over that in one of the user's
 
-    def _reached_rows(self) -> Array:
-        """For each block that N transforms, the rows between which some map is not zero."""
-        rank, shape = self.layout.rank, self.layout.shape
-        if rank == 3:
-            return self._convolution.whole(1)
-        reached = self.maps.support.any(axis=(0, 2)).reshape(-1, shape[-2] if rank == 2 else math.prod(shape[:-1]))
-        start, stop = reached.argmax(1), reached.shape[1] - reached[:, ::-1].argmax(1)
-        start -= start % pack_length(self.layout.dtype)
-        return np.stack([start, stop], axis=1) * reached.any(1, keepdims=True)
 
-    def _place_samples(self, mask: Array) -> Samples:
-        """The sampled points in the order of a spectrum."""
-        centring, padded = self._centring, self._whole_grid.padded
-        sampled = np.zeros(padded, bool)
-        sampled[tuple(map(slice, mask.T.shape))] = mask.T
-        sampled = sampled.reshape(-1, padded[-1])
-        counts = sampled.sum(1)
-        columns = np.flatnonzero(sampled) - np.repeat(np.arange(0, sampled.size, padded[-1]), counts)
-        return Samples(
-            np.concatenate([[0], counts.cumsum()]),
-            columns,
-            np.repeat(centring.row_sources, counts) + columns * self.layout.strides[0],
-            np.repeat(centring.row_phases, counts) * centring.column_phases[columns],
-        )
+def sum_of_groups(team: Team, circulant: Circulant, image: Array, partial: Array) -> Array:
+    """Apply a circulant to (frames * sets, rows, pitch). The result is the first of the `partial` sums."""
+    sweep, coils, weights = circulant
+    shape = (-1, *coils.maps.shape[1:])
+    out = partial.reshape(len(partial), *shape)
+    apply_circulant(team, sweep, coils, image.reshape(shape), weights, out)
+    for group in partial[1:]:
+        partial[0] += group
+    return np.asarray(partial[0])
 
-    def adjoint(self, team: Array, kspace: Array, scale: float, *, squares: bool) -> tuple[Array, Array, float]:
-        """E^H y for y = scale * kspace; with `squares`, the root sum of squares of its coil images too; and |y|²."""
-        slots = min(len(team), self.coils) if len(self.layout.shape) == 2 else 1
-        sweep = self._whole_grid.sweep(len(team), slots, self._whole_grid.whole(1))
-        partial, energy = self.layout.zeros(slots, self.sets + squares), np.zeros(len(team))
-        samples, flat = self._samples, kernel_view(kspace).reshape(len(kspace), -1)
-        if self.maps.mixing is not None:
-            flat, scale = mixed_samples(self.maps.mixing, flat, samples.sources, scale), 1.0
-            samples = samples._replace(sources=np.arange(self.sample_count))
-        data = Data(samples, flat, self.layout.real.type(scale))
-        apply_adjoint(team, sweep, self.maps.packed, data, partial, energy)
-        total = partial[0]
-        for other in partial[1:]:
-            total += other
-        for factor in self._centring.ramp:
-            total[: self.sets] *= factor
-        return total[: self.sets], np.sqrt(total[self.sets :].real / kspace[0].size), float(energy.sum())
 
-    def _sweep(self, parts: int) -> Sweep:
-        items = len(self._extents) if len(self._extents) > 1 else self.coils
-        return self._convolution.sweep(parts, min(parts, items) if self.layout.rank < 3 else 1, self._extents)
+class Encoding(abc.ABC):
+    """Nothing here changes after construction: every call brings its own buffers, so threads can share it.
+
+    `eigenvalues` is (frames or 1, ...), zero frequency first, over the last `layout.rank` axes. Each axis has the
+    grid's length, for a circulant C, or twice that, for a Toeplitz one; `convolution` transforms those axes.
+    """
+
+    def __init__(self, maps: CoilMaps, frames: int, convolution: Transform, eigenvalues: Array) -> None:
+        self.layout, self.maps, self.frames, self.convolution = maps.layout, maps, frames, convolution
+        self.images = frames * maps.sets
+        self._eigenvalues, self._weights = eigenvalues, convolution.weights(eigenvalues)
+        self._fourier_diagonal: Array | None = None
+
+    @abc.abstractmethod
+    def measure(self, team: Team, kspace: Sequence[Array], scale: float, *, squares: bool = False) -> Measurement:
+        """For y = scale * kspace, with a C-contiguous array for each frame."""
+
+    @abc.abstractmethod
+    def forward(self, team: Team, image: Array) -> Array:
+        """E image in the shape of one frame's k-space, for maps without virtual coils."""
+
+    def adjoint(self, team: Team, kspace: Array) -> Array:
+        """The adjoint of `forward`. An encoding that weighs its samples in `measure` does not here."""
+        return self.measure(team, [kspace], 1.0).adjoint
+
+    def exact_normal(self, team: Team, image: Array) -> Array:
+        """`adjoint` after `forward`."""
+        circulant, groups = self.normal(team.size)
+        return sum_of_groups(team, circulant, image, self.layout.zeros(groups, self.images))
+
+    @abc.abstractmethod
+    def coverage(self, team: Team) -> Coverage: ...
+
+    @abc.abstractmethod
+    def some_samples(self, frame: int, most: int) -> tuple[Array, Array]:
+        """Flat indices into a coil's k-space, spread over the samples, and their distances from the centre."""
 
     def normal(self, parts: int) -> tuple[Circulant, int]:
         """N as the compiled PCG takes it, and how many partial sums it leaves."""
-        sweep = self._sweep(parts)
-        groups = len(sweep.turned) if self.layout.rank > 1 and len(self._extents) == 1 else 1
-        return Circulant(sweep, self.maps.packed, self._weights), groups
-
-    def some_points(self, most: int) -> Array:
-        """Flat indices into a coil's k-space of sampled points, taken at even steps."""
-        return self._samples.sources[:: self.sample_count // most + 1]
-
-    def crowding(self, fourier_diagonal: Array) -> float:
-        """The share of its neighbours, within the coils' reach, that a sampled point has sampled too."""
-        if_all_were = float(self.maps.power.sum()) / math.prod(self.layout.shape)
-        at_samples = float((fourier_diagonal * self._pattern).sum()) / np.count_nonzero(self._pattern)
-        return float(at_samples / (if_all_were or 1))
+        coils = self.maps.coils
+        items = self.frames * len(coils.blocks)
+        sweep = self.convolution.sweep(parts, items if items > 1 else int(coils.blocks[0, 0]))
+        return Circulant(sweep, coils, self._weights), len(sweep.transposed) if items == 1 else 1
 
     def diagonal(self) -> Array:
-        """The diagonal of N."""
-        return self.maps.power * self.layout.real.type(self._pattern.mean())
+        """The diagonal of N, for each image."""
+        shares = self._eigenvalues.reshape(len(self._eigenvalues), -1).mean(1, dtype=self.layout.real)
+        return (shares[:, None, None, None] * self.maps.power).reshape(-1, *self.layout.padded)
 
-    def fourier_diagonal(self, team: Array) -> Array:
-        """The diagonal of F N F^H, summed over the sets, on the axes along which the mask varies.
+    def fourier_diagonal(self, team: Team) -> Array:
+        """The diagonal of F N F^H, summed over the sets: (frames or 1, ...) on the last `layout.rank` axes.
 
-        It is the correlation k[j] = sum over i of mask[i] p[i - j], with p the power spectrum of the maps.
+        It is the correlation k[j] = sum over i of eigenvalues[i] p[i - j], with p the power spectrum of the maps.
         """
-        layout, pattern = self.layout, self._pattern
-        ones, spectra = layout.zeros(1), self._convolution.new_spectra(len(team))
-        ones += 1
-        each_map = self.maps.packed.reshape(-1, 1, *layout.padded)
-        apply_circulant(team, self._sweep(len(team)), each_map, ones, spectra, layout.zeros(0, 1))
-        power = self._convolution.power(spectra).T  # transposed, as the sweeps lay spectra out
-        lags = scipy.fft.rfftn(pattern.T.astype(layout.real)) * scipy.fft.rfftn(power).conj()
-        return np.maximum(scipy.fft.irfftn(lags, power.shape) / (pattern.size * math.prod(layout.shape)), 0).T
+        if self._fourier_diagonal is None:
+            transform = self.convolution
+            power = self._power_spectrum(team).T  # transposed, as the sweeps lay spectra out
+            axes = tuple(range(-power.ndim, 0))
+            lags = np.fft.rfftn(power).conj() / math.prod(self.layout.shape)
+            weights = np.moveaxis(transform.unpadded(self._weights).T, -1, 0)
+            correlations = np.fft.irfftn(np.fft.rfftn(weights, axes=axes) * lags, power.shape, axes)
+            correlations = np.moveaxis(correlations.T, -1, 0)
+            self._fourier_diagonal = np.maximum(transform.resampled(correlations, transform.shape), 0)
+        return self._fourier_diagonal
+
+    def _power_spectrum(self, team: Team) -> Array:
+        layout, coils = self.layout, self.maps.coils
+        each_map = coils._replace(
+            maps=coils.maps.reshape(-1, 1, *layout.padded), blocks=coils.blocks * (self.maps.sets, 1, 1)
+        )
+        items = len(coils.blocks) if len(coils.blocks) > 1 else int(each_map.blocks[0, 0])
+        ones, sums = np.ones((1, 1, *layout.padded), layout.dtype), self.convolution.new_weights(team.size)
+        apply_circulant(team, self.convolution.sweep(team.size, items), each_map, ones, sums, ones[None][:0])
+        return self.convolution.unpadded(sums.sum(0, keepdims=True))[0]
+
+    def demodulated(self, cycles: Shape) -> Self:
+        """For images that have lost a linear phase of so many cycles along each axis of the layout."""
+        rank, twin = self.layout.rank, copy.copy(self)
+        axes = tuple(range(1, 1 + rank))
+        steps = np.array(self._eigenvalues.shape[1:]) // self.convolution.shape
+        twin._eigenvalues = np.roll(self._eigenvalues, -steps * cycles[-rank:], axes)
+        twin._weights = self.convolution.weights(twin._eigenvalues)
+        if self._fourier_diagonal is not None:
+            twin._fourier_diagonal = np.roll(self._fourier_diagonal, np.negative(cycles[-rank:]), axes)
+        return twin

@@ -4,15 +4,16 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.fft
 
-from fastsb._kernels.encoding import Axis, Sweep
-from fastsb._runtime.buffers import aligned_zeros, pack_length, whole_packs
-from fastsb._runtime.fft import RowPlans, convolution_length, row_pitch, row_plans
-from fastsb._runtime.team import new_mailbox
+from fastsb._kernels.encoding import Coils
+from fastsb._kernels.sweeps import Axis, Sweep
+from fastsb._runtime.buffers import aligned_empty, aligned_zeros, pack_length, whole_packs
+from fastsb._runtime.fft import RowPlans, row_pitch, row_plans
+from fastsb._runtime.team import unstaffed_team
 from fastsb._types import Array, Shape
 
 _LINE_BATCH_BYTES = 8192  # of the rows that pass through all coils together; they should stay in first-level cache
+_SOLO = unstaffed_team(1)
 
 
 def _resize_lags(values: Array, axis: int, length: int, reach: int) -> Array:
@@ -24,65 +25,72 @@ def _resize_lags(values: Array, axis: int, length: int, reach: int) -> Array:
     return np.moveaxis(out, 0, axis)
 
 
+def fft_axis(plans: RowPlans, length: int, parts: int) -> Axis:
+    """It holds the addresses of the plans, which must outlive it."""
+    buffers = aligned_zeros((parts, 2, *plans.shape), plans.dtype)
+    return Axis(plans.execute, plans.forward, plans.backward, length, buffers)
+
+
 class Transform:
-    """The FFT over a block of `shape`. With `embed`, lengths that FFTW is slow at give way to fast, longer ones.
+    """The FFT over a block of `shape`, which is zero-padded to `lengths` if those are longer.
 
     The sweeps that it makes hold the addresses of its plans, so it must outlive them.
     """
 
-    def __init__(self, shape: Shape, dtype: np.dtype[Any], *, embed: bool) -> None:
-        self.shape, self.dtype = shape, dtype
-        self.lengths = tuple(map(convolution_length, shape)) if embed else shape
-        self._batch = pack_length(dtype)
+    def __init__(self, shape: Shape, dtype: np.dtype[Any], lengths: Shape | None = None) -> None:
+        self.shape, self.dtype, self.lengths = shape, dtype, lengths or shape
+        self.batch = pack_length(dtype)
         if len(shape) == 1:
-            self._batch = min(max(_LINE_BATCH_BYTES // (self.lengths[0] * dtype.itemsize), 1), 16)
-        self._plans: list[RowPlans] = [row_plans(length, self._batch, dtype) for length in self.lengths]
+            fitting = max(_LINE_BATCH_BYTES // (self.lengths[0] * dtype.itemsize), 1)
+            self.batch = min(1 << fitting.bit_length() - 1, 8)
+        self._plans = [row_plans(length, self.batch, dtype) for length in self.lengths]
         # A spectrum has its axes reversed, each padded to whole packs.
         self.padded = tuple(whole_packs(length, dtype) for length in reversed(self.lengths))
+        self.spectrum_shape = (math.prod(self.padded[:-1]), row_pitch(self.lengths[0], dtype))
 
-    def sweep(self, parts: int, slots: int, extents: Array) -> Sweep:
-        """Buffers for `parts` threads that work on `slots` blocks or coils at a time."""
-        axes = []
-        for plans, length, fft_length in zip(self._plans, self.shape, self.lengths, strict=True):
-            buffers = aligned_zeros((parts, 2, self._batch, row_pitch(fft_length, self.dtype)), self.dtype)
-            axes.append(Axis(plans.execute, plans.forward, plans.backward, length, buffers))
+    def sweep(self, parts: int, items: int = 1) -> Sweep:
+        """Buffers for `parts` threads that have `items` blocks, coils or frames to divide among them."""
+        axes = [fft_axis(plans, length, parts) for plans, length in zip(self._plans, self.shape, strict=True)]
         rank = len(axes)
-
-        def rows_along(axis: int, count: int) -> Array:
-            return aligned_zeros(
-                (slots, count if rank > 1 else 0, row_pitch(self.lengths[axis], self.dtype)), self.dtype
-            )
-
-        turned = spectral = rows_along(0, math.prod(self.padded[:-1]))
+        workspaces = max(min(parts, items), 1) if rank < 3 else 1
+        spectral = aligned_empty((workspaces, *self.spectrum_shape) if rank > 1 else (1, 0, 0), self.dtype)
+        transposed = spectral
         if rank == 3:
-            turned = rows_along(1, self.padded[0] * whole_packs(self.shape[0], self.dtype))
-        return Sweep(rank, axes[-1], axes[max(rank - 2, 0)], axes[0], extents, turned, spectral, new_mailbox(1))
+            rows = self.padded[0] * whole_packs(self.shape[0], self.dtype)
+            transposed = aligned_zeros((1, rows, row_pitch(self.lengths[1], self.dtype)), self.dtype)
+        return Sweep(rank, axes[-1], axes[max(rank - 2, 0)], axes[0], transposed, spectral, _SOLO)
 
-    def whole(self, blocks: int) -> Array:
-        """Extents that leave no row out."""
-        return np.tile(np.array([0, self.shape[-2]], np.intp), (blocks, 1))
+    def unit_coil(self, rows: int) -> Coils:
+        """For images of so many rows, whole and with no maps."""
+        no_maps = np.zeros((1, 0, 0, 0), self.dtype)
+        if len(self.shape) > 1:
+            block_rows = math.prod(self.shape[:-1])
+            return Coils(no_maps, np.full((rows // block_rows, 3), (1, 0, self.shape[-2])), block_rows)
+        blocks = np.full((math.ceil(rows / self.batch), 3), (1, 0, self.batch))
+        blocks[-1, 2] = rows - self.batch * (len(blocks) - 1)
+        return Coils(no_maps, blocks, self.batch)
 
-    def new_spectra(self, count: int) -> Array:
-        return aligned_zeros((count, math.prod(self.padded[:-1]), self.padded[-1]), np.finfo(self.dtype).dtype)
+    def new_weights(self, count: int) -> Array:
+        return aligned_zeros((count, self.spectrum_shape[0], self.padded[-1]), np.finfo(self.dtype).dtype)
 
-    def _unpadded(self, spectrum: Array) -> Array:
-        return spectrum.reshape(self.padded).T[tuple(map(slice, self.lengths))]
+    def unpadded(self, spectra: Array) -> Array:
+        """A view of (count, rows, pitch) as (count, *lengths), zero frequency first."""
+        spectra = spectra.reshape(len(spectra), *self.padded[:-1], -1)
+        return spectra.transpose(0, *range(len(self.shape), 0, -1))[:, *map(slice, self.lengths)]
 
-    def _change_lengths(self, spectrum: Array, lengths: Shape) -> Array:
-        """The real spectrum of the same lags at other FFT lengths."""
-        for axis, (old, new) in enumerate(zip(spectrum.shape, lengths, strict=True)):
-            if old != new:
-                lags = _resize_lags(scipy.fft.ifft(spectrum, axis=axis), axis, new, self.shape[axis] - 1)
-                spectrum = scipy.fft.fft(lags, axis=axis, overwrite_x=True).real
-        return spectrum
-
-    def weights(self, eigenvalues: Array) -> Array:
-        """The `spectra` with which a sweep applies the circulant that has these eigenvalues, zero frequency first."""
-        spectra = self.new_spectra(1)
-        embedded = self._change_lengths(eigenvalues.astype(spectra.dtype, copy=False), self.lengths)
-        np.multiply(embedded.T, 1 / math.prod(self.lengths), out=self._unpadded(spectra[0]).T)
+    def resampled(self, spectra: Array, lengths: Shape) -> Array:
+        """The real spectra, (count, ...), of the same lags at other FFT lengths."""
+        for axis, (old, new) in enumerate(zip(spectra.shape[1:], lengths, strict=True), 1):
+            if old == 2 * new:
+                spectra = spectra[(slice(None),) * axis + (slice(None, None, 2),)]
+            elif old != new:
+                lags = _resize_lags(np.fft.ifft(spectra, axis=axis), axis, new, self.shape[axis - 1] - 1)
+                spectra = np.fft.fft(lags, axis=axis).real
         return spectra
 
-    def power(self, spectra: Array) -> Array:
-        """The power spectrum on the block's own frequencies, from the partial sums that a sweep left."""
-        return self._change_lengths(self._unpadded(spectra.sum(0)), self.shape)
+    def weights(self, eigenvalues: Array) -> Array:
+        """With which a sweep applies the circulants that have these (count, ...) eigenvalues, zero frequency first."""
+        weights = self.new_weights(len(eigenvalues))
+        embedded = self.resampled(eigenvalues.astype(weights.dtype, copy=False), self.lengths)
+        np.multiply(embedded.T, 1 / math.prod(self.lengths), out=self.unpadded(weights).T)
+        return weights

@@ -1,6 +1,8 @@
 """The order in which the kernels see the axes, and the way to it and back."""
 
+import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +12,11 @@ from fastsb._checks.doubts import doubt_mask
 from fastsb._kernels.arrays import arrange, peak_bits
 from fastsb._runtime.buffers import aligned_empty, aligned_zeros, whole_packs
 from fastsb._runtime.fft import convolution_length
+from fastsb._runtime.parallel import Team
 from fastsb._types import Array, Shape
 
 _SHORT_ROW = 32
+_BLOCK_ROWS = 8  # that share their virtual coils
 
 
 def kernel_view(array: Array) -> Array:
@@ -27,7 +31,7 @@ def kernel_view(array: Array) -> Array:
     return np.asarray(Holder())
 
 
-def peak_magnitudes(team: Array, array: Array, grid: Shape) -> Array:
+def peak_magnitudes(team: Team, array: Array, grid: Shape) -> Array:
     """At each grid point, the largest real or imaginary magnitude over the leading axes; NaN if any is NaN."""
     real = array.real.dtype
     integer = np.dtype(f"i{real.itemsize}")
@@ -37,7 +41,7 @@ def peak_magnitudes(team: Array, array: Array, grid: Shape) -> Array:
     return np.maximum(peaks[::2], peaks[1::2]).view(real).reshape(grid)
 
 
-def survey(team: Array, kspace: Array, mask: Array | None, name: str = "kspace") -> tuple[Array, float]:
+def survey(team: Team, kspace: Array, mask: Array | None, name: str = "kspace") -> tuple[Array, float]:
     """The mask, which defaults to wherever a coil is not zero, and the largest part of any sample within it."""
     peaks = peak_magnitudes(team, kspace, kspace.shape[1:])
     peak = float(peaks.max() if mask is None else peaks.max(where=mask, initial=0))
@@ -69,16 +73,21 @@ class Layout:
     dtype: np.dtype[Any]
 
     @classmethod
-    def for_mask(cls, mask: Array, dtype: np.dtype[Any]) -> "Layout":
-        grid = mask.shape
-        varies = [bool((mask != mask.take([0], axis)).any()) for axis in range(mask.ndim)]
+    def for_masks(cls, masks: Array, dtype: np.dtype[Any]) -> "Layout":
+        """`masks` is (frames, *grid)."""
+        varies = [bool((masks != masks.take([0], axis)).any()) for axis in range(1, masks.ndim)]
+        return cls.for_axes(masks.shape[1:], varies, dtype)
+
+    @classmethod
+    def for_axes(cls, grid: Shape, varies: Sequence[bool], dtype: np.dtype[Any]) -> "Layout":
+        """`varies` tells the axes along which N is more than the identity."""
 
         def merit_as_last(axis: int) -> tuple[bool, ...]:
             # An embedded axis doubles the work on every axis that is transformed after it.
             length = grid[axis]
             return length > 1, varies[axis], length >= _SHORT_ROW, convolution_length(length) == length
 
-        order = tuple(sorted(range(mask.ndim), key=merit_as_last))
+        order = tuple(sorted(range(len(grid)), key=merit_as_last))
         shape = tuple(grid[axis] for axis in order)
         return cls(grid, order, shape[-2:] if shape[0] == 1 else shape, max(sum(varies), 1), dtype)
 
@@ -91,21 +100,41 @@ class Layout:
         return self.shape[0], self.shape[1] if len(self.shape) == 3 else 1, self.shape[-1]
 
     @property
+    def separates(self) -> bool:
+        """Whether N acts on each index of the first axis alone, as it does along a fully sampled readout."""
+        return self.rank < len(self.shape)
+
+    @property
+    def block_rows(self) -> int:
+        """How many rows share their virtual coils: a few lines, a plane, or all."""
+        if not self.separates:
+            return self.padded[0]
+        return self.shape[1] if len(self.shape) == 3 else _BLOCK_ROWS
+
+    @property
+    def axes(self) -> Shape:
+        """For each axis of `shape`, the axis of the user's grid."""
+        return self.order[-len(self.shape) :]
+
+    @functools.cached_property
     def padded(self) -> tuple[int, int]:
         return math.prod(self.shape[:-1]), whole_packs(self.shape[-1], self.dtype)
 
     @property
     def strides(self) -> Shape:
         """For each axis of `shape`, its step through a C-ordered array on the user's grid."""
-        return tuple(math.prod(self.grid[axis + 1 :]) for axis in self.order)[-len(self.shape) :]
+        return tuple(math.prod(self.grid[axis + 1 :]) for axis in self.axes)
 
     def zeros(self, *leading: int) -> Array:
         return aligned_zeros((*leading, *self.padded), self.dtype)
 
     def permute(self, array: Array) -> Array:
-        return array.transpose(self.order).reshape(self.shape)
+        """(..., *grid) as (..., *shape)."""
+        leading = array.ndim - len(self.grid)
+        permuted = array.transpose(*range(leading), *(leading + axis for axis in self.order))
+        return permuted.reshape(*array.shape[:leading], *self.shape)
 
-    def pack(self, team: Array, array: Array, scale: float = 1.0) -> Array:
+    def pack(self, team: Team, array: Array, scale: float = 1.0) -> Array:
         """A scaled copy of a C-contiguous (..., *grid) as (..., rows, pitch)."""
         leading = array.shape[: -len(self.grid)]
         offsets = np.zeros(1, np.intp)
@@ -120,4 +149,4 @@ class Layout:
         """A view of (..., rows, pitch) as (..., *grid)."""
         leading = array.ndim - 2
         array = array[..., : self.shape[-1]].reshape(*array.shape[:leading], *(self.grid[axis] for axis in self.order))
-        return array.transpose(*range(leading), *(leading + np.argsort(self.order)))
+        return array.transpose(*range(leading), *(leading + self.order.index(axis) for axis in range(len(self.grid))))

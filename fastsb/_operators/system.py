@@ -1,107 +1,89 @@
-"""The matrix A = mu N + lam L + gamma I with its preconditioner, and the state of its solves."""
+"""The matrix A = mu N + lam L + lam_time L_t + gamma I with its preconditioner, and the state of its solves."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from fastsb._kernels import pcg
-from fastsb._kernels.encoding import Sweep
-from fastsb._method.total_variation import laplacian_eigenvalues
-from fastsb._operators.encoding import Encoding
-from fastsb._operators.fourier import Transform
-from fastsb._runtime.parallel import new_sums
-from fastsb._types import Array
+from fastsb._kernels.pcg import Feedback, Limits
+from fastsb._kernels.stencils import Timeline, Weights, apply_stencils
+from fastsb._operators.encoding import Encoding, sum_of_groups
+from fastsb._operators.preconditioner import Preconditioner
+from fastsb._runtime.parallel import Team, new_sums
+from fastsb._types import Array, Shape
 
-Weights = tuple[float, float, float]
-
-_WEAKEST_EIGENVALUE = 1e-6  # of the largest; without the wavelet term A can be singular
+NO_FEEDBACK = Feedback()
 
 
-def _reciprocal(values: Array) -> Array:
-    return 1 / np.maximum(values, _WEAKEST_EIGENVALUE * values.max())
-
-
-class Preconditioner:
-    """What a preconditioner needs of the encoding, which holds for any weights. Only the circulant needs `spectrum`."""
-
-    def __init__(self, encoding: Encoding, kind: str, spectrum: Array | None) -> None:
-        self._encoding, self._kind, self._spectrum = encoding, kind, spectrum
-        if kind == "circulant":
-            self._transform = Transform(encoding.layout.shape, encoding.layout.dtype, embed=True)
-
-    def eigenvalues(self, weights: Weights) -> Array:
-        """Of the circulant preconditioner: the diagonal of F A F^H."""
-        mu, lam, gamma = weights
-        layout = self._encoding.layout
-        values = np.full((), gamma, layout.real)
-        for length in reversed(layout.shape):  # built transposed, as the sweeps lay spectra out
-            values = np.add.outer(values, (lam * laplacian_eigenvalues(length)).astype(layout.real))
-        values = values.T
-        assert self._spectrum is not None
-        values += mu * self._spectrum
-        return values
-
-    def sweep(self, parts: int) -> Sweep | None:
-        if self._kind != "circulant":
-            return None
-        return self._transform.sweep(parts, 1, self._transform.whole(self._encoding.sets))
-
-    def inverse(self, weights: Weights) -> Array:
-        """The spectra for that sweep or, where there is none, a diagonal."""
-        layout = self._encoding.layout
-        if self._kind == "circulant":
-            return self._transform.weights(_reciprocal(self.eigenvalues(weights)))
-        if self._kind == "none":
-            return np.ones((self._encoding.sets, *layout.padded), layout.real)
-        mu, lam, gamma = weights
-        neighbours = 2 * sum(length > 1 for length in layout.shape)
-        return _reciprocal(mu * self._encoding.diagonal() + (lam * neighbours + gamma))
+class Solve(NamedTuple):
+    steps: int
+    residual: float  # |b - A x| / |b|
+    is_sound: bool  # False if PCG broke down
+    moved: float  # the squared length of the last step
+    explained: float  # |y|² - |E x - y|²
 
 
 class LinearSystem:
-    """Solves A x = b again and again, holding x, N x and the residual b - A x in between.
+    """Solves A x = b again and again, holding x, N x and the residual b - A x in between. x starts as zero.
 
-    Until `weigh` is called, A is N and there is no preconditioner to solve with.
+    b is mu `target`, which starts as E^H y, plus whatever is added to `residual` before each solve. Until `weigh` is
+    called, A is N and there is no preconditioner to solve with.
     """
 
-    def __init__(self, team: Array, encoding: Encoding, preconditioner: Preconditioner) -> None:
-        layout, parts = encoding.layout, len(team)
-        self._team, self._encoding, self._preconditioner = team, encoding, preconditioner
-        normal, groups = encoding.normal(parts)
-        self._sweep = preconditioner.sweep(parts)
-        no_diagonal = np.zeros((0, 0, 0), layout.real)
-        self._system = pcg.System(layout.planes_rows_columns, (1.0, 0.0, 0.0), normal, normal, no_diagonal)
-        x, normal_x, residual, direction, work = (layout.zeros(1, encoding.sets) for _ in range(5))
-        normal_direction = layout.zeros(groups, encoding.sets)
-        self._vectors = pcg.Vectors(x, normal_x, residual, direction, normal_direction, work, new_sums(parts))
+    def __init__(self, team: Team, encoding: Encoding, measured: Array, periodic: bool = False) -> None:
+        layout = encoding.layout
+        self._team, self.encoding = team, encoding
+        self._preconditioner = Preconditioner(team, encoding, periodic)
+        normal, groups = encoding.normal(team.size)
+        self.timeline = Timeline(encoding.maps.sets, periodic)
+        self._system = pcg.System(
+            layout.planes_rows_columns, self.timeline, Weights(1.0), normal, self._preconditioner.none(normal)
+        )
+        self.x, self.normal_x, self.residual, direction, work, normal_work = layout.zeros(6, encoding.images)
+        self.measured, self.target = measured, measured.copy()
+        self._vectors = pcg.Vectors(
+            self.x, self.normal_x, self.residual, direction, layout.zeros(groups, encoding.images), work, normal_work,
+            measured, self.target, new_sums(team.size),
+        )  # fmt: skip
         self._floor = float(np.finfo(layout.real).eps) / 16
-        self.x, self.normal_x, self.residual = x[0], normal_x[0], residual[0]
 
     @property
     def mu(self) -> float:
-        return self._system.weights[0]
+        return self._system.weights.mu
 
-    def weigh(self, weights: Weights, preconditioner_weights: Weights | None = None) -> None:
-        """Set mu, lam and gamma. The residual is stale afterwards."""
-        inverse = self._preconditioner.inverse(preconditioner_weights or weights)
-        if self._sweep is None:
-            self._system = self._system._replace(weights=weights, diagonal=inverse)
-        else:
-            circulant = pcg.Circulant(self._sweep, self._encoding.layout.zeros(1, 0), inverse)
-            self._system = self._system._replace(weights=weights, inverse=circulant)
+    def weigh(self, weights: Weights, preconditioned: Weights | None = None, kind: str = "circulant") -> None:
+        """Set the terms of A, and its preconditioner's if they differ. The residual is stale afterwards."""
+        system = self._system = self._system._replace(inverse=self._preconditioner.none(self._system.normal))
+        inverse = self._preconditioner.inverse(kind, preconditioned or weights, system.normal)
+        self._system = system._replace(weights=weights, inverse=inverse)
 
-    def apply(self, image: Array) -> tuple[Array, Array]:
-        """A image and N image, in buffers that the next call overwrites."""
-        self._vectors.direction[0] = image
-        pcg.apply_system(self._team, self._system, self._vectors)
-        return self._vectors.work[0], self._vectors.normal_direction[0]
+    def start_from(self, image: Array) -> None:
+        self.x[:] = image
+        self.normal_x[:] = self.normal(self.x)
 
-    def solve(self, tol: float, cap: int) -> tuple[int, float, bool]:
-        """Run PCG from x. Return the steps, the relative residual, and False if it broke down."""
-        return pcg.pcg(self._team, self._system, self._vectors, tol, self._floor, cap)
+    def demodulate(self, cycles: Shape, ramp: Array) -> None:
+        """Go on with images that have lost the linear phase `ramp`, of so many cycles along each axis."""
+        self.encoding = self._preconditioner.encoding = self.encoding.demodulated(cycles)
+        self._system = self._system._replace(normal=self.encoding.normal(self._team.size)[0])
+        for image in (self.x, self.normal_x, self.measured, self.target):
+            image *= ramp.conj()
 
-    def restart_residual(self, measured: Array, target: Array, feedback: bool) -> float:
-        """Set the residual to its data term, mu (target - N x), and return |y|² - |E x - y|².
+    def normal(self, image: Array) -> Array:
+        """N image, in a buffer that the next call or solve overwrites."""
+        return sum_of_groups(self._team, self._system.normal, image, self._vectors.normal_direction)
 
-        `measured` is E^H y. With `feedback`, `target` first gains E^H (y - E x).
-        """
-        pcg.data_step(self._team, self._vectors, measured, target, self.mu, float(feedback))
-        return float(sum(self._vectors.sums[:, 0].tolist()))
+    def product(self, image: Array, normal: Array) -> Array:
+        """A image, given N image."""
+        system, out = self._system, np.zeros_like(image)
+        apply_stencils(self._team, *system[:3], image, normal[None], out, self._vectors.sums)
+        return out
+
+    def solve(self, limits: Limits, feedback: Feedback = NO_FEEDBACK) -> Solve:
+        """Run PCG from x, feed the data residual back, and leave mu (target - N x) as the residual."""
+        return Solve(*pcg.pcg(self._team, self._system, self._vectors, limits, self._floor, feedback))
+
+    def restart(self) -> None:
+        """After a change of x or of the weights: set the residual to mu (target - N x), and forget the last step."""
+        np.subtract(self.target, self.normal_x, out=self.residual)
+        self.residual *= self.mu
+        self._vectors.work[:] = 0

@@ -119,8 +119,9 @@ class RowPlans:
 
     def __init__(self, length: int, rows: int, dtype: np.dtype[Any]) -> None:
         self._plans: list[Any] = []
+        self.shape, self.dtype = (rows, row_pitch(length, dtype)), dtype
         _executable_getter()
-        source, target = aligned_zeros((2, rows, row_pitch(length, dtype)), dtype)[..., :length]
+        source, target = aligned_zeros((2, *self.shape), dtype)[..., :length]
         with _planner_lock:
             _retired.clear()
             self._plans += [_make_plan(source, target, direction) for direction in ("FFTW_FORWARD", "FFTW_BACKWARD")]

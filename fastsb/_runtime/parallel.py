@@ -6,7 +6,7 @@ parts alone. No Numba threading layer is involved.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -26,6 +26,13 @@ _IDLE_YIELDS = 2000  # a few milliseconds
 
 _WORD = ir.IntType(64)
 _TASK = ir.FunctionType(_WORD, [_WORD, _WORD, _WORD])
+
+
+class Team(NamedTuple):
+    """The threads of one call, the caller's included, as kernels reach them."""
+
+    mailbox: Array
+    size: int
 
 
 def _word(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -63,8 +70,8 @@ def call_address(typing: Any, address: Any, first: Any, second: Any, third: Any)
 
 
 @helper
-def _run_job(mailbox: Array, function: int, arguments: int) -> None:
-    parts = len(mailbox)
+def _run_job(team: Team, function: int, arguments: int) -> None:
+    mailbox, parts = team
     job = mailbox[0, JOB] + 1
     if parts > 1:  # a mailbox for one is never written, so that threads can share it
         mailbox[0, FUNCTION] = function
@@ -119,13 +126,13 @@ def _task(context: Any, module: Any, body: Any, arguments: Any) -> Any:
 
 
 def shared(function: Callable[..., None]) -> Callable[..., None]:
-    """Turn `function(part, parts, *arguments)` into `function(mailbox, arguments)`, for kernels to call."""
+    """Turn `function(part, parts, *arguments)` into `function(team, arguments)`, for kernels to call."""
     dispatcher = helper(function)
 
-    def fork(typing: Any, mailbox: Any, arguments: Any) -> Any:
+    def fork(typing: Any, team: Any, arguments: Any) -> Any:
         arguments = types.Tuple([types.unliteral(argument) for argument in arguments])
         body = _compiled(typing, dispatcher, (types.int64, types.int64, *arguments))
-        runner = _compiled(typing, _run_job, (mailbox, types.int64, types.int64))
+        runner = _compiled(typing, _run_job, (team, types.int64, types.int64))
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
             context.add_linking_libs([body.library, runner.library])
@@ -133,18 +140,18 @@ def shared(function: Callable[..., None]) -> Callable[..., None]:
             addresses = [builder.ptrtoint(pointer, _WORD) for pointer in pointers]
             context.call_internal(builder, runner.fndesc, runner.signature, [args[0], *addresses])
 
-        return types.void(mailbox, arguments), generate
+        return types.void(team, arguments), generate
 
     fork.__doc__ = function.__doc__
     return intrinsic(fork)  # type: ignore[no-any-return]
 
 
 def shared_kernel(function: Callable[..., None]) -> Callable[..., None]:
-    """Turn `function(part, parts, *arguments)` into `function(mailbox, *arguments)`, for Python to call."""
+    """Turn `function(part, parts, *arguments)` into `function(team, *arguments)`, for Python to call."""
     fork = shared(function)
 
-    def launch(mailbox: Array, *arguments: Any) -> None:
-        fork(mailbox, arguments)
+    def launch(team: Team, *arguments: Any) -> None:
+        fork(team, arguments)
 
     for attribute in ("__module__", "__name__", "__qualname__", "__doc__"):
         setattr(launch, attribute, getattr(function, attribute))
@@ -152,8 +159,8 @@ def shared_kernel(function: Callable[..., None]) -> Callable[..., None]:
 
 
 @inlined
-def share(count: int, part: int, parts: int) -> range:
-    """This part's share of `range(count)`. Shares are contiguous, so rows stay in one core's cache."""
+def portion(count: int, part: int, parts: int) -> range:
+    """This part's portion of `range(count)`. Portions are contiguous, so rows stay in one core's cache."""
     return range(count * part // parts, count * (part + 1) // parts)
 
 

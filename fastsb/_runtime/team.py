@@ -12,6 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastsb._runtime import parallel
+from fastsb._runtime.parallel import Team
 from fastsb._types import Array, Shape
 
 _NAP_SECONDS = 0.0005
@@ -44,11 +45,11 @@ def _keep_off_this_core(workers: list[threading.Thread]) -> None:
                 os.sched_setaffinity(worker.native_id, os.sched_getaffinity(0) - {_system_library().sched_getcpu()})
 
 
-def new_mailbox(parts: int) -> Array:
-    """A mailbox that nobody serves: its caller runs every part."""
+def unstaffed_team(parts: int) -> Team:
+    """A team with no threads of its own: its caller runs every part."""
     mailbox = np.zeros((parts, parallel.ROW_WORDS), np.int64)
     mailbox[0, parallel.YIELD] = _yield_address()
-    return mailbox
+    return Team(mailbox, parts)
 
 
 def _work(mailbox: Array, part: int, closed: threading.Event) -> None:
@@ -60,9 +61,10 @@ def _work(mailbox: Array, part: int, closed: threading.Event) -> None:
 
 
 @contextlib.contextmanager
-def team(threads: int) -> Iterator[Array]:
-    """Yield the mailbox through which kernels reach `threads` threads, the caller's included."""
-    mailbox = new_mailbox(threads)
+def team(threads: int) -> Iterator[Team]:
+    """Yield a team of `threads` threads, the caller's included."""
+    members = unstaffed_team(threads)
+    mailbox = members.mailbox
     closed = threading.Event()
     workers = []
     try:
@@ -74,7 +76,7 @@ def team(threads: int) -> Iterator[Array]:
                 worker.start()
                 workers.append(worker)
         _keep_off_this_core(workers)
-        yield mailbox
+        yield members
     finally:
         mailbox[0, parallel.CLOSED] = 1
         closed.set()

@@ -9,9 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from fastsb._kernels.stencils import Weights
 from fastsb._kernels.wavelets import NOT_SHRUNK, PASS_ON, Level, Table, analyse, synthesise
+from fastsb._method.regularisers.base import Context, Regulariser
+from fastsb._method.regularisers.components import OnComponents
 from fastsb._operators.layout import Layout
 from fastsb._runtime.buffers import aligned_zeros, whole_packs
+from fastsb._runtime.parallel import Team
 from fastsb._settings import Settings, wavelet_filters
 from fastsb._types import Array, Shape
 
@@ -59,7 +63,7 @@ def _geometry(
 class _Stage:
     """One level: its two directions, its bands and their Bregman variables."""
 
-    def __init__(self, levels: tuple[Level, Level], band_count: int, sets: int, parts: int) -> None:
+    def __init__(self, levels: tuple[Level, Level], band_count: int, images: int, parts: int) -> None:
         def scratch(like: Array) -> Array:
             return aligned_zeros((parts, *like.shape[1:]), like.dtype)
 
@@ -69,17 +73,17 @@ class _Stage:
         shape = (band_count, len(self.analysis.z.offsets) * self.synthesis.rows, self.synthesis.pitch)
         self.bands = aligned_zeros(shape, self.analysis.lines.dtype)
         self.flat_bands = self.bands.reshape(band_count, -1)
-        self.bregman = aligned_zeros((sets, *shape), self.bands.dtype)
+        self.bregman = aligned_zeros((images, *shape), self.bands.dtype)
         self.limits = np.zeros(band_count)
 
 
 class Wavelet:
     def __init__(
-        self, layout: Layout, sets: int, parts: int, weight: float, threshold: float, settings: Settings
+        self, layout: Layout, images: int, parts: int, weight: float, threshold: float, settings: Settings
     ) -> None:
         levels, undecimated, count = settings.levels, settings.undecimated, 2 ** len(layout.shape)
         assert levels is not None
-        self._weight = weight
+        self.weights, self._weight = Weights(gamma=weight), weight
         self._stages: list[_Stage] = []
         grid: Shape = layout.planes_rows_columns
         periods = grid if undecimated else tuple(length + -length % 2**levels for length in grid)
@@ -87,7 +91,9 @@ class Wavelet:
             if not undecimated:
                 periods = (periods[0] // 2, periods[1] // 2 if len(layout.shape) == 3 else 1, periods[2] // 2)
             step, spacing = (1, 2**depth) if undecimated else (2, 1)
-            stage = _Stage(_geometry(settings.wavelet, grid, periods, step, spacing, layout.dtype), count, sets, parts)
+            stage = _Stage(
+                _geometry(settings.wavelet, grid, periods, step, spacing, layout.dtype), count, images, parts
+            )
             # Undecimated bands lose amplitude with depth, where decimated ones keep it.
             stage.limits[:] = threshold * (count ** (-depth / 2) if undecimated else 1)
             if depth + 1 < levels:
@@ -97,7 +103,7 @@ class Wavelet:
             self._stages.append(stage)
             grid = periods
 
-    def step(self, team: Array, image: Array, residual: Array) -> None:
+    def step(self, team: Team, image: Array, residual: Array) -> None:
         for which, (source, target) in enumerate(zip(image.reshape(len(image), -1), residual, strict=True)):
             for stage in self._stages:
                 analyse(team, stage.analysis, source, stage.bands, stage.bregman[which], stage.limits)
@@ -105,3 +111,15 @@ class Wavelet:
             for stage, finer in zip(self._stages[:0:-1], self._stages[-2::-1], strict=True):
                 synthesise(team, stage.synthesis, stage.flat_bands, finer.bands[0], 0.0)
             synthesise(team, self._stages[0].synthesis, self._stages[0].flat_bands, target, self._weight)
+
+
+def build(context: Context) -> Regulariser | None:
+    settings = context.settings
+    if settings.prior != "wavelet" or not settings.gamma or context.denoiser is not None:
+        return None
+    gamma, threshold = context.split(settings.gamma, settings.wavelet_weight)
+
+    def for_start(start: Array) -> Wavelet:
+        return Wavelet(context.layout, len(start), context.team.size, gamma, threshold, settings)
+
+    return OnComponents(context, for_start) if context.frames > 1 else for_start(context.start)

@@ -1,0 +1,208 @@
+"""For each block of rows, the fewest combinations of the coils that hold nearly all of the maps' power."""
+
+from typing import NamedTuple
+
+from fastsb._kernels.simd import (
+    complex_total,
+    conj_product,
+    lanes,
+    load,
+    maximum,
+    power,
+    product,
+    store,
+    times_i,
+    total,
+    zero,
+)
+from fastsb._runtime.compiler import ZERO, helper
+from fastsb._runtime.parallel import portion, shared_kernel
+from fastsb._types import Array
+
+_POWER_STEPS = 2
+_PROBE_MARGIN = 0.75  # of the allowed loss, so that the pixels between the probes seldom exceed it
+_TIE_BREAK = 1e-4  # symmetric arrays have equal losses, between which rounding would choose
+_GOLDEN_RATIO = (5**0.5 + 1) / 2
+_ROUNDING = 1e-5  # of a pixel's power; a smaller loss cannot be told from none
+
+
+class Blocks(NamedTuple):
+    mixing: Array  # (blocks, coils, coils), of which the first `counts` rows are set, and orthonormal
+    counts: Array
+    rows: int  # in each block
+    offset: int  # the first block's row in the whole image
+
+
+class Scratch(NamedTuple):
+    """For each part."""
+
+    probes: Array  # (parts, coils + 2, probes): the maps at some pixels, less what the virtual coils hold of them
+    rows: Array  # (parts, coils, pitch)
+
+
+@helper
+def mix_row(
+    matrix: Array, start: int, stop: int, source: Array, at: int, target: Array, to: int, scratch: Array
+) -> None:
+    """Set target[i, to] to the sum of matrix[i, j] * source[j, at], for i from `start` to `stop`; also in place.
+
+    The rows are copied first, as those of a whole array would all compete for the same lines of the cache.
+    """
+    side, width = lanes(source), scratch.shape[1]
+    for left in range(0, source.shape[2], width):
+        count = min(width, source.shape[2] - left)
+        for j in range(len(source)):
+            row, copy = source[j, at], scratch[j]
+            for i in range(0, count, side):
+                store(copy, i, load(row, left + i))
+        for first in range(start, stop, 2):
+            second = min(first + 1, stop - 1)  # two at a time, which share their loads
+            upper, lower = matrix[first], matrix[second]
+            for i in range(0, count, side):
+                upper_real = upper_imag = lower_real = lower_imag = zero(source)
+                for j in range(len(source)):
+                    value = load(scratch[j], i)
+                    upper_real += value * upper[j].real
+                    upper_imag += value * upper[j].imag
+                    lower_real += value * lower[j].real
+                    lower_imag += value * lower[j].imag
+                store(target[first, to], left + i, upper_real + times_i(upper_imag))
+                store(target[second, to], left + i, lower_real + times_i(lower_imag))
+
+
+@shared_kernel
+def mix_images(part: int, parts: int, matrix: Array, source: Array, target: Array, scratch: Array) -> None:
+    """target = matrix @ source, along the first axis of (images, rows, pitch)."""
+    for at in portion(source.shape[1], part, parts):
+        mix_row(matrix, ZERO, len(matrix), source, at, target, at, scratch[part])
+
+
+@helper
+def _orthonormalise(matrix: Array, count: int) -> None:
+    """Row `count`, against those above it."""
+    new = matrix[count]
+    for earlier in range(count):
+        old, overlap = matrix[earlier], matrix.dtype.type(0)
+        for coil in range(len(new)):
+            overlap += old[coil].conjugate() * new[coil]
+        for coil in range(len(new)):
+            new[coil] -= overlap * old[coil]
+    squared = 1e-30
+    for coil in range(len(new)):
+        squared += new[coil].real ** 2 + new[coil].imag ** 2
+    for coil in range(len(new)):
+        new[coil] *= squared**-0.5
+
+
+@helper
+def _worst_probe(probes: Array, coils: int) -> tuple[int, float]:
+    losses = probes[coils + 1]
+    for i in range(0, len(losses), lanes(probes)):
+        terms = zero(probes)
+        for coil in range(coils):
+            terms += power(load(probes[coil], i))
+        store(losses, i, terms)
+    worst, most = 0, 0.0
+    for probe in range(len(losses)):
+        loss = losses[probe].real * (1 + _TIE_BREAK * probe)
+        if loss > most:
+            worst, most = probe, loss
+    return worst, most
+
+
+@helper
+def _add_principal_coil(matrix: Array, count: int, probes: Array, worst: int) -> None:
+    """Power iteration from the worst probe gives row `count`. What that holds is then taken from the probes."""
+    new, overlaps, side = matrix[count], probes[len(matrix)], lanes(probes)
+    for coil in range(len(new)):
+        new[coil] = probes[coil, worst].conjugate()
+    for step in range(_POWER_STEPS + 1):
+        _orthonormalise(matrix, count)
+        for i in range(0, len(overlaps), side):
+            terms = zero(probes)
+            for coil in range(len(new)):
+                terms += product(load(probes[coil], i), new[coil])
+            store(overlaps, i, terms)
+        for coil in range(len(new)):
+            row, terms = probes[coil], zero(probes)
+            for i in range(0, len(overlaps), side):
+                if step < _POWER_STEPS:
+                    terms += conj_product(load(row, i), load(overlaps, i))
+                else:
+                    store(row, i, load(row, i) - product(load(overlaps, i), new[coil].conjugate()))
+            if step < _POWER_STEPS:
+                new[coil] = complex_total(terms)
+
+
+@helper
+def _take_probes(maps: Array, powers: Array, first: int, rows: int, probes: Array) -> None:
+    """Unit vectors from a lattice over these rows, which does not depend on the support."""
+    sets, count = maps.shape[1], probes.shape[1]
+    for probe in range(count):
+        which, at = probe % sets, first + probe * rows // count
+        column = int(probe * _GOLDEN_RATIO % 1 * maps.shape[3])
+        strength = powers[which, at, column]
+        scale = powers.dtype.type(strength**-0.5 if strength > 0 else 0)
+        for coil in range(len(maps)):
+            probes[coil, probe] = maps[coil, which, at, column] * scale
+
+
+@helper
+def _worst_column(mixed: Array, count: int, at: int, powers: Array, loss: float, shortfalls: Array) -> int:
+    """The pixel of this row that loses the most beyond its allowance, or -1."""
+    excess = zero(mixed)
+    for i in range(0, len(powers), lanes(mixed)):
+        shortfall = load(powers, i) * (1 - loss)
+        for coil in range(count):
+            shortfall -= power(load(mixed[coil, at], i))
+        store(shortfalls, i, shortfall)
+        excess = maximum(excess, shortfall)
+    worst, most = -1, 0.0
+    for column in range(len(powers) if total(excess) > 0 else 0):
+        shortfall = shortfalls[column].real * (1 + _TIE_BREAK * column)
+        if shortfall > most:
+            worst, most = column, shortfall
+    return worst
+
+
+@shared_kernel
+def compress_blocks(
+    part: int, parts: int, maps: Array, powers: Array, blocks: Blocks, loss: float, mixed: Array, scratch: Scratch
+) -> None:
+    """Choose each block's virtual coils such that no pixel loses more than `loss` of its power, and form them.
+
+    `maps` is (coils, sets, rows, pitch), and holds the rows of `mixed` from `blocks.offset` on.
+    """
+    coils, sets, height, pitch = maps.shape
+    source = maps.reshape(coils, sets * height, pitch)
+    target = mixed.reshape(coils, sets * mixed.shape[2], pitch)
+    probes, rows, loss = scratch.probes[part], scratch.rows[part], max(loss, _ROUNDING)
+    for block in portion(len(blocks.counts), part, parts):
+        matrix, first = blocks.mixing[block], block * blocks.rows
+        depth = min(blocks.rows, height - first)
+        _take_probes(maps, powers, first, depth, probes)
+        count = ZERO
+        while count < coils:
+            worst, lost = _worst_probe(probes, coils)
+            if lost < (_PROBE_MARGIN * loss if count > sets else _ROUNDING):  # a spare coil shows the noise
+                break
+            _add_principal_coil(matrix, count, probes, worst)
+            count += 1
+        # The pixels between the probes may ask for more coils, which the rows before them then lack.
+        from_probes, lacking = count, 0
+        for job in range(2 * sets * depth):
+            again, index = divmod(job, sets * depth)
+            which, row = index // depth, first + index % depth
+            at, to = which * height + row, which * mixed.shape[2] + blocks.offset + row
+            if not again or index < lacking:
+                mix_row(matrix, from_probes * again, count, source, at, target, to, rows)
+            while not again and count < coils:
+                column = _worst_column(target, count, to, powers[which, row], loss, rows[0])
+                if column < 0:
+                    break
+                for coil in range(coils):
+                    matrix[count, coil] = source[coil, at, column].conjugate()
+                _orthonormalise(matrix, count)
+                mix_row(matrix, count, count + 1, source, at, target, to, rows)
+                count, lacking = count + 1, index
+        blocks.counts[block] = count

@@ -1,0 +1,80 @@
+"""Sparsity in the cosine transform of every 3 x 3 patch, once the image's smooth phase is taken out.
+
+Real and imaginary parts are shrunk apart, so whatever departs from that phase must earn its place, and is kept if it
+does. Strong coefficients are hardly shrunk at all. In 3D the patches lie in the planes across the readout.
+"""
+
+import functools
+import math
+
+import numpy as np
+
+from fastsb._kernels.cosines import Scratch, Shrinkage, cosine_step, smooth_phase
+from fastsb._kernels.stencils import Weights
+from fastsb._method import constants
+from fastsb._method.regularisers.base import Context, Regulariser
+from fastsb._method.regularisers.components import OnComponents
+from fastsb._operators.layout import Layout
+from fastsb._runtime.buffers import aligned_empty, aligned_zeros, pack_length, whole_packs
+from fastsb._runtime.parallel import Team
+from fastsb._types import Array
+
+
+@functools.lru_cache(4)
+def gaussian_taps(deviation: float) -> Array:
+    """From the middle one on."""
+    return np.exp(-0.5 * (np.arange(math.ceil(2 * deviation) + 1) / deviation) ** 2)
+
+
+def _spans(layout: Layout, support: Array, bands: int) -> tuple[Array, int]:
+    """For `cosine_step`, and the room that the Bregman variables of an image need."""
+    (rows, length), side = layout.shape[-2:], pack_length(layout.dtype)
+    support = support.reshape(len(support), -1, rows, layout.padded[1])
+    is_reached = support.any(-1)
+    start = np.where(is_reached, support.argmax(-1) - 1, length)
+    stop = np.where(is_reached, support.shape[-1] - support[..., ::-1].argmax(-1) + 1, 0)
+    wraps = (start < 0) | (stop > length)
+    start[wraps], stop[wraps] = 0, length
+    neighbours = (np.arange(rows) + np.array([[-1], [0], [1]])) % rows
+    start, stop = start[..., neighbours].min(-2), stop[..., neighbours].max(-2)
+    start -= start % side
+    stop = np.maximum(stop + -stop % side, start)
+    sizes = bands * (stop - start).reshape(len(support), -1)
+    ends = sizes.cumsum(1)
+    return np.stack([start.reshape(sizes.shape), stop.reshape(sizes.shape), ends - sizes], axis=-1), int(ends.max())
+
+
+class Cosines:
+    def __init__(self, team: Team, layout: Layout, start: Array, inside: Array, rule: Shrinkage) -> None:
+        """`inside` is 1 or 0 for each set's pixels, and the phase is that of `start`."""
+        self.weights, self._rule = Weights(gamma=rule.weight), rule
+        self._plane = (layout.shape[-2], layout.shape[-1])
+        taps, pitch = gaussian_taps(constants.FITTED.phase_blur).astype(layout.real), layout.padded[1]
+        lines = aligned_zeros((team.size, pitch + 2 * whole_packs(len(taps), layout.dtype)), layout.dtype)
+        self._phase = aligned_empty(start.shape, layout.dtype)
+        smooth_phase(team, self._plane, taps, start, inside, lines, self._phase)
+        self._spans, room = _spans(layout, inside > 0, rule.bands)
+        self._bregman = aligned_zeros((len(start), room), layout.dtype)
+        self._scratch = Scratch(
+            aligned_zeros((team.size, 12, pitch + 2 * pack_length(layout.dtype)), layout.dtype),
+            aligned_zeros((team.size, len(start), 2, pitch), layout.dtype),
+        )
+
+    def step(self, team: Team, image: Array, residual: Array) -> None:
+        cosine_step(
+            team, self._plane, self._rule, image, self._phase, self._spans, self._bregman, residual, self._scratch
+        )
+
+
+def build(context: Context) -> Regulariser | None:
+    settings = context.settings
+    if settings.prior != "cosines" or not settings.gamma or context.denoiser is not None:
+        return None
+    gamma, threshold = context.split(settings.gamma, settings.wavelet_weight)
+    # The weaker components of a series are sparse even in their means.
+    rule = Shrinkage(threshold, constants.FITTED.own_share, gamma, 9 if context.frames > 1 else 8)
+
+    def for_start(start: Array) -> Cosines:
+        return Cosines(context.team, context.layout, start, context.units.maps.inside, rule)
+
+    return OnComponents(context, for_start) if context.frames > 1 else for_start(context.start)

@@ -1,0 +1,107 @@
+"""How a scan is sampled: all that the method needs to know of it before there are maps."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from fastsb._calibration.coil_noise import noisy_coil_weights
+from fastsb._checks.doubts import doubt_fit
+from fastsb._operators.cartesian import CartesianEncoding
+from fastsb._operators.encoding import Encoding
+from fastsb._operators.layout import Layout, survey
+from fastsb._operators.maps import CoilMaps
+from fastsb._runtime.centred import crop
+from fastsb._runtime.parallel import Team
+from fastsb._types import Array, Shape, warn
+
+
+class Calibration(NamedTuple):
+    """Cartesian k-space to estimate maps from."""
+
+    kspace: Array
+    mask: Array
+    peak: float
+    gridded: bool = False
+
+
+class Sampling(Protocol):
+    """`kspace` is always a list with a C-contiguous (coils, *samples) for each frame."""
+
+    grid: Shape
+    frames: int
+    acceleration: float  # roughly, and near the centre of k-space, where the coils must unfold the most
+
+    def layout(self, dtype: np.dtype[Any]) -> Layout: ...
+
+    def encoding(self, maps: CoilMaps) -> Encoding: ...
+
+    def peak(self, team: Team, kspace: Sequence[Array]) -> float:
+        """The largest real or imaginary part of any sample. Raises if one is not finite."""
+
+    def calibration(self, kspace: Sequence[Array], peak: float) -> Calibration: ...
+
+    def coil_weights(self, kspace: Sequence[Array]) -> Array | None:
+        """Factors that bring the noise of outlying coils down to the others'."""
+
+    def doubt_fit(self, data_residual: float, kspace: Sequence[Array]) -> None:
+        """Warn if the image leaves far more of the data unexplained than their noise."""
+
+
+class CartesianSampling:
+    def __init__(self, masks: Array, frames: int) -> None:
+        """`masks` is (frames or 1, *grid), and is kept."""
+        self.masks, self.frames, self.grid = masks, frames, masks.shape[1:]
+        centre = crop(masks, tuple(max(length // 2, 1) for length in self.grid))
+        self.acceleration = centre.size / max(int(np.count_nonzero(centre)), 1)
+        self._fullest = int(np.count_nonzero(masks.reshape(len(masks), -1), 1).argmax()) if len(masks) > 1 else 0
+
+    @classmethod
+    def of(
+        cls, team: Team, kspace: Sequence[Array], masks: Sequence[Array | None]
+    ) -> tuple["CartesianSampling", float]:
+        """The sampling and the peak of data whose masks are given or, where None, wherever a coil is not zero."""
+        if len(kspace) == 1:
+            mask, peak = survey(team, kspace[0], masks[0])
+            return cls(mask[None], 1), peak
+        found = [
+            survey(team, data, mask, f"frame {frame} of kspace")
+            for frame, (data, mask) in enumerate(zip(kspace, masks, strict=True))
+        ]
+        peak = max(own_peak for _, own_peak in found)
+        stack = np.stack([mask for mask, _ in found])
+        if peak and (empty := [frame for frame, (_, own_peak) in enumerate(found) if not own_peak]):
+            stack[empty] = False
+            warn(
+                f"the series has no samples in frame {', '.join(map(str, empty))}, so the image there is only "
+                "interpolated from the other frames"
+            )
+        return cls(stack[:1] if (stack == stack[0]).all() else stack, len(kspace)), peak
+
+    def layout(self, dtype: np.dtype[Any]) -> Layout:
+        return Layout.for_masks(self.masks, dtype)
+
+    def encoding(self, maps: CoilMaps) -> Encoding:
+        return CartesianEncoding(maps, self.masks, self.frames)
+
+    def _mask(self, frame: int) -> Array:
+        return np.asarray(self.masks[frame % len(self.masks)])
+
+    def peak(self, team: Team, kspace: Sequence[Array]) -> float:
+        return max(survey(team, data, self._mask(frame))[1] for frame, data in enumerate(kspace))
+
+    def calibration(self, kspace: Sequence[Array], peak: float) -> Calibration:
+        if len(kspace) == 1:
+            return Calibration(kspace[0], self.masks[0], peak)
+        pooled, counts = np.zeros_like(kspace[0]), np.zeros(self.grid, kspace[0].real.dtype)
+        for frame, data in enumerate(kspace):
+            np.add(pooled, data, out=pooled, where=self._mask(frame))
+            counts += self._mask(frame)
+        pooled *= 1 / np.maximum(counts, 1)
+        return Calibration(pooled, counts > 0, peak)
+
+    def coil_weights(self, kspace: Sequence[Array]) -> Array | None:
+        return noisy_coil_weights(kspace[self._fullest], self.masks[self._fullest])
+
+    def doubt_fit(self, data_residual: float, kspace: Sequence[Array]) -> None:
+        doubt_fit(data_residual, kspace[self._fullest], self.masks[self._fullest])

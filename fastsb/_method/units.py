@@ -1,0 +1,91 @@
+"""Between the units and layout of the user, of the settings, and of the kernels.
+
+The kernels' maps and data are of order one, whatever the scale of the user's and of the settings, so that single
+precision neither overflows nor slows down on denormal numbers.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastsb._checks import arguments
+from fastsb._operators.maps import CoilMaps
+from fastsb._runtime.parallel import Team
+from fastsb._types import Array, Shape
+
+_THRESHOLD_RANGE = (1e-12, 1e12)  # of the bright level; beyond it, shrinking removes nothing or everything
+
+
+def bright_level(image: Array) -> float:
+    """The 99th percentile of the magnitude over all sets, or its peak if the object is too small for that."""
+    magnitude = functools.reduce(np.hypot, abs(image)).ravel()
+    below, fraction = divmod(0.99 * (magnitude.size - 1), 1)
+    count = magnitude.size - int(below)
+    if np.count_nonzero(magnitude > 0) >= count:
+        magnitude = magnitude[magnitude > 0]  # the many ties outside the maps would slow the selection tenfold
+    magnitude.partition(-count)
+    top = magnitude[-count:]
+    lower, upper = float(top[0]), float(top[1 - count :].min())
+    level = lower + fraction * (upper - lower)
+    return level if level > 1e-4 * top.max() else float(top.max())
+
+
+@dataclass(frozen=True)
+class Units:
+    maps: CoilMaps
+    shape: Shape  # of the user's image
+    scale: float  # from the user's data to the kernels'
+    level: float  # the bright level of the kernels' image
+    normalize_to: float | None
+    ramp: Array | None = None  # a linear phase that the kernels' image has lost
+
+    @property
+    def settings_level(self) -> float:
+        """The image's bright level in the settings' units."""
+        if self.normalize_to is None:
+            return self.level / (self.scale * self.maps.strength)
+        return self.normalize_to / self.settings_power
+
+    @property
+    def settings_power(self) -> float:
+        """That of the maps, at most, in the settings' units."""
+        return (self.maps.strength * self.maps.norm) ** 2
+
+    def threshold(self, value: float) -> float:
+        """From the settings' units to the kernels'."""
+        return self.level * min(max(value / self.settings_level, _THRESHOLD_RANGE[0]), _THRESHOLD_RANGE[1])
+
+    def relative_noise(self, noise: float) -> float:
+        """From one of the user's samples to an image of brightness 1 with maps of unit norm."""
+        return noise * self.scale / (self.level * self.maps.norm)
+
+    def image(self, x: Array) -> Array:
+        """A new array in the user's layout and units."""
+        layout, gain = self.maps.layout, self.maps.gain
+        x = x.reshape(-1, *gain.shape)
+        with np.errstate(all="ignore"):
+            image = np.multiply(
+                layout.unpack(x if self.ramp is None else x * self.ramp), layout.unpack(gain), order="C"
+            )
+            image *= 1 / self.scale
+        parts = image.view(layout.real)
+        peak = max(parts.max(), -parts.min())
+        underflows = peak < np.finfo(layout.real).tiny and self.level * float(gain.max()) / self.scale < 1e-30
+        if underflows or not np.isfinite(peak):
+            raise ValueError(
+                f"the image {'underflows' if underflows else 'overflows'} {layout.dtype}: kspace, maps or "
+                "settings have too extreme a scale. Normalise the maps, or pass complex128 kspace"
+            )
+        return image.reshape(self.shape)
+
+    def packed(self, team: Team, name: str, image: object) -> Array:
+        """The inverse of `image`, for an array that the user calls `name`."""
+        layout, gain = self.maps.layout, self.maps.gain
+        array = arguments.finite(name, arguments.numeric(name, image))  # type: ignore[arg-type]
+        if array.shape != self.shape:
+            raise ValueError(f"{name} must have the image's shape, {self.shape}; got {array.shape}")
+        array = arguments.as_complex(name, array, layout.dtype).reshape(-1, len(gain), *layout.grid)
+        x = layout.pack(team, array, self.scale)
+        x *= np.divide(1, gain, out=np.zeros_like(gain), where=gain > 0)
+        return (x if self.ramp is None else x * self.ramp.conj()).reshape(-1, *layout.padded)

@@ -1,0 +1,95 @@
+"""The weights that suit a scan."""
+
+import math
+
+from fastsb._kernels.pcg import Feedback
+from fastsb._method import constants
+from fastsb._method.constants import Laws, Traits
+from fastsb._method.units import Units
+from fastsb._settings import DEFAULTS, USUAL_ITERATIONS, Settings, filled_in
+
+_USUAL_ACCELERATION, _MOST_ACCELERATION = 4, 12
+_LEAST_MU = 0.05
+_MOST_MU_FOR_DETAIL = 450.0  # beyond it, one PCG step no longer keeps up with the data term
+_MOST_COUPLING = 2.0  # lam + gamma, over mu
+_TIME_COUPLING, _TIME_THRESHOLD = 1.3, 0.15  # with the wavelet prior: over gamma, and for a brightness of 1
+
+
+def laws_for(frames: int, axes: int, has_denoiser: bool) -> Laws:
+    fitted = constants.FITTED
+    if has_denoiser:
+        return fitted.denoiser
+    return fitted.series if frames > 1 else fitted.volume if axes == 3 else fitted.slice
+
+
+def coil_loss(acceleration: float) -> float:
+    """The further the coils have to unfold, the more their weak combinations count."""
+    return constants.FITTED.coil_loss * min(_USUAL_ACCELERATION / acceleration, 1) ** 2
+
+
+def feedback_of(settings: Settings) -> Feedback:
+    """The cosine prior's feedback fades, so that its runs settle and do not go on to fit the noise."""
+    if settings.prior == "wavelet":
+        return Feedback(gain=float(settings.feedback))
+    fitted = constants.FITTED
+    momentum = fitted.momentum if settings.max_pcg == 1 else 0.0
+    return Feedback(fitted.feedback_gain * settings.feedback, fitted.feedback_memory, momentum)
+
+
+def automatic(settings: Settings, laws: Laws, traits: Traits, units: Units) -> Settings:
+    """Fill in mu, and whatever goes with it."""
+    chosen = (
+        _for_cosines(settings, laws, traits, units)
+        if settings.prior == "cosines"
+        else _for_wavelet(settings, traits, units)
+    )
+    return filled_in(chosen, smoothing=1.0)
+
+
+def _for_cosines(settings: Settings, laws: Laws, traits: Traits, units: Units) -> Settings:
+    """The given weights, which are seldom other than the defaults, scale those of the laws."""
+    gamma, level = DEFAULTS.gamma, units.settings_level
+    lam, lam_time = gamma * laws.lam.at(traits), gamma * laws.lam_time.at(traits)
+    return filled_in(
+        settings,
+        mu=gamma * laws.mu.at(traits) / (settings.smoothing * units.settings_power),
+        lam=lam * settings.lam / DEFAULTS.lam,
+        tv_weight=lam * laws.tv_threshold.at(traits) * level * settings.tv_weight,
+        wavelet_weight=gamma * laws.threshold.at(traits) * level * settings.wavelet_weight,
+        **_in_time(settings, lam_time, laws.time_threshold.at(traits) * level),
+    )
+
+
+def _for_wavelet(settings: Settings, traits: Traits, units: Units) -> Settings:
+    """A Bayesian threshold asks for detail / noise², and a threshold at the noise for 1 / noise.
+
+    Feedback restores strong detail whatever the weight, which puts the best one halfway between them. The data term
+    has 1 / acceleration of its terms left, and is scaled up for that; by less below 4, where the coils fill the gaps.
+    Each feedback adds the data term again, so a longer run shares the same total, and one without takes it at once.
+    """
+    noise, detail, acceleration = traits[:3]
+    sparsity = min(max(acceleration, 2 * math.sqrt(acceleration)), _MOST_ACCELERATION)
+    weight = sparsity * math.sqrt(detail / noise) / noise if noise else math.inf
+    stretch = min(USUAL_ITERATIONS / settings.n_outer, 1) if settings.feedback else USUAL_ITERATIONS
+    mu = max(min(constants.FITTED.wavelet_mu * weight * stretch, _MOST_MU_FOR_DETAIL * detail), _LEAST_MU * stretch)
+    mu /= settings.smoothing * units.settings_level
+    # Couplings far above mu make feedback overshoot and ring.
+    coupling = settings.lam + settings.gamma
+    lowered = min(_MOST_COUPLING * mu / coupling, 1.0) if coupling else 1.0
+    return filled_in(settings, mu=mu / units.settings_power, lam=lowered * settings.lam, gamma=lowered * settings.gamma)
+
+
+def _in_time(settings: Settings, coupling: float, threshold: float) -> dict[str, float]:
+    """`lam_time` and `time_weight`, where they are not given."""
+    if settings.lam_time is None:
+        coupling *= settings.time_smoothing
+    else:
+        coupling = settings.lam_time
+    weight = coupling * threshold if settings.time_weight is None else settings.time_weight * settings.time_smoothing
+    return {"lam_time": coupling, "time_weight": weight, "time_smoothing": 1.0}
+
+
+def with_time_weights(settings: Settings, units: Units) -> Settings:
+    """For a series whose other weights do not come from the laws."""
+    coupling = _TIME_COUPLING * (settings.gamma or settings.lam or DEFAULTS.gamma)
+    return filled_in(settings, **_in_time(settings, coupling, _TIME_THRESHOLD * units.settings_level))

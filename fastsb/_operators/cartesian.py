@@ -1,0 +1,141 @@
+"""The encoding E = R F S of a Cartesian scan."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastsb._kernels.encoding import Samples, apply_adjoint, transform
+from fastsb._kernels.samples import Picks, gather, mix_samples
+from fastsb._operators.encoding import Coverage, Encoding, Measurement
+from fastsb._operators.fourier import Transform, fft_axis
+from fastsb._operators.layout import kernel_view
+from fastsb._operators.maps import CoilMaps
+from fastsb._runtime.buffers import aligned_empty, pack_length, whole_packs
+from fastsb._runtime.fft import convolution_length, row_plans
+from fastsb._runtime.parallel import Team, new_sums
+from fastsb._types import Array
+
+_MIXED_AT_ONCE = 248  # samples of each coil
+_GOLDEN_RATIO = (5**0.5 + 1) / 2
+
+
+@functools.lru_cache(32)
+def _centring(length: int, dtype: np.dtype[Any]) -> tuple[Array, Array]:
+    """For each index of centred k-space, its place in an FFT, and the phase and scale that centre the image."""
+    places = (np.arange(length) - length // 2) % length
+    phases = np.exp(-2j * np.pi * (places * (length // 2) % length) / length) / math.sqrt(length)
+    return places, phases.astype(dtype)
+
+
+def _padded(phases: Array) -> Array:
+    out = np.zeros(whole_packs(len(phases), phases.dtype), phases.dtype)
+    out[: len(phases)] = phases
+    return out
+
+
+class _Points(NamedTuple):
+    """Where one frame is sampled, leaving out a readout that separates."""
+
+    picks: Picks
+    targets: Array
+
+
+class CartesianEncoding(Encoding):
+    def __init__(self, maps: CoilMaps, masks: Array, frames: int) -> None:
+        """`masks` is (frames or 1, *grid), and constant along the axes that the maps' layout takes it to be."""
+        layout = maps.layout
+        shape = layout.shape[-layout.rank :]
+        patterns = layout.permute(masks).reshape(len(masks), -1, *shape)[:, 0]
+        # F^H R F is a circulant, so centring moves the mask and nothing else.
+        eigenvalues = np.fft.ifftshift(patterns, range(1, patterns.ndim))
+        convolution = Transform(shape, layout.dtype, tuple(map(convolution_length, shape)))
+        super().__init__(maps, frames, convolution, eigenvalues)
+        self._masks = masks
+        self._block = Transform(layout.shape[layout.separates :], layout.dtype)
+        length = layout.shape[0] if layout.separates else 1
+        places, phases = _centring(length, layout.dtype)
+        order = np.argsort(places)
+        self._readout = Picks(order * layout.strides[0], _padded(phases[order]))
+        self._readout_plans = row_plans(length, pack_length(layout.dtype), layout.dtype)
+        self._points = [self._place(mask) for mask in masks]
+
+    def _place(self, mask: Array) -> _Points:
+        layout = self.layout
+        if layout.separates:
+            mask = mask.take([0], layout.axes[0])
+        indices = np.unravel_index(np.flatnonzero(mask), mask.shape)
+        sources, targets = np.zeros((2, len(indices[0])), np.intp)
+        phases, stride = np.ones(len(sources), layout.dtype), 1
+        lengths = (self._block.spectrum_shape[1], *self._block.padded[-2::-1])
+        for position, length in enumerate(lengths, layout.separates):
+            index = indices[layout.axes[position]]
+            places, own_phases = _centring(layout.shape[position], layout.dtype)
+            sources += index * layout.strides[position]
+            targets += (places * stride)[index]
+            phases *= own_phases[index]
+            stride *= length
+        return _Points(Picks(sources, _padded(phases)), targets)
+
+    def _samples(self, team: Team, kspace: Array, points: _Points, scale: float) -> tuple[Array, float, float]:
+        """The virtual coils' samples, transformed along the readout; their energy, and that of all coils."""
+        layout, maps, positions = self.layout, self.maps, len(self._readout.indices)
+        height = whole_packs(positions, layout.dtype) if positions > 1 else 1
+        values = aligned_empty((len(kspace), height, len(points.picks.phases)), layout.dtype)
+        axis, flat = fft_axis(self._readout_plans, positions, team.size), kernel_view(kspace).reshape(len(kspace), -1)
+        gather(team, axis, flat, layout.real.type(scale), points.picks, self._readout, values)
+        scratch, sums = aligned_empty((team.size, len(kspace), _MIXED_AT_ONCE), layout.dtype), new_sums(team.size)
+        step = layout.block_rows if len(layout.shape) == 2 else 1
+        mix_samples(team, values, positions, step, maps.mixing, maps.counts, scratch, sums)
+        before, after = sums[:, :2].sum(0).tolist()
+        scale_of_energy = math.prod(self._block.shape)  # the phases hold the scale of the FFTs to come
+        return values, after * scale_of_energy, before * scale_of_energy
+
+    def measure(self, team: Team, kspace: Sequence[Array], scale: float, *, squares: bool = False) -> Measurement:
+        layout, sets = self.layout, self.maps.sets
+        coils = self.maps.coils._replace(blocks=self.maps.whole_blocks()) if squares else self.maps.coils
+        is_one_block = len(coils.blocks) == 1
+        sweep = self._block.sweep(team.size, int(coils.blocks[0, 0]) if is_one_block else len(coils.blocks))
+        spectra = aligned_empty(sweep.spectral.shape, layout.dtype)
+        images = layout.zeros(self.frames, sets + squares)
+        groups = len(spectra) if is_one_block else 1
+        partial = layout.zeros(groups, sets + squares) if groups > 1 else None
+        kept = whole = 0.0
+        for frame, data in enumerate(kspace):
+            points = self._points[frame % len(self._points)]
+            values, own_kept, own_whole = self._samples(team, data, points, scale)
+            kept, whole = kept + own_kept, whole + own_whole
+            out = images[frame : frame + 1] if partial is None else partial
+            apply_adjoint(team, sweep, coils, Samples(values, points.targets), spectra, out)
+            if partial is not None:
+                partial.sum(0, out=images[frame])
+        adjoint = np.ascontiguousarray(images[:, :sets]).reshape(-1, *layout.padded)
+        return Measurement(adjoint, kept, max(whole - kept, 0), np.sqrt(images[:, sets].real) if squares else None)
+
+    def forward(self, team: Team, image: Array) -> Array:
+        layout, maps = self.layout, self.maps.coils.maps
+        whole = Transform(layout.shape, layout.dtype)
+        spectra = aligned_empty((len(maps), *whole.spectrum_shape), layout.dtype)
+        transform(team, whole.sweep(team.size, len(maps)), maps, image, spectra, False)
+        places, phases = zip(*(_centring(length, layout.dtype) for length in layout.shape), strict=True)
+        centred = whole.unpadded(spectra)[:, *np.ix_(*places)]
+        centred *= functools.reduce(np.multiply.outer, phases).conj()
+        return np.multiply(layout.unpack(centred.reshape(len(maps), -1, layout.shape[-1])), self._masks[0], order="C")
+
+    def coverage(self, team: Team) -> Coverage:
+        patterns = self._eigenvalues
+        sampled = np.count_nonzero(patterns)
+        at_samples = float((self.fourier_diagonal(team) * patterns).sum()) / sampled
+        if_all_were = float(self.maps.power.sum()) / math.prod(self.layout.shape)
+        return Coverage(patterns.size / sampled, min(at_samples / (if_all_were or 1), 1.0))
+
+    def some_samples(self, frame: int, most: int) -> tuple[Array, Array]:
+        points, readout = self._points[frame % len(self._points)].picks.indices, self._readout.indices
+        steps = np.arange(min(most, len(points) * len(readout)))
+        across = (steps * _GOLDEN_RATIO % 1 * len(readout)).astype(np.intp)
+        indices = points[steps * len(points) // len(steps)] + readout[across]
+        grid = self.layout.grid
+        positions = zip(np.unravel_index(indices, grid), grid, strict=True)
+        return indices, np.sqrt(sum(((index - length // 2) / length) ** 2 for index, length in positions))

@@ -1,0 +1,68 @@
+"""Maps that are known on a coarse grid, and interpolated a slab at a time, so that all need never exist at once."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastsb._kernels.eigenmaps import interpolate_maps, interpolate_rows
+from fastsb._operators.layout import Layout
+from fastsb._runtime.buffers import aligned_empty, aligned_zeros
+from fastsb._runtime.fft import row_pitch
+from fastsb._runtime.parallel import Team
+from fastsb._types import Array
+
+_SLAB_BYTES = 1 << 22  # for each thread
+_CATMULL_ROM = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
+
+
+@functools.lru_cache(32)
+def _cubic(coarse: int, fine: int, real: np.dtype[Any]) -> tuple[Array, Array]:
+    """The four periodic neighbours and the weights of each fine position."""
+    position = (np.arange(fine) - fine // 2) * coarse / fine + coarse // 2
+    below = np.floor(position)
+    weights = (position - below)[:, None] ** np.arange(4) @ _CATMULL_ROM
+    return (below.astype(np.intp)[:, None] + np.arange(-1, 3)) % coarse, weights.astype(real)
+
+
+class CoarseMaps(NamedTuple):
+    vectors: Array  # (sets, coils, *coarse grid), of unit norm
+    margins: Array  # (sets, *coarse grid); the maps are zero where these, interpolated, are not positive
+
+    def _along_rows(self, team: Team, layout: Layout) -> tuple[Array, Array, Array]:
+        """(sets, coarse rows, coils and the margin, pitch), and each fine row's sources and weights in that."""
+        dtype = layout.dtype
+        stacked = np.concatenate([self.vectors, self.margins[:, None] * dtype.type(1 + 1j)], 1, dtype=dtype)
+        stacked = stacked.transpose(0, 1, *(2 + axis for axis in layout.order))
+        coarse = stacked.shape[-len(layout.shape) :]
+        stacked = np.ascontiguousarray(stacked.reshape(*stacked.shape[:2], -1, coarse[-1]).swapaxes(1, 2))
+        rows = aligned_zeros((*stacked.shape[:3], layout.padded[1]), dtype)
+        cubics = [_cubic(*lengths, layout.real) for lengths in zip(coarse, layout.shape, strict=True)]
+        interpolate_rows(team, stacked.reshape(-1, coarse[-1]), *cubics[-1], rows.reshape(-1, rows.shape[-1]))
+        sources, weights = cubics[0]
+        if len(coarse) == 3:
+            inner_sources, inner_weights = cubics[1]
+            sources = (sources[:, None, :, None] * coarse[1] + inner_sources[None, :, None, :]).reshape(-1, 16)
+            weights = (weights[:, None, :, None] * inner_weights[None, :, None, :]).reshape(-1, 16)
+        return rows, sources, weights
+
+    def slabs(self, team: Team, layout: Layout, whole: bool = False) -> Iterator[tuple[int, Array]]:
+        """The first row of each slab of whole blocks, and its (coils, sets, rows, pitch), which the next overwrites."""
+        sets, coils = self.vectors.shape[:2]
+        height, pitch = layout.padded
+        block_bytes = layout.block_rows * pitch * coils * sets * layout.dtype.itemsize
+        depth = height if whole else min(max(_SLAB_BYTES // block_bytes, 1) * team.size * layout.block_rows, height)
+        rows, sources, weights = self._along_rows(team, layout)
+        memory = aligned_empty((coils * sets * depth, pitch), layout.dtype)
+        scratch = aligned_empty((team.size, coils + 2, row_pitch(pitch, layout.dtype)), layout.dtype)
+        for first in range(0, height, depth):
+            own = slice(first, min(first + depth, height))
+            slab = memory[: coils * sets * (own.stop - first)].reshape(coils, sets, -1, pitch)
+            interpolate_maps(team, rows, sources[own], weights[own], scratch, slab)
+            yield first, slab
+
+    def refined(self, team: Team, layout: Layout) -> Array:
+        """A new array of (sets, coils, *grid)."""
+        _, packed = next(self.slabs(team, layout, whole=True))
+        return np.ascontiguousarray(layout.unpack(packed).swapaxes(0, 1))

@@ -1,0 +1,112 @@
+"""The inverse of A's preconditioner. The circulant one keeps the diagonal of F A F^H, with F the FFT in space.
+
+Along time, or along a readout that N leaves alone, that is tridiagonal without an FFT, and is solved as such.
+"""
+
+import functools
+import math
+
+import numpy as np
+
+from fastsb._kernels.pcg import Circulant, Inverse
+from fastsb._kernels.stencils import Weights
+from fastsb._kernels.tridiagonal import Factors, factorise
+from fastsb._operators.encoding import Encoding
+from fastsb._operators.fourier import Transform
+from fastsb._runtime.buffers import aligned_empty, aligned_zeros
+from fastsb._runtime.fft import convolution_length
+from fastsb._runtime.parallel import Team
+from fastsb._types import Array, Shape
+
+_WEAKEST_EIGENVALUE = 1e-6  # of the largest; without a multiple of I, A can be singular
+_WEAKEST_BESIDE_COUPLING = 1e-5  # less would be lost to rounding in the tridiagonal factors
+
+
+@functools.lru_cache(32)
+def laplacian_eigenvalues(length: int) -> Array:
+    """Of D^H D along one periodic axis, zero frequency first."""
+    return 4 * np.sin(np.pi * np.arange(length) / length) ** 2
+
+
+def _reciprocal(values: Array) -> Array:
+    return 1 / np.maximum(values, _WEAKEST_EIGENVALUE * values.max())
+
+
+class Preconditioner:
+    """For one solve, whose buffers it holds. An `Inverse` is good until the next is made."""
+
+    def __init__(self, team: Team, encoding: Encoding, periodic: bool) -> None:
+        self._team, self.encoding, self._periodic = team, encoding, periodic
+        self._prepared: dict[tuple[Shape, Shape], tuple[Transform, Circulant]] = {}
+        layout = encoding.layout
+        no_table, no_diagonal = np.zeros((0, 0), layout.real), np.zeros((0, 0, 0), layout.real)
+        self._unused = no_diagonal, Factors(0.0, no_table, no_table, (0, 0)), np.zeros((0, 0, 0), layout.dtype)
+
+    def none(self, any_circulant: Circulant) -> Inverse:
+        """A placeholder of the right type."""
+        return Inverse(*self._unused, any_circulant)
+
+    def inverse(self, kind: str, weights: Weights, any_circulant: Circulant) -> Inverse:
+        encoding, layout = self.encoding, self.encoding.layout
+        if kind != "circulant":
+            return self.none(any_circulant)._replace(diagonal=self._inverse_diagonal(kind, weights))
+        if encoding.frames > 1:
+            return self._tridiagonal(weights, layout.shape, weights.lam_time, self._periodic)
+        if layout.separates and weights.lam:
+            return self._tridiagonal(weights, layout.shape[1:], weights.lam, True)
+        shape = layout.shape[-layout.rank :]
+        transform, circulant = self._prepare(shape, tuple(map(convolution_length, shape)), layout.padded[0])
+        inverse = transform.weights(_reciprocal(self._eigenvalues(weights, shape)))
+        return self.none(circulant._replace(weights=inverse))
+
+    def _inverse_diagonal(self, kind: str, weights: Weights) -> Array:
+        layout = self.encoding.layout
+        if kind == "none":
+            return np.ones((1, *layout.padded), layout.real)
+        neighbours = 2 * sum(length > 1 for length in layout.shape)
+        others = weights.lam * neighbours + 2 * weights.lam_time + weights.gamma
+        return _reciprocal(weights.mu * self.encoding.diagonal() + others)
+
+    def _prepare(self, shape: Shape, lengths: Shape, rows: int) -> tuple[Transform, Circulant]:
+        """For the FFT over the last axes, `shape`, of every image."""
+        if (shape, lengths) not in self._prepared:
+            layout = self.encoding.layout
+            transform = Transform(shape, layout.dtype, lengths)
+            items = self.encoding.images * math.prod(layout.shape) // math.prod(shape)
+            circulant = Circulant(transform.sweep(self._team.size, items), transform.unit_coil(rows), self._unused[0])
+            self._prepared[shape, lengths] = transform, circulant
+        return self._prepared[shape, lengths]
+
+    def _eigenvalues(self, weights: Weights, shape: Shape) -> Array:
+        """(frames or 1, *shape), from the terms of A that act on those last axes."""
+        real = self.encoding.layout.real
+        values = np.full((), weights.gamma, real)
+        for length in reversed(shape):  # built transposed, as the sweeps lay spectra out
+            values = np.add.outer(values, (weights.lam * laplacian_eigenvalues(length)).astype(real))
+        encoded = self.encoding.fourier_diagonal(self._team)
+        encoded = encoded.reshape(len(encoded), *[1] * (len(shape) + 1 - encoded.ndim), *encoded.shape[1:])
+        return np.asarray(encoded * real.type(weights.mu) + values.T)
+
+    def _tridiagonal(self, weights: Weights, shape: Shape, coupling: float, periodic: bool) -> Inverse:
+        """FFTs over the last axes, `shape`, and sweeps along the frames or else along the first axis."""
+        encoding, layout = self.encoding, self.encoding.layout
+        transform, circulant = self._prepare(shape, shape, layout.padded[0])
+        eigenvalues, scale = self._eigenvalues(weights, shape), math.prod(shape)  # of the unnormalised FFTs
+        largest = float(eigenvalues.max())
+        weakest = max(_WEAKEST_EIGENVALUE * largest, _WEAKEST_BESIDE_COUPLING * coupling)
+        diagonals = np.full((len(eigenvalues), *transform.spectrum_shape), scale * max(largest, 1), layout.real)
+        np.multiply(np.maximum(eigenvalues, weakest), scale, out=transform.unpadded(diagonals))
+        diagonals = diagonals.reshape(len(diagonals), -1)
+
+        sets = encoding.maps.sets
+        length, strides = (
+            (encoding.frames, (1, sets)) if encoding.frames > 1 else (layout.shape[0], (layout.shape[0], 1))
+        )
+        pivots, last_row = aligned_empty((2, length, diagonals.shape[1]), layout.real)
+        factors = Factors(float(scale * coupling), pivots, last_row, strides)
+        factorise(self._team, diagonals, periodic, factors)
+        if len(shape) == 1:  # one entry, whose last FFT runs over a whole batch of rows
+            spectra = aligned_zeros((1, sets * length + transform.batch, diagonals.shape[1]), layout.dtype)
+        else:
+            spectra = aligned_zeros((sets * length, *transform.spectrum_shape), layout.dtype)
+        return self.none(circulant)._replace(factors=factors, spectra=spectra)
