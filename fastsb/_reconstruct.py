@@ -1,22 +1,23 @@
 """One call from k-space to an image, or to a series of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import cast
 
 from numpy.typing import ArrayLike
 
 from fastsb._io.scan import Frame, Scan
-from fastsb._method import solve
+from fastsb._method.regularisers.base import Denoiser
+from fastsb._method.solve import solve_series
 from fastsb._pipeline.frame import solve_frame
 from fastsb._pipeline.series import solve_listed_frames, solve_scan
 from fastsb._pipeline.sharing import calibration_for
 from fastsb._result import Callback, Result
 from fastsb._settings import Settings, checked_settings
 from fastsb._solver import check_callback
-from fastsb._types import Array
+from fastsb._types import Array, Shape
 
 
-def _refuse_sampling(trajectory: ArrayLike | None, grid: Sequence[int] | None) -> None:
+def _refuse_sampling(trajectory: ArrayLike | None, grid: Shape | None) -> None:
     if trajectory is not None or grid is not None:
         raise ValueError("a scan's frames bring their trajectory and grid; supply them to load instead")
 
@@ -30,15 +31,15 @@ def reconstruct(
     threads: int | None = None,
     callback: Callback | None = None,
     initial: ArrayLike | None = None,
-    denoiser: Callable[[Array, float], ArrayLike] | None = None,
+    denoiser: Denoiser | None = None,
     trajectory: ArrayLike | None = None,
-    grid: Sequence[int] | None = None,
+    grid: Shape | None = None,
 ) -> Result:
     """Reconstruct undersampled k-space y by Split Bregman, with the objective
 
         mu/2 |E x - y|² + tv_weight TV(x) + wavelet_weight |W x|₁
 
-    where E applies the coil maps to the image x and samples their Fourier transforms, and W is a wavelet transform.
+    where E applies the coil maps to the image x and samples their Fourier transforms, and W is `Settings.prior`.
 
     Parameters
     ----------
@@ -87,7 +88,7 @@ def reconstruct(
         if maps is None:
             shared = calibration_for(frame, mask)
     else:  # the solver checks and converts them
-        frame = Frame(cast(Array, kspace), trajectory=cast(Array, trajectory), _grid=cast(tuple[int, ...], grid))
+        frame = Frame(cast(Array, kspace), trajectory=cast(Array, trajectory), _grid=grid)
     return solve_frame(
         frame, maps, mask, settings=settings, threads=threads, callback=callback, shared=shared, initial=initial,
         denoiser=denoiser,
@@ -103,14 +104,14 @@ def reconstruct_series(
     threads: int | None = None,
     callback: Callback | None = None,
     trajectory: ArrayLike | None = None,
-    grid: Sequence[int] | None = None,
+    grid: Shape | None = None,
 ) -> Result:
     """Reconstruct the frames of a cine, a perfusion scan or an echo train together, with the objective
 
-        sum over frames t of (mu/2 |E_t x_t - y_t|² + tv_weight TV(x_t))  +  w |D_t x|₁  +  wavelet_weight |W P x|₁
+        mu/2 |E x - y|² + tv_weight TV(x) + time_weight TV_t(x) + wavelet_weight |W P x|₁
 
-    where D_t takes differences in time, P turns the frames into their principal components, and w follows from how
-    much the frames change and from `Settings.time_smoothing`. The image is `(frames, [sets,] *grid)`.
+    where E samples each frame in its own way, TV_t is the total variation in time, and P turns the frames into their
+    principal components. The image is `(frames, [sets,] *grid)`.
 
     Parameters
     ----------
@@ -136,7 +137,7 @@ def reconstruct_series(
     if isinstance(kspace, list | tuple) and kspace and all(isinstance(frame, Frame) for frame in kspace):
         _refuse_sampling(trajectory, grid)
         return solve_listed_frames(kspace, maps, masks, settings=settings, threads=threads, callback=callback)
-    return solve.solve_series(
+    return solve_series(
         cast(ArrayLike, kspace), maps, masks, settings=settings, threads=threads, callback=callback, stated_noise=None,
         trajectory=trajectory, grid=grid, sets=1,
     )  # fmt: skip

@@ -10,12 +10,11 @@ import pytest
 from PIL import Image
 
 import fastsb
-from fastsb import Settings
+from fastsb import Settings, reconstruct_series
 from fastsb._cli import demo
 from fastsb._cli.main import main
 from fastsb._io.scan import Frame, Scan
 from fastsb._pipeline.spokes import binned
-from fastsb._reconstruct import reconstruct_series
 from tests.helpers import error, write_cfl
 
 pytestmark = pytest.mark.usefixtures("in_folder")

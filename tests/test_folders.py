@@ -134,6 +134,7 @@ def test_a_default_that_changes_redoes_nothing_and_a_choice_does():
     del receipt["values"]["settings.tv"]
     Path("out/.fastsb/0.npy.json").write_text(json.dumps(receipt))
     assert [resume(), resume(n_inner=3), resume(n_inner=2), resume()] == ["skipped", "skipped", "done", "done"]
+    assert [resume(n_outer=20), resume(n_outer=20), resume()] == ["done", "skipped", "done"]
 
 
 def test_names_that_start_alike_keep_their_own_partial_files():

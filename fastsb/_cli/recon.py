@@ -22,6 +22,7 @@ from fastsb._runtime.executors import as_executor
 from fastsb._settings import Settings
 
 _CONNECT_SECONDS = 10
+_SERIES_ONLY = {"time_smoothing", "periodic", "lam_time", "time_weight"}
 
 
 def _base_settings(arguments: argparse.Namespace) -> Settings:
@@ -34,8 +35,8 @@ def _options(arguments: argparse.Namespace) -> Options:
     given = {name: value for name, value in vars(arguments).items() if value is not None}
     if "undersample" not in given and given.keys() & {"acceleration", "calibration_size"}:
         raise ValueError("--acceleration and --calibration-size need --undersample")
-    if not given.keys() & {"series", "spokes_per_frame"} and given.keys() & {"time_smoothing", "periodic"}:
-        raise ValueError("--time-smoothing and --periodic need --series")
+    if given.keys() & _SERIES_ONLY and not given.keys() & {"series", "spokes_per_frame"}:
+        raise ValueError("--time-smoothing, --periodic, --lam-time and --time-weight need --series")
     changes = {name: given[name] for name in SETTINGS if name in given}
     if changes.get("normalize_to") == 0:
         changes["normalize_to"] = None

@@ -1,7 +1,7 @@
 """Compiling every kernel that a default run may need, so that the cache can be filled ahead of time."""
 
 from fastsb._calibration.espirit import espirit
-from fastsb._reconstruct import reconstruct
+from fastsb._reconstruct import reconstruct, reconstruct_series
 from fastsb._runtime.team import team
 from fastsb._simulation.masks import sampling_mask
 from fastsb._simulation.objects import simulate_kspace, simulate_maps, simulate_object
@@ -22,3 +22,4 @@ def fill_cache() -> None:
             for kspace in (lines, lines.swapaxes(1, -1), points, lines[:1], points[:1]):
                 reconstruct(kspace, threads=1)
             reconstruct(points, espirit(points, sets=2), threads=1)
+            reconstruct_series([lines, 0.9 * lines, points], threads=1)

@@ -1,12 +1,12 @@
 """The one path from a frame to an image. Single calls, batches, files and the command all take it."""
 
 import time
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastsb._io.scan import Frame
+from fastsb._method.regularisers.base import Denoiser
 from fastsb._method.solve import solve_arrays
 from fastsb._pipeline.pooling import has_calibration_region, is_incomplete
 from fastsb._pipeline.sharing import SliceCalibration, maps_of, masked
@@ -54,24 +54,20 @@ def solve_frame(
     callback: Callback | None = None,
     shared: SliceCalibration | None = None,
     sets: int = 1,
-    **seams: Any,
+    initial: ArrayLike | None = None,
+    denoiser: Denoiser | None = None,
 ) -> Result:
-    """Without `maps`, they come from what the frame has `shared` with its slice, or else from its own data.
-
-    `seams` are the solver's `initial` and `denoiser`.
-    """
+    """Without `maps`, they come from what the frame has `shared` with its slice, or else from its own data."""
     began, estimates_maps = time.perf_counter(), maps is None
     if shared is not None and shared.pooled is not None and is_incomplete(frame, shared.pooled.usual_samples):
         warn("it is incomplete: it lacks the centre of k-space or most of the samples that the other frames have")
-    seams |= {"trajectory": frame.trajectory, "grid": frame._grid}
-    seams = {name: value for name, value in seams.items() if value is not None}
     try:
         if estimates_maps:
             maps = frame_maps(frame, shared, sets, threads, mask)
         maps_seconds = time.perf_counter() - began
         result = solve_arrays(
             frame.kspace, maps, mask, settings=settings, threads=threads, callback=callback, stated_noise=frame.noise,
-            **seams,
+            initial=initial, denoiser=denoiser, trajectory=frame.trajectory, grid=frame._grid,
         )  # fmt: skip
     except ValueError as error:
         if estimates_maps and _lacks_calibration(frame, shared, mask):

@@ -25,7 +25,6 @@ from fastsb._types import Array, warn
 
 _PLAIN_FORMATS = (formats.NPY, formats.NPZ, formats.MAT, formats.MAT73, formats.HDF5)
 _READING_OPTIONS = ("variable", "axes", "coil_images", "uncentred", "shift", "trajectory", "grid", "voxel_size")
-_SERIES_COPIES = 3  # of its k-space: as read, as prepared, and the solver's
 
 
 class Prepared(NamedTuple):
@@ -174,11 +173,10 @@ class PreparedScan:
     def _memory_needed(self) -> int:
         options, single = self.options, np.dtype(np.complex64)
         shape = (min(self.scan.coils, options.coils or self.scan.coils), *self.scan.grid)
-        footprint.require_reconstruction(shape, self.sets, single, options.settings, copies=1)
-        size = footprint.reconstruction_bytes(shape, self.sets, single, options.settings, copies=1)
-        if self.series_axis is not None:
-            size += _SERIES_COPIES * self.source.frame_axes[self.series_axis] * single.itemsize * int(np.prod(shape))
-        return size
+        frames = self.source.frame_axes.get(self.series_axis or "", 1)
+        problem = (shape, self.sets, single, options.settings, 1, frames)
+        footprint.require_reconstruction(*problem)
+        return footprint.reconstruction_bytes(*problem)
 
     def tasks(self) -> list[list[int]]:
         """The frames that are solved together. Those that share maps follow each other, so that few maps are kept."""

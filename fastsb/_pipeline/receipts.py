@@ -13,6 +13,7 @@ from fastsb._pipeline.options import AUXILIARY_FILES, Options
 from fastsb._pipeline.report import FileReport, from_record
 from fastsb._pipeline.upgrade import recipes_of_0_1
 from fastsb._runtime.atomic import whole_file
+from fastsb._settings import chooses_length
 from fastsb._version import __version__
 
 _FORMAT = 2
@@ -36,6 +37,8 @@ def _values(options: Options) -> dict[str, Any]:
     """Every option and setting, as JSON gives it back. Of a file, what counts is its content and not where it is."""
     values = dataclasses.asdict(options)
     values |= {f"settings.{name}": value for name, value in values.pop("settings").items()}
+    if chooses_length(options.settings):  # it equals a count, which is another request
+        values["settings.n_outer"] = None
     values |= {name: Path(values[name]).name for name in AUXILIARY_FILES if values[name] is not None}
     return dict(json.loads(json.dumps(values, default=_plain)))
 

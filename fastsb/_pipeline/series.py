@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from fastsb._checks import arguments
 from fastsb._io.scan import Frame, Scan
-from fastsb._method import solve
+from fastsb._method.solve import solve_series
 from fastsb._pipeline.axes import frames_along, place_of, series_axis, within_slice
 from fastsb._pipeline.frame import frame_maps
 from fastsb._pipeline.sharing import CalibrationCache, FrameGroups, calibration_for, groups_of, masked
@@ -43,7 +43,7 @@ def solve_frames(
     if settings.periodic is None and axis == "phase":
         settings = dataclasses.replace(settings, periodic=True)
     trajectories = None if frames[0].trajectory is None else [frame.trajectory for frame in frames]
-    return solve.solve_series(
+    return solve_series(
         [frame.kspace for frame in frames], maps, masks, settings=settings, threads=threads, callback=callback,
         stated_noise=_stated_noise(frames), trajectory=trajectories, grid=frames[0]._grid, sets=sets,
     )  # fmt: skip

@@ -17,7 +17,7 @@ from fastsb._pipeline.overview import Overview
 from fastsb._pipeline.prepared import Prepared, PreparedScan
 from fastsb._pipeline.series import solve_frames
 from fastsb._result import Callback, Progress, Result
-from fastsb._settings import Settings, resolved
+from fastsb._settings import Settings
 from fastsb._types import Array, announce, collect_warnings, watch_stages
 
 _UNDERSAMPLED = 0.7  # of the grid; partial Fourier alone leaves about this much
@@ -97,12 +97,12 @@ def _images(
 
 def run_task(job: Job, workers: Workers, source: PreparedScan, numbers: list[int], task_count: int) -> Outcome:
     threads = max(workers.cores // (workers.open_files * task_count), 1)
-    iterations = resolved(job.options.settings, source.scan.grid).n_outer
+    iterations = job.options.settings.n_outer  # or about that many, for a run that stops on evidence
 
     def watch(progress: Progress) -> None:
         if workers.stop.is_set():
             raise CancelledError
-        if task_count == 1 and iterations:
+        if task_count == 1:
             workers.progress(job, min(progress.iteration / iterations, 1))
 
     lack = None
