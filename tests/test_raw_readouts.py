@@ -176,6 +176,12 @@ def test_real_lines_in_order_raise_no_doubt(real_scan, name):
     assert scan.grid == (kspace.shape[1], kspace.shape[2] // 2)
 
 
+def test_a_real_lattice_is_not_taken_for_segments(real_scan):
+    kspace = reference.ifft(fastsb.load(real_scan("phantom1_3d.mat")).kspace, (3,))[..., 6]
+    rows = [Readout(kspace[:, line], line) for line in range(128)]
+    assert fastsb.load(raw_files.write_ismrmrd("scan.h5", rows, raw_files.Protocol(128, 128))).grid == (128, 64)
+
+
 def test_the_receivers_noise_bandwidth_counts():
     passband = abs(np.fft.fftshift(np.fft.fftfreq(2 * SAMPLES))) < 0.793 / 2
     filtered = reference.fft(noise((2 * LINES, COILS, 2 * SAMPLES)) * passband, (2,))

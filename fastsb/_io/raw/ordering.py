@@ -13,7 +13,7 @@ from fastsb._types import Array, warn
 _FEWEST_LINES, _CENTRAL_LINES, _MOST_LINES, _MOST_COILS = 16, 48, 512, 8
 _GHOST_GAIN, _REVERSAL_GAIN = 0.985, 0.95  # of an image's sum, once it is mended
 _DEEP = 10  # a valley's energy, under that of the peaks on both sides
-_SPIKE_SAMPLES = 3
+_SPIKE_SAMPLES = _ECHO_SHIFT = 3
 _LONGEST_TRAIN = 12
 _PHASES = np.arange(8) * np.pi / 8  # a further half turn only shifts the image
 _UNLABELLED = "line counter only counts the readouts, as in a Pulseq scan without labels"
@@ -85,15 +85,22 @@ def _symptom(lines: Array) -> str | None:
     if _alternate(lines):
         return _BACKWARDS
     energies = _energies(lines)
-    lower_peak = np.minimum(np.maximum.accumulate(energies), np.maximum.accumulate(energies[::-1])[::-1])
-    in_valley = (lower_peak > _DEEP * energies) & (lower_peak > 0.05 * energies.max()) & (energies > 0)
-    if in_valley.mean() > 0.1:
+    if _has_several_centres(lines, energies):
         return "it crosses the centre of k-space several times, as with several segments, echoes, slices or partitions"
     if energies.argmax() < 3 and energies.max() > _DEEP * energies[len(energies) // 2 :].max():
         return "it starts at the centre of k-space, as with lines in centric order"
     if train := _train_length(lines[_around_peak(lines, _MOST_LINES)]):
         return f"its readouts come in trains of {train}, as with several echoes, slices or segments"
     return None
+
+
+def _has_several_centres(lines: Array, energies: Array) -> bool:
+    """A phantom with a lattice has further peaks too, but mostly elsewhere along the readout."""
+    echoes = (abs(lines) ** 2).sum(1).argmax(1)
+    peaks = np.where(abs(echoes - echoes[energies.argmax()]) <= _ECHO_SHIFT, energies, 0)
+    lower_peak = np.minimum(np.maximum.accumulate(peaks), np.maximum.accumulate(peaks[::-1])[::-1])
+    in_valley = (lower_peak > _DEEP * energies) & (lower_peak > 0.05 * energies.max()) & (energies > 0)
+    return bool(in_valley.mean() > 0.1)
 
 
 def _halves(lines: Array, counters: Array, second: Array) -> tuple[Array, Array]:
