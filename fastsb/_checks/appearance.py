@@ -56,9 +56,11 @@ def diagnose(kspace: Array, mask: Array) -> Diagnosis | None:
         peak = echo_centre(kspace, mask)
     near = _around(peak, 3)
     samples = np.where(mask[near], kspace[:, *near], 0).astype(complex)
-    if np.count_nonzero(mask[near]) < _SHORT_AXIS or not (top := abs(samples).max()):
+    if np.count_nonzero(samples.any(0)) < _SHORT_AXIS:
         return None
-    return _lost_phase(samples) or (None if _leans_inwards(samples / top) else _split_object(kspace, mask, peak))
+    if diagnosis := _lost_phase(samples):
+        return diagnosis
+    return None if _leans_inwards(samples / abs(samples).max()) else _split_object(kspace, mask, peak)
 
 
 def doubt_domain(kspace: Array) -> str | None:
