@@ -11,7 +11,6 @@ import numpy as np
 from fastsb._kernels.stencils import Weights
 from fastsb._method import noise, weights
 from fastsb._method.bregman import History, split_bregman
-from fastsb._method.constants import Traits
 from fastsb._method.progress import wants_to_stop
 from fastsb._method.regularisers import regularisers_for
 from fastsb._method.regularisers.base import Context, Denoiser, Regulariser
@@ -133,7 +132,7 @@ class Problem:
                 level = noise.estimate(encoding, coverage, fit.misfit, kspace, units.scale)
                 level = noise.reconciled(request.stated_noise, level)
             relative = units.relative_noise(level) * math.sqrt(coverage.noise_share)
-            traits = Traits(relative, fit.detail, coverage.acceleration, coverage.density, fit.change)
+            traits = weights.traits_of(fit, relative, coverage)
             laws = weights.laws_for(encoding.frames, len(encoding.layout.shape), request.denoiser is not None)
             settings = weights.automatic(filled_in(settings, noise=level), laws, traits, units)
             settled_step = laws.settled_step.at(traits)

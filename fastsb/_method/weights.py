@@ -5,14 +5,23 @@ import math
 from fastsb._kernels.pcg import Feedback
 from fastsb._method import constants
 from fastsb._method.constants import Laws, Traits
+from fastsb._method.start import Fit
 from fastsb._method.units import Units
+from fastsb._operators.encoding import Coverage
 from fastsb._settings import DEFAULTS, USUAL_ITERATIONS, Settings, filled_in
 
 _USUAL_ACCELERATION, _MOST_ACCELERATION = 4, 12
+_NOISE_IN_GRADIENT = 7.0  # 4 for a fully sampled slice, and more as the fit unfolds
 _LEAST_MU = 0.05
 _MOST_MU_FOR_DETAIL = 450.0  # beyond it, one PCG step no longer keeps up with the data term
 _MOST_COUPLING = 2.0  # lam + gamma, over mu
 _TIME_COUPLING, _TIME_THRESHOLD = 1.3, 0.15  # with the wavelet prior: over gamma, and for a brightness of 1
+
+
+def traits_of(fit: Fit, noise: float, coverage: Coverage) -> Traits:
+    """`noise` is for a brightness of 1. The fit's gradient holds some, which is no detail."""
+    detail = math.sqrt(max(fit.detail**2 - _NOISE_IN_GRADIENT * noise**2, fit.detail**2 / 9))
+    return Traits(noise, detail, coverage.acceleration, coverage.density, fit.change)
 
 
 def laws_for(frames: int, axes: int, has_denoiser: bool) -> Laws:
