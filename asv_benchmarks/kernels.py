@@ -8,7 +8,7 @@ from fastsb._operators.encoding import Encoding
 from fastsb._operators.layout import Layout, survey
 from fastsb._operators.maps import CoilMaps
 from fastsb._operators.system import LinearSystem, Preconditioner
-from fastsb._runtime.team import new_mailbox
+from fastsb._runtime.team import unstaffed_team
 
 from .common import PATTERNS, simulate
 
@@ -18,7 +18,7 @@ _GRIDS = [(256, 256), (512, 512), (64, 64, 64)]
 
 class _Operators:
     def build(self, grid: tuple[int, ...], pattern: str) -> None:
-        self.scan, self.team = simulate(grid, pattern=pattern), new_mailbox(1)
+        self.scan, self.team = simulate(grid, pattern=pattern), unstaffed_team(1)
         self.layout = Layout.for_mask(self.scan.mask, self.scan.kspace.dtype)
         self.maps = CoilMaps(self.team, self.layout, self.scan.maps[None], normalize=True)
         self.encoding = Encoding(self.layout, self.maps, self.scan.mask)

@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 
 import fastsb
-from fastsb._operators.encoding import Encoding
+from fastsb._operators.cartesian import CartesianEncoding
 from fastsb._operators.layout import Layout
 from fastsb._operators.maps import CoilMaps
-from fastsb._operators.system import LinearSystem, Preconditioner
-from fastsb._runtime.team import new_mailbox
+from fastsb._operators.system import LinearSystem
+from fastsb._runtime.team import unstaffed_team
 from tests import reference
 
 SINGLE, DOUBLE = np.dtype(np.complex64), np.dtype(np.complex128)
@@ -71,15 +71,19 @@ def magnitude_error(image, truth):
 
 
 class Operators:
-    """The package's operators for (sets, coils, *grid) maps, split into `parts`, on arrays in the user's layout."""
+    """The package's operators, split into `parts`, on (frames * sets, *grid) arrays in the user's layout.
 
-    def __init__(self, maps, mask, parts=1, preconditioner="circulant"):
-        self.team, self.layout = new_mailbox(parts), Layout.for_mask(mask, maps.dtype)
-        held = CoilMaps(self.team, self.layout, maps, normalize=False)
+    `maps` is (sets, coils, *grid), and `masks` is one mask or (frames, *grid).
+    """
+
+    def __init__(self, maps, masks, parts=1, *, coil_loss=0.0, periodic=False, measured=None):
+        masks = masks.reshape(-1, *maps.shape[2:])
+        self.team, self.layout = unstaffed_team(parts), Layout.for_masks(masks, maps.dtype)
+        held = CoilMaps(self.team, self.layout, maps, normalize=False, coil_loss=coil_loss)
         self.maps = maps / held.strength  # as the kernels see them
-        self.encoding = Encoding(self.layout, held, mask)
-        self.preconditioner = Preconditioner(self.encoding, preconditioner, self.encoding.fourier_diagonal(self.team))
-        self.system = LinearSystem(self.team, self.encoding, self.preconditioner)
+        self.encoding = CartesianEncoding(held, masks, len(masks))
+        measured = self.layout.zeros(self.encoding.images) if measured is None else self.pack(measured)
+        self.system = LinearSystem(self.team, self.encoding, measured, periodic)
 
     def pack(self, image):
         return self.layout.pack(self.team, np.ascontiguousarray(image, self.layout.dtype))
@@ -89,7 +93,8 @@ class Operators:
         return self.layout.unpack(packed).copy()
 
     def apply(self, image):
-        return self.unpack(self.system.apply(self.pack(image))[0])
+        packed = self.pack(image)
+        return self.unpack(self.system.product(packed, self.system.normal(packed)))
 
 
 def dense(operator, shape):

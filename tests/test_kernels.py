@@ -17,7 +17,7 @@ from fastsb._method.wavelet import Wavelet
 from fastsb._operators.layout import Layout, peak_magnitudes
 from fastsb._runtime.compiler import helper, kernel
 from fastsb._runtime.parallel import shared_kernel
-from fastsb._runtime.team import new_mailbox, team
+from fastsb._runtime.team import unstaffed_team, team
 from tests import reference
 from tests.helpers import DOUBLE, ROUNDING, SINGLE, Operators, error, noise, random_mask
 
@@ -56,7 +56,7 @@ def operators(grid, varying, dtype, parts, sets):
 @every_split
 def test_packing_keeps_every_value(grid, varying, dtype, parts, sets):
     layout, values = Layout.for_mask(random_mask(grid, varying), dtype), noise((sets, *grid), 0, dtype)
-    packed = layout.pack(new_mailbox(parts), values, 2.0)
+    packed = layout.pack(unstaffed_team(parts), values, 2.0)
     np.testing.assert_array_equal(layout.unpack(packed), 2 * values)
     assert not packed[..., layout.shape[-1] :].any()
 
@@ -66,7 +66,7 @@ def test_peak_magnitudes(dtype, parts, sets):
     values = noise((3 * sets, 50, 61), 0, dtype)
     values[1, 2, 3], values[0, 49, 60] = complex(0, np.nan), -np.inf
     expected = np.maximum(abs(values.real), abs(values.imag)).max(0)
-    np.testing.assert_array_equal(peak_magnitudes(new_mailbox(parts), values, (50, 61)), expected)
+    np.testing.assert_array_equal(peak_magnitudes(unstaffed_team(parts), values, (50, 61)), expected)
 
 
 @every_grid
@@ -185,7 +185,7 @@ def test_eigenvectors(grid, dtype, parts, sets):
         matrices = np.tensordot(waves, matrices, (1, len(grid) - 1))
     values, vectors = np.linalg.eigh(matrices)
     found, found_values = coarse.eigenvectors(
-        new_mailbox(parts), lags.astype(dtype), noise((sets, 5, *grid), 2, dtype), 80
+        unstaffed_team(parts), lags.astype(dtype), noise((sets, 5, *grid), 2, dtype), 80
     )
     for which in range(sets):
         assert error(found_values[which], values[..., -1 - which]) < 1e-5
@@ -207,7 +207,7 @@ def test_interpolation_of_maps(small, grid, dtype, parts, sets):
 
     expected = interpolate(vectors)
     expected *= (interpolate(margins) > 0)[:, None] / np.linalg.norm(expected, axis=1, keepdims=True)
-    assert error(coarse.refine(new_mailbox(parts), vectors, margins, grid), expected) < ROUNDING[dtype]
+    assert error(coarse.refine(unstaffed_team(parts), vectors, margins, grid), expected) < ROUNDING[dtype]
 
 
 def test_every_part_runs_once_whoever_takes_it():
@@ -248,4 +248,4 @@ def test_packs_become_vector_instructions():
 @pytest.mark.skipif(not numba.config.BOUNDSCHECK, reason="needs NUMBA_BOUNDSCHECK=1")
 def test_the_bounds_check_reaches_packs():
     with pytest.raises(IndexError):
-        arrays.coil_power(new_mailbox(2), np.zeros((1, 1, 2, 12), SINGLE), np.zeros((1, 2, 12), np.float32))
+        arrays.coil_power(unstaffed_team(2), np.zeros((1, 1, 2, 12), SINGLE), np.zeros((1, 2, 12), np.float32))

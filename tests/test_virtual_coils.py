@@ -9,7 +9,7 @@ import fastsb
 from fastsb import Settings
 from fastsb._operators.layout import Layout
 from fastsb._operators.maps import CoilMaps
-from fastsb._runtime.team import new_mailbox
+from fastsb._runtime.team import unstaffed_team
 from tests import reference
 from tests.helpers import DOUBLE, error, magnitude_error, noise
 from tests.helpers import scan as unbounded_scan
@@ -23,7 +23,7 @@ def scan(*arguments, **options):
 
 def mixing_of(maps, loss=0.01):
     layout = Layout.for_mask(np.ones(maps.shape[2:], bool), maps.dtype)
-    return CoilMaps(new_mailbox(1), layout, maps, False, loss).mixing
+    return CoilMaps(unstaffed_team(1), layout, maps, False, loss).mixing
 
 
 @pytest.mark.parametrize("loss", [0.001, 0.01, 0.1])
