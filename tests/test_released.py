@@ -78,11 +78,15 @@ def test_the_settings_in_its_outputs_are_still_settings():
     assert stored["image"].shape == (24, 28)
 
 
-@pytest.mark.parametrize("name", ["paper/slice.h5", "chosen/slice.mat", "default/slice.npy"])
-def test_its_maps_fit_and_its_images_serve_as_references(name):
-    options = fastsb.Options(maps="chosen/slice_maps.cfl", reference=name)
-    (report,) = fastsb.reconstruct_files("scans/slice.npy", "again", options=options)
-    assert report.nrmse < 0.15
+def test_its_maps_give_its_image_back_and_its_images_serve_as_references():
+    def compared(reference):
+        options = fastsb.Options(settings=Settings.paper(1), maps="chosen/slice_maps.cfl", reference=reference)
+        (report,) = fastsb.reconstruct_files("scans/slice.npy", "again", options=options, force=True)
+        return report.nrmse
+
+    assert compared("paper/slice.h5") < 1e-3
+    expected = fastsb.nrmse(np.load("again/slice.npy"), scipy.io.loadmat("chosen/slice.mat")["image"])
+    assert compared("chosen/slice.mat") == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.parametrize(
