@@ -22,7 +22,7 @@ from fastsb._runtime.team import team, useful_threads
 from fastsb._types import Array, Shape, announce, warn
 
 DEFAULT_CROP = 0.8
-_LONGEST_SIDE = {2: 24, 3: 20}  # of the calibration region, by dimension; more adds time and nothing else
+_LONGEST_SIDE = {2: 24, 3: 16}  # of the calibration region, by dimension; more adds time and nothing else
 _COARSE_SIDE, _FINER_SIDE, _LONG_SIDE = 32, 48, 200
 _LOST_ENERGY = 1e-4  # virtual coils that hold less, together, stay out of the estimate
 _MOST_COILS = 32

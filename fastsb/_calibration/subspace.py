@@ -22,7 +22,9 @@ def fitting_kernel(region: Shape, grid: Shape, coils: int) -> Shape:
     is_volume = sum(side > 1 for side in region) > 2
     kernel = []
     for side, length in zip(region, grid, strict=True):
-        largest = 5 if is_volume or (coils > _MANY_COILS and length < _LONG_SIDE) else 6
+        largest = 5 if is_volume else 6
+        if coils > _MANY_COILS and length < _LONG_SIDE:
+            largest -= 1
         kernel.append(min(max(round(side / 3), min(side, 2)), largest))
     return tuple(kernel)
 
