@@ -7,7 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastsb._checks import arguments
+from fastsb._method import trajectory_inputs
 from fastsb._method.problem import Request
+from fastsb._operators.sample_points import Trajectory
 from fastsb._types import Array, Shape
 
 
@@ -17,6 +19,7 @@ class Inputs(NamedTuple):
     masks: Sequence[Array | None]  # for each frame
     grid: Shape
     is_series: bool
+    trajectories: Sequence[Trajectory] = ()  # for each frame, with its mask; none for Cartesian k-space
 
 
 def checked_request(request: Request) -> Request:
@@ -29,16 +32,38 @@ def checked_request(request: Request) -> Request:
     return request
 
 
-def _refuse_grid(grid: Shape | None, own: Shape) -> None:
+def refuse_grid(grid: Shape | None, own: Shape) -> None:
     if grid is not None and arguments.grid_shape("grid", grid) != own:
         raise ValueError(f"grid goes with a trajectory; Cartesian kspace has its own, {own}")
+
+
+def _along_trajectories(
+    kspace: Sequence[ArrayLike], maps: ArrayLike | None, masks: Sequence[Any], points: Sequence[Array],
+    grid: Shape | None, is_series: bool,
+) -> Inputs:  # fmt: skip
+    frames = [trajectory_inputs.coil_samples(data, own) for data, own in zip(kspace, points, strict=True)]
+    coils = len(frames[0])
+    if len(counts := {len(frame) for frame in frames}) > 1:
+        raise ValueError(f"the frames of a series must have the same coils; got {min(counts)} and {max(counts)}")
+    checked_maps = None
+    if maps is not None:
+        checked_maps = arguments.numeric("maps", maps)
+        checked_maps = checked_maps[None] if checked_maps.ndim == 2 else checked_maps
+        grid = trajectory_inputs.grid_of_maps(checked_maps.shape, points[0], grid, coils)
+        if checked_maps.shape[-len(grid) - 1] != coils:
+            raise ValueError(f"maps must have kspace's {coils} coils, on the grid {grid}; got {checked_maps.shape}")
+    shapes = [frame.shape[1:] for frame in frames]
+    trajectories, grid = trajectory_inputs.trajectories_on_grid(points, shapes, masks, grid)
+    return Inputs(frames, checked_maps, (), grid, is_series, trajectories)
 
 
 def one_frame(
     kspace: ArrayLike, maps: ArrayLike | None, mask: ArrayLike | None, trajectory: ArrayLike | None, grid: Shape | None
 ) -> Inputs:
+    if trajectory is not None:
+        return _along_trajectories([kspace], maps, [mask], [arguments.numeric("trajectory", trajectory)], grid, False)
     data = arguments.coil_array("kspace", kspace)
-    _refuse_grid(grid, data.shape[1:])
+    refuse_grid(grid, data.shape[1:])
     checked_maps = None if maps is None else arguments.maps_array(maps, data.shape)
     checked_mask = None if mask is None else arguments.mask_array(mask, data.shape[1:])
     return Inputs([data], checked_maps, [checked_mask], data.shape[1:], is_series=False)
@@ -70,6 +95,10 @@ def _masks(masks: Any, frames: int, grid: Shape) -> list[Array | None]:
 
 def series(kspace: Any, maps: ArrayLike | None, masks: Any, trajectory: Any, grid: Shape | None) -> Inputs:
     frames = _frames(kspace)
+    if trajectory is not None:
+        is_for_each = masks is not None and np.ndim(masks[0]) == frames[0].ndim - 1 and len(masks) == len(frames)
+        points = trajectory_inputs.for_each_frame(trajectory, frames)
+        return _along_trajectories(frames, maps, masks if is_for_each else [masks] * len(frames), points, grid, True)
     if frames[0].ndim not in (2, 3, 4):
         raise ValueError(
             f"a series must be (frames, coils, *grid) on a 2D or 3D grid; got {(len(frames), *frames[0].shape)}"
@@ -78,6 +107,6 @@ def series(kspace: Any, maps: ArrayLike | None, masks: Any, trajectory: Any, gri
     if len(shapes := {frame.shape for frame in frames}) > 1:
         raise ValueError(f"the frames of a series must have one shape; got {', '.join(map(str, sorted(shapes)[:3]))}")
     own = frames[0].shape[1:]
-    _refuse_grid(grid, own)
+    refuse_grid(grid, own)
     checked_maps = None if maps is None else arguments.maps_array(maps, frames[0].shape)
     return Inputs(frames, checked_maps, _masks(masks, len(frames), own), own, is_series=True)

@@ -16,6 +16,7 @@ from fastsb._method import footprint, inputs
 from fastsb._method.problem import Problem, Request
 from fastsb._method.regularisers.base import Denoiser
 from fastsb._method.sampling import CartesianSampling, Sampling
+from fastsb._method.trajectory_sampling import TrajectorySampling, surveyed
 from fastsb._operators.coarse_maps import CoarseMaps
 from fastsb._result import Callback, Result
 from fastsb._runtime.parallel import Team
@@ -75,7 +76,7 @@ def _solve(
     parts = useful_threads(arguments.thread_count(threads), (coils, frames, *given.grid))
     kspace = [arguments.as_complex("kspace", data, dtype) for data in given.kspace]
     with team(parts) as workers:
-        sampling, peak = CartesianSampling.of(workers, kspace, given.masks)
+        sampling, peak = _sampling(workers, given, kspace)
         maps_began = time.perf_counter()
         maps = _maps(workers, given, kspace, sampling, peak, sets)
         maps_seconds = time.perf_counter() - maps_began if given.maps is None else 0.0
@@ -89,21 +90,30 @@ def _solve(
     return result
 
 
+def _sampling(workers: Team, given: inputs.Inputs, kspace: list[Array]) -> tuple[Sampling, float]:
+    """With the peak of the data."""
+    if not given.trajectories:
+        return CartesianSampling.of(workers, kspace, given.masks)
+    trajectories, peak = surveyed(workers, kspace, given.trajectories)
+    return TrajectorySampling(trajectories, given.grid, workers.size), peak
+
+
 def _maps(
     workers: Team, given: inputs.Inputs, kspace: list[Array], sampling: Sampling, peak: float, sets: int
 ) -> Array | CoarseMaps:
     """(sets, coils, *grid), or an estimate of that."""
     coils, grid, dtype = len(kspace[0]), sampling.grid, kspace[0].dtype
-    if given.maps is None or coils > grid[-1]:
+    if not given.trajectories and (given.maps is None or coils > grid[-1]):
         calibration = sampling.calibration(kspace, peak)
-        if not calibration.gridded:
-            doubt_axes(calibration.kspace, calibration.mask)
+        doubt_axes(calibration.kspace, calibration.mask)
     if given.maps is not None:
         return arguments.as_complex("maps", given.maps, dtype).reshape(-1, coils, *grid)
     sets = arguments.integer("sets (at most one for each coil)", sets, 1, coils)
     if coils == 1:
         return np.ones((1, 1, *grid), dtype)
     try:
+        if given.trajectories:
+            calibration = sampling.calibration(kspace, peak)
         return CoarseMaps(*estimate_coarse_maps(workers, *calibration[:3], grid, sets, gridded=calibration.gridded))
     except ValueError as error:
         if len(kspace) > 1:

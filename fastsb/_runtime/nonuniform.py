@@ -1,35 +1,65 @@
-"""The package's Fourier convention at any points, by FINUFFT on one thread, for work outside the hot path."""
+"""The package's Fourier convention at any points, by FINUFFT, for work outside the hot path.
+
+Each plan runs on one thread. FINUFFT's own threads are OpenMP's, which would go on spinning against the team.
+"""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
 from fastsb._types import Array, Shape
 
+Outcome = TypeVar("Outcome")
 
-def _plan(kind: int, points: Array, grid: Shape, count: int, dtype: np.dtype[Any], tolerance: float) -> Any:
-    """`points` is (samples, axes), in cycles per field of view."""
+
+def new_plan(
+    kind: int, points: Array, grid: Shape, dtype: np.dtype[Any], tolerance: float, count: int = 1,
+    modes: Shape | None = None,
+) -> Any:  # fmt: skip
+    """Unnormalised sums, from samples for `kind` 1 and to samples for 2, for `count` arrays at a time.
+
+    `points` is (samples, axes), in cycles per field of view. The image has `modes` pixels of the size of the grid's.
+    """
     try:
         import finufft
     except ImportError:
         raise ImportError(
             "a trajectory needs finufft. Install it with: pip install finufft  (it is the extra fastsb[trajectories])"
         ) from None
-    plan = finufft.Plan(kind, grid, count, tolerance, 1 if kind == 1 else -1, dtype.name, nthreads=1)
-    angles = 2 * np.pi * points / np.array(grid)
-    plan.setpts(*np.ascontiguousarray(angles.T, np.finfo(dtype).dtype))
+    modes, real = modes or grid, np.finfo(dtype).dtype
+    tolerance = max(tolerance, 2 * max(modes) * float(np.finfo(real).eps))  # it refuses what rounding rules out
+    plan = finufft.Plan(kind, modes, count, tolerance, 1 if kind == 1 else -1, dtype.name, nthreads=1)
+    columns = zip(points.T, grid, strict=True)
+    plan.setpts(*(np.multiply(column, 2 * np.pi / length, dtype=float).astype(real) for column, length in columns))
     return plan
 
 
 def to_samples(images: Array, points: Array, tolerance: float) -> Array:
     """(count, samples) from complex (count, *grid)."""
     grid = images.shape[1:]
-    samples = _plan(2, points, grid, len(images), images.dtype, tolerance).execute(np.ascontiguousarray(images))
+    samples = new_plan(2, points, grid, images.dtype, tolerance, len(images)).execute(np.ascontiguousarray(images))
     return np.asarray(samples / math.sqrt(math.prod(grid))).reshape(len(images), -1)
 
 
 def from_samples(samples: Array, points: Array, grid: Shape, tolerance: float) -> Array:
     """The adjoint of `to_samples`."""
-    images = _plan(1, points, grid, len(samples), samples.dtype, tolerance).execute(np.ascontiguousarray(samples))
+    images = new_plan(1, points, grid, samples.dtype, tolerance, len(samples)).execute(np.ascontiguousarray(samples))
     return np.asarray(images / math.sqrt(math.prod(grid))).reshape(len(samples), *grid)
+
+
+def in_portions(work: Callable[[range], Outcome], count: int, threads: int) -> list[Outcome]:
+    """Divide `range(count)` among threads, the caller's included, which end before this returns."""
+    parts = max(min(threads, count), 1)
+    portions = [range(part, count, parts) for part in range(parts)]
+    if parts == 1:
+        return [work(portions[0])]
+    from concurrent.futures import ThreadPoolExecutor
+
+    with ThreadPoolExecutor(parts - 1, "fastsb") as pool:
+        try:
+            others = [pool.submit(work, portion) for portion in portions[1:]]
+        except RuntimeError:  # the system has no more threads
+            return [work(portion) for portion in portions]
+        return [work(portions[0]), *(other.result() for other in others)]

@@ -1,0 +1,148 @@
+"""A scan that is sampled along a trajectory."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fastsb._calibration.coil_noise import noisy_coil_weights
+from fastsb._calibration.gridded import cartesian_centre
+from fastsb._method.sampling import Calibration
+from fastsb._operators.encoding import Encoding
+from fastsb._operators.layout import Layout, peak_magnitudes
+from fastsb._operators.maps import CoilMaps
+from fastsb._operators.sample_points import SamplePoints, Trajectory, as_planes, cartesian_axes, density_weights
+from fastsb._operators.toeplitz import ToeplitzEncoding
+from fastsb._runtime.parallel import Team
+from fastsb._types import Array, Shape, warn
+
+_CALIBRATION_REACH = 14  # cycles per field of view; `cartesian_centre` looks no further
+_PROFILE_SAMPLES, _CENTRAL_SAMPLES = 1024, 9
+_MOST_RESIDUAL, _ABOVE_NOISE = 0.4, 4
+_GOLDEN_RATIO = (5**0.5 + 1) / 2
+
+
+def _peaks(team: Team, kspace: Array, mask: Array | None) -> tuple[Array, float]:
+    """The largest part over the coils at each sample, and over all samples within the mask."""
+    peaks = peak_magnitudes(team, kspace, kspace.shape[1:])
+    peak = float(peaks.max() if mask is None else peaks.max(where=mask, initial=0))
+    if not math.isfinite(peak):
+        raise ValueError("kspace contains NaN or infinity at sampled points; expected finite values")
+    return peaks, peak
+
+
+def surveyed(team: Team, kspace: Sequence[Array], trajectories: Sequence[Trajectory]) -> tuple[list[Trajectory], float]:
+    """The frames' trajectories, whose masks default to wherever a coil is not zero, and the peak of the data."""
+    found = [_peaks(team, data, each.mask) for data, each in zip(kspace, trajectories, strict=True)]
+    peak = max(own_peak for _, own_peak in found)
+    if not peak:
+        return list(trajectories), peak
+    if empty := [frame for frame, (_, own_peak) in enumerate(found) if not own_peak]:
+        warn(
+            f"the series has no samples in frame {', '.join(map(str, empty))}, so the image there is only "
+            "interpolated from the other frames"
+        )
+    return [
+        each
+        if (each.mask is not None and own_peak) or peaks.all()
+        else each._replace(mask=(peaks > 0) & (own_peak > 0))
+        for each, (peaks, own_peak) in zip(trajectories, found, strict=True)
+    ], peak
+
+
+class TrajectorySampling:
+    def __init__(self, trajectories: Sequence[Trajectory], grid: Shape, threads: int, weighted: bool = True) -> None:
+        """There is a trajectory for each frame, and they are kept."""
+        self.grid, self.frames, self._threads = grid, len(trajectories), threads
+        first = trajectories[0]
+        is_shared = all(each.points is first.points and each.mask is first.mask for each in trajectories)
+        self.trajectories = list(trajectories)
+        distinct = [first] if is_shared else self.trajectories
+        self._cartesian = cartesian_axes(distinct)
+        self._stack_axis, planes = self._as_stack([each.sampled() for each in distinct])
+        self._samples = [
+            SamplePoints(indices, points, self._weights(points, weighted), each.shape)
+            for each, (indices, points) in zip(distinct, planes, strict=True)
+        ]
+        self._fullest = int(np.argmax([own.indices.size for own in self._samples]))
+        self.acceleration = self._central_acceleration(self._samples[self._fullest])
+
+    def _as_stack(self, frames: list[tuple[Array, Array]]) -> tuple[int | None, list[tuple[Array, Array]]]:
+        """The axis along which N separates, if any, and each frame's indices and points by planes."""
+        for axis, length in enumerate(self.grid):
+            if len(self.grid) == 3 and min(self.grid) > 1 and self._cartesian[axis]:
+                planes = [as_planes(*frame, axis, length) for frame in frames]
+                if all(each is not None for each in planes):
+                    return axis, [each for each in planes if each is not None]
+        flat_axis = self.grid.index(1) if len(self.grid) == 3 and 1 in self.grid else None
+        return flat_axis, [(indices[None], points) for indices, points in frames]
+
+    @property
+    def _transformed_axes(self) -> list[int]:
+        return [axis for axis in range(len(self.grid)) if axis != self._stack_axis]
+
+    def _weights(self, points: Array, weighted: bool) -> Array:
+        if not weighted:
+            return np.ones(len(points), np.float32)
+        axes = self._transformed_axes
+        grid, cartesian = tuple(self.grid[axis] for axis in axes), [self._cartesian[axis] for axis in axes]
+        return density_weights(points[:, axes], grid, cartesian)
+
+    def _central_acceleration(self, own: SamplePoints) -> float:
+        central, cells = np.ones(len(own.points), bool), 1.0
+        for axis in self._transformed_axes:
+            central &= abs(own.points[:, axis]) <= self.grid[axis] / 4
+            cells *= max(self.grid[axis] / 2, 1)
+        return max(cells / max(float(own.weights[central].sum()), 1), 1)
+
+    def layout(self, dtype: np.dtype[Any]) -> Layout:
+        return Layout.for_axes(self.grid, [axis != self._stack_axis for axis in range(len(self.grid))], dtype)
+
+    def encoding(self, maps: CoilMaps) -> Encoding:
+        return ToeplitzEncoding(maps, self._samples, self._cartesian, self.frames, self._threads)
+
+    def peak(self, team: Team, kspace: Sequence[Array]) -> float:
+        return max(_peaks(team, data, each.mask)[1] for data, each in zip(kspace, self.trajectories, strict=True))
+
+    def calibration(self, kspace: Sequence[Array], peak: float) -> Calibration:
+        samples, places = [], []
+        for data, each in zip(kspace, self.trajectories, strict=True):
+            indices, points = each.sampled()
+            near = np.logical_and.reduce([abs(column) <= _CALIBRATION_REACH for column in points.T])
+            samples.append(data.reshape(len(data), -1).take(indices[near], 1))
+            places.append(points[near])
+        centre = cartesian_centre(np.concatenate(samples, 1), np.concatenate(places), self.grid)
+        return Calibration(centre, np.ones(centre.shape[1:], bool), float(abs(centre).max()), gridded=True)
+
+    def _profile(self, kspace: Sequence[Array]) -> Array:
+        """(coils, some samples), laid out like a line through k-space: the nearer its centre, the nearer the middle."""
+        indices, points = self.trajectories[self._fullest].sampled()
+        radii = sum(np.square(column / length) for column, length in zip(points.T, self.grid, strict=True))
+        spread = (np.arange(_PROFILE_SAMPLES) * _GOLDEN_RATIO % 1 * len(indices)).astype(np.intp)
+        central = np.argpartition(radii, min(_CENTRAL_SAMPLES, len(indices) - 1))[:_CENTRAL_SAMPLES]
+        chosen = np.union1d(spread, central)
+        chosen = chosen[np.argsort(np.take(radii, chosen))]
+        data = kspace[self._fullest]
+        return data.reshape(len(data), -1).take(indices[np.concatenate([chosen[1::2][::-1], chosen[::2]])], 1)
+
+    def coil_weights(self, kspace: Sequence[Array]) -> Array | None:
+        profile = self._profile(kspace)
+        return noisy_coil_weights(profile, np.ones(profile.shape[1], bool))
+
+    def doubt_fit(self, data_residual: float, kspace: Sequence[Array]) -> None:
+        """The automatic weight fits all but the noise, and the median sample bounds that."""
+        if data_residual < _MOST_RESIDUAL:
+            return
+        own, data = self._samples[self._fullest], kspace[self._fullest]
+        unexplained = noise = 0.0
+        for coil in data:
+            power = abs(coil.take(own.indices)).astype(float) ** 2
+            unexplained += data_residual**2 * np.average(power.mean(0), weights=own.weights)
+            noise += np.median(power) / math.log(2)
+        if unexplained > _ABOVE_NOISE * noise:
+            warn(
+                f"the image leaves {data_residual:.0%} of the data unexplained, far more than their noise: the "
+                "trajectory may have its axes swapped or mirrored, or its shots in another order than kspace; or the "
+                "maps may be conjugated, transposed, in another coil order, or from another scan"
+            )

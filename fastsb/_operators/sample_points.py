@@ -1,0 +1,93 @@
+"""Where a trajectory's samples lie: which axes are Cartesian, whether they form a stack, and how dense they are."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fastsb._types import Array, Shape
+
+_ON_GRID = 1e-5  # cycles per field of view: the rounding of a change of units
+_FEW = 64
+
+
+class Trajectory(NamedTuple):
+    """Of one frame."""
+
+    points: Array  # (*samples, axes), in cycles per field of view
+    mask: Array | None = None  # (*samples), where not all samples count
+
+    @property
+    def shape(self) -> Shape:
+        return self.points.shape[:-1]
+
+    def sampled(self) -> tuple[Array, Array]:
+        """The flat indices of the samples that count, and their points."""
+        points = self.points.reshape(-1, self.points.shape[-1])
+        if self.mask is None:
+            return np.arange(len(points)), points
+        indices = np.flatnonzero(self.mask)
+        return indices, points[indices]
+
+
+class SamplePoints(NamedTuple):
+    """A frame's samples, as planes that are all sampled alike. Only a stack has more than one."""
+
+    indices: Array  # (planes, samples), flat into a coil's k-space; the planes are in the order of an FFT
+    points: Array  # (samples, axes) of the first plane
+    weights: Array  # (samples,): 1 / max(local density, 1)
+    shape: Shape  # of a coil's k-space
+
+
+def _is_whole(column: Array) -> bool:
+    def holds(values: Array) -> bool:
+        return bool((abs(values - np.rint(values)) <= _ON_GRID + 2e-7 * abs(values)).all())
+
+    return holds(column[:: len(column) // _FEW + 1]) and holds(column)
+
+
+def cartesian_axes(trajectories: Sequence[Trajectory]) -> tuple[bool, ...]:
+    """For each axis, whether all points lie on the grid along it."""
+    axes = range(trajectories[0].points.shape[-1])
+    return tuple(all(_is_whole(each.points[..., axis].ravel()) for each in trajectories) for axis in axes)
+
+
+def as_planes(indices: Array, points: Array, axis: int, length: int) -> tuple[Array, Array] | None:
+    """The indices and points of a `SamplePoints`, if all planes along a Cartesian axis are there and sampled alike."""
+    planes = np.rint(points[:, axis]).astype(np.intp) % length
+    counts = np.bincount(planes, minlength=length)
+    if not counts[0] or (counts != counts[0]).any():
+        return None
+    order = np.argsort(planes, kind="stable").reshape(length, -1)
+    for other, column in enumerate(points.T):
+        if other != axis and abs(column[order] - column[order[0]]).max() > _ON_GRID:
+            return None
+    return indices[order], points[order[0]]
+
+
+def density_weights(points: Array, grid: Shape, cartesian: Sequence[bool]) -> Array:
+    """1 / max(density, 1), with the density in samples for each cell of the grid, and 1 at distinct whole points.
+
+    The samples are counted on a lattice twice as fine as the grid, and then over a tent that reaches one cell.
+    """
+    lattice = tuple(length if is_whole else 2 * length for length, is_whole in zip(grid, cartesian, strict=True))
+    cells, shares = np.zeros((1, len(points)), np.intp), np.ones((1, len(points)), np.float32)
+    for column, length, is_whole in zip(points.T, lattice, cartesian, strict=True):
+        cells *= length
+        if is_whole:
+            cells += np.rint(column).astype(np.intp) % length
+            continue
+        below = np.floor(2 * column)
+        above = shares * (2 * column - below).astype(np.float32)
+        wrapped = np.arange(-length, length + 2) % length
+        first = below.astype(np.intp) + length
+        cells = np.concatenate([cells + wrapped.take(first + step, mode="clip") for step in (0, 1)])
+        shares = np.concatenate([shares - above, above])
+    counts = np.bincount(cells.ravel(), shares.ravel(), math.prod(lattice)).astype(np.float32).reshape(lattice)
+    for axis, is_whole in enumerate(cartesian):
+        if not is_whole:
+            half = counts / 2
+            counts += np.roll(half, 1, axis)
+            counts += np.roll(half, -1, axis)
+    return np.asarray(1 / np.maximum((counts.take(cells) * shares).sum(0), 1))

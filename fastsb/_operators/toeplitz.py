@@ -1,0 +1,171 @@
+"""The encoding of a scan along a trajectory. With weights W on its samples, N = E^H W E is S^H T S with T Toeplitz."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fastsb._operators.encoding import Coverage, Encoding, Measurement
+from fastsb._operators.fourier import Transform
+from fastsb._operators.maps import CoilMaps
+from fastsb._operators.sample_points import SamplePoints
+from fastsb._runtime.blas import single_threaded_blas
+from fastsb._runtime.fft import convolution_length
+from fastsb._runtime.nonuniform import in_portions, new_plan
+from fastsb._runtime.parallel import Team
+from fastsb._types import Array, Shape
+
+TOLERANCES = {np.dtype(np.complex64): 3e-5, np.dtype(np.complex128): 1e-12}
+_GOLDEN_RATIO = (5**0.5 + 1) / 2
+
+
+def doubled_length(length: int) -> int:
+    """The shortest fast FFT that holds every lag between so many pixels."""
+    if convolution_length(length) == length:
+        return 2 * length
+    return min(odd << ((2 * length - 2) // odd).bit_length() for odd in (1, 3, 5, 7, 9, 15))
+
+
+def _eigenvalues(points: Array, weights: Array, shape: Shape, periods: Shape, dtype: np.dtype[Any]) -> Array:
+    """Of the circulant on `periods` that holds T: the FFT of the point spread function.
+
+    That is Hermitian, so only the lags from 0 up are computed along the last axis.
+    """
+    lags = min(periods[-1] // 2 + 1, shape[-1])
+    angles = np.multiply(points[:, -1], 2 * np.pi * (lags // 2) / shape[-1], dtype=float)
+    shifted = (weights * np.exp(1j * angles)).astype(dtype)
+    spread = new_plan(1, points, shape, dtype, TOLERANCES[dtype], modes=(*periods[:-1], lags)).execute(shifted)
+    axes = tuple(range(len(shape)))
+    spread = np.fft.ifftshift(spread, axes[:-1]).conj()
+    return np.fft.irfftn(spread, periods, axes) * (math.prod(periods) / math.prod(shape))
+
+
+def _energy(values: Array) -> float:
+    parts = values.view(values.real.dtype)
+    return float(np.square(parts).sum(-1).sum(dtype=float))
+
+
+class ToeplitzEncoding(Encoding):
+    """The transforms run over the last `layout.rank` axes. A stack's axis comes before them, and needs only an FFT."""
+
+    def __init__(
+        self, maps: CoilMaps, samples: Sequence[SamplePoints], cartesian: Sequence[bool], frames: int, threads: int
+    ) -> None:
+        """`samples` are for each frame, or for all. `cartesian` tells the axes along which T is a circulant."""
+        layout = maps.layout
+        self._samples, self._shape = samples, layout.shape[-layout.rank :]
+        axes = list(layout.axes[-layout.rank :])
+        self._points = [each.points[:, axes] for each in samples]
+        sides = [(layout.grid[axis], cartesian[axis]) for axis in axes]
+        periods = tuple(length if is_whole else 2 * length for length, is_whole in sides)
+        lengths = tuple(convolution_length(n) if is_whole else doubled_length(n) for n, is_whole in sides)
+        eigenvalues = np.empty((len(samples), *periods), layout.real)
+
+        def fill(own_frames: range) -> None:
+            for frame in own_frames:
+                weights = samples[frame].weights
+                eigenvalues[frame] = _eigenvalues(self._points[frame], weights, self._shape, periods, layout.dtype)
+
+        in_portions(fill, len(samples), threads)
+        super().__init__(maps, frames, Transform(self._shape, layout.dtype, lengths), eigenvalues)
+
+    def _plan(self, kind: int, frame: int) -> Any:
+        dtype = self.layout.dtype
+        return new_plan(kind, self._points[frame % len(self._points)], self._shape, dtype, TOLERANCES[dtype])
+
+    def _by_planes(self, images: Array) -> Array:
+        """A view of (..., rows, pitch) as (..., planes, *the transforms' shape)."""
+        return images.reshape(*images.shape[:-2], -1, *self._shape[:-1], images.shape[-1])[..., : self._shape[-1]]
+
+    def _virtual_samples(self, kspace: Array, own: SamplePoints, scale: float) -> tuple[list[Array], float, float]:
+        """For each plane of the image, W y of its virtual coils. Then y^H W y of those, and of all coils."""
+        maps, real = self.maps, self.layout.real
+        roots = np.sqrt(own.weights, dtype=real)
+        values = kspace.reshape(len(kspace), -1).take(own.indices, 1)
+        values *= real.type(scale)
+        values *= roots
+        whole = _energy(values)
+        if len(own.indices) > 1:
+            for coil in values:
+                coil[:] = np.fft.fftshift(np.fft.ifft(coil, axis=0, norm="ortho"), 0)
+        planes = list(values.swapaxes(0, 1))
+        if len(maps.mixing):
+            planes = [maps.mixing[at, : maps.counts[at]] @ plane for at, plane in enumerate(planes)]
+        kept = sum(map(_energy, planes))
+        roots /= math.sqrt(math.prod(self._shape))
+        for plane in planes:
+            plane *= roots
+        return planes, kept, whole
+
+    def _combined(
+        self, frame: int, planes: list[Array], jobs: list[tuple[int, int]], squares: bool, own: range
+    ) -> Array:
+        """The sum of S^H F^H over some (plane, coil) jobs, for each set; and after those the sum of squares."""
+        sets, maps = self.maps.sets, self._by_planes(self.maps.coils.maps)
+        plan, sums = self._plan(1, frame), self.layout.zeros(sets + squares)
+        targets, image = self._by_planes(sums), np.empty(self._shape, sums.dtype)
+        for plane, coil in (jobs[job] for job in own):
+            plan.execute(planes[plane][coil], image)
+            targets[:sets, plane] += maps[coil, :, plane].conj() * image
+            if squares:
+                targets[sets, plane] += np.square(abs(image))
+        return sums
+
+    def measure(self, team: Team, kspace: Sequence[Array], scale: float, *, squares: bool = False) -> Measurement:
+        layout, sets = self.layout, self.maps.sets
+        images = layout.zeros(self.frames, sets + squares)
+        energies = np.zeros((self.frames, 2))
+        jobs = [(plane, coil) for plane, count in enumerate(self.maps.counts) for coil in range(count)]
+        for_each_frame = max(team.size // self.frames, 1)
+
+        def fill(own_frames: range) -> None:
+            for frame in own_frames:
+                own = self._samples[frame % len(self._samples)]
+                if not own.weights.size:
+                    continue
+                planes, *energies[frame] = self._virtual_samples(kspace[frame], own, scale)
+                combine = functools.partial(self._combined, frame, planes, jobs, squares)
+                images[frame] = sum(in_portions(combine, len(jobs), for_each_frame))
+
+        with single_threaded_blas():
+            in_portions(fill, self.frames, team.size)
+        kept, whole = energies.sum(0).tolist()
+        adjoint = np.ascontiguousarray(images[:, :sets]).reshape(-1, *layout.padded)
+        return Measurement(adjoint, kept, max(whole - kept, 0), np.sqrt(images[:, sets].real) if squares else None)
+
+    def forward(self, team: Team, image: Array) -> Array:
+        own, maps, planes = self._samples[0], self._by_planes(self.maps.coils.maps), self._by_planes(image)
+        kspace = np.zeros((len(maps), math.prod(own.shape)), image.dtype)
+
+        def fill(coils: range) -> None:
+            plan = self._plan(2, 0)
+            for coil in coils:
+                values = np.stack([plan.execute(plane) for plane in np.ascontiguousarray((maps[coil] * planes).sum(0))])
+                if len(values) > 1:
+                    values = np.fft.fft(np.fft.ifftshift(values, 0), axis=0, norm="ortho")
+                kspace[coil, own.indices] = values / math.sqrt(math.prod(self._shape))
+
+        in_portions(fill, len(maps), team.size)
+        return kspace.reshape(len(maps), *own.shape)
+
+    def coverage(self, team: Team) -> Coverage:
+        counted = at_samples = squares = 0.0
+        for own, points, diagonal in zip(self._samples, self._points, self.fourier_diagonal(team), strict=True):
+            cells = np.ravel_multi_index(tuple(np.rint(points.T).astype(np.intp)), self._shape, mode="wrap")
+            counted += float(own.weights.sum())
+            squares += float(np.square(own.weights).sum())
+            at_samples += float((np.take(diagonal, cells) * own.weights).sum())
+        if_all_were = float(self.maps.power.sum()) / math.prod(self.layout.shape)
+        acceleration = len(self._samples) * math.prod(self._shape) / counted
+        return Coverage(acceleration, min(at_samples / counted / (if_all_were or 1), 1.0), squares / counted)
+
+    def some_samples(self, frame: int, most: int) -> tuple[Array, Array]:
+        own = self._samples[frame % len(self._samples)]
+        planes, count = own.indices.shape
+        steps = np.arange(min(most, own.indices.size))
+        chosen = np.unique((steps * _GOLDEN_RATIO % 1 * (planes * count)).astype(np.intp))
+        plane, sample = np.divmod(chosen, max(count, 1))
+        squares = np.square(self._points[frame % len(self._points)][sample] / self._shape).sum(1)
+        return own.indices[plane, sample], np.sqrt(squares + np.fft.fftfreq(planes)[plane] ** 2)
