@@ -170,7 +170,7 @@ def _transform_blocks(
         along_last(team, (sweep, part, rows, spectra[item], False))
 
 
-@kernel
+@helper
 def transform(team: Team, sweep: Sweep, maps: Array, image: Array, spectra: Array, back: bool) -> None:
     """From an image to `spectra`, or back, unnormalised: one for each of its blocks or, with maps, for each coil.
 
@@ -180,6 +180,11 @@ def transform(team: Team, sweep: Sweep, maps: Array, image: Array, spectra: Arra
         _transform_lines(team, (sweep.x, maps[0], image, spectra[0], back))
     else:
         _transform_blocks(_across_workspaces(sweep, team), (team_of(sweep, team), sweep, maps, image, spectra, back))
+
+
+@kernel
+def coil_spectra(team: Team, sweep: Sweep, maps: Array, image: Array, spectra: Array) -> None:
+    transform(team, sweep, maps, image, spectra, spectra.size < 0)
 
 
 @helper

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastsb._kernels.encoding import Samples, apply_adjoint, transform
+from fastsb._kernels.encoding import Samples, apply_adjoint, coil_spectra
 from fastsb._kernels.samples import Picks, gather, mix_samples
 from fastsb._operators.encoding import Coverage, Encoding, Measurement
 from fastsb._operators.fourier import Transform, fft_axis
@@ -118,7 +118,7 @@ class CartesianEncoding(Encoding):
         layout, maps = self.layout, self.maps.coils.maps
         whole = Transform(layout.shape, layout.dtype)
         spectra = aligned_empty((len(maps), *whole.spectrum_shape), layout.dtype)
-        transform(team, whole.sweep(team.size, len(maps)), maps, image, spectra, False)
+        coil_spectra(team, whole.sweep(team.size, len(maps)), maps, image, spectra)
         places, phases = zip(*(_centring(length, layout.dtype) for length in layout.shape), strict=True)
         centred = whole.unpadded(spectra)[:, *np.ix_(*places)]
         centred *= functools.reduce(np.multiply.outer, phases).conj()

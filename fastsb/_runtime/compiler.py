@@ -38,6 +38,8 @@ try:
     from numba.core.compiler_lock import global_compiler_lock
     from numba.core.cpu import CPUTargetOptions
 
+    from fastsb._runtime import linking
+
     _lock = global_compiler_lock._lock
     for _flag in ("_nrt", "no_cfunc_wrapper", "no_cpython_wrapper", "forceinline"):
         getattr(CPUTargetOptions, _flag)
@@ -56,7 +58,8 @@ if hasattr(os, "register_at_fork"):
 def _build_folder() -> str:
     """A name that changes with the source of any kernel and with the tools that compile it."""
     runtime = Path(__file__).parent
-    paths = [*runtime.glob("compiler.py*"), *runtime.glob("parallel.py*"), *runtime.parent.glob("_kernels/*.py*")]
+    patterns = ("_kernels/*.py*", "_runtime/compiler.py*", "_runtime/linking.py*", "_runtime/parallel.py*")
+    paths = [path for pattern in patterns for path in runtime.parent.glob(pattern)]
     sources = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()
     tools = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
     return f"kernels/{cache.fingerprint(sources, tools)}"
@@ -124,16 +127,17 @@ class _KernelCache(NullCache):
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls."""
-    dispatcher = numba.njit(**_FLAGS)(function)
+    dispatcher = numba.njit(pipeline_class=linking.KERNEL, **_FLAGS)(function)
     dispatcher._cache = _KernelCache(f"{function.__module__}.{function.__qualname__}")
     return cast(Function, dispatcher)
 
 
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call. It is cached as part of them."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_FLAGS)(function))
+    return cast(Function, numba.njit(no_cpython_wrapper=True, pipeline_class=linking.HELPER, **_FLAGS)(function))
 
 
 def inlined(function: Function) -> Function:
     """A `helper` that is small enough to stand in every inner loop that calls it."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_FLAGS)(function))
+    compile_inlined = numba.njit(no_cpython_wrapper=True, forceinline=True, pipeline_class=linking.INLINED, **_FLAGS)
+    return cast(Function, compile_inlined(function))
