@@ -11,6 +11,8 @@ _MOST_EMPTY = 0.25  # of a mask's points
 _ROUND_OFF = 1e-7  # of the peak
 _MOST_RESIDUAL = 0.4
 _ABOVE_NOISE = 4
+_FOLD, _BLUR = 0.6, 1 / 12  # a copy this strong, and further off than this share of the field of view, is a fold
+_FEWEST_TO_FOLD = 16  # samples; fewer may be even by chance
 
 
 def doubt_axes(kspace: Array, mask: Array, name: str = "kspace") -> None:
@@ -40,6 +42,28 @@ def doubt_mask(peaks: Array, mask: Array | None, name: str) -> None:
         and np.count_nonzero(peaks > 10 * _ROUND_OFF * top) > 0.98 * strong
     ):
         warn(f"{faint:.0%} of {name} holds only round-off, and counts as sampled; pass the mask")
+
+
+def doubt_folding(mask: Array, coils: int) -> None:
+    """Even sampling folds the object onto itself, and then no prior can stand in for missing coils."""
+    acceleration = mask.size / max(int(np.count_nonzero(mask)), 1)
+    if acceleration <= coils:
+        return
+    pattern = mask[tuple(slice(None) if (mask != mask.take([0], axis)).any() else 0 for axis in range(mask.ndim))]
+    if np.count_nonzero(pattern) < _FEWEST_TO_FOLD:
+        return
+    spread = abs(np.fft.rfftn(pattern.astype(np.float32)))
+    centre = spread.flat[0]
+    shifts = [
+        np.minimum(np.arange(size), n - np.arange(size)) / n
+        for size, n in zip(spread.shape, pattern.shape, strict=True)
+    ]
+    spread[np.ix_(*(shift < _BLUR for shift in shifts))] = 0
+    if spread.max() > _FOLD * centre:
+        warn(
+            f"the sampling is even, with an acceleration of {acceleration:.1f}, which {coils} coil{'s' * (coils > 1)} "
+            "cannot unfold; expect fold-over. It takes at least as many coils, or irregular sampling"
+        )
 
 
 def doubt_fit(data_residual: float, kspace: Array, mask: Array) -> None:

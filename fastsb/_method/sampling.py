@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from fastsb._calibration.coil_noise import noisy_coil_weights
-from fastsb._checks.doubts import doubt_fit
+from fastsb._checks.doubts import doubt_fit, doubt_folding
 from fastsb._operators.cartesian import CartesianEncoding
 from fastsb._operators.encoding import Encoding
 from fastsb._operators.layout import Layout, survey
@@ -45,7 +45,7 @@ class Sampling(Protocol):
         """Factors that bring the noise of outlying coils down to the others'."""
 
     def doubt_fit(self, data_residual: float, kspace: Sequence[Array]) -> None:
-        """Warn if the image leaves far more of the data unexplained than their noise."""
+        """Warn if the image leaves far more of the data unexplained than their noise, or cannot be unfolded."""
 
 
 class CartesianSampling:
@@ -104,4 +104,5 @@ class CartesianSampling:
         return noisy_coil_weights(kspace[self._fullest], self.masks[self._fullest])
 
     def doubt_fit(self, data_residual: float, kspace: Sequence[Array]) -> None:
+        doubt_folding(self.masks.any(0) if len(self.masks) > 1 else self.masks[0], len(kspace[0]))
         doubt_fit(data_residual, kspace[self._fullest], self.masks[self._fullest])
