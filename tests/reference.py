@@ -1,4 +1,4 @@
-"""Algorithm 1 of Koolstra et al. (2019) in plain NumPy and PyWavelets, step by step as printed.
+"""Algorithm 1 of Koolstra et al. (2019) in plain NumPy, step by step as printed; and the defaults.
 
 It shares no code with the package. The tests compare with it, and the benchmarks take it as their baseline.
 """
@@ -173,3 +173,173 @@ def split_bregman(kspace, maps, mask, settings):
             y = y + y_first - E.forward(x)  # 13 to 15
     image = x * E.maps.any(1) / scale
     return image.reshape(*maps.shape[: -len(grid) - 1], *grid), steps
+
+
+# What the defaults add to the paper. Images are (frames, sets, *grid) from here on.
+
+
+class SeriesEncoding:
+    """E for frames that share (sets, coils, *grid) maps, and have a mask each."""
+
+    def __init__(self, maps, masks):
+        self.frames = [Encoding(maps, mask) for mask in masks]
+
+    def forward(self, x):
+        return np.stack([E.forward(frame) for E, frame in zip(self.frames, x, strict=True)])
+
+    def adjoint(self, y):
+        return np.stack([E.adjoint(frame) for E, frame in zip(self.frames, y, strict=True)])
+
+    def normal(self, x):
+        return self.adjoint(self.forward(x))
+
+    def circulant_inverse(self, mu, lam, gamma, in_time):
+        """`in_time` is the matrix that couples the frames. Each frequency has a small dense system of its own."""
+        grid, axes = self.frames[0].mask.shape, self.frames[0].axes
+        k = np.stack([mu * E.fourier_diagonal() + lam * Differences(grid).eigenvalues() for E in self.frames], -1)
+        inverses = np.linalg.inv((k[..., None] + gamma) * np.eye(len(in_time)) + in_time)
+        return lambda r: np.fft.ifftn(np.einsum("...tu,us...->ts...", inverses, np.fft.fftn(r, axes=axes)), axes=axes)
+
+
+class AlongFrames:
+    """A matrix that mixes the frames."""
+
+    def __init__(self, matrix):
+        self.matrix = matrix
+
+    def forward(self, x):
+        return np.tensordot(self.matrix, x, 1)
+
+    def adjoint(self, d):
+        return np.tensordot(self.matrix.conj().T, d, 1)
+
+
+def time_differences(frames, periodic):
+    matrix = np.eye(frames) - np.roll(np.eye(frames), 1, 0)
+    matrix[0] *= bool(periodic)
+    return AlongFrames(matrix)
+
+
+def smooth_phase(x, plane, deviation):
+    """The unit phase of x after a periodic Gaussian blur along the two axes of `plane`, cut off at two deviations."""
+    reach = int(np.ceil(2 * deviation))
+    for axis in plane:
+        x = sum(np.exp(-0.5 * (tap / deviation) ** 2) * np.roll(x, tap, axis) for tap in range(-reach, reach + 1))
+    return np.exp(1j * np.angle(x))
+
+
+class Cosines:
+    """W: the orthonormal DCT-II of every periodic 3 x 3 patch of x / phase. The first of nine bands is the mean."""
+
+    def __init__(self, phase, plane):
+        self.phase, self.plane, self.shifts = phase, plane, list(itertools.product((1, 0, -1), repeat=2))
+        one_axis = np.cos(np.pi * np.outer(np.arange(3), np.arange(3) + 0.5) / 3)
+        one_axis /= np.linalg.norm(one_axis, axis=1, keepdims=True)
+        self.basis = np.kron(one_axis, one_axis)
+
+    def forward(self, x):
+        return np.tensordot(self.basis, [np.roll(x * self.phase.conj(), shift, self.plane) for shift in self.shifts], 1)
+
+    def adjoint(self, bands):
+        patches = zip(np.tensordot(self.basis.T, bands, 1), self.shifts, strict=True)
+        return self.phase * sum(np.roll(patch, np.negative(shift), self.plane) for patch, shift in patches) / 9
+
+
+def shrink_patches(bands, threshold, own, means):
+    """Real and imaginary parts apart, by each coefficient's energy and by that of its patch's detail."""
+
+    def shrink_part(c):
+        energy = own * c**2 + (1 - own) * (c[1:] ** 2).mean(0)
+        kept = np.maximum(1 - threshold**2 / np.maximum(energy, 1e-300), 0)
+        kept[0] = kept[0] if means else 1
+        return c * kept
+
+    return shrink_part(bands.real) + 1j * shrink_part(bands.imag)
+
+
+class Split:
+    """d = T x with its Bregman variable."""
+
+    def __init__(self, transform, shrink):
+        self.transform, self.shrink, self.b = transform, shrink, 0
+
+    def step(self, x):
+        """Returns T^H (d - b - T x)."""
+        values = self.transform.forward(x)
+        d = self.shrink(values + self.b)
+        self.b = self.b + values - d
+        return self.transform.adjoint(d - self.b - values)
+
+
+def principal_components(x, inside):
+    return AlongFrames(np.linalg.svd(x[:, inside], full_matrices=False)[0].conj().T)
+
+
+def settled_fit(E, y, in_time, constants):
+    """PCG on the data term until a step removes little of the misfit. Frames first move together."""
+    x = np.zeros_like(E.adjoint(y))
+    for coupling, cap in [(100, 4), (constants.fit_time_coupling, 16)] if len(y) > 1 else [(0, 16)]:
+        inverse, start = E.circulant_inverse(1, 0, constants.fit_damping, coupling * in_time), x
+        for steps in range(1, cap + 1):
+            before = np.linalg.norm(E.forward(x) - y) ** 2
+            x, _ = pcg(E.normal, inverse, E.adjoint(y), start, 0, steps)
+            if np.linalg.norm(E.forward(x) - y) ** 2 > (1 - constants.fit_settled) * before:
+                break
+    return x
+
+
+def linear_phase(x, inside):
+    """Whole cycles along each axis on which neighbours differ by a steep and coherent phase."""
+    ramp, energy = 1, np.sum(abs(x * inside) ** 2)
+    for axis, position in enumerate(np.indices(x.shape[2:]), 2):
+        product, length = np.vdot(np.roll(x, 1, axis), x * inside), x.shape[axis]
+        if abs(product) > 0.5 * energy and abs(np.angle(product)) > 0.1:
+            ramp = ramp * np.exp(2j * np.pi * round(np.angle(product) * length / (2 * np.pi)) * position / length)
+    return ramp
+
+
+def default_run(kspace, maps, masks, settings, constants, plane=(-2, -1), initial=None, denoiser=None):
+    """The images after each iteration, for (frames, coils, *grid) data and unit (sets, coils, *grid) maps.
+
+    `settings` has no field left to choose. `plane` names the axes of the patches.
+    """
+    mu, lam, gamma, lam_time = settings.mu, settings.lam, settings.gamma, settings.lam_time or 0
+    grid, frames, inside = masks.shape[1:], len(kspace), maps.any(1)
+    D, T = Differences(grid), time_differences(frames, settings.periodic)
+    in_time, y_first = T.matrix.T @ T.matrix, kspace * masks[:, None]
+
+    x = settled_fit(SeriesEncoding(maps, masks), y_first, in_time, constants)
+    level = np.percentile(np.linalg.norm(x * inside, axis=1), 99) / settings.normalize_to
+    ramp = linear_phase(x, inside)
+    x = (x if initial is None else initial * inside) / ramp
+    E = SeriesEncoding(maps * ramp, masks)
+    inverse = E.circulant_inverse(mu, lam, gamma, lam_time * in_time)
+
+    def A(x):
+        return mu * E.normal(x) + lam * D.adjoint(D.forward(x)) + lam_time * T.adjoint(T.forward(x)) + gamma * x
+
+    threshold = level * settings.wavelet_weight / gamma
+
+    def denoised(values):
+        return np.where(inside, denoiser(values * inside * ramp, threshold) / ramp, values)
+
+    def prior(start):
+        if denoiser is not None:
+            return Split(AlongFrames(np.eye(1)), denoised)
+        W = Cosines(inside * smooth_phase(start, plane, constants.phase_blur), plane)
+        return Split(W, lambda c: shrink_patches(c, threshold, constants.own_share, means=frames > 1))
+
+    in_space = Split(D, lambda d: shrink(d, level * settings.tv_weight / lam, np.linalg.norm(d, axis=0)))
+    between_frames = Split(T, lambda d: shrink(d, level * settings.time_weight / lam_time) if lam_time else d)
+    y, last_step, images = y_first, 0, []
+    for iteration in range(settings.n_outer):
+        if iteration == 0 or (frames > 1 and iteration in (4, 8)):
+            P = principal_components(x, inside)
+            patches = prior(P.forward(x))
+        residual = mu * E.adjoint(y - E.forward(x)) + lam * in_space.step(x) + lam_time * between_frames.step(x)
+        residual += gamma * P.adjoint(patches.step(P.forward(x)))
+        last_step = pcg(A, inverse, residual, np.zeros_like(x), 0, 1)[0] + constants.momentum * last_step
+        x = x + last_step
+        y = y_first + constants.feedback_memory * (y - y_first) + constants.feedback_gain * (y_first - E.forward(x))
+        images.append(x * ramp * inside)
+    return images

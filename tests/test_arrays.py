@@ -147,6 +147,6 @@ def test_the_kernels_meet_no_denormal_numbers(scale, monkeypatch):
         return outcome
 
     monkeypatch.setattr(LinearSystem, "solve", counting)
-    fastsb.reconstruct(scan()[0] * np.float32(scale))
-    assert len(counts) == 21
+    result = fastsb.reconstruct(scan()[0] * np.float32(scale))
+    assert len(counts) > len(result.pcg_iterations)
     assert max(counts) == 0

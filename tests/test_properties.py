@@ -7,14 +7,16 @@ from hypothesis import strategies as st
 
 import fastsb
 from fastsb import Settings
+from fastsb._kernels.stencils import Weights
 from fastsb._method import solve
-from fastsb._method.wavelet import Wavelet
+from fastsb._method.regularisers.wavelet import Wavelet
 from tests.helpers import Operators, error, noise, scan, small_problem
 
 seeds = st.integers(0, 1000)
 grids = st.tuples(st.integers(1, 40), st.integers(1, 40)) | st.tuples(*[st.integers(1, 11)] * 3)
 weights = st.sampled_from([0, 0.1, 1, 7])
-all_settings = st.builds(
+default_prior = st.builds(Settings, n_outer=st.integers(1, 4), smoothing=st.sampled_from([0.5, 1]))
+all_settings = default_prior | st.builds(
     Settings,
     mu=st.sampled_from([None, 1, 30]),
     lam=weights,
@@ -43,7 +45,7 @@ def problems(draw):
 def test_the_system_matrix_is_hermitian_and_positive(problem, lam, gamma, parts):
     _, maps, mask = problem
     ours = Operators(maps, mask, parts)
-    ours.system.weigh((1.0, float(lam), float(gamma)))
+    ours.system.weigh(Weights(1.0, float(lam), float(gamma)))
     x, y = noise((2, len(maps), *mask.shape))
     assert np.vdot(y, ours.apply(x)) == pytest.approx(np.vdot(ours.apply(y), x))
     assert np.vdot(x, ours.apply(x)).real >= gamma * np.vdot(x, x).real * (1 - 1e-12)
@@ -79,11 +81,13 @@ def test_the_order_of_the_coils_does_not_matter(problem, settings, seed):
 @given(st.integers(2, 9), seeds)
 def test_nor_does_it_with_estimated_maps(coils, seed):
     kspace = scan((40, 45), coils, seed=seed)[0]
-    shuffled = fastsb.reconstruct(kspace[np.random.default_rng(seed).permutation(coils)]).image
-    image = fastsb.reconstruct(kspace).image
-    flipped = np.count_nonzero((shuffled == 0) != (image == 0))  # rounding may decide a pixel on the maps' rim
+    order = np.random.default_rng(seed).permutation(coils)
+    plain, shuffled = fastsb.reconstruct(kspace), fastsb.reconstruct(kspace[order])
+    both = (plain.image != 0) & (shuffled.image != 0)
+    flipped = np.count_nonzero((plain.image != 0) != (shuffled.image != 0))  # rounding may decide one on the maps' rim
     assert flipped <= 1
-    assert flipped or error(abs(shuffled), abs(image)) < 1e-4
+    assert error(abs(shuffled.maps) * both, abs(plain.maps[order]) * both) < 1e-4
+    assert error(abs(shuffled.image) * both, abs(plain.image) * both) < (2e-3 if flipped else 1e-4)
 
 
 @given(problems(), all_settings, st.integers(2, 7))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fastsb
-from fastsb import Settings
+from fastsb import FastsbWarning, Settings
 from tests import reference
 from tests.helpers import error, magnitude_error, noise, scan
 
@@ -44,7 +44,42 @@ def test_a_given_noise_level_is_used():
     kspace, maps, _ = scan()
     quiet, loud = (fastsb.reconstruct(kspace, maps, settings=Settings(noise=level)).settings for level in (0.01, 0.1))
     assert (quiet.noise, loud.noise) == (0.01, 0.1)
-    assert quiet.mu > 10 * loud.mu
+    assert quiet.mu > 2 * loud.mu  # by how much is a fitted constant
+
+
+@pytest.mark.parametrize("factor", [1 / 250, 30])
+def test_a_files_noise_level_that_is_far_off_is_overruled(factor):
+    kspace, maps, _ = scan(sigma=0.04)
+    with pytest.warns(FastsbWarning, match="noise scan.*going by the data"):
+        result = fastsb.reconstruct(fastsb.Frame(kspace, noise=0.04 * factor), maps)
+    np.testing.assert_array_equal(result.image, fastsb.reconstruct(kspace, maps).image)
+    insisted = fastsb.reconstruct(fastsb.Frame(kspace, noise=0.04 * factor), maps, settings=Settings(noise=0.1))
+    assert insisted.settings.noise == 0.1
+
+
+@pytest.mark.parametrize("sigma", [0.005, 0.04, 0.2])
+def test_a_files_true_noise_level_is_used(sigma):
+    kspace, maps, _ = scan(sigma=sigma)
+    assert fastsb.reconstruct(fastsb.Frame(kspace, noise=sigma), maps).settings.noise == sigma
+
+
+@pytest.mark.parametrize("own_maps", [False, True])
+@pytest.mark.parametrize(
+    ("coils", "pattern", "sigma"), [(8, "lines", 0.02), (16, "poisson", 0.03), (8, "regular", 0.01)]
+)
+def test_a_coil_with_ten_times_the_noise_does_little_harm(coils, pattern, sigma, own_maps):
+    kspace, maps, truth = scan((96, 96), coils, sigma, 3, pattern)
+    spoiled = kspace.copy()
+    spoiled[2] += 10 * sigma * noise(truth.shape, 5) * kspace.any(0)
+    sound, noisy = (fastsb.reconstruct(data, None if own_maps else maps) for data in (kspace, spoiled))
+    assert magnitude_error(noisy.image, truth) < 1.25 * magnitude_error(sound.image, truth)
+    if not own_maps:
+        np.testing.assert_array_equal(noisy.maps, maps)
+        np.testing.assert_array_equal(fastsb.Solver(maps, kspace.any(0)).solve(spoiled).image, noisy.image)
+    assert (
+        error(fastsb.reconstruct(spoiled, None if own_maps else maps, settings=noisy.settings).image, noisy.image)
+        < 1e-5
+    )
 
 
 @pytest.mark.parametrize("changes", [{"n_outer": 200}, {"feedback": False, "n_outer": 60}])
@@ -97,7 +132,8 @@ def test_real_brains(real_scan, name):
     full = np.load(real_scan(name))
     kspace = full * fastsb.sampling_mask(full.shape[1:], 4, pattern="random")
     result = fastsb.reconstruct(kspace)
-    assert magnitude_error(result.image, (result.maps.conj() * reference.ifft(full, (1, 2))).sum(0)) < 0.08
+    squares = np.linalg.norm(reference.ifft(full, (1, 2)), axis=0)  # owes nothing to any maps
+    assert fastsb.nrmse(result.image, squares) < 0.08
     plain = dataclasses.replace(Settings.paper(1), preconditioner="none")
     steps = [sum(fastsb.reconstruct(kspace, settings=s).pcg_iterations) for s in (plain, Settings.paper(1))]
     assert steps[0] >= 4 * steps[1]

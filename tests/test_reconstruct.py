@@ -1,11 +1,15 @@
 """`reconstruct`, `Solver`, `Settings` and the result, as a caller sees them."""
 
+import base64
 import dataclasses
+import io
 import itertools
 import pickle
+import re
 
 import numpy as np
 import pytest
+from PIL import Image
 
 import fastsb
 from fastsb import FastsbWarning, Settings
@@ -29,12 +33,37 @@ def test_the_result_describes_the_run(problem):
 
 
 @pytest.mark.parametrize("sigma", [0, 0.01, 0.3])
-@pytest.mark.parametrize("settings", [Settings(), Settings(smoothing=3), Settings(normalize_to=None)])
+@pytest.mark.parametrize(
+    "settings",
+    [Settings(), Settings(smoothing=3), Settings(normalize_to=None), Settings.best(), Settings(prior="wavelet")],
+)
 def test_the_reported_settings_give_the_same_image(settings, sigma):
     kspace, maps, _ = scan(sigma=sigma)
     first = fastsb.reconstruct(5 * kspace, 3 * maps, settings=settings)
     assert None not in (first.settings.mu, first.settings.noise, first.settings.levels, first.settings.undecimated)
     assert error(fastsb.reconstruct(5 * kspace, 3 * maps, settings=first.settings).image, first.image) < 1e-5
+
+
+def test_a_notebook_shows_the_image_and_the_run():
+    kspace, maps, _ = scan((40, 56))
+    result = fastsb.reconstruct(kspace, maps, settings=Settings(n_outer=7))
+    page = result._repr_html_()
+    assert re.search(r"40 x 56, complex64.*iterations</th><td[^>]*>7<", page)
+    picture = np.array(Image.open(io.BytesIO(base64.b64decode(re.search(r'base64,([^"]+)', page)[1]))))
+    assert np.corrcoef(picture.ravel(), abs(result.image).ravel())[0, 1] > 0.99
+
+
+@pytest.mark.filterwarnings("ignore:kspace is all zero")
+def test_a_notebook_shows_every_kind_of_result(problem):
+    kspace, maps, mask = problem
+    results = [
+        fastsb.reconstruct(0 * kspace, maps, mask),
+        fastsb.reconstruct(*problem, settings=Settings.paper(1)),
+        fastsb.reconstruct(*small_problem((6, 8, 9), sets=2)),
+        fastsb.reconstruct_series([kspace] * 3, maps),
+    ]
+    for result in results:
+        assert re.search(f"<img.*{' x '.join(map(str, result.image.shape))},", result._repr_html_())
 
 
 def test_inputs_are_unchanged_and_outputs_are_the_callers_own(problem):
@@ -100,7 +129,7 @@ def test_maps_need_not_be_normalised(scale):
 def test_the_callback_sees_each_iteration(problem):
     seen = []
     result = fastsb.reconstruct(*problem, callback=seen.append)
-    assert [progress.iteration for progress in seen] == list(range(1, 21))
+    assert [progress.iteration for progress in seen] == list(range(1, result.settings.n_outer + 1))
     assert [progress.data_residual for progress in seen] == result.data_residuals
     np.testing.assert_array_equal(seen[2].image, fastsb.reconstruct(*problem, settings=Settings(n_outer=3)).image)
 
@@ -133,9 +162,9 @@ def test_a_solve_that_hits_its_cap_says_so(problem):
 
 
 def test_a_breakdown_says_so(problem, monkeypatch):
-    from fastsb._operators import system
+    from fastsb._operators import preconditioner
 
-    monkeypatch.setattr(system, "_reciprocal", lambda values: -1 / values)  # no longer positive definite
+    monkeypatch.setattr(preconditioner, "_reciprocal", lambda values: -1 / values)  # no longer positive definite
     with pytest.warns(FastsbWarning, match="broke down in 20 of 20"):
         assert np.isfinite(fastsb.reconstruct(*problem, settings=Settings(mu=5)).image).all()
 
@@ -222,7 +251,8 @@ def test_the_papers_settings_never_change(number, weights):
         "smoothing": 1, "noise": None, "tv_weight": 1, "wavelet_weight": 1, "normalize_to": 1e4,
         "normalize_maps": False, "n_outer": 20, "n_inner": 1, "tol": 1e-3, "max_pcg": 200,
         "preconditioner": "circulant", "tv": "anisotropic", "wavelet": "db4", "levels": 4, "undecimated": False,
-        "shrink_coarse": True, "start": "sos", "feedback": True, "coil_loss": 0,
+        "shrink_coarse": True, "start": "sos", "feedback": True, "coil_loss": 0, "prior": None, "time_smoothing": 1,
+        "periodic": None, "lam_time": None, "time_weight": None,
     }  # fmt: skip
     with pytest.raises(dataclasses.FrozenInstanceError):
         Settings.paper(number).mu = 1

@@ -11,7 +11,7 @@ from fastsb._operators.layout import Layout
 from fastsb._operators.maps import CoilMaps
 from fastsb._runtime.team import unstaffed_team
 from tests import reference
-from tests.helpers import DOUBLE, error, magnitude_error, noise
+from tests.helpers import DOUBLE, ROUNDING, error, magnitude_error, noise, random_mask
 from tests.helpers import scan as unbounded_scan
 
 
@@ -22,8 +22,10 @@ def scan(*arguments, **options):
 
 
 def mixing_of(maps, loss=0.01):
-    layout = Layout.for_mask(np.ones(maps.shape[2:], bool), maps.dtype)
-    return CoilMaps(unstaffed_team(1), layout, maps, False, loss).mixing
+    """The virtual coils of a sampling with no readout, which all pixels share."""
+    layout = Layout.for_axes(maps.shape[2:], [True] * (maps.ndim - 2), maps.dtype)
+    held = CoilMaps(unstaffed_team(1), layout, maps, False, loss)
+    return held.mixing[0, : held.counts[0]]
 
 
 @pytest.mark.parametrize("loss", [0.001, 0.01, 0.1])
@@ -32,7 +34,7 @@ def test_no_pixel_loses_more_than_the_share(grid, loss):
     maps = fastsb.simulate_maps(grid, 32, normalize=False) * (fastsb.simulate_object(grid) != 0)
     mixing = mixing_of(maps[None], loss)
     assert len(mixing) < 28
-    assert error(mixing @ mixing.conj().T, np.eye(len(mixing))) < 1e-6
+    assert error(mixing @ mixing.conj().T, np.eye(len(mixing))) < ROUNDING[maps.dtype]
     assert (np.linalg.norm(np.tensordot(mixing, maps, 1), axis=0) ** 2 >= (1 - loss) * (abs(maps) ** 2).sum(0)).all()
 
 
@@ -43,14 +45,20 @@ def test_a_spot_that_only_one_coil_sees_is_kept():
     assert image[47, 49] == pytest.approx(truth[47, 49], rel=0.02)
 
 
-def test_small_arrays_and_independent_coils_are_left_alone():
-    assert mixing_of(fastsb.simulate_maps((40, 40), 8, geometry="one-sided")[None]) is None
-    assert mixing_of(noise((1, 16, 40, 40))) is None
+def test_independent_coils_are_all_kept():
+    assert len(mixing_of(noise((1, 16, 40, 40)))) == 16
+
+
+def test_a_few_lines_need_far_fewer_coils_than_the_whole_slice():
+    _, maps, _ = scan((96, 96), 16)
+    held = CoilMaps(unstaffed_team(1), Layout.for_axes((96, 96), [False, True], maps.dtype), maps[None], False, 0.01)
+    assert held.counts.mean() < 0.7 * len(mixing_of(maps[None]))
 
 
 @pytest.mark.parametrize(("grid", "sets"), [((33, 40), 1), ((33, 40), 2), ((10, 12, 14), 1)])
 def test_it_equals_the_transcription_on_compressed_data(grid, sets):
-    kspace, maps, _ = scan(grid, 24, pattern="random")
+    kspace, maps, _ = scan(grid, 24, acceleration=1)
+    kspace *= random_mask(grid)
     kspace, maps = kspace.astype(DOUBLE), np.stack([np.roll(maps, 3 * s, -1) for s in range(sets)]).astype(DOUBLE)
     settings = dataclasses.replace(Settings.paper(1), coil_loss=0.01, n_outer=3, tol=1e-12)
     result, mixing = fastsb.reconstruct(kspace, maps, settings=settings), mixing_of(maps)
@@ -71,7 +79,7 @@ def test_it_costs_next_to_nothing_in_error(pattern, acceleration):
 @pytest.mark.parametrize("scale", [1e-20, 1e20])
 def test_coil_order_and_scale_change_only_rounding(geometry, scale):
     maps = fastsb.simulate_maps((64, 64), 16, geometry=geometry) * (fastsb.simulate_object((64, 64)) != 0)
-    assert mixing_of(maps[None]) is not None
+    assert len(mixing_of(maps[None])) < 16
     kspace = fastsb.simulate_kspace(fastsb.simulate_object((64, 64)), maps, noise=0.02)
     kspace *= fastsb.sampling_mask((64, 64), 3)
     order, result = np.random.default_rng(0).permutation(16), fastsb.reconstruct(kspace, maps)
