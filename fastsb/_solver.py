@@ -13,9 +13,11 @@ from fastsb._method import footprint, inputs, trajectory_inputs
 from fastsb._method.problem import Problem, Request
 from fastsb._method.regularisers.base import Denoiser
 from fastsb._method.sampling import CartesianSampling, Sampling
-from fastsb._method.solve import coil_weights, maps_copier
+from fastsb._method.solve import coil_weights, maps_copier, within_field_of_view
 from fastsb._method.trajectory_sampling import TrajectorySampling
+from fastsb._method.whole_points import placement
 from fastsb._operators.exact import ExactOperators
+from fastsb._operators.sample_points import Trajectory
 from fastsb._result import Callback, Result
 from fastsb._runtime.team import team, useful_threads
 from fastsb._settings import Settings, checked_settings
@@ -32,6 +34,10 @@ class _Form(NamedTuple):
     shape: Shape  # of one set of the maps
     samples: Shape  # of one coil's k-space
     dtype: np.dtype[Any]
+
+    @property
+    def grid(self) -> Shape:
+        return self.shape[1:]
 
 
 class Solver:
@@ -73,6 +79,7 @@ class Solver:
         maps = maps[None] if maps.ndim == 2 else maps
         self._maps_shape = maps.shape
         self._form = self._likeliest_form(grid, arguments.precision(maps))
+        self._trajectories: dict[Shape, Trajectory] = {}
         self._problems = {self._form: self._set_up(maps, self._form)}
         self._operators: dict[_Form, ExactOperators] = {}
         self._copy_maps = maps_copier(self._problems[self._form], maps.shape)
@@ -97,18 +104,39 @@ class Solver:
     def _parts(self, form: _Form) -> int:
         return useful_threads(arguments.thread_count(self._threads), form.shape)
 
-    def _sampling(self, form: _Form, weighted: bool = True) -> Sampling:
-        grid = form.shape[1:]
+    def _trajectory(self, form: _Form) -> Trajectory:
+        assert self._points is not None
+        if form.samples not in self._trajectories:
+            found, _ = trajectory_inputs.trajectories_on_grid([self._points], [form.samples], [self._mask], form.grid)
+            self._trajectories[form.samples] = found[0]
+        return self._trajectories[form.samples]
+
+    def _sampling(self, form: _Form, *, for_solves: bool) -> Sampling:
         if self._points is None:
             assert self._mask is not None
-            return CartesianSampling(arguments.mask_array(self._mask, grid)[None], 1)
-        trajectories, _ = trajectory_inputs.trajectories_on_grid([self._points], [form.samples], [self._mask], grid)
-        return TrajectorySampling(trajectories, grid, self._parts(form), weighted)
+            return CartesianSampling(arguments.mask_array(self._mask, form.grid)[None], 1)
+        trajectory = self._trajectory(form)
+        if for_solves and (places := placement(trajectory, form.grid)) is not None:
+            return CartesianSampling(places.mask[None], 1)
+        sampling = TrajectorySampling([trajectory], form.grid, self._parts(form), weighted=for_solves)
+        sets = math.prod(self._maps_shape[: -len(form.shape)])
+        sampling.require_memory(form.shape[0], sets, form.dtype, self._settings)
+        return sampling
+
+    def _prepared(self, kspace: Array, form: _Form) -> Array:
+        """As the form's problem takes it."""
+        if self._points is None:
+            return kspace
+        trajectory = self._trajectory(form)
+        if (places := placement(trajectory, form.grid)) is not None:
+            return places.placed(kspace)
+        given = inputs.Inputs([kspace], None, (), form.grid, False, [trajectory])
+        return within_field_of_view(given, 1, self._threads).kspace[0]
 
     def _set_up(self, maps: Array, form: _Form, weights: Array | None = None) -> Problem:
         set_axis = maps.shape[: -len(form.shape)]
         footprint.require_reconstruction(form.shape, math.prod(set_axis), form.dtype, self._settings, copies=0)
-        sampling = self._sampling(form)
+        sampling = self._sampling(form, for_solves=True)
         sets = arguments.as_complex("maps", maps, form.dtype).reshape(-1, *form.shape)
         with team(self._parts(form)) as workers:
             return Problem(workers, sets, sampling, self._settings, form.dtype, set_axis, weights)
@@ -152,7 +180,7 @@ class Solver:
         data, form = self._checked_kspace(kspace)
         if form not in self._problems:
             self._problems[form] = self._set_up(self._copy_maps(), form)
-        problem = self._problems[form]
+        problem, data = self._problems[form], self._prepared(data, form)
         if (weights := coil_weights(self._settings, problem.sampling, [data])) is not None:
             problem = self._set_up(self._copy_maps(), form, weights)
         with team(self._parts(form)) as workers:
@@ -165,7 +193,7 @@ class Solver:
         shape = form.shape
         with team(self._parts(form)) as workers:
             if form not in self._operators:
-                sampling = self._sampling(form, weighted=False)
+                sampling = self._sampling(form, for_solves=False)
                 maps = arguments.as_complex("maps", self._copy_maps(), form.dtype).reshape(-1, *shape)
                 self._operators[form] = ExactOperators(workers, maps, sampling.layout(form.dtype), sampling.encoding)
             result: Array = getattr(self._operators[form], name)(workers, array)
@@ -187,4 +215,4 @@ class Solver:
         given = (self._copy_maps(), self._mask, self._settings, self._threads)
         if self._points is None:
             return Solver, given
-        return functools.partial(Solver, trajectory=self._points, grid=self._form.shape[1:]), given
+        return functools.partial(Solver, trajectory=self._points, grid=self._form.grid), given

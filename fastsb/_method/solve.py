@@ -12,17 +12,18 @@ from numpy.typing import ArrayLike
 from fastsb._calibration.espirit import estimate_coarse_maps
 from fastsb._checks import arguments
 from fastsb._checks.doubts import doubt_axes
-from fastsb._method import footprint, inputs
+from fastsb._method import footprint, inputs, outside
 from fastsb._method.problem import Problem, Request
 from fastsb._method.regularisers.base import Denoiser
 from fastsb._method.sampling import CartesianSampling, Sampling
 from fastsb._method.trajectory_sampling import TrajectorySampling, surveyed
+from fastsb._method.whole_points import placement
 from fastsb._operators.coarse_maps import CoarseMaps
 from fastsb._result import Callback, Result
 from fastsb._runtime.parallel import Team
 from fastsb._runtime.team import team, useful_threads
 from fastsb._settings import Settings
-from fastsb._types import Array, Shape
+from fastsb._types import Array, Shape, collect_warnings, warn
 
 
 def solve_arrays(
@@ -67,6 +68,40 @@ def solve_series(
 def _solve(
     given: inputs.Inputs, sets: int, settings: Settings, threads: int | None, request: Request, began: float
 ) -> Result:
+    if given.trajectories:
+        given = _as_cartesian(given) or within_field_of_view(given, sets, threads)
+    return _run(given, sets, settings, threads, request, began)
+
+
+def _as_cartesian(given: inputs.Inputs) -> inputs.Inputs | None:
+    kspace = []
+    for data, trajectory in zip(given.kspace, given.trajectories, strict=True):
+        if (places := placement(trajectory, given.grid)) is None:
+            return None
+        kspace.append(places.placed(data))
+    return given._replace(kspace=kspace, masks=[None] * len(kspace), trajectories=())
+
+
+def within_field_of_view(given: inputs.Inputs, sets: int, threads: int | None) -> inputs.Inputs:
+    """The scan without any signal from outside the field of view."""
+    if (wide := outside.widened(given)) is None:
+        return given
+    try:
+        with collect_warnings():  # whatever concerns the user comes up again
+            result = _run(wide, sets, Settings(), threads, Request(), time.perf_counter())
+    except ValueError as error:
+        warn(
+            f"the readouts see signal from outside the field of view, which may streak the image. It is left in, as "
+            f"the wider grid {wide.grid} fails: {error}"
+        )
+        return given
+    with team(useful_threads(arguments.thread_count(threads), (len(wide.kspace[0]), *wide.grid))) as workers:
+        return outside.without_outside(workers, given, wide, result)
+
+
+def _run(
+    given: inputs.Inputs, sets: int, settings: Settings, threads: int | None, request: Request, began: float
+) -> Result:
     frames, coils, dtype = len(given.kspace), len(given.kspace[0]), arguments.precision(given.kspace[0])
     maps_shape = (sets,) * (sets > 1) + (coils, *given.grid) if given.maps is None else given.maps.shape
     set_axis = maps_shape[: -len(given.grid) - 1]
@@ -77,6 +112,8 @@ def _solve(
     kspace = [arguments.as_complex("kspace", data, dtype) for data in given.kspace]
     with team(parts) as workers:
         sampling, peak = _sampling(workers, given, kspace)
+        if isinstance(sampling, TrajectorySampling):
+            sampling.require_memory(coils, math.prod(set_axis), dtype, settings)
         maps_began = time.perf_counter()
         maps = _maps(workers, given, kspace, sampling, peak, sets)
         maps_seconds = time.perf_counter() - maps_began if given.maps is None else 0.0
@@ -113,12 +150,27 @@ def _maps(
         return np.ones((1, 1, *grid), dtype)
     try:
         if given.trajectories:
-            calibration = sampling.calibration(kspace, peak)
-        return CoarseMaps(*estimate_coarse_maps(workers, *calibration[:3], grid, sets, gridded=calibration.gridded))
+            return _maps_along_trajectory(workers, kspace, sampling, peak, sets)
+        return CoarseMaps(*estimate_coarse_maps(workers, *calibration[:3], grid, sets))
     except ValueError as error:
         if len(kspace) > 1:
             raise ValueError(f"with all {len(kspace)} frames pooled, {error}") from None
         raise
+
+
+def _maps_along_trajectory(
+    workers: Team, kspace: list[Array], sampling: Sampling, peak: float, sets: int
+) -> CoarseMaps:
+    """The gridded centre no longer shows which coil is noisy, so that is weighed down beforehand."""
+    weights = sampling.coil_weights(kspace)
+    if weights is not None:
+        kspace = [(data.T * weights).T for data in kspace]
+    calibration = sampling.calibration(kspace, peak)
+    vectors, margins = estimate_coarse_maps(workers, *calibration[:3], sampling.grid, sets, gridded=True)
+    if weights is not None:
+        vectors = vectors / weights.reshape(-1, *[1] * len(sampling.grid))
+        vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-18)
+    return CoarseMaps(vectors, margins)
 
 
 def coil_weights(settings: Settings, sampling: Sampling, kspace: Sequence[Array]) -> Array | None:

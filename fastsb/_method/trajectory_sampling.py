@@ -1,5 +1,6 @@
 """A scan that is sampled along a trajectory."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -8,18 +9,24 @@ import numpy as np
 
 from fastsb._calibration.coil_noise import noisy_coil_weights
 from fastsb._calibration.gridded import cartesian_centre
+from fastsb._method.footprint import reconstruction_bytes
 from fastsb._method.sampling import Calibration
 from fastsb._operators.encoding import Encoding
 from fastsb._operators.layout import Layout, peak_magnitudes
 from fastsb._operators.maps import CoilMaps
 from fastsb._operators.sample_points import SamplePoints, Trajectory, as_planes, cartesian_axes, density_weights
 from fastsb._operators.toeplitz import ToeplitzEncoding
+from fastsb._runtime.memory import require
 from fastsb._runtime.parallel import Team
+from fastsb._settings import Settings
 from fastsb._types import Array, Shape, warn
 
 _CALIBRATION_REACH = 14  # cycles per field of view; `cartesian_centre` looks no further
 _PROFILE_SAMPLES, _CENTRAL_SAMPLES = 1024, 9
 _MOST_RESIDUAL, _ABOVE_NOISE = 0.4, 4
+# In complex arrays on the doubled grid: the sweeps' workspaces and the transforms of the set-up; T for each frame.
+_DOUBLED_IMAGES, _DOUBLED_FOR_EACH_FRAME = 7, 2
+_BYTES_FOR_EACH_POINT = 250  # while the density is counted
 _GOLDEN_RATIO = (5**0.5 + 1) / 2
 
 
@@ -60,13 +67,29 @@ class TrajectorySampling:
         self.trajectories = list(trajectories)
         distinct = [first] if is_shared else self.trajectories
         self._cartesian = cartesian_axes(distinct)
-        self._stack_axis, planes = self._as_stack([each.sampled() for each in distinct])
-        self._samples = [
-            SamplePoints(indices, points, self._weights(points, weighted), each.shape)
-            for each, (indices, points) in zip(distinct, planes, strict=True)
+        self._stack_axis, self._planes = self._as_stack([each.sampled() for each in distinct])
+        self._fullest = int(np.argmax([indices.size for indices, _ in self._planes]))
+        self._is_weighted = weighted
+
+    def require_memory(self, coils: int, sets: int, dtype: np.dtype[Any], settings: Settings) -> None:
+        """So far, nothing larger than the trajectory has been made."""
+        doubled = math.prod(self.grid[axis] * (2 - self._cartesian[axis]) for axis in self._transformed_axes)
+        indices, points = self._planes[self._fullest]
+        numbers = doubled * (_DOUBLED_IMAGES + _DOUBLED_FOR_EACH_FRAME * len(self._planes)) + 2 * coils * indices.size
+        size = reconstruction_bytes((coils, *self.grid), sets, dtype, settings, 0, self.frames)
+        require(
+            size + numbers * dtype.itemsize + _BYTES_FOR_EACH_POINT * len(points),
+            f"reconstructing {coils} coils along this trajectory, on the grid {self.grid},",
+            "its convolution doubles every axis that is not Cartesian. Compress the coils (compress_coils, --coils), "
+            "or keep the centre of k-space for a smaller grid",
+        )
+
+    @functools.cached_property
+    def _samples(self) -> list[SamplePoints]:
+        return [
+            SamplePoints(indices, points, self._weights(points), each.shape)
+            for each, (indices, points) in zip(self.trajectories, self._planes, strict=False)
         ]
-        self._fullest = int(np.argmax([own.indices.size for own in self._samples]))
-        self.acceleration = self._central_acceleration(self._samples[self._fullest])
 
     def _as_stack(self, frames: list[tuple[Array, Array]]) -> tuple[int | None, list[tuple[Array, Array]]]:
         """The axis along which N separates, if any, and each frame's indices and points by planes."""
@@ -82,14 +105,16 @@ class TrajectorySampling:
     def _transformed_axes(self) -> list[int]:
         return [axis for axis in range(len(self.grid)) if axis != self._stack_axis]
 
-    def _weights(self, points: Array, weighted: bool) -> Array:
-        if not weighted:
+    def _weights(self, points: Array) -> Array:
+        if not self._is_weighted:
             return np.ones(len(points), np.float32)
         axes = self._transformed_axes
         grid, cartesian = tuple(self.grid[axis] for axis in axes), [self._cartesian[axis] for axis in axes]
         return density_weights(points[:, axes], grid, cartesian)
 
-    def _central_acceleration(self, own: SamplePoints) -> float:
+    @functools.cached_property
+    def acceleration(self) -> float:
+        own = self._samples[self._fullest]
         central, cells = np.ones(len(own.points), bool), 1.0
         for axis in self._transformed_axes:
             central &= abs(own.points[:, axis]) <= self.grid[axis] / 4

@@ -1,0 +1,151 @@
+"""Signal from outside the field of view, which oversampled spokes see, and which would streak the image.
+
+A spoke's transform is a projection, so it shows at little cost whether there is any. If so, the scan is first
+reconstructed on a wider grid, and what that finds outside is taken from the data.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastsb._method.inputs import Inputs
+from fastsb._method.trajectory_sampling import TrajectorySampling
+from fastsb._operators.exact import ExactOperators
+from fastsb._operators.sample_points import Trajectory
+from fastsb._result import Result
+from fastsb._runtime.centred import crop
+from fastsb._runtime.fft import convolution_length
+from fastsb._runtime.parallel import Team
+from fastsb._types import Array, Shape
+
+_WIDENINGS = (1, 1.25, 1.5, 2)
+_NOTICEABLE = 3e-4  # of a projection's energy
+_SIGNIFICANT = 5  # standard deviations of the noise's energy
+_BLUR = 1  # bins of a projection, by its window
+_SPOKES_AN_AXIS, _MOST_FRAMES = 4, 16
+_SHORTEST, _UNEVEN, _CROOKED = 16, 0.05, 0.25  # samples; of a step; cycles per field of view
+_OVERSAMPLED = 0.9  # the longest step, in cycles per field of view
+_CENTRAL = 2.0  # how much further from the centre than the nearest a spoke may pass, in the same unit
+
+
+class _Spokes(NamedTuple):
+    """Straight, evenly sampled parts of readouts."""
+
+    samples: Array  # (coils, spokes, readout)
+    steps: Array  # (spokes, axes)
+
+
+def _readouts(kspace: Array, trajectory: Trajectory) -> tuple[Array, Array, Array]:
+    """The samples, points and mask as (shots, readout), also where they are flat, or have the readout first."""
+    points = trajectory.points
+    mask = np.ones(trajectory.shape, bool) if trajectory.mask is None else trajectory.mask
+    lines = [points[(0,) * axis][:, *(0,) * (mask.ndim - axis - 1)] for axis in range(mask.ndim)]
+    axis = int(np.argmax([len(line) for line in lines]))
+    if len(lines[-1]) >= _SHORTEST and np.linalg.norm(lines[-1][1] - lines[-1][0]) < _OVERSAMPLED:
+        axis = mask.ndim - 1
+    jumps = np.flatnonzero(abs(np.diff(lines[axis], axis=0)).max(1) > 1.5)
+    length = jumps[0] + 1 if len(jumps) and len(lines[axis]) % (jumps[0] + 1) == 0 else len(lines[axis])
+    return (
+        np.moveaxis(kspace, axis + 1, -1).reshape(len(kspace), -1, length),
+        np.moveaxis(points, axis, -2).reshape(-1, length, points.shape[-1]),
+        np.moveaxis(mask, axis, -1).reshape(-1, length),
+    )
+
+
+def _even_part(readout: Array) -> slice | None:
+    """What lies between any ramps, if that is straight and oversampled."""
+    if len(readout) < _SHORTEST:
+        return None
+    steps = np.diff(readout, axis=0)
+    usual = steps[len(steps) // 2]
+    size = float(np.linalg.norm(usual))
+    even = np.flatnonzero(np.linalg.norm(steps - usual, axis=1) <= _UNEVEN * size)
+    if not 0 < size < _OVERSAMPLED or len(even) < max(_SHORTEST, len(steps) // 2):
+        return None
+    part = readout[even[0] : even[-1] + 2]
+    is_straight = abs(part - np.linspace(part[0], part[-1], len(part))).max() < _CROOKED
+    return slice(even[0], even[-1] + 2) if is_straight else None
+
+
+def _best_aligned(steps: Array, axis: int) -> Array:
+    return np.argsort(-abs(steps[:, axis]) / np.maximum(abs(steps).sum(1), 1e-9))[:_SPOKES_AN_AXIS]
+
+
+def _spokes(kspace: Array, trajectory: Trajectory) -> _Spokes | None:
+    """Those through the centre of k-space that run most nearly along each axis."""
+    samples, points, mask = _readouts(kspace, trajectory)
+    if (part := _even_part(points[0])) is None:
+        return None
+    first, span = points[:, part.start], points[:, part.stop - 1] - points[:, part.start]
+    along = (first * span).sum(1) / np.maximum(np.square(span).sum(1), 1e-9)
+    misses = np.linalg.norm(first - along[:, None] * span, axis=1)
+    central = np.flatnonzero((misses < misses.min() + _CENTRAL) & mask[:, part].all(1))
+    chosen = central[np.unique([_best_aligned(span[central], axis) for axis in range(span.shape[1])])]
+    return _Spokes(samples[:, chosen, part], span[chosen] / (part.stop - part.start - 1))
+
+
+def _widening(spokes: _Spokes, axis: int) -> float:
+    """The least for which the field of view holds these spokes' projections, or the most that they show."""
+    chosen = _best_aligned(spokes.steps, axis)
+    samples, steps = spokes.samples[:, chosen].astype(complex), abs(spokes.steps[chosen])
+    peak, length = abs(samples).max(initial=0), samples.shape[-1]
+    if len(chosen) < 2 or not 0 < peak < np.inf or steps[0, axis] < steps[0].max():
+        return 1
+    samples, window = samples / peak, np.hanning(length)
+    projections = np.square(abs(np.fft.fft(samples * window))).sum(0)
+    # The weakest eighth of a readout holds all of the noise, and little else.
+    eighths = np.square(abs(samples[..., : length - length % 8])).sum(0).reshape(len(chosen), 8, -1)
+    noise = eighths.mean((0, 2)).min() * np.square(window).sum()
+    reach = np.linalg.norm(steps, axis=1, keepdims=True) / 2  # of the field of view, in a projection's frequencies
+    for widening in _WIDENINGS[:-1]:
+        beyond = abs(np.fft.fftfreq(length)) > widening * reach + _BLUR / length
+        bins = beyond.sum(1)
+        excess = (projections * beyond).sum(1) - noise * (bins + _SIGNIFICANT * np.sqrt(2 * bins))
+        if np.count_nonzero(excess > _NOTICEABLE * projections.sum(1)) < 2:  # one spoke may hold a spike
+            return widening
+    return _WIDENINGS[-1]
+
+
+def _wider_length(length: int, widening: float) -> int:
+    if widening == 1:
+        return length
+    wider = int(length * widening)
+    while convolution_length(wider) != wider:
+        wider += 1
+    return wider
+
+
+def widened(given: Inputs) -> Inputs | None:
+    """The same data on a grid that holds the whole object, with no maps. None if theirs does."""
+    frames = list(zip(given.kspace, given.trajectories, strict=True))
+    found = [_spokes(*frame) for frame in frames[:: -(-len(frames) // _MOST_FRAMES)]]
+    usable = [each for each in found if each is not None]
+    if not usable:
+        return None
+    usable = [each for each in usable if each.samples.shape[-1] == usable[0].samples.shape[-1]]
+    spokes = _Spokes(np.concatenate([each.samples for each in usable], 1), np.vstack([each.steps for each in usable]))
+    grid = tuple(_wider_length(length, _widening(spokes, axis)) for axis, length in enumerate(given.grid))
+    if grid == given.grid:
+        return None
+    trajectories = [each._replace(points=each.points * np.divide(grid, given.grid)) for each in given.trajectories]
+    return given._replace(maps=None, grid=grid, trajectories=trajectories, is_series=True)
+
+
+def _outer_signal(team: Team, image: Array, maps: Array, trajectory: Trajectory, inner: Shape) -> Array:
+    """The k-space of what a wide (sets, *grid) holds around its `inner` part."""
+    outer = image.copy()
+    crop(outer, inner)[...] = 0
+    sampling = TrajectorySampling([trajectory], image.shape[1:], team.size, weighted=False)
+    return ExactOperators(team, maps, sampling.layout(image.dtype), sampling.encoding).forward(team, outer)
+
+
+def without_outside(team: Team, given: Inputs, wide: Inputs, result: Result) -> Inputs:
+    """`result` is that of `wide`. Its maps serve too, if none are given, as they see no cut through the object."""
+    maps = result.maps.reshape(-1, len(given.kspace[0]), *wide.grid)
+    images = result.image.reshape(len(given.kspace), -1, *wide.grid)
+    kspace = []
+    for data, image, trajectory in zip(given.kspace, images, wide.trajectories, strict=True):
+        outer = _outer_signal(team, image, maps, trajectory, given.grid)
+        outer *= data.any(0)  # samples that are zero in every coil go on counting as unsampled
+        kspace.append(np.subtract(data, outer, out=outer))
+    return given._replace(kspace=kspace, maps=crop(result.maps, given.grid) if given.maps is None else given.maps)
