@@ -18,6 +18,7 @@ from fastsb._runtime.parallel import Team
 from fastsb._types import Array, Shape
 
 TOLERANCES = {np.dtype(np.complex64): 3e-5, np.dtype(np.complex128): 1e-12}
+_THINNING = 2
 _GOLDEN_RATIO = (5**0.5 + 1) / 2
 
 
@@ -151,21 +152,24 @@ class ToeplitzEncoding(Encoding):
         return kspace.reshape(len(maps), *own.shape)
 
     def coverage(self, team: Team) -> Coverage:
-        counted = at_samples = squares = 0.0
+        """A sample counts by its weight, and leaves that share of its noise in the misfit."""
+        counted = at_samples = 0.0
         for own, points, diagonal in zip(self._samples, self._points, self.fourier_diagonal(team), strict=True):
             cells = np.ravel_multi_index(tuple(np.rint(points.T).astype(np.intp)), self._shape, mode="wrap")
             counted += float(own.weights.sum())
-            squares += float(np.square(own.weights).sum())
             at_samples += float((np.take(diagonal, cells) * own.weights).sum())
         if_all_were = float(self.maps.power.sum()) / math.prod(self.layout.shape)
         acceleration = len(self._samples) * math.prod(self._shape) / counted
-        return Coverage(acceleration, min(at_samples / counted / (if_all_were or 1), 1.0), squares / counted)
+        return Coverage(acceleration, min(at_samples / counted / (if_all_were or 1), 1.0))
 
     def some_samples(self, frame: int, most: int) -> tuple[Array, Array]:
+        """From the outer ones, as a trajectory's crowd the centre, where the signal hides the noise."""
         own = self._samples[frame % len(self._samples)]
         planes, count = own.indices.shape
-        steps = np.arange(min(most, own.indices.size))
+        steps = np.arange(min(_THINNING * most, own.indices.size))
         chosen = np.unique((steps * _GOLDEN_RATIO % 1 * (planes * count)).astype(np.intp))
         plane, sample = np.divmod(chosen, max(count, 1))
         squares = np.square(self._points[frame % len(self._points)][sample] / self._shape).sum(1)
-        return own.indices[plane, sample], np.sqrt(squares + np.fft.fftfreq(planes)[plane] ** 2)
+        radii = np.sqrt(squares + np.fft.fftfreq(planes)[plane] ** 2)
+        outer = np.argsort(radii)[len(radii) - len(radii) // _THINNING :]
+        return own.indices[plane[outer], sample[outer]], radii[outer]
