@@ -1,11 +1,13 @@
 """Algorithm 1 of the paper, kept in image space so that only PCG transforms the coils."""
 
+import itertools
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from fastsb._kernels.pcg import Feedback, Limits
 from fastsb._method.regularisers.base import Regulariser
+from fastsb._method.weights import feedback_of
 from fastsb._operators.system import LinearSystem
 from fastsb._runtime.parallel import Team
 from fastsb._settings import Settings
@@ -22,20 +24,21 @@ class History:
 
 
 def split_bregman(
-    team: Team, system: LinearSystem, regularisers: Sequence[Regulariser], settings: Settings, feedback: Feedback,
-    has_split: bool,
-) -> Iterator[History]:  # fmt: skip
+    team: Team, system: LinearSystem, regularisers: Sequence[Regulariser], settings: Settings, has_split: bool
+) -> Iterator[History]:
     """Improve `system.x`, and yield after each outer iteration, for as long as asked. Comments give the paper's steps.
 
     `system` holds the start and N times it. Unless it `has_split`, d = b = 0 in the first solve. The right-hand side
     is never formed: its terms, less those of A x, go straight into the residual of PCG.
     """
     history = History()
-    limits, between_inner = Limits(settings.max_pcg, settings.tol, 0.0, 0.0), Feedback(momentum=feedback.momentum)
+    limits = Limits(settings.max_pcg, settings.tol, 0.0, 0.0)
     system.restart()
     if not has_split:
         system.residual[:] = system.mu * system.measured - system.product(system.x, system.normal_x)  # 4
-    while True:  # 2
+    for outer in itertools.count(1):  # 2
+        feedback = feedback_of(settings, outer)
+        between_inner = Feedback(momentum=feedback.momentum)
         for inner in range(1, settings.n_inner + 1):  # 3
             for regulariser in regularisers if has_split else ():
                 regulariser.step(team, system.x, system.residual)  # 6 to 11 for the last x, and 4

@@ -14,13 +14,14 @@ class Traits(NamedTuple):
     change: float = 0.0  # the root mean square of the difference between neighbouring frames
 
     def relative(self) -> tuple[float, ...]:
-        """Over those of a typical brain scan, and within the range that the laws were fitted in."""
+        """In the order of a law's powers: over a typical brain scan's, and within the range that was fitted."""
         return (
             min(max(self.noise / 0.02, 0.02), 50),
             min(max(self.detail / 0.2, 0.2), 3),
             min(self.acceleration / 4, 3),
             max(self.density / 0.5, 0.3),
             min(max(self.change / 0.1, 0.1), 10),
+            min(math.hypot(1, self.noise / max(self.detail, 1e-9) / 0.3), 10),
         )
 
 
@@ -33,9 +34,10 @@ class PowerLaw(NamedTuple):
     acceleration: float = 0.0
     density: float = 0.0
     change: float = 0.0
+    drowning: float = 0.0  # 1 for a clean scan; it grows as the noise nears the detail
 
     def at(self, traits: Traits) -> float:
-        return self.typical * math.prod(trait**power for trait, power in zip(traits.relative(), self[1:], strict=True))
+        return float(self.typical * math.prod(map(pow, traits.relative(), self[1:])))
 
 
 class Laws(NamedTuple):
@@ -58,25 +60,28 @@ class Constants(NamedTuple):
     fit_settled: float = 0.15  # the fit ends with a step that removes less than this share of the misfit
     fit_damping: float = 0.03  # of its preconditioner, relative to the largest eigenvalue of N
     fit_time_coupling: float = 0.3  # likewise
-    misfit_trust: float = 0.3  # the exponent with which a misfit beyond the outer samples' level counts as noise
+    misfit_trust: float = 0.21  # the exponent with which a misfit beyond the outer samples' level counts as noise
     absorption: float = 2.5  # the exponent of the density in how much noise the fit absorbs
-    momentum: float = 0.3
-    feedback_gain: float = 0.5
-    feedback_memory: float = 0.95
-    own_share: float = 0.3  # of a cosine coefficient in the energy that decides its shrinkage
-    phase_blur: float = 4.0  # pixels
+    creep: float = 0.5  # how far a step that is hardly shorter than the last counts as longer
+    momentum: float = 0.4  # from the iteration `momentum_full` on; it starts at half that
+    momentum_full: float = 12.0
+    feedback_gain: float = 0.53
+    feedback_memory: float = 0.83
+    own_share: float = 0.25  # of a cosine coefficient in the energy that decides its shrinkage
+    phase_blur: float = 3.8  # pixels
     coil_loss: float = 0.02
     wavelet_mu: float = 0.033  # the factor of the automatic mu with the wavelet prior
 
 
 _SLICE = Laws(
-    mu=PowerLaw(5.0, noise=-1.0),
-    lam=PowerLaw(0.2),
-    threshold=PowerLaw(0.15),
-    tv_threshold=PowerLaw(0.1),
-    settled_step=PowerLaw(0.004, noise=0.5),
+    mu=PowerLaw(6.11, noise=-0.59, detail=0.18, acceleration=-0.24, density=-0.69, drowning=-0.4),
+    lam=PowerLaw(0.105, noise=0.24, detail=-0.52),
+    threshold=PowerLaw(0.139, noise=0.34, detail=0.31, acceleration=-0.14, density=-0.08),
+    tv_threshold=PowerLaw(0.179, noise=0.41),
+    settled_step=PowerLaw(0.0054, noise=0.62, detail=0.77, drowning=-0.3),
 )
-_SERIES = Laws(
+_VOLUME = _SLICE._replace()
+_SERIES = _SLICE._replace(
     mu=PowerLaw(5.0, noise=-1.0),
     lam=PowerLaw(0.2),
     threshold=PowerLaw(0.15),
@@ -85,4 +90,5 @@ _SERIES = Laws(
     lam_time=PowerLaw(0.6),
     time_threshold=PowerLaw(0.15),
 )
-FITTED = Constants(slice=_SLICE, volume=_SLICE, series=_SERIES, denoiser=_SLICE)
+_DENOISER = _SLICE._replace()
+FITTED = Constants(slice=_SLICE, volume=_VOLUME, series=_SERIES, denoiser=_DENOISER)

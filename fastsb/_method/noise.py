@@ -9,15 +9,14 @@ from fastsb._method import constants
 from fastsb._operators.encoding import Coverage, Encoding
 from fastsb._types import Array, warn
 
-_OUTER_SAMPLES = 1 << 12  # of all coils together
-_FEWEST_POINTS = 256
+_POINTS = 512  # of each frame
 _MOST_FRAMES = 4
 _LEAST_SPARE = 0.05  # of the samples
 _FAR_BELOW, _FAR_ABOVE = 8, 3  # the data's level also holds signal and errors of the maps, and so runs high
 _NEAR = 2
 
 
-def _from_misfit(encoding: Encoding, coverage: Coverage, misfit: float) -> float:
+def _from_misfit(encoding: Encoding, coverage: Coverage, misfit: float, live: int) -> float:
     """The fit absorbs the noise of one sample for each unknown that it resolves.
 
     Those are bounded by the unknowns, by the samples, and by what the coils add around each sampled point, which is
@@ -25,7 +24,7 @@ def _from_misfit(encoding: Encoding, coverage: Coverage, misfit: float) -> float
     """
     maps, layout = encoding.maps, encoding.layout
     points = math.prod(layout.shape) / coverage.acceleration
-    samples = points * float(maps.counts.mean())
+    samples = points * float(np.minimum(maps.counts, live).mean())
     around_points = points * maps.sets / max(coverage.density, 1e-3) ** constants.FITTED.absorption
     absorbed = 1 / math.hypot(1 / np.count_nonzero(maps.support), 1 / samples, 1 / around_points)
     spare = max(samples - absorbed, _LEAST_SPARE * samples)
@@ -35,8 +34,7 @@ def _from_misfit(encoding: Encoding, coverage: Coverage, misfit: float) -> float
 def _from_outer_samples(encoding: Encoding, kspace: Sequence[Array]) -> tuple[float, int]:
     """The floor that the samples' power falls towards, if the signal's falls with the radius cubed; and live coils."""
     frames = range(0, len(kspace), math.ceil(len(kspace) / _MOST_FRAMES))
-    count = max(_OUTER_SAMPLES // len(kspace[0]), _FEWEST_POINTS)
-    picks = [encoding.some_samples(frame, count) for frame in frames]
+    picks = [encoding.some_samples(frame, _POINTS) for frame in frames]
     radii = np.concatenate([distances for _, distances in picks])
     samples = [
         kspace[frame].reshape(len(kspace[0]), -1).take(at, 1) for frame, (at, _) in zip(frames, picks, strict=True)
@@ -65,7 +63,7 @@ def estimate(encoding: Encoding, coverage: Coverage, misfit: float, kspace: Sequ
     outer, live = _from_outer_samples(encoding, kspace)
     if live <= encoding.maps.sets:
         return outer
-    left = _from_misfit(encoding, coverage, misfit) / scale
+    left = _from_misfit(encoding, coverage, misfit, live) / scale
     if left > outer:
         return outer * (left / outer) ** constants.FITTED.misfit_trust if outer else left
     return math.sqrt(left * outer) if live <= 3 * encoding.maps.sets else left

@@ -142,7 +142,7 @@ class Problem:
             settings = filled_in(settings, lam_time=self.settings.lam_time, time_weight=self.settings.time_weight)
         stops = self._chooses_length and settings.prior == "cosines" and self.settings.mu is None
         pixels = encoding.frames * int(np.count_nonzero(self.maps.support[0]))
-        return settings, Evidence.for_image(pixels, units.level, settled_step, stops)
+        return settings, Evidence(units.level * math.sqrt(pixels), settled_step if stops else 0.0)
 
     def _weigh(
         self, team: Team, system: LinearSystem, settings: Settings, units: Units, denoiser: Denoiser | None
@@ -161,9 +161,9 @@ class Problem:
         units: Units, data: Measurement, request: Request,
     ) -> tuple[History, bool]:  # fmt: skip
         """The history, and whether the callback ended the run."""
-        cap = MOST_ITERATIONS if evidence.settled else settings.n_outer
+        cap = MOST_ITERATIONS if evidence.settled_step else settings.n_outer
         has_split = settings.start != "sos" or request.initial is not None
-        for history in split_bregman(team, system, regularisers, settings, weights.feedback_of(settings), has_split):
+        for history in split_bregman(team, system, regularisers, settings, has_split):
             done, residual = len(history.explained), _residual(data, history.explained[-1])
             if request.callback and wants_to_stop(request.callback, done, residual, lambda: units.image(system.x)):
                 return history, True

@@ -41,6 +41,8 @@ def fit_least_squares(team: Team, system: LinearSystem, energy: float) -> Fit:
     """
     fitted, encoding = constants.FITTED, system.encoding
     power = encoding.maps.norm**2
+    if not power:
+        return Fit(energy, 0.0, 0.0, 0.0, ())
     stages = [(0.0, _MOST_STEPS)]
     if encoding.frames > 1:
         stages = [(_POOLING, _POOLED_STEPS), (fitted.fit_time_coupling, _MOST_STEPS)]

@@ -3,30 +3,41 @@
 import math
 from typing import NamedTuple
 
+from fastsb._method import constants
 from fastsb._method.bregman import History
 from fastsb._settings import Settings
 from fastsb._types import warn
 
 _FEWEST_ITERATIONS = 5  # the Bregman variables take a few to build up, during which the steps are short
-_FAR_FROM_SETTLED = 0.01  # of the brightness, in one step
+_SLOWEST_DECAY = 0.97  # of the steps, that is reckoned with
+_RESTLESS = 3  # times the step that counts as settled
+_RESTLESS_IN_ANY_RUN = 0.03  # of the brightness
 _GROWTH = 1.5  # of the data residual, over its least
 _RESOLVED_RESIDUAL = 0.01  # growth below this is of no concern
 
 
 class Evidence(NamedTuple):
-    """The steps' lengths that tell whether a run has settled, as |step|² in the kernels' units."""
+    """What the steps' lengths say about a run."""
 
-    settled: float  # 0 for a run of fixed length
-    restless: float
+    unit: float  # the length of a step that moves every pixel by the image's bright level
+    settled_step: float  # in that unit; 0 for a run of fixed length
 
-    @classmethod
-    def for_image(cls, pixels: int, level: float, settled_step: float, stops: bool) -> "Evidence":
-        """`settled_step` is a root mean square, over the image's bright `level`."""
-        restless_step = max(_FAR_FROM_SETTLED, 2 * settled_step)
-        return cls(pixels * (settled_step * level) ** 2 * stops, pixels * (restless_step * level) ** 2)
+    def last_step(self, history: History) -> float:
+        return math.sqrt(history.moved[-1]) / self.unit
+
+    def distance_left(self, history: History) -> float:
+        """The last step, counted as longer where the steps hardly shrink, since many more would follow."""
+        earlier, last = history.moved[-3], history.moved[-1]
+        decay = min((last / earlier) ** 0.25, _SLOWEST_DECAY) if earlier else 0.0
+        return self.last_step(history) * (0.2 / (1 - decay)) ** constants.FITTED.creep
 
     def has_settled(self, history: History) -> bool:
-        return len(history.moved) >= _FEWEST_ITERATIONS and history.moved[-1] < self.settled
+        return len(history.moved) >= _FEWEST_ITERATIONS and self.distance_left(history) < self.settled_step
+
+    def is_restless(self, history: History) -> bool:
+        if self.settled_step:
+            return self.distance_left(history) > max(_RESTLESS * self.settled_step, _RESTLESS_IN_ANY_RUN / 10)
+        return self.last_step(history) > _RESTLESS_IN_ANY_RUN
 
 
 def doubt_settling(history: History, evidence: Evidence, residuals: list[float], chose_length: bool) -> None:
@@ -34,17 +45,19 @@ def doubt_settling(history: History, evidence: Evidence, residuals: list[float],
     late = residuals[_FEWEST_ITERATIONS - 1 :]
     if not late:
         return
-    worst = max(late[-3:])
-    if worst > _RESOLVED_RESIDUAL and worst > _GROWTH * min(late[: max(len(late) - 2, 1)]):
+    worst, least = max(late[-3:]), min(late[: max(len(late) - 2, 1)])
+    # From a fit that explains too much, the residual rightly rises, in ever shorter steps.
+    slows_down = max(history.moved[-3:]) <= min(history.moved[:-3])
+    if worst > _RESOLVED_RESIDUAL and worst > _GROWTH * least and not slows_down:
         warn(
-            f"the run did not converge: its data residual grew or swung, from {min(late):.3f} to {worst:.3f}. Check "
+            f"the run did not converge: its data residual grew or swung, from {least:.3f} to {worst:.3f}. Check "
             "that the maps fit the data; then try less smoothing (--smoothing 0.5) or more PCG steps (--max-pcg 3)"
         )
-    elif chose_length and history.moved[-1] > evidence.restless:
-        excess = math.sqrt(history.moved[-1] / evidence.restless)
+    elif chose_length and evidence.is_restless(history):
         warn(
-            f"the image had not settled after {len(residuals)} iterations: its last step was {excess:.1f} times what "
-            "counts as settled. Allow more, as with Settings(n_outer=200) or --n-outer 200, and check the maps"
+            f"the image had not settled after {len(residuals)} iterations: it still moved by "
+            f"{evidence.last_step(history):.2%} of its brightness in each. Allow more, as with Settings(n_outer=200) or "
+            "--n-outer 200, and check the maps"
         )
 
 

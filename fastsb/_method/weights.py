@@ -21,7 +21,7 @@ _TIME_COUPLING, _TIME_THRESHOLD = 1.3, 0.15  # with the wavelet prior: over gamm
 def traits_of(fit: Fit, noise: float, coverage: Coverage) -> Traits:
     """`noise` is for a brightness of 1. The fit's gradient holds some, which is no detail."""
     detail = math.sqrt(max(fit.detail**2 - _NOISE_IN_GRADIENT * noise**2, fit.detail**2 / 9))
-    return Traits(noise, detail, coverage.acceleration, coverage.density, fit.change)
+    return Traits(*map(float, (noise, detail, coverage.acceleration, coverage.density, fit.change)))
 
 
 def laws_for(frames: int, axes: int, has_denoiser: bool) -> Laws:
@@ -36,12 +36,16 @@ def coil_loss(acceleration: float) -> float:
     return constants.FITTED.coil_loss * min(_USUAL_ACCELERATION / acceleration, 1) ** 2
 
 
-def feedback_of(settings: Settings) -> Feedback:
-    """The cosine prior's feedback fades, so that its runs settle and do not go on to fit the noise."""
+def feedback_of(settings: Settings, iteration: int) -> Feedback:
+    """The cosine prior's feedback fades, so that its runs settle and do not go on to fit the noise.
+
+    Momentum would make a quick run overshoot, so it sets in only where a run goes on. `iteration` counts from 1.
+    """
     if settings.prior == "wavelet":
         return Feedback(gain=float(settings.feedback))
     fitted = constants.FITTED
-    momentum = fitted.momentum if settings.max_pcg == 1 else 0.0
+    onset = min(max(2 * iteration / fitted.momentum_full - 1, 0.0), 1.0)
+    momentum = fitted.momentum * onset if settings.max_pcg == 1 else 0.0
     return Feedback(fitted.feedback_gain * settings.feedback, fitted.feedback_memory, momentum)
 
 
