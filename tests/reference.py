@@ -338,8 +338,9 @@ def default_run(kspace, maps, masks, settings, constants, plane=(-2, -1), initia
             patches = prior(P.forward(x))
         residual = mu * E.adjoint(y - E.forward(x)) + lam * in_space.step(x) + lam_time * between_frames.step(x)
         residual += gamma * P.adjoint(patches.step(P.forward(x)))
-        last_step = pcg(A, inverse, residual, np.zeros_like(x), 0, 1)[0] + constants.momentum * last_step
-        x = x + last_step
+        momentum = constants.momentum * np.clip(2 * (iteration + 1) / constants.momentum_full - 1, 0, 1)
+        step = pcg(A, inverse, residual, np.zeros_like(x), 0, 1)[0] + momentum * last_step
+        x, last_step = x + step, step * (momentum > 0)  # steps are remembered once momentum has set in
         y = y_first + constants.feedback_memory * (y - y_first) + constants.feedback_gain * (y_first - E.forward(x))
         images.append(x * ramp * inside)
     return images

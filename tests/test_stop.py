@@ -1,0 +1,88 @@
+"""A run stops once it has settled, and says so if it has not."""
+
+import re
+import warnings
+
+import numpy as np
+import pytest
+
+import fastsb
+from fastsb import FastsbWarning, Settings
+from fastsb._method import problem
+from fastsb._method.bregman import History
+from fastsb._method.stop import Evidence, doubt_settling
+from fastsb._settings import MOST_ITERATIONS
+from tests.helpers import magnitude_error, scan
+
+
+@pytest.mark.parametrize(("sigma", "acceleration"), [(0.005, 4), (0.02, 3), (0.1, 2)])
+def test_running_on_after_the_stop_gains_little(sigma, acceleration):
+    kspace, maps, truth = scan((96, 96), 8, sigma, acceleration)
+    stopped, longer = (fastsb.reconstruct(kspace, maps, settings=s) for s in (Settings(), Settings(n_outer=150)))
+    assert stopped.settings.n_outer == len(stopped.data_residuals) < MOST_ITERATIONS
+    assert len(longer.data_residuals) == 150
+    assert magnitude_error(stopped.image, truth) == pytest.approx(magnitude_error(longer.image, truth), rel=0.2)
+
+
+def test_a_count_that_equals_the_default_is_still_kept_to():
+    count = int(Settings().n_outer)
+    assert len(fastsb.reconstruct(*scan()[:2], settings=Settings(n_outer=count)).data_residuals) == count
+
+
+def test_a_run_that_is_still_moving_at_the_cap_says_so(monkeypatch):
+    kspace, maps, truth = scan(acceleration=4)
+    monkeypatch.setattr(problem, "MOST_ITERATIONS", 6)
+    far = 30 * truth[::-1]
+    with pytest.warns(FastsbWarning) as caught:
+        fastsb.reconstruct(kspace, maps, initial=far)
+    assert re.search("had not settled after 6 iterations.*n_outer", str(caught[0].message))
+    with warnings.catch_warnings(action="error"):  # a user who ends the run knows
+        fastsb.reconstruct(kspace, maps, initial=far, callback=lambda progress: progress.iteration == 5)
+
+
+def test_a_run_that_diverges_says_so():
+    growth = iter(1.2 ** np.arange(MOST_ITERATIONS))
+    with pytest.warns(FastsbWarning) as caught:
+        fastsb.reconstruct(*scan()[:2], denoiser=lambda image, sigma: image + 0.1 * next(growth))
+    assert "did not converge" in str(caught[0].message)
+
+
+FALLING = [0.5, 0.2, 0.1, 0.06, 0.05, 0.045, 0.044, 0.043]
+SETTLED = 0.004
+
+
+def steps(last, decay, count=12):
+    """Of these lengths, over the image's brightness."""
+    return History(moved=list((last * decay ** np.arange(1 - count, 1.0)) ** 2))
+
+
+def test_short_steps_are_not_enough_if_they_hardly_shrink():
+    evidence = Evidence(unit=1.0, settled_step=SETTLED)
+    assert evidence.has_settled(steps(0.9 * SETTLED, 0.6))
+    assert not evidence.has_settled(steps(0.9 * SETTLED, 0.99))
+    assert not evidence.has_settled(steps(3 * SETTLED, 0.6))
+    assert not evidence.has_settled(steps(0.1 * SETTLED, 0.6, count=3))
+
+
+@pytest.mark.parametrize(
+    ("residuals", "last_step", "decay", "chose_length", "message"),
+    [
+        (FALLING, SETTLED, 0.8, True, None),
+        ([0.002 * n for n in range(1, 12)], SETTLED, 0.8, True, None),  # from a fit that explains too much
+        ([*FALLING, 0.05, 0.055], SETTLED, 1.02, True, None),
+        ([0.001] * 8 + [0.005], SETTLED, 1.02, True, None),  # below what single precision resolves
+        ([*FALLING, 0.06, 0.09], SETTLED, 1.2, False, "grew or swung"),
+        ([*FALLING, 0.09, 0.04, 0.09, 0.04], SETTLED, 1.01, True, "grew or swung"),
+        (FALLING, 0.05, 0.9, True, "still moved by 5.00%"),
+        (FALLING, 0.05, 0.9, False, None),
+        (FALLING[:3], 0.05, 0.9, True, None),
+    ],
+)
+def test_which_histories_are_doubted(residuals, last_step, decay, chose_length, message):
+    arguments = steps(last_step, decay, len(residuals)), Evidence(1.0, SETTLED), residuals, chose_length
+    if message is None:
+        with warnings.catch_warnings(action="error"):
+            doubt_settling(*arguments)
+    else:
+        with pytest.warns(FastsbWarning, match=message):
+            doubt_settling(*arguments)
