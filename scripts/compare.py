@@ -20,7 +20,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import threadpoolctl
 from programs import PROGRAMS, Cost, Job, Method, Program, is_installed
-from scans import Array, Reference, combine, middle_frame
+from scans import Array, combine, middle_frame
 
 import fastsb
 
@@ -45,13 +45,13 @@ def _best_of_repeats(measure: Callable[[], Value], most: int) -> Value:
     return min(values + [measure() for _ in range(min(int(_REPEAT_SECONDS / max(seconds, 1e-3)), most - 1))])
 
 
-def _best_point(method: Method, iterations: int, weight: float, reference: Reference, repeats: int) -> Point:
+def _best_point(method: Method, iterations: int, weight: float, reference: Array, repeats: int) -> Point:
     """Double or halve the weight for as long as that lowers the error."""
 
     @functools.cache
     def trial(weight: float) -> Point:
         image, seconds = method.run(weight, iterations)
-        return Point(iterations, weight, reference.error(image), seconds)
+        return Point(iterations, weight, fastsb.nrmse(image, reference), seconds)
 
     for factor in (2, 0.5) if method.has_weight else ():
         while (
@@ -61,7 +61,7 @@ def _best_point(method: Method, iterations: int, weight: float, reference: Refer
     return trial(weight)._replace(seconds=_best_of_repeats(lambda: method.run(weight, iterations)[1], repeats))
 
 
-def _curve(method: Method, shares: tuple[float, ...], reference: Reference, repeats: int) -> list[Point]:
+def _curve(method: Method, shares: tuple[float, ...], reference: Array, repeats: int) -> list[Point]:
     points: list[Point] = []
     for share in shares:
         weight = points[-1].weight if points else _FIRST_WEIGHT
@@ -120,7 +120,7 @@ def compare(arguments: argparse.Namespace) -> None:
     maps = fastsb.espirit(kspace)
     scale = float(np.percentile(abs(combine(kspace, maps)), 99))  # the others' weights depend on it
     kspace /= scale
-    reference = Reference(truth / scale)
+    reference = truth / scale
     title = f"{' x '.join(map(str, grid))}, {len(kspace)} coils, {arguments.pattern}, R={arguments.acceleration:g}"
     title += f", {arguments.threads} threads"
     print(f"{arguments.file or 'simulated head'}: {title}")

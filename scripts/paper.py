@@ -13,7 +13,9 @@ import numpy as np
 import paper_experiments as experiments
 import paper_figures as figures
 from paper_experiments import PATTERNS, Prepared
-from scans import Array, Reference, middle_frame
+from scans import Array, middle_frame
+
+import fastsb
 
 _SIDES = (128, 256, 512, 1024)
 _PAPER_SETUP_SHARES = {128: "1.7%", 256: "0.85%", 512: "0.52%", 1024: "0.48%"}
@@ -34,7 +36,7 @@ def _image_rows(folder: Path, spine: Prepared, head: Prepared) -> list[Row]:
         }
         figures.images(folder / f"images_{name}.png", full, images)
         for r in accelerations:
-            errors = [Reference(full).error(images[f"{pattern}, R={r}"]) for pattern in PATTERNS]
+            errors = [fastsb.nrmse(images[f"{pattern}, R={r}"], full) for pattern in PATTERNS]
             rows.append((f"NRMSE, {name}, R={r}", "not given", [f"{error:.3f}" for error in errors]))
     return rows
 

@@ -102,7 +102,8 @@ class Fastsb:
                 lambda: fastsb.reconstruct(job.kspace, job.maps, settings=settings, threads=job.threads).image
             )
 
-        return [Method("fastsb, nothing tuned", run, fastsb.Settings().n_outer, has_weight=False)]
+        usual = len(fastsb.reconstruct(self._job.kspace, self._job.maps).data_residuals)  # where it stops by itself
+        return [Method("fastsb, nothing tuned", run, usual, has_weight=False)]
 
     def maps_seconds(self) -> float:
         return _timed(lambda: fastsb.espirit(self._job.kspace, threads=self._job.threads))[1]

@@ -1,5 +1,6 @@
 """The scripts run to their end, and what they report makes sense."""
 
+import importlib
 import re
 import shutil
 import subprocess
@@ -9,13 +10,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from fastsb._method import constants
 from tests.helpers import scan
 
 pytestmark = pytest.mark.usefixtures("in_folder")
+SCRIPTS = Path(__file__).parent.parent / "scripts"
 
 
 def run(script, arguments):
-    command = [sys.executable, Path(__file__).parent.parent / "scripts" / script, *arguments.split()]
+    command = [sys.executable, SCRIPTS / script, *arguments.split()]
     return subprocess.run(command, capture_output=True, text=True, timeout=600)
 
 
@@ -33,15 +36,56 @@ def test_the_paper_on_a_users_file():
 def test_the_comparison(grid):
     done = run("compare.py", f"--grid {grid} --coils 4 --acceleration 2 --batch 2 --skip sigpy --repeats 1")
     assert done.returncode == 0, done.stderr
-    errors = re.findall(r"^\| (?:fastsb, .*\| 20|BART, .*\| 30) \| \S+ \| ([\d.]+)", done.stdout, re.MULTILINE)
-    assert len(errors) == 1 + bool(shutil.which("bart"))
-    assert max(map(float, errors)) < 0.2
+    errors = re.findall(r"^\| (fastsb|BART), .*\| \d+ \| \S+ \| ([\d.]+)", done.stdout, re.MULTILINE)
+    longest = dict(errors)
+    assert len(longest) == 1 + bool(shutil.which("bart"))
+    assert max(map(float, longest.values())) < 0.2
     assert Path("compare.png").stat().st_size > 10_000
 
 
-@pytest.mark.parametrize("script", ["paper.py", "compare.py"])
+@pytest.mark.parametrize("script", ["paper.py", "compare.py", "fit_constants.py"])
 def test_an_undersampled_file_is_refused(script):
     np.save("scan.npy", scan(acceleration=4)[0])
     done = run(script, "scan.npy")
     assert done.returncode == 1
     assert done.stderr.startswith("error: scan.npy must be fully sampled")
+
+
+@pytest.fixture
+def fit_constants(monkeypatch, capsys):
+    """Runs the script in this process, whose kernels are loaded, and returns its table's ratios and its source."""
+    monkeypatch.syspath_prepend(SCRIPTS)
+
+    def fit(arguments):
+        monkeypatch.setattr(sys, "argv", ["fit_constants.py", *arguments.split()])
+        importlib.import_module("fit_constants").main()
+        table, source = capsys.readouterr().out.split("\n\n")
+        return dict(re.findall(r"^\| (fitted|held out): .*? \| \d+ \| ([\d.]+)", table, re.MULTILINE)), source
+
+    return fit
+
+
+@pytest.mark.parametrize("kind", ["slice", "volume", "series", "denoiser"])
+def test_fitting_mends_a_spoiled_constant(kind, fit_constants, monkeypatch):
+    laws = getattr(constants.FITTED, kind)
+    laws = laws._replace(mu=laws.mu._replace(typical=laws.mu.typical / 30))
+    spoiled = constants.FITTED._replace(**{kind: laws})
+    monkeypatch.setattr(constants, "FITTED", spoiled)
+    ratios, source = fit_constants(f"--kind {kind} --fit mu.typical --side 56 --samplings 1 --trials 3")
+    assert float(ratios["held out"]) < 0.95
+    pasted = {}
+    exec(source, vars(constants).copy(), pasted)
+    assert pasted[f"_{kind.upper()}"].mu.typical > 2 * laws.mu.typical
+    assert pasted[f"_{kind.upper()}"]._replace(mu=laws.mu) == laws
+    assert constants.FITTED is spoiled
+
+
+def test_fitting_scalars_to_a_users_files(fit_constants):
+    for seed in (0, 1):
+        np.save(f"{seed}.npy", scan((64, 64), 6, acceleration=1, seed=seed)[0])
+    ratios, source = fit_constants("0.npy 1.npy --fit momentum phase_blur --trials 3")
+    assert ratios.keys() == {"fitted", "held out"}
+    assert re.fullmatch(r"momentum: float = 0\.\d+\nphase_blur: float = [\d.]+\n", source)
+    for arguments, message in [("0.npy", "leaves none"), ("--fit nu", "got nu"), ("0.npy --kind volume", "no volume")]:
+        with pytest.raises(SystemExit, match=message):
+            fit_constants(arguments)
