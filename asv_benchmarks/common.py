@@ -87,3 +87,17 @@ def peak_bytes(code: str) -> int:
     """The peak resident size of a fresh Linux process. Its `ru_maxrss` would start from that of this one."""
     status = python("-c", f"{code}\nprint(open('/proc/self/status').read())")
     return 1024 * int(status.partition("VmHWM:")[2].split()[0])
+
+
+def warm_peak_bytes(code: str) -> float:
+    """Of a second run, since the first may have to compile. asv takes NaN for a benchmark that does not apply."""
+    if sys.platform != "linux":
+        return np.nan
+    python("-c", code)
+    return peak_bytes(code)
+
+
+def needs(owner: object, name: str) -> None:
+    """In `setup`, it skips the benchmark on a commit that lacks the name."""
+    if not hasattr(owner, name):
+        raise NotImplementedError(name)

@@ -1,29 +1,47 @@
-"""Each kernel alone, on one thread."""
+"""Each kernel alone, on one thread. Commits with other internals skip these."""
+
+import contextlib
 
 import fastsb
-from fastsb._kernels.encoding import apply_circulant
-from fastsb._method.total_variation import TotalVariation
-from fastsb._method.wavelet import Wavelet
-from fastsb._operators.encoding import Encoding
-from fastsb._operators.layout import Layout, survey
-from fastsb._operators.maps import CoilMaps
-from fastsb._operators.system import LinearSystem, Preconditioner
-from fastsb._runtime.team import unstaffed_team
 
 from .common import PATTERNS, simulate
 
-_WEIGHTS = (1.0, 0.15, 0.25)
+_HAS_INTERNALS = False
+with contextlib.suppress(ImportError):  # asv imports every module, whichever commit it measures
+    from fastsb._kernels.cosines import Shrinkage
+    from fastsb._kernels.pcg import Feedback, Limits
+    from fastsb._kernels.stencils import Weights
+    from fastsb._method.regularisers.cosines import Cosines
+    from fastsb._method.regularisers.total_variation import TotalVariation
+    from fastsb._method.regularisers.wavelet import Wavelet
+    from fastsb._operators.cartesian import CartesianEncoding
+    from fastsb._operators.layout import Layout, survey
+    from fastsb._operators.maps import CoilMaps
+    from fastsb._operators.system import LinearSystem
+    from fastsb._runtime.team import unstaffed_team
+
+    _HAS_INTERNALS = True
+
 _GRIDS = [(256, 256), (512, 512), (64, 64, 64)]
+_COIL_LOSS = 0.02
 
 
 class _Operators:
     def build(self, grid: tuple[int, ...], pattern: str) -> None:
+        if not _HAS_INTERNALS:
+            raise NotImplementedError
         self.scan, self.team = simulate(grid, pattern=pattern), unstaffed_team(1)
-        self.layout = Layout.for_mask(self.scan.mask, self.scan.kspace.dtype)
-        self.maps = CoilMaps(self.team, self.layout, self.scan.maps[None], normalize=True)
-        self.encoding = Encoding(self.layout, self.maps, self.scan.mask)
+        self.layout = Layout.for_masks(self.scan.mask[None], self.scan.kspace.dtype)
+        self.maps = CoilMaps(self.team, self.layout, self.scan.maps[None], True, _COIL_LOSS)
+        self.encoding = CartesianEncoding(self.maps, self.scan.mask[None], 1)
         self.image = self.layout.pack(self.team, self.scan.truth[None])
         self.residual = self.layout.zeros(1)
+
+    def warm_up(self) -> None:
+        """`asv run --quick` has no warm-up of its own."""
+        for name in dir(self):
+            if name.startswith("time_"):
+                getattr(self, name)()
 
 
 class System(_Operators):
@@ -32,40 +50,43 @@ class System(_Operators):
 
     def setup(self, grid: tuple[int, ...], pattern: str) -> None:
         self.build(grid, pattern)
-        self.normal, _ = self.encoding.normal(1)
-        self.preconditioner = Preconditioner(self.encoding, "circulant", self.encoding.fourier_diagonal(self.team))
-        self.inverse = self.preconditioner.sweep(1), self.layout.zeros(1, 0), self.preconditioner.inverse(_WEIGHTS)
-        self.system = LinearSystem(self.team, self.encoding, self.preconditioner)
-        self.system.weigh(_WEIGHTS)
-        self.target = self.layout.zeros(1)
-        for name in dir(self):  # `asv run --quick` has no warm-up of its own
-            if name.startswith("time_"):
-                getattr(self, name)()
+        self.system = LinearSystem(self.team, self.encoding, self.image)
+        self.time_preconditioner_setup()
+        self.warm_up()
 
     def time_normal_operator(self, *_: object) -> None:
-        sweep, maps, spectra = self.normal
-        apply_circulant(self.team, sweep, maps, self.image, spectra, self.residual[None])
+        self.system.normal(self.image)
 
-    def time_system_matrix(self, *_: object) -> None:
-        self.system.apply(self.image)
+    def time_stencils(self, *_: object) -> None:
+        self.system.product(self.image, self.residual)
 
     def time_adjoint(self, *_: object) -> None:
-        self.encoding.adjoint(self.team, self.scan.kspace, 1.0, squares=False)
+        self.encoding.measure(self.team, [self.scan.kspace], 1.0)
+
+    def time_encoding_and_its_fourier_diagonal(self, *_: object) -> None:
+        CartesianEncoding(self.maps, self.scan.mask[None], 1).fourier_diagonal(self.team)
 
     def time_preconditioner_setup(self, *_: object) -> None:
-        Preconditioner(self.encoding, "circulant", self.encoding.fourier_diagonal(self.team)).inverse(_WEIGHTS)
+        self.system.weigh(Weights(mu=1.0, lam=0.15, gamma=0.25))
 
-    def time_preconditioner_application(self, *_: object) -> None:
-        sweep, no_maps, spectra = self.inverse
-        assert sweep is not None
-        apply_circulant(self.team, sweep, no_maps, self.image, spectra, self.residual[None])
-
-    def time_pcg_step(self, *_: object) -> None:
+    def time_pcg_step_with_feedback(self, *_: object) -> None:
         self.system.residual[:] = self.image
-        self.system.solve(0.0, 1)
+        self.system.solve(Limits(1, 0.0, 0.0, 0.0), Feedback(0.5, 0.95, 0.3))
 
-    def time_data_step(self, *_: object) -> None:
-        self.system.restart_residual(self.image, self.target, feedback=True)
+
+class CosineStep(_Operators):
+    params = (_GRIDS,)
+    param_names = ("grid",)
+
+    def setup(self, grid: tuple[int, ...]) -> None:
+        self.build(grid, "lines")
+        self.warm_up()
+
+    def time_setup_with_the_smooth_phase(self, *_: object) -> None:
+        self.term = Cosines(self.team, self.layout, self.image, self.maps.inside, Shrinkage(0.1, 0.3, 0.25, 8))
+
+    def time_step(self, *_: object) -> None:
+        self.term.step(self.team, self.image, self.residual)
 
 
 class TotalVariationStep(_Operators):
@@ -104,10 +125,13 @@ class Input(_Operators):
 
     def setup(self, grid: tuple[int, ...]) -> None:
         self.build(grid, "lines")
-        self.time_survey()
+        self.warm_up()
 
     def time_survey(self, *_: object) -> None:
         survey(self.team, self.scan.kspace, None)
 
     def time_pack_maps(self, *_: object) -> None:
         CoilMaps(self.team, self.layout, self.scan.maps[None], normalize=True)
+
+    def time_pack_maps_as_virtual_coils(self, *_: object) -> None:
+        CoilMaps(self.team, self.layout, self.scan.maps[None], True, _COIL_LOSS)

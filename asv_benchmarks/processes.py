@@ -1,14 +1,13 @@
 """Whole processes: start-up and peak memory."""
 
 import os
-import sys
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
 
-from .common import best_seconds, peak_bytes, python, simulate, unit
+from .common import best_seconds, python, simulate, unit, warm_peak_bytes
 
 
 class _InFolder:
@@ -42,33 +41,24 @@ class Start(_InFolder):
         return time.perf_counter() - began
 
 
-class _Memory(_InFolder):
-    def peak_of_second_run(self, code: str) -> int:
-        """The first may have to compile."""
-        if sys.platform != "linux":
-            return -1
-        python("-c", code)
-        return peak_bytes(code)
-
-
-class ReconstructionMemory(_Memory):
+class ReconstructionMemory(_InFolder):
     params = ([(256, 256), (1024, 1024), (128, 256, 256)],)
     param_names = ("grid",)
 
     @unit("bytes")
-    def track_peak_with_8_coils_and_own_maps(self, grid: tuple[int, ...]) -> int:
+    def track_peak_with_8_coils_and_own_maps(self, grid: tuple[int, ...]) -> float:
         path = self.make_folder() / "scan.npy"
         np.save(path, simulate(grid, 8, "random", 6).kspace)
-        return self.peak_of_second_run(f"import fastsb, numpy; k = numpy.load({str(path)!r}); fastsb.reconstruct(k)")
+        return warm_peak_bytes(f"import fastsb, numpy; k = numpy.load({str(path)!r}); fastsb.reconstruct(k)")
 
 
-class FolderMemory(_Memory):
+class FolderMemory(_InFolder):
     params = ([30, 300],)
     param_names = ("slices",)
 
     @unit("bytes")
-    def track_peak(self, slices: int) -> int:
+    def track_peak(self, slices: int) -> float:
         folder, kspace = self.make_folder(), simulate((192, 192), 8).kspace
         np.save(folder / "scan.npy", np.broadcast_to(kspace, (slices, *kspace.shape)))
         arguments = ["recon", str(folder / "scan.npy"), "--axes", "slice,coil,y,x", "-f", "-o", str(folder / "out")]
-        return self.peak_of_second_run(f"from fastsb._cli.main import main; assert main({arguments}) == 0")
+        return warm_peak_bytes(f"from fastsb._cli.main import main; assert main({arguments}) == 0")

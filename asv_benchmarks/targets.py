@@ -1,0 +1,104 @@
+"""The workloads that the project's speed and error are judged on.
+
+They use only the first release's public interface, so that `asv continuous` can compare any two commits.
+"""
+
+import functools
+
+import numpy as np
+
+import fastsb
+
+from .common import Scan, needs, relative_time, simulate, unit, warm_peak_bytes
+
+_SLICES = [((128, 128), 16), ((256, 256), 4), ((256, 256), 8)]
+_MASKS = {"lines": [("lines", 4), ("regular", 3)], "points": [("random", 4), ("random", 8)]}
+
+
+def _slices(masks: str) -> list[Scan]:
+    return [simulate(grid, coils, *sampling) for grid, coils in _SLICES for sampling in _MASKS[masks]]
+
+
+class GivenMaps:
+    params = (list(_MASKS),)
+    param_names = ("masks",)
+
+    def setup(self, masks: str) -> None:
+        self.scans = _slices(masks)
+        self.time_six_slices()
+
+    def time_six_slices(self, *_: object) -> None:
+        for scan in self.scans:
+            fastsb.reconstruct(scan.kspace, scan.maps)
+
+    def _mean_error(self, settings: fastsb.Settings) -> float:
+        errors = [scan.error(fastsb.reconstruct(*scan[:2], settings=settings).image) for scan in self.scans]
+        return float(np.exp(np.log(errors).mean()))
+
+    @unit("NRMSE")
+    def track_error(self, _: str) -> float:
+        return self._mean_error(fastsb.Settings())
+
+
+class BestSettings(GivenMaps):
+    def setup(self, masks: str) -> None:
+        needs(fastsb.Settings, "best")
+        super().setup(masks)
+
+    def time_six_slices(self, *_: object) -> None:
+        for scan in self.scans:
+            fastsb.reconstruct(scan.kspace, scan.maps, settings=fastsb.Settings.best())
+
+    @unit("NRMSE")
+    def track_error(self, _: str) -> float:
+        return self._mean_error(fastsb.Settings.best())
+
+    @unit("ratio")
+    def track_time_over_default(self, _: str) -> float:
+        return relative_time(self.time_six_slices, super().time_six_slices, rounds=5)
+
+
+class FastMriSlice:
+    """640 x 368 with 16 coils, lines and own maps."""
+
+    def setup(self) -> None:
+        self.scan = simulate((640, 368), 16)
+        self.image = fastsb.reconstruct(self.scan.kspace).image
+
+    def time_maps_and_image(self) -> None:
+        fastsb.reconstruct(self.scan.kspace)
+
+    @unit("NRMSE")
+    def track_error(self) -> float:
+        return self.scan.error(self.image)
+
+
+class LargeVolume:
+    """192 x 192 x 128 with 32 coils, a Poisson disc and own maps."""
+
+    number, repeat, rounds, warmup_time, timeout = 1, 3, 1, 0, 1800
+
+    def setup_cache(self) -> None:
+        np.save("volume.npy", simulate((192, 192, 128), 32, "poisson", 8).kspace)
+
+    def setup(self) -> None:
+        fastsb.reconstruct(simulate((32, 32, 32), 32, "poisson", 2).kspace)  # loads the kernels
+        self.kspace = np.load("volume.npy", mmap_mode="r")
+        self.kspace.max()  # reads it from the disk
+
+    def time_maps_and_image(self) -> None:
+        fastsb.reconstruct(self.kspace)
+
+    @unit("bytes")
+    def track_peak_memory(self) -> float:
+        return warm_peak_bytes("import fastsb, numpy; fastsb.reconstruct(numpy.load('volume.npy'))")
+
+
+class BatchGain:
+    """Slices of 128 x 128. Lower is better, as asv takes it to be: 0.5 is a perfect gain."""
+
+    @unit("ratio")
+    def track_two_workers_over_one(self) -> float:
+        slices = [simulate((128, 128), 8).kspace] * 64
+        two, one = (functools.partial(fastsb.reconstruct_batch, slices, workers=n) for n in (2, 1))
+        return relative_time(two, one, rounds=7)
