@@ -7,6 +7,8 @@ import inspect
 import re
 from pathlib import Path
 
+import pytest
+
 import fastsb
 from fastsb._cli.parser import build_parser
 
@@ -27,6 +29,7 @@ LAYERS = [
     "_runtime",
     "_types _version",
 ]
+UPWARD_IMPORTS = {("scan.py", "fastsb._pipeline.sharing")}  # when a frame is pickled
 
 
 def call(name, function):
@@ -61,13 +64,55 @@ def command_interface(parser):
             yield " ".join(filter(None, [parser.prog, *action.option_strings, value]))
 
 
+def parameters(text):
+    """Those that may be passed by position, and the others; each as its name and its default, or None."""
+    listed = ast.parse(f"def f({text}: pass").body[0].args
+    defaults = [None] * (len(listed.args) - len(listed.defaults)) + listed.defaults
+    return [
+        [(name.arg, default and ast.unparse(default)) for name, default in zip(*pair, strict=True)]
+        for pair in ((listed.args, defaults), (listed.kwonlyargs, listed.kw_defaults))
+    ]
+
+
+def takes_the_same_calls(now, released):
+    (positional, keywords), (old_positional, old_keywords) = parameters(now), parameters(released)
+    old, new = dict(old_positional + old_keywords), dict(positional + keywords)
+    return (
+        list(dict(positional))[: len(old_positional)] == list(dict(old_positional))
+        and all(name in new and default in (None, new[name]) for name, default in old.items())
+        and all(default is not None for name, default in new.items() if name not in old)
+    )
+
+
 def extends(now, released):
-    """A call may gain keyword arguments, a choice more values, and a flag more spellings."""
-    if now.endswith(")") and released.endswith(")") and not now.startswith("class "):
-        added = now[len(released) - 1 : -1].split(", ")[1:]
-        return now.startswith(released[:-1]) and all(word == "*" or "=" in word for word in added)
+    """A call may gain optional arguments and defaults, a choice more values, and a flag more spellings."""
+    if not released.startswith("fastsb"):
+        # The values of Settings.paper(1) read like the defaults of a call.
+        (name, listed), (old_name, old_listed) = (line.rpartition("(")[::2] for line in (now, released))
+        is_call = bool(old_name) and not released.startswith("class ")
+        return is_call and name == old_name and takes_the_same_calls(listed, old_listed)
     words = now.replace("|", " ").split()
     return now.split()[:2] == released.split()[:2] and set(released.replace("|", " ").split()) <= set(words)
+
+
+@pytest.mark.parametrize(
+    ("now", "is_compatible"),
+    [
+        ("f(a, b=None, c=1, *, d=2)", True),
+        ("f(a, b, c=1, e=0, *, g=3, d=2)", True),
+        ("f(a, c=1, *, d=2)", False),
+        ("f(a, b, c=1)", False),
+        ("f(a, e, c=1, *, d=2)", False),
+        ("f(b, a, c=1, *, d=2)", False),
+        ("f(a, b, *, c=1, d=2)", False),
+        ("f(a, b, c=5, *, d=2)", False),
+        ("f(a, b, c, *, d=2)", False),
+        ("f(a, b, c=1, *, d=2, e)", False),
+        ("g(a, b, c=1, *, d=2)", False),
+    ],
+)
+def test_what_counts_as_a_break(now, is_compatible):
+    assert extends(now, "f(a, b, c=1, *, d=2)") == is_compatible
 
 
 def test_what_was_released_is_still_there():
@@ -102,5 +147,5 @@ def test_every_module_has_a_layer_and_imports_point_downwards():
         own = depth[path.relative_to(package).parts[0].removesuffix(".py")]
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             for module in imported_modules(node):
-                if module.startswith("fastsb."):
+                if module.startswith("fastsb.") and (path.name, module) not in UPWARD_IMPORTS:
                     assert depth[module.split(".")[1]] >= own, f"{path} imports {module}"
