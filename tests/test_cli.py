@@ -361,3 +361,26 @@ def test_only_a_terminal_gets_the_progress_line():
     with open(ours, "rb", buffering=0) as screen:
         shown = screen.read(4096)
     assert re.search(rb"\[-+\] 0% reading.* maps", shown)
+
+
+@pytest.mark.parametrize(
+    ("stored", "advice"),
+    [(reference.ifft(FULL, (1, 2)), "--coil-images"), (np.fft.ifftshift(FULL, (1, 2)), "--uncentred")],
+)
+def test_a_diagnosis_is_given_once(stored, advice, capsys):
+    np.save("scan.npy", stored)
+    recon("scan.npy --axes coil,y,x")
+    (warning,) = capsys.readouterr().err.splitlines()
+    assert advice in warning
+
+
+def test_a_plain_run_imports_only_what_it_needs_and_other_runs_still_can():
+    fastsb.reconstruct(KSPACE, threads=1)  # compiling would import SciPy
+    code = """
+        import sys
+        from fastsb._cli.main import main
+        assert main() == 0
+        print("loaded:", *sys.modules.keys() & set("scipy h5py PIL pywt dask nibabel pydicom finufft".split()))
+    """
+    assert run_python(code, "recon", "scan.npy", "--threads=1", "-o", "image.npy").endswith("loaded:\n")
+    assert run_python(code, "recon", "scan.npy", "--threads=1", "-o", "image.mat").endswith("loaded: scipy\n")

@@ -153,3 +153,14 @@ def test_the_other_demos(kind, name, moments, capsys, monkeypatch):
     assert ours < plain / 2
     with Image.open(name) as picture:
         assert getattr(picture, "n_frames", 1) == moments
+
+
+def test_series_run_on_dask():
+    distributed = pytest.importorskip("distributed")
+    np.save("scan.npy", SLICES)
+    flags = "scan.npy --axes time,slice,coil,y,x --series"
+    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    expected = recon(flags)
+    with distributed.LocalCluster(**options) as cluster:
+        assert main(["recon", *flags.split(), "-o", "out", "--scheduler", cluster.scheduler_address]) == 0
+    assert error(np.load("out/scan.npy"), expected) < 1e-4

@@ -9,7 +9,8 @@ from PIL import Image
 
 import fastsb
 from fastsb import FastsbWarning
-from fastsb._io.companions import load_maps, load_mask, load_reference
+from fastsb._io.companions import fit_calibration, load_maps, load_mask
+from fastsb._io.references import load_reference
 from tests import raw_files
 from tests.helpers import error, noise, write_cfl
 from tests.raw_files import COILS, IMAGES, KSPACE, LINES, PROTOCOL, SAMPLES, readouts
@@ -148,3 +149,14 @@ def test_references_that_do_not_fit_or_are_undersampled(plain):
     np.save("half.npy", KSPACE * fastsb.sampling_mask((LINES, SAMPLES), 2))
     with pytest.warns(FastsbWarning, match="no true reference"):
         load_reference("half.npy", plain)
+
+
+@pytest.mark.parametrize("writer", [raw_files.write_ismrmrd, raw_files.write_ve])
+@pytest.mark.parametrize("readout_first", [True, False], ids=["as BART has it", "as 0.1 took it"])
+@pytest.mark.parametrize("extent", ["oversampled", "whole readouts", "square"])
+def test_calibration_in_barts_format_fits_a_raw_scan(writer, readout_first, extent):
+    scan = fastsb.load(writer(Path("scan.raw"), readouts(range(0, LINES, 2)), PROTOCOL))
+    expected = KSPACE[:, 6:26, 14:34] if extent == "square" else KSPACE[:, 6:26]
+    stored = raw_files.RAW[:, 6:26] if extent == "oversampled" else expected
+    write_cfl("centre", (stored.T if readout_first else stored.transpose(1, 2, 0))[:, :, None])
+    assert error(fit_calibration(fastsb.load("centre.cfl"), scan)(0), expected) < 1e-4

@@ -14,7 +14,7 @@ import fastsb
 from fastsb import FastsbWarning
 from fastsb._cli.main import main
 from fastsb._pipeline import frame as one_path
-from tests.helpers import error, magnitude_error
+from tests.helpers import error, magnitude_error, run_python
 from tests.raw_files import Protocol, Readout, write_ismrmrd
 
 pytestmark = pytest.mark.usefixtures("in_folder")
@@ -188,3 +188,20 @@ def test_memory_does_not_grow_with_the_slices_that_share_maps():
 
     peak(2)
     assert peak(46) - peak(6) < 40 * TRUTH.nbytes  # keeping the maps would cost six times that
+
+
+def test_a_frame_that_is_pickled_before_anything_is_reconstructed_keeps_its_shared_maps():
+    np.save("scan.npy", ECHOES)
+    run_python(f"""
+        import pathlib, pickle, fastsb
+        pathlib.Path("frame").write_bytes(pickle.dumps(fastsb.load("scan.npy", axes="{AXES}")[4]))
+    """)
+    frame = pickle.loads(Path("frame").read_bytes())
+    expected = fastsb.reconstruct(fastsb.load("scan.npy", axes=AXES)[4]).image
+    assert error(fastsb.reconstruct(frame).image, expected) < 1e-4
+
+
+def test_a_job_that_is_too_large_ends_in_the_estimate():
+    kspace = np.broadcast_to(np.complex64(1), (64, 4096, 4096, 4096))
+    with pytest.raises(MemoryError, match=r"needs about [\d.]+ GB"):
+        fastsb.reconstruct(kspace)

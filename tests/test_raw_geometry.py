@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 import fastsb
 from fastsb import FastsbWarning
-from fastsb._io import companions
+from fastsb._io import companions, references
 from tests import raw_files, reference
 from tests.helpers import SINGLE, error, needs, write_cfl
 from tests.raw_files import COILS, KSPACE, LINES, PROTOCOL, RAW, SAMPLES, Protocol, Readout, oversampled, readouts
@@ -116,7 +116,7 @@ def test_a_real_twix_scan_lies_on_the_scanners_own_image(real_scan):
     mirrored = [np.roll(np.flip(values, axes), 1, axes) for axes in (0, 1, (0, 1))]
     likeness = [np.corrcoef(other.ravel(), ours.get_fdata().ravel())[0, 1] for other in (values, *moved, *mirrored)]
     assert np.argmax(likeness) == 0, likeness
-    assert error(companions.load_reference(str(real_scan("phantom4_sag.nii")), scan)(0), values.T) < 1e-6
+    assert error(references.load_reference(str(real_scan("phantom4_sag.nii")), scan)(0), values.T) < 1e-6
 
 
 def test_a_header_that_gives_the_base_matrix_for_oversampled_readouts(load):

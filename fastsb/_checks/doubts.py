@@ -1,6 +1,9 @@
 """Warnings for arguments that are valid, but almost certainly not what was meant."""
 
+import contextlib
+import contextvars
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -14,10 +17,22 @@ _ABOVE_NOISE = 4
 _FOLD, _BLUR = 0.6, 1 / 12  # a copy this strong, and further off than this share of the field of view, is a fold
 _FEWEST_TO_FOLD = 16  # samples; fewer may be even by chance
 
+_is_diagnosed = contextvars.ContextVar("is_diagnosed", default=False)
+
+
+@contextlib.contextmanager
+def diagnosed(already: bool) -> Iterator[None]:
+    """One diagnosis is enough: if the user has `already` had one for these data, this thread gives no other."""
+    token = _is_diagnosed.set(already)
+    try:
+        yield
+    finally:
+        _is_diagnosed.reset(token)
+
 
 def doubt_axes(kspace: Array, mask: Array, name: str = "kspace") -> None:
     """Warn of the likeliest reason, if any, why this does not look like centred Cartesian k-space."""
-    if diagnosis := diagnose(kspace, mask):
+    if not _is_diagnosed.get() and (diagnosis := diagnose(kspace, mask)):
         warn(f"{name} {diagnosis.text}")
 
 
@@ -68,7 +83,7 @@ def doubt_folding(mask: Array, coils: int) -> None:
 
 def doubt_fit(data_residual: float, kspace: Array, mask: Array) -> None:
     """The automatic weight fits all but the noise, and the median sample bounds that."""
-    if data_residual < _MOST_RESIDUAL:
+    if data_residual < _MOST_RESIDUAL or _is_diagnosed.get():
         return
     unexplained = noise = 0.0
     for coil in kspace:

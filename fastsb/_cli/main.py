@@ -14,14 +14,19 @@ from fastsb._runtime.messages import one_line
 
 
 def _import_quickly(module: str) -> None:
-    """Savings that only a process of our own may make. Together they are a third of a short run."""
+    """Savings that only a process of our own may make. Together they are half of a short run."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its pool would spin while the imports run
     gc.disable()
-    sys.modules["dask"] = None  # type: ignore[assignment]  # pyFFTW would import it, for an interface that we never use
+    # pyFFTW and Numba import these if they can, for features that we never use. Later imports of them still work.
+    unused = ["dask", "scipy"] if os.path.exists(".numba_config.yaml") else ["dask", "scipy", "yaml"]
+    hidden = [name for name in unused if name not in sys.modules]
+    for name in hidden:
+        sys.modules[name] = None  # type: ignore[assignment]
     try:
         importlib.import_module(module)
     finally:
-        del sys.modules["dask"]
+        for name in hidden:
+            del sys.modules[name]
         gc.freeze()
         gc.enable()
     atexit.register(gc.freeze)  # which spares the last collections
@@ -37,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 stream.reconfigure(errors="backslashreplace")  # file names need not fit the terminal's encoding
     try:
         module = f"fastsb._cli.{parsed.command}"
-        if is_program and "dask" not in sys.modules:
+        if is_program and "numba" not in sys.modules:
             _import_quickly(module)
         return int(importlib.import_module(module).run(parsed))
     except (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError) as error:

@@ -1,4 +1,4 @@
-"""Maps, masks, noise and reference images from files, matched to the k-space that they go with."""
+"""Maps, calibration data, masks and noise from files, matched to the k-space that they go with."""
 
 import math
 from collections.abc import Callable
@@ -6,21 +6,21 @@ from pathlib import Path
 
 import numpy as np
 
-from fastsb._calibration.preparation import mix_coils, noise_covariance
+from fastsb._calibration.preparation import crop_readout, mix_coils, noise_covariance
 from fastsb._checks import arguments
 from fastsb._io import cfl, formats, matching
 from fastsb._io.arrays import stored
 from fastsb._io.arrays.named import Named
 from fastsb._io.errors import reading
-from fastsb._io.formats import split_variable as split_variable
+from fastsb._io.formats import split_variable
 from fastsb._io.readers import bart
-from fastsb._io.references import load_reference as load_reference
 from fastsb._io.scan import Scan
 from fastsb._runtime.centred import crop, to_images
 from fastsb._types import Array, Shape
 
 _THUMBNAIL = 16
 _WHITE = 255
+_CLEARLY_BETTER = 0.7  # the misfit of the less likely order of axes, over that of the likelier one
 
 
 def _open(source: str, wanted: str, among: tuple[formats.Format, ...] = formats.SCANS) -> tuple[stored.Stored, bool]:
@@ -55,14 +55,63 @@ def load_maps(source: str, scan: Scan) -> tuple[Callable[[int], Array], int]:
         order = orders[0]
         if len(orders) > 1:  # a square grid, whose shape does not tell
             likely, other = orders[::-1] if bart.may_be_from_0_1(split_variable(source)[0]) else orders
-            misfits = _misfits(scan, [maps(len(scan) // 2, candidate)[0] for candidate in (likely, other)])
-            order = other if misfits[1] < 0.7 * misfits[0] else likely
+            order = _fitting_order(scan, likely, other, lambda candidate: maps(len(scan) // 2, candidate)[0])
 
     def read(frame: int) -> Array:
         with reading(Path(source)):
             return maps(frame, order)
 
     return read, named.length("set")
+
+
+def fit_calibration(calibration: Scan, scan: Scan) -> Callable[[int], Array]:
+    """A reader of each frame's calibration data, with the scan's axes, field of view and whitening."""
+    counts = (1, scan.frame_axes.get("slice", 1), len(scan))  # slices count fastest
+    if calibration.coils != scan.coils or len(calibration) not in counts:
+        raise ValueError(
+            f"calibration must have the scan's {scan.coils} coils, and one frame in all, for each slice, "
+            f"or for each of its {len(scan)} frames"
+        )
+    readout = scan._readout if scan._oversampling_removed and not calibration._oversampling_removed else None
+
+    def is_oversampled(order: Shape) -> bool:
+        return readout is not None and calibration.grid[order[readout]] == 2 * scan.grid[readout]
+
+    def unwhitened(frame: int, order: Shape) -> Array:
+        kspace = calibration[frame % len(calibration)].kspace.transpose(0, *(1 + axis for axis in order))
+        if readout is not None and is_oversampled(order):
+            kspace = crop_readout(kspace, 1 + readout, scan.grid[readout])
+        return kspace if calibration.whitening is None else mix_coils(np.linalg.pinv(calibration.whitening), kspace)
+
+    def fits(order: Shape) -> bool:
+        longer = [axis for axis, own in enumerate(order) if calibration.grid[own] > scan.grid[axis]]
+        return not longer or (longer == [readout] and is_oversampled(order))
+
+    order = as_stored = tuple(range(len(calibration.grid)))
+    if (in_bart := matching.order_by_bart_axes(calibration, scan)) != as_stored:
+        # Release 0.1 took it as stored, so a file that was arranged for that must still fit.
+        if fits(in_bart) == fits(as_stored):
+            order = _fitting_order(scan, in_bart, as_stored, lambda each: _thumbnail(unwhitened(len(scan) // 2, each)))
+        elif fits(in_bart):
+            order = in_bart
+
+    def read(frame: int) -> Array:
+        kspace = np.ascontiguousarray(unwhitened(frame, order))
+        return kspace if scan.whitening is None else mix_coils(scan.whitening, kspace)
+
+    return read
+
+
+def _fitting_order(scan: Scan, likely: Shape, other: Shape, maps: Callable[[Shape], Array]) -> Shape:
+    """The `likely` order of the grid's axes, unless the `maps` in the `other` clearly fit the scan better."""
+    likely_misfit, other_misfit = _misfits(scan, [maps(likely), maps(other)])
+    return other if other_misfit < _CLEARLY_BETTER * likely_misfit else likely
+
+
+def _thumbnail(kspace: Array) -> Array:
+    """Coil images at low resolution."""
+    centre = crop(kspace, tuple(min(length, _THUMBNAIL) for length in kspace.shape[1:])).astype(complex)
+    return to_images(centre, range(1, centre.ndim))
 
 
 def _resampled(maps: Array, grid: Shape) -> Array:
@@ -79,9 +128,7 @@ def _misfits(scan: Scan, candidates: list[Array]) -> list[float]:
     frame = scan[len(scan) // 2]
     if not scan._is_cartesian or frame.kspace.shape[1:] != scan.grid:
         return [1.0] * len(candidates)
-    kspace = frame.kspace if frame.calibration is None else frame.calibration
-    centre = crop(kspace, tuple(min(length, _THUMBNAIL) for length in kspace.shape[1:])).astype(complex)
-    images = to_images(centre, range(1, centre.ndim))
+    images = _thumbnail(frame.kspace if frame.calibration is None else frame.calibration)
     misfits = []
     for maps in candidates:
         maps = _resampled(maps, images.shape[1:]).astype(complex)

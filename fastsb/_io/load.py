@@ -80,7 +80,7 @@ def load(
     if coil_images or uncentred:
         scan = conversions.from_coil_images(scan) if coil_images else conversions.centred(scan)
     elif scan._is_cartesian and scan.format not in formats.RAW:
-        _check_appearance(scan)
+        scan = _with_appearance_checked(scan)
     if shift is not None:
         scan = conversions.shifted(scan, shift)
     return scan if voxel_size is None else conversions.with_voxel_size(scan, voxel_size)
@@ -154,15 +154,17 @@ def _own_trajectory(arrays: dict[str, stored.Stored], kspace: stored.Stored) -> 
     return None
 
 
-def _check_appearance(scan: Scan) -> None:
+def _with_appearance_checked(scan: Scan) -> Scan:
     """Only what `load`'s own options would mend; the reconstruction looks for the rest."""
     kspace = scan[len(scan) // 2].kspace
     if not np.isfinite(kspace).all():
-        return
+        return scan
     if doubt := appearance.doubt_domain(kspace):
         warn(f"{scan.path} {doubt}")
-    elif trajectories.is_radial(kspace):
+        return dataclasses.replace(scan, _is_diagnosed=True)
+    if trajectories.is_radial(kspace):
         raise FileError(
             f"{scan.path}: every readout crosses the centre of k-space, so it is a radial or spiral scan; "
             f"{SUPPLY_TRAJECTORY}. If it is Cartesian, name its axes with --axes"
         )
+    return scan

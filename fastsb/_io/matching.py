@@ -53,14 +53,26 @@ def customary_names(array: Stored, scan: Scan, grid: Shape, coils: int) -> Names
     return None
 
 
+def _places_in_bart(scan: Scan) -> Shape:
+    """For each axis of the grid, its place among the axes of the same grid in BART's format."""
+    dimensions = scan._bart_axes or range(len(scan.grid))
+    return tuple(sorted(dimensions).index(dimension) for dimension in dimensions)
+
+
+def order_by_bart_axes(other: Scan, scan: Scan) -> Shape:
+    """The order in which the `other` scan's grid axes are this one's. Unchanged unless both formats tell."""
+    if other._bart_axes is None or scan._bart_axes is None or len(other.grid) != len(scan.grid):
+        return tuple(range(len(other.grid)))
+    return tuple(map(_places_in_bart(other).index, _places_in_bart(scan)))
+
+
 def bart_orders(array: Stored, scan: Scan, grid: Shape) -> list[Shape]:
     """The orders, of the grid axes of an array in BART's format, in which it has this grid.
 
     The scan's own order in BART comes first. Then comes the file's, in which release 0.1 wrote every scan.
     """
     lengths, rank = Named(array, cfl.DIMENSIONS).grid, len(grid)
-    own = tuple(np.argsort(np.argsort(scan._bart_axes or range(rank))).tolist())
-    orders = dict.fromkeys((own, tuple(range(rank))) if len(lengths) == rank else ())
+    orders = dict.fromkeys((_places_in_bart(scan), tuple(range(rank))) if len(lengths) == rank else ())
     return [order for order in orders if tuple(lengths[axis] for axis in order) == grid]
 
 

@@ -18,8 +18,8 @@ from fastsb._io.scan import Scan
 from fastsb._io.stack import TIME_AXES, Stack
 from fastsb._io.writers import BY_SUFFIX, Format, folders
 from fastsb._io.writers import sidecar as sidecars
-from fastsb._io.writers.spool import Spool
 from fastsb._runtime.atomic import flush, whole_file
+from fastsb._runtime.spool import Spool
 from fastsb._settings import Settings
 from fastsb._types import Array, PathLike
 
@@ -128,7 +128,7 @@ def _write_with_phase(format: Format, stack: Stack, image: list[Path], phase: li
             angles.append(stack.angle(frame))
             yield frame
 
-    with Spool(image[-1].parent) as angles:
+    with Spool(image[-1].parent, np.float32) as angles:
         format.write(dataclasses.replace(stack, frames=frames()), *image)
         format.write_phase(dataclasses.replace(stack, frames=angles, inner={}, dtype=np.dtype(np.float32)), *phase)
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any, SupportsIndex
 
 import numpy as np
 
@@ -38,8 +39,13 @@ class Frame:
     _grid: Shape | None = field(default=None, repr=False)  # of the image, where there is a trajectory
     _origin: "tuple[Scan, int] | None" = field(default=None, repr=False)  # its scan, and its number in it
 
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_origin": None}  # a scan reads from its file, and does not pickle
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
+        """A scan reads from its file and does not pickle, so its frame takes along what it shares with its slice."""
+        if self._origin is None:
+            return super().__reduce_ex__(protocol)
+        from fastsb._pipeline import sharing  # the one import that points upwards: pickle calls from outside
+
+        return sharing._pickled(self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +84,7 @@ class Scan:
     _echo_times: tuple[float, ...] | None = field(default=None, repr=False)  # seconds, for each contrast
     _oversampling_removed: bool = field(default=False, repr=False)  # along the readout, on reading
     _is_cartesian: bool = field(default=True, repr=False)  # otherwise its frames have trajectories
+    _is_diagnosed: bool = field(default=False, repr=False)  # `load` has warned that it does not look like k-space
     # The suffixes of the outputs that release 0.1 got wrong for this file; "*" stands for all of them.
     _wrong_in_0_1: frozenset[str] = field(default=frozenset(), repr=False)
     _grid_in_0_1: Shape | None = field(default=None, repr=False)  # on which that release saved maps

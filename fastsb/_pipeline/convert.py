@@ -1,7 +1,6 @@
 """One input file to its outputs, streamed a few frames at a time."""
 
 import collections
-import contextlib
 import dataclasses
 import errno
 import functools
@@ -21,11 +20,11 @@ from fastsb._pipeline.overview import Overview
 from fastsb._pipeline.prepared import PreparedScan
 from fastsb._pipeline.receipts import Receipt
 from fastsb._pipeline.report import FileReport, as_kept
-from fastsb._pipeline.spool import Spool
 from fastsb._pipeline.tasks import Image, Outcome, frames_label, run_task
 from fastsb._pipeline.upgrade import was_wrong_in_0_1
 from fastsb._runtime.atomic import remove_partials
 from fastsb._runtime.executors import in_order
+from fastsb._runtime.spool import Spool
 from fastsb._types import Array, announce, collect_warnings, watch_stages
 
 _SPARE_TASKS = 2  # beyond one for each core, so that none waits while a frame is written
@@ -109,13 +108,13 @@ def _convert(job: Job, workers: Workers, receipt: Receipt | None, warnings: list
     sets = {"set": source.sets} if source.sets > 1 else {}
     plain = Stack((), scan.frame_axes, sets, scan.image_grid, np.dtype(np.complex64), scan, findings.settings)
     maps_stack = dataclasses.replace(plain, inner=sets | {"coil": scan.coils}, grid=scan.grid)
-    image_spool = Spool(job.output.parent, plain.frame_shape)
-    maps_spool = Spool((job.maps_output or job.output).parent, maps_stack.frame_shape)
+    image_spool = Spool(job.output.parent, np.complex64)
+    maps_spool = Spool((job.maps_output or job.output).parent, np.complex64)
     reports: list[FileReport] = []
 
     def finish(data: Path) -> None:
         if job.maps_output is not None:
-            maps = map(maps_spool.get, range(len(source.numbers)))
+            maps = (each.reshape(maps_stack.frame_shape) for each in maps_spool)
             write_stack(job.maps_output, dataclasses.replace(maps_stack, frames=maps))
         if job.picture is not None and findings.overview is not None:
             findings.overview.write(job.picture)
@@ -125,7 +124,7 @@ def _convert(job: Job, workers: Workers, receipt: Receipt | None, warnings: list
 
     if receipt is not None:
         receipt.write(None, None)
-    with contextlib.closing(image_spool), contextlib.closing(maps_spool):
+    with image_spool, maps_spool:
         images = image_spool.in_order(_solved(job, workers, source, findings, maps_spool))
         stack = dataclasses.replace(
             plain, frames=images, phase=options.phase, sidecar=options.sidecar, notes=findings.writer_notes

@@ -36,7 +36,8 @@ def frame_maps(
 
 def _lacks_calibration(frame: Frame, shared: SliceCalibration | None, mask: ArrayLike | None) -> bool:
     kspace = frame.kspace
-    if not isinstance(kspace, np.ndarray) or kspace.ndim < 3 or len(kspace) == 1 or not np.isfinite(kspace).all():
+    has_coils = isinstance(kspace, np.ndarray) and kspace.ndim >= 3 and len(kspace) > 1
+    if not has_coils or kspace.dtype.kind not in "iufc" or not np.isfinite(kspace).all():
         return False
     if shared is not None and shared.pooled is not None:
         return not has_calibration_region(shared.pooled.data)
@@ -69,6 +70,8 @@ def solve_frame(
             frame.kspace, maps, mask, settings=settings, threads=threads, callback=callback, stated_noise=frame.noise,
             initial=initial, denoiser=denoiser, trajectory=frame.trajectory, grid=frame._grid,
         )  # fmt: skip
+    except MemoryError:  # our estimate is a ValueError too, and looking for another cause would take memory
+        raise
     except ValueError as error:
         if estimates_maps and _lacks_calibration(frame, shared, mask):
             raise NoMapsError(*error.args) from None

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fastsb._io import cfl
-from fastsb._io.companions import split_variable
+from fastsb._io.formats import split_variable
 from fastsb._io.save import check_format, output_files
 from fastsb._pipeline.options import AUXILIARY_FILES, Options
 from fastsb._pipeline.overview import check_overview

@@ -11,6 +11,7 @@ from fastsb._calibration.preparation import compression_matrix, crop_readout, mi
 from fastsb._checks import arguments
 from fastsb._io import companions, formats
 from fastsb._io.load import load
+from fastsb._io.references import load_reference
 from fastsb._io.scan import Frame, Scan
 from fastsb._method import footprint
 from fastsb._pipeline.axes import first_along, frames_along, place_of, series_axis, sharing_axes, within_slice
@@ -149,26 +150,18 @@ class PreparedScan:
         self.sets = options.sets
         if options.maps is not None:
             self._maps, self.sets = companions.load_maps(options.maps, scan)
-        self.reference = None if options.reference is None else companions.load_reference(options.reference, scan)
+        self.reference = None if options.reference is None else load_reference(options.reference, scan)
         self._calibration = None
         if options.calibration is not None:
-            file, variable = companions.split_variable(options.calibration)
+            file, variable = formats.split_variable(options.calibration)
             alike = dataclasses.replace(options, variable=variable, axes=None, voxel_size=None)
-            self._calibration = open_scan(file, alike)
-            if self._calibration.coils != scan.coils or len(self._calibration) not in self._calibration_counts():
-                raise ValueError(
-                    f"calibration must have the scan's {scan.coils} coils, and one frame in all, for each slice, "
-                    f"or for each of its {len(scan)} frames"
-                )
+            self._calibration = companions.fit_calibration(open_scan(file, alike), self.source)
         self._whitening: Array | None = None
         if options.noise_scan is not None:
             if scan.whitening is not None:
                 raise ValueError("it is whitened with its own noise scan; leave out --noise-scan")
             covariance = companions.load_covariance(options.noise_scan, scan.coils)
             self._whitening, _ = whitening_matrix(covariance, scan.coils)
-
-    def _calibration_counts(self) -> tuple[int, ...]:
-        return 1, self.source.frame_axes.get("slice", 1), len(self.source)  # slices count fastest
 
     def _memory_needed(self) -> int:
         options, single = self.options, np.dtype(np.complex64)
@@ -194,11 +187,7 @@ class PreparedScan:
         frame = masked(self.source[number], None if self._mask is None else self._mask(number))
         kspace, calibration = frame.kspace, frame.calibration
         if self._calibration is not None:
-            calibration = self._calibration[number % len(self._calibration)].kspace
-            if self._calibration.whitening is not None:
-                calibration = mix_coils(np.linalg.pinv(self._calibration.whitening), calibration)
-            if self.source.whitening is not None:
-                calibration = mix_coils(self.source.whitening, calibration)
+            calibration = self._calibration(number)
         if self.options.remove_oversampling and self._readout is not None:
             axis = 1 + self._readout
             kspace = crop_readout(arguments.finite("kspace", kspace), axis, self.scan.grid[self._readout])
@@ -241,9 +230,8 @@ class PreparedScan:
         if compresses and shared is not None:
             compression, shared = shared.compressed(options.coils, options.energy)
         elif compresses:
-            compression = compression_matrix(
-                arguments.finite("kspace", frames[0].kspace), options.coils, options.energy
-            )
+            kspace = arguments.finite("kspace", frames[0].kspace)
+            compression = compression_matrix(kspace, options.coils, options.energy)
         frames = [_mixed(compression, frame) for frame in frames]
         full = frames if options.undersample is None else [_mixed(compression, frame) for frame in full]
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from fastsb._checks import arguments
-from fastsb._io.companions import split_variable
+from fastsb._io.formats import split_variable
 from fastsb._pipeline.convert import run_job
 from fastsb._pipeline.job import Job, Workers, auxiliary_files, files_of
 from fastsb._pipeline.options import AUXILIARY_FILES, Options

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastsb._calibration.preparation import mix_coils, sampled_points
+from fastsb._checks.doubts import diagnosed
 from fastsb._io.scan import Frame
 from fastsb._pipeline.axes import series_axis
 from fastsb._pipeline.comparison import Scores, full_image, magnitude, scores
@@ -107,14 +108,20 @@ def run_task(job: Job, workers: Workers, source: PreparedScan, numbers: list[int
 
     lack = None
     try:
-        with workers.budget.reserve(source.task_bytes), collect_warnings() as messages, watch_stages(workers.stage):
+        with (
+            workers.budget.reserve(source.task_bytes),
+            collect_warnings() as messages,
+            watch_stages(workers.stage),
+            diagnosed(source.scan._is_diagnosed),
+        ):
             announce("reading")
             prepared = source.prepare(numbers, threads)
             try:
                 result = _solve(source, prepared, threads, watch)
             except NoMapsError as error:
                 messages.clear()
-                result, lack = blank_result(prepared.frames[0], job.options.settings, source.sets), error
+                result = blank_result(prepared.frames[0], job.options.settings, source.sets)
+                lack = NoMapsError(*error.args)  # without the traceback, which holds on to the frame's arrays
             images = _images(job, source, numbers, prepared, result, threads)
     except ValueError as error:
         raise ValueError(f"{frames_label(numbers) if task_count > 1 else ''}{error}") from error
@@ -122,4 +129,4 @@ def run_task(job: Job, workers: Workers, source: PreparedScan, numbers: list[int
     if job.maps_output is not None:
         maps = result.maps.reshape(source.sets, -1, *source.scan.grid)
         maps = maps if prepared.mixing is None else mix_coils(np.linalg.pinv(prepared.mixing), maps, 1)
-    return Outcome(numbers, images, result.settings, maps, messages, lack and NoMapsError(*lack.args))
+    return Outcome(numbers, images, result.settings, maps, messages, lack)

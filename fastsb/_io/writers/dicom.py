@@ -15,8 +15,8 @@ import numpy as np
 
 from fastsb._io.stack import Stack, grid_spacing
 from fastsb._io.writers.patient_space import UNKNOWN_ORIENTATION, frame_affines, voxel_size
-from fastsb._io.writers.spool import Spool
 from fastsb._runtime.grey import brightest_white
+from fastsb._runtime.spool import Spool
 from fastsb._types import Array
 from fastsb._version import __version__
 
@@ -188,7 +188,7 @@ def write(stack: Stack, path: Path) -> None:
         raise ValueError(f"a DICOM image is at most {_LONGEST_SIDE} pixels a side, and the grid is {stack.grid}")
     if frame_affines(stack) is None:
         stack.notes.append(UNKNOWN_ORIENTATION)
-    with Spool(path.parent) as magnitudes:  # the scale is known only after the last frame
+    with Spool(path.parent, np.float32) as magnitudes:  # the scale is known only after the last frame
         largest = white = 0.0
         for frame in stack.frames:
             magnitude = stack.magnitude(frame)

@@ -4,10 +4,12 @@ import itertools
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 from fastsb._io.pictures import resized, stack_tiles, tile_size
 from fastsb._io.stack import Stack
-from fastsb._io.writers.spool import Spool
 from fastsb._runtime.grey import brightest_white, tiled, to_grey
+from fastsb._runtime.spool import Spool
 from fastsb._types import Array
 
 _MOST_PIXELS = 1 << 21  # of one moment; beyond it, tiles are reduced
@@ -40,7 +42,7 @@ def _planes_of_a_frame(stack: Stack) -> int:
 def write(stack: Stack, path: Path) -> None:
     from PIL import GifImagePlugin, Image
 
-    with Spool(path.parent) as sheets, path.open("wb") as file:
+    with Spool(path.parent, np.float32) as sheets, path.open("wb") as file:
         white = 0.0
         for tiles in _moments(stack):
             sheet = tiled(tiles, len(tiles) if len(tiles) <= _MOST_IN_A_ROW else None)
