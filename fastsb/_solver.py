@@ -14,6 +14,7 @@ from fastsb._method.problem import Problem, Request
 from fastsb._method.regularisers.base import Denoiser
 from fastsb._method.sampling import CartesianSampling, Sampling
 from fastsb._method.solve import coil_weights, maps_copier, within_field_of_view
+from fastsb._method.trajectory_problem import problem_type
 from fastsb._method.trajectory_sampling import TrajectorySampling
 from fastsb._method.whole_points import placement
 from fastsb._operators.exact import ExactOperators
@@ -139,7 +140,7 @@ class Solver:
         sampling = self._sampling(form, for_solves=True)
         sets = arguments.as_complex("maps", maps, form.dtype).reshape(-1, *form.shape)
         with team(self._parts(form)) as workers:
-            return Problem(workers, sets, sampling, self._settings, form.dtype, set_axis, weights)
+            return problem_type(sampling)(workers, sets, sampling, self._settings, form.dtype, set_axis, weights)
 
     def _checked_kspace(self, kspace: ArrayLike) -> tuple[Array, _Form]:
         if self._points is None:

@@ -217,3 +217,13 @@ def test_mistakes_are_named():
     kspace[0, 0, 0] = np.nan
     with pytest.raises(ValueError, match="NaN"):
         fastsb.reconstruct(kspace, maps, trajectory=points)
+
+
+def test_maps_from_a_spiral_that_lacks_every_second_arm():
+    image, maps = fastsb.simulate_object(GRID), fastsb.simulate_maps(GRID, 8)
+    radii = 24 * np.sqrt(np.linspace(0, 1, 400, endpoint=False))
+    points = radii * np.exp(2j * np.pi * (radii + np.arange(0, 12, 2)[:, None]) / 12)
+    kspace = fastsb.simulate_kspace(image, maps, noise=0.01, trajectory=points)
+    assert magnitude_error(fastsb.reconstruct(kspace, trajectory=points, grid=GRID), image) < 0.1
+    with pytest.raises(ValueError, match="too sparse"):
+        fastsb.reconstruct(kspace[:, :1], trajectory=points[:1], grid=GRID)

@@ -16,6 +16,7 @@ from fastsb._method import footprint, inputs, outside
 from fastsb._method.problem import Problem, Request
 from fastsb._method.regularisers.base import Denoiser
 from fastsb._method.sampling import CartesianSampling, Sampling
+from fastsb._method.trajectory_problem import problem_type
 from fastsb._method.trajectory_sampling import TrajectorySampling, surveyed
 from fastsb._method.whole_points import placement
 from fastsb._operators.coarse_maps import CoarseMaps
@@ -118,7 +119,8 @@ def _run(
         maps = _maps(workers, given, kspace, sampling, peak, sets)
         maps_seconds = time.perf_counter() - maps_began if given.maps is None else 0.0
         leading = (frames,) * given.is_series + set_axis
-        problem = Problem(workers, maps, sampling, settings, dtype, leading, coil_weights(settings, sampling, kspace))
+        weights = coil_weights(settings, sampling, kspace)
+        problem = problem_type(sampling)(workers, maps, sampling, settings, dtype, leading, weights)
         del maps
         result = problem.solve(workers, kspace, peak, request, maps_copier(problem, maps_shape))
     total = time.perf_counter() - began

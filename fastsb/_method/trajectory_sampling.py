@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from fastsb._calibration.coil_noise import noisy_coil_weights
 from fastsb._calibration.gridded import cartesian_centre
+from fastsb._calibration.joint_fit import filled_centre
 from fastsb._method.footprint import reconstruction_bytes
 from fastsb._method.sampling import Calibration
 from fastsb._operators.encoding import Encoding
@@ -21,6 +23,10 @@ from fastsb._runtime.parallel import Team
 from fastsb._settings import Settings
 from fastsb._types import Array, Shape, warn
 
+_MOST_CROWDING = 12.0  # times the density where samples are sparse; up to it, all weigh the same
+_SPARSE_QUANTILE = 0.9
+_SMALLEST_GRIDDED = 10  # a smaller block shows that the centre is undersampled
+_MOST_CENTRAL_ACCELERATION = 4
 _CALIBRATION_REACH = 14  # cycles per field of view; `cartesian_centre` looks no further
 _PROFILE_SAMPLES, _CENTRAL_SAMPLES = 1024, 9
 _MOST_RESIDUAL, _ABOVE_NOISE = 0.4, 4
@@ -58,6 +64,27 @@ def surveyed(team: Team, kspace: Sequence[Array], trajectories: Sequence[Traject
     ], peak
 
 
+def _centre(samples: Array, points: Array, grid: Shape, cartesian: Sequence[bool]) -> Array:
+    """Cartesian calibration data: from each coil alone where the samples allow it, and else from all together."""
+    sides = [min(length, _SMALLEST_GRIDDED) * (not is_whole) for length, is_whole in zip(grid, cartesian, strict=True)]
+    lattice = (2 * _CALIBRATION_REACH + 4,) * len(grid)
+    try:
+        centre = cartesian_centre(samples, points, grid)
+        if not centre.any() or all(map(operator.ge, centre.shape[1:], sides)):
+            return centre
+    except ValueError:
+        near = (abs(points) <= _SMALLEST_GRIDDED / 2).all(1)
+        cells = math.prod(min(length, _SMALLEST_GRIDDED) for length in grid)
+        counted = density_weights(points[near], lattice, cartesian).sum()
+        if counted < cells / _MOST_CENTRAL_ACCELERATION or not samples[:, near].any():
+            raise
+        warn(
+            "the trajectory is undersampled even at the centre of k-space, so the coil maps are uncertain, and the "
+            "image may hold aliasing; maps from a separate scan would be better"
+        )
+    return filled_centre(samples, points, density_weights(points, lattice, cartesian), grid)
+
+
 class TrajectorySampling:
     def __init__(self, trajectories: Sequence[Trajectory], grid: Shape, threads: int, weighted: bool = True) -> None:
         """There is a trajectory for each frame, and they are kept."""
@@ -85,11 +112,38 @@ class TrajectorySampling:
         )
 
     @functools.cached_property
+    def _shares(self) -> list[Array]:
+        if not self._is_weighted:
+            return [np.ones(len(points), np.float32) for _, points in self._planes]
+        axes = self._transformed_axes
+        grid, cartesian = tuple(self.grid[axis] for axis in axes), [self._cartesian[axis] for axis in axes]
+        return [density_weights(points[:, axes], grid, cartesian) for _, points in self._planes]
+
+    @functools.cached_property
+    def _sparse_share(self) -> float:
+        """That of a sample where they are sparse."""
+        shares = self._shares[self._fullest]
+        rank = int(_SPARSE_QUANTILE * len(shares))
+        return float(np.partition(shares, rank)[rank])
+
+    @functools.cached_property
+    def gain(self) -> float:
+        """mu refers to weights that are so many times larger. These keep N's eigenvalues to 1, as the fit expects."""
+        return min(self._sparse_share / float(self._shares[self._fullest].min()), _MOST_CROWDING)
+
+    @functools.cached_property
     def _samples(self) -> list[SamplePoints]:
+        """Equal weights would suit the noise best. Only crowded samples get less, or they would slow every solve."""
+        most = self._sparse_share / self.gain
         return [
-            SamplePoints(indices, points, self._weights(points), each.shape)
-            for each, (indices, points) in zip(self.trajectories, self._planes, strict=False)
+            SamplePoints(indices, points, shares, np.minimum(shares, most), each.shape)
+            for each, (indices, points), shares in zip(self.trajectories, self._planes, self._shares, strict=False)
         ]
+
+    @property
+    def weight_of_a_cell(self) -> float:
+        """That of all its samples, on average over the cells that have any."""
+        return sum(float(own.weights.sum()) for own in self._samples) / sum(float(own.sum()) for own in self._shares)
 
     def _as_stack(self, frames: list[tuple[Array, Array]]) -> tuple[int | None, list[tuple[Array, Array]]]:
         """The axis along which N separates, if any, and each frame's indices and points by planes."""
@@ -105,13 +159,6 @@ class TrajectorySampling:
     def _transformed_axes(self) -> list[int]:
         return [axis for axis in range(len(self.grid)) if axis != self._stack_axis]
 
-    def _weights(self, points: Array) -> Array:
-        if not self._is_weighted:
-            return np.ones(len(points), np.float32)
-        axes = self._transformed_axes
-        grid, cartesian = tuple(self.grid[axis] for axis in axes), [self._cartesian[axis] for axis in axes]
-        return density_weights(points[:, axes], grid, cartesian)
-
     @functools.cached_property
     def acceleration(self) -> float:
         own = self._samples[self._fullest]
@@ -119,7 +166,7 @@ class TrajectorySampling:
         for axis in self._transformed_axes:
             central &= abs(own.points[:, axis]) <= self.grid[axis] / 4
             cells *= max(self.grid[axis] / 2, 1)
-        return max(cells / max(float(own.weights[central].sum()), 1), 1)
+        return max(cells / max(float(own.shares[central].sum()), 1), 1)
 
     def layout(self, dtype: np.dtype[Any]) -> Layout:
         return Layout.for_axes(self.grid, [axis != self._stack_axis for axis in range(len(self.grid))], dtype)
@@ -137,7 +184,7 @@ class TrajectorySampling:
             near = np.logical_and.reduce([abs(column) <= _CALIBRATION_REACH for column in points.T])
             samples.append(data.reshape(len(data), -1).take(indices[near], 1))
             places.append(points[near])
-        centre = cartesian_centre(np.concatenate(samples, 1), np.concatenate(places), self.grid)
+        centre = _centre(np.concatenate(samples, 1), np.concatenate(places), self.grid, self._cartesian)
         return Calibration(centre, np.ones(centre.shape[1:], bool), float(abs(centre).max()), gridded=True)
 
     def _profile(self, kspace: Sequence[Array]) -> Array:

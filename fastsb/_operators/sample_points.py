@@ -36,7 +36,8 @@ class SamplePoints(NamedTuple):
 
     indices: Array  # (planes, samples), flat into a coil's k-space; the planes are in the order of an FFT
     points: Array  # (samples, axes) of the first plane
-    weights: Array  # (samples,): 1 / max(local density, 1)
+    shares: Array  # (samples,), of a cell of the grid: 1 / max(local density, 1)
+    weights: Array  # (samples,), in the data term
     shape: Shape  # of a coil's k-space
 
 

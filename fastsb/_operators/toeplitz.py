@@ -152,12 +152,12 @@ class ToeplitzEncoding(Encoding):
         return kspace.reshape(len(maps), *own.shape)
 
     def coverage(self, team: Team) -> Coverage:
-        """A sample counts by its weight, and leaves that share of its noise in the misfit."""
         counted = at_samples = 0.0
         for own, points, diagonal in zip(self._samples, self._points, self.fourier_diagonal(team), strict=True):
             cells = np.ravel_multi_index(tuple(np.rint(points.T).astype(np.intp)), self._shape, mode="wrap")
-            counted += float(own.weights.sum())
-            at_samples += float((np.take(diagonal, cells) * own.weights).sum())
+            counted += float(own.shares.sum())
+            densities = np.take(diagonal, cells) * (own.shares / own.weights)  # as if weighed by their shares
+            at_samples += float((densities * own.shares).sum())
         if_all_were = float(self.maps.power.sum()) / math.prod(self.layout.shape)
         acceleration = len(self._samples) * math.prod(self._shape) / counted
         return Coverage(acceleration, min(at_samples / counted / (if_all_were or 1), 1.0))
