@@ -63,6 +63,7 @@ def test_a_files_true_noise_level_is_used(sigma):
     assert fastsb.reconstruct(fastsb.Frame(kspace, noise=sigma), maps).settings.noise == sigma
 
 
+@pytest.mark.filterwarnings("ignore:coil 2 .* is given less weight")
 @pytest.mark.parametrize("own_maps", [False, True])
 @pytest.mark.parametrize(
     ("coils", "pattern", "sigma"), [(8, "lines", 0.02), (16, "poisson", 0.03), (8, "regular", 0.01)]
