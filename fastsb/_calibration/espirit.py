@@ -1,6 +1,7 @@
 """ESPIRiT (Uecker et al., Magn Reson Med 71:990, 2014), fitted to whatever calibration region there is."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +10,7 @@ from fastsb._calibration import coarse, support
 from fastsb._calibration.coil_noise import noisy_coil_weights
 from fastsb._calibration.gridded import cartesian_centre
 from fastsb._calibration.preparation import mix_coils, principal_coils
-from fastsb._calibration.region import usable_centre
+from fastsb._calibration.region import dimensions_of, longest_side, usable_centre
 from fastsb._calibration.subspace import fitting_kernel, projector_lags, signal_subspace
 from fastsb._checks import appearance, arguments
 from fastsb._checks.doubts import doubt_axes
@@ -22,7 +23,6 @@ from fastsb._runtime.team import team, useful_threads
 from fastsb._types import Array, Shape, announce, warn
 
 DEFAULT_CROP = 0.8
-_LONGEST_SIDE = {2: 24, 3: 16}  # of the calibration region, by dimension; more adds time and nothing else
 _COARSE_SIDE, _FINER_SIDE, _LONG_SIDE = 32, 48, 200
 _LOST_ENERGY = 1e-4  # virtual coils that hold less, together, stay out of the estimate
 _MOST_COILS = 32
@@ -77,15 +77,12 @@ def espirit(
     """
     kspace, points, grid = _checked_data(kspace, trajectory, grid)
     coils, dtype = len(kspace), arguments.precision(kspace)
-    shape = (coils, *grid)
-    sets = arguments.integer("sets (at most one for each coil)", sets, 1, coils)
     kernel = None if kernel is None else arguments.integer("kernel", kernel, 2, 12)
     if threshold is not None and arguments.number("threshold", threshold, positive=True) >= 1:
         raise ValueError(f"threshold is a share of the largest singular value and must be below 1, not {threshold}")
     if arguments.number("crop", crop) >= 1:
         raise ValueError(f"crop is an eigenvalue and must be below 1, not {crop}")
-    parts = useful_threads(arguments.thread_count(threads), shape)
-    memory.require(2 * sets * math.prod(shape) * dtype.itemsize, f"maps of shape {shape}", "compress the coils first")
+    sets, parts = _checked_work((coils, *grid), dtype, sets, threads)
     name, sampled = "kspace", None if mask is None else arguments.mask_array(mask, kspace.shape[1:])
     if calibration is not None:
         name, sampled, kspace = "calibration", None, arguments.coil_array("calibration", calibration)
@@ -107,6 +104,28 @@ def espirit(
             doubt_axes(kspace, sampled, name)
         maps = estimate_maps(workers, kspace, sampled, peak, grid, sets, kernel, threshold, crop, gridded)
     return maps[0] if sets == 1 else maps
+
+
+def pooled_maps(centre: Array, evolving: bool, kspace: ArrayLike, sets: int, threads: int | None) -> Array:
+    """As `espirit(kspace, calibration=centre)`, for a centre that is pooled from frames like `kspace`."""
+    if not evolving:
+        return espirit(kspace, sets=sets, threads=threads, calibration=centre)
+    kspace = arguments.coil_array("kspace", kspace)
+    grid, centre = kspace.shape[1:], arguments.as_complex("calibration", centre, arguments.precision(kspace))
+    sets, parts = _checked_work(kspace.shape, centre.dtype, sets, threads)
+    with team(parts) as workers, single_threaded_blas():
+        mask, peak = survey(workers, centre, None, "calibration")
+        vectors, margins = estimate_coarse_maps(workers, centre, mask, peak, grid, sets, evolving=True)
+        maps = coarse.refine(workers, vectors, margins, grid)
+    return maps[0] if sets == 1 else maps
+
+
+def _checked_work(shape: Shape, dtype: np.dtype[Any], sets: int, threads: int | None) -> tuple[int, int]:
+    """How many sets and threads there are to be, for maps of `shape` that must fit in memory."""
+    sets = arguments.integer("sets (at most one for each coil)", sets, 1, shape[0])
+    parts = useful_threads(arguments.thread_count(threads), shape)
+    memory.require(2 * sets * math.prod(shape) * dtype.itemsize, f"maps of shape {shape}", "compress the coils first")
+    return sets, parts
 
 
 def _checked_data(
@@ -154,18 +173,19 @@ def estimate_coarse_maps(
     threshold: float | None = None,
     crop: float = DEFAULT_CROP,
     gridded: bool = False,
+    evolving: bool = False,
 ) -> tuple[Array, Array]:
     """Unit vectors, (sets, coils, *coarse), and margins, (sets, *coarse), that are positive inside the object.
 
-    `gridded` says that `kspace` comes from `cartesian_centre`, where nothing folds over.
+    `gridded` says that `kspace` comes from `cartesian_centre`, where nothing folds over; `evolving`, that it is
+    pieced together from frames of unlike contrast or phase.
     """
     announce("maps")
-    dimensions = max(sum(length > 1 for length in grid), 2)
-    coarse_grid = _coarse_grid(grid, dimensions, sets)
+    coarse_grid = _coarse_grid(grid, dimensions_of(grid), sets)
     if peak == 0:
         vectors = np.zeros((sets, len(kspace), *coarse_grid), kspace.dtype)
         return vectors, np.zeros((sets, *coarse_grid), vectors.real.dtype)
-    region, echo = usable_centre(mask, grid, _LONGEST_SIDE[dimensions], appearance.echo_centre(kspace, mask))
+    region, echo = usable_centre(mask, grid, longest_side(grid), appearance.echo_centre(kspace, mask))
     firsts = tuple(side.start - at for side, at in zip(region, echo, strict=True))
     block = kspace[:, *region] * unit_scale(peak, kspace.dtype)
     _check_centred(block, kspace, mask)
@@ -188,7 +208,7 @@ def estimate_coarse_maps(
         signal = support.coil_norm(images)
         signal /= support.bright_level(signal)
         if len(values) > sets and _overlaps(values[sets], signal, block) and not appearance.diagnose(kspace, mask):
-            _explain_overlap(mix_coils(matrix.conj().T, vectors, 1), values[sets])
+            _explain_overlap(mix_coils(matrix.conj().T, vectors, 1), values[sets], evolving)
         vectors, margins = vectors[:sets], values[:sets] - crop
 
         # The subspace leaves out what is faint beside the rest. There the coil images themselves are the better maps.
@@ -256,7 +276,7 @@ def _overlaps(spare_eigenvalues: Array, signal: Array, block: Array) -> bool:
     return bool(share > _OVERLAP_SHARE) and appearance.holds_signal(block)
 
 
-def _explain_overlap(vectors: Array, spare_eigenvalues: Array) -> None:
+def _explain_overlap(vectors: Array, spare_eigenvalues: Array, evolving: bool) -> None:
     """The sets span a coil's own noise all over the image. A fold-over is a band, and mixes all coils."""
     overlap = spare_eigenvalues > _OVERLAP_EIGENVALUE
     shares = (abs(vectors[:, :, overlap]) ** 2).sum(0).mean(1)
@@ -264,6 +284,12 @@ def _explain_overlap(vectors: Array, spare_eigenvalues: Array) -> None:
         warn(
             f"coil {shares.argmax()} (counted from 0) holds noise or interference that the others do not, which spoils "
             "the maps; whiten with a noise scan, or leave that coil out"
+        )
+    elif evolving:
+        warn(
+            "the maps may be wrong, and leave ghosts: the frames have no calibration region of their own, and their "
+            "contrast or phase changes too fast to pool them. Pass maps (--maps), or estimate them from a separate "
+            "scan (--calibration). Only if the object is larger than the field of view do two sets help (--sets 2)"
         )
     else:
         warn(

@@ -6,6 +6,15 @@ from fastsb._types import Array, Shape
 Region = tuple[slice, ...]
 
 SMALLEST_SIDE = 6
+_LONGEST_SIDE = {2: 24, 3: 16}  # by dimension; more adds time and nothing else
+
+
+def dimensions_of(grid: Shape) -> int:
+    return max(sum(length > 1 for length in grid), 2)
+
+
+def longest_side(grid: Shape) -> int:
+    return _LONGEST_SIDE[dimensions_of(grid)]
 
 
 def region_shape(region: Region) -> Shape:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from fastsb._calibration.coil_noise import noisy_coil_weights
+from fastsb._calibration.pooling import Samples, time_average
 from fastsb._checks.doubts import doubt_fit, doubt_folding
 from fastsb._operators.cartesian import CartesianEncoding
 from fastsb._operators.encoding import Encoding
@@ -93,12 +94,12 @@ class CartesianSampling:
     def calibration(self, kspace: Sequence[Array], peak: float) -> Calibration:
         if len(kspace) == 1:
             return Calibration(kspace[0], self.masks[0], peak)
-        pooled, counts = np.zeros_like(kspace[0]), np.zeros(self.grid, kspace[0].real.dtype)
-        for frame, data in enumerate(kspace):
-            np.add(pooled, data, out=pooled, where=self._mask(frame))
-            counts += self._mask(frame)
-        pooled *= 1 / np.maximum(counts, 1)
-        return Calibration(pooled, counts > 0, peak)
+        average = time_average(self.samples(kspace))
+        assert average is not None
+        return Calibration(*average, peak)
+
+    def samples(self, kspace: Sequence[Array]) -> list[Samples]:
+        return [Samples(data, self._mask(frame)) for frame, data in enumerate(kspace)]
 
     def coil_weights(self, kspace: Sequence[Array]) -> Array | None:
         return noisy_coil_weights(kspace[self._fullest], self.masks[self._fullest])

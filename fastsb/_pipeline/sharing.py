@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastsb._calibration.espirit import espirit
+from fastsb._calibration.espirit import espirit, pooled_maps
 from fastsb._calibration.preparation import compression_matrix, mix_coils
 from fastsb._checks import arguments
 from fastsb._io.scan import Frame, Scan
@@ -46,18 +46,21 @@ class SliceCalibration:
                 self.pooled, self._is_pooled = pool(), True
 
     def maps(self, frame: Frame, sets: int, threads: int | None) -> Array:
-        assert self.pooled is not None
-        data = self.pooled.data
-        if data.trajectory is None:
-            data = Frame(frame.kspace, calibration=data.kspace)
         with self._lock:
             if sets not in self._maps:
                 with collect_warnings() as messages:
-                    self._maps[sets] = maps_of(data, sets, threads), messages
+                    self._maps[sets] = self._estimate(frame, sets, threads), messages
         maps, messages = self._maps[sets]
         for message in messages:
             warn(message)
         return maps
+
+    def _estimate(self, frame: Frame, sets: int, threads: int | None) -> Array:
+        assert self.pooled is not None
+        data = self.pooled.data
+        if data.trajectory is not None:
+            return maps_of(data, sets, threads)
+        return pooled_maps(data.kspace, self.pooled.evolving, frame.kspace, sets, threads)
 
     def compressed(self, coils: int | None, energy: float | None) -> "tuple[Array, SliceCalibration]":
         """One compression for the whole slice, and the calibration of its virtual coils."""

@@ -1,0 +1,182 @@
+"""The centre of k-space as one frame would have had it, from frames that each sample a part of it.
+
+Where contrast or phase evolves, the mean takes each line from other frames, and has ghosts. So every frame is fitted as
+the same coil images times a factor of its own, which all coils share and which is smooth in space and in time. The
+coil images are otherwise free, so they may need any number of sets of maps. Factors of 1 give the mean.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from fastsb._calibration.preparation import mix_coils, principal_coils
+from fastsb._runtime.centred import to_images, to_kspace
+from fastsb._types import Array
+
+_MOST_COILS = 8  # virtual ones, to find the factors
+_TRIAL_ROUNDS, _ROUNDS = 2, 10
+_FACTOR_STEPS, _IMAGE_STEPS, _LAST_STEPS = 4, 3, 6
+_MOMENTUM = 0.7
+# The weights of the factors' curvature in the first round and the last. Stiff factors find the broad changes first.
+_IN_SPACE, _IN_TIME = (3e-3, 1e-5), (1.0, 0.3)
+_NEIGHBOURHOOD = 3.0  # cycles per field of view: the width of the blur within which maps count as constant
+
+
+class Steadied(NamedTuple):
+    kspace: Array
+    change: float  # the share of the frames' energy that their mean over time lacks
+
+
+class _Estimate(NamedTuple):
+    images: Array  # (coils, *box)
+    factors: Array  # (frames, *box), with a mean square of 1 at each pixel
+
+
+def _along(matrix: Array, array: Array, axis: int) -> Array:
+    """`axis` is counted from the end."""
+    if axis == -1:
+        return (array.reshape(-1, len(matrix)) @ matrix.T).reshape(array.shape)
+    return (matrix @ array.reshape(-1, len(matrix), math.prod(array.shape[axis + 1 :]))).reshape(array.shape)
+
+
+def _descend(
+    normal: Callable[[Array], Array], target: Array, start: Array, precondition: Callable[[Array], Array], steps: int
+) -> Array:
+    """Conjugate gradients."""
+    solution, residual = start.copy(), target - normal(start)
+    direction, size = np.zeros_like(start), math.inf
+    for _ in range(steps):
+        scaled = precondition(residual)
+        size, before = float(np.vdot(residual, scaled).real), size
+        direction = scaled + size / before * direction
+        product = normal(direction)
+        curvature = float(np.vdot(direction, product).real)
+        if min(size, curvature) <= 0:
+            break
+        solution += size / curvature * direction
+        residual -= size / curvature * product
+    return solution
+
+
+def _reciprocal(values: Array) -> Array:
+    return np.asarray(np.divide(1, values, out=np.zeros_like(values), where=values > 1e-30))
+
+
+class _Model:
+    """Least squares for the images and for the factors, in turn."""
+
+    def __init__(self, masks: Array) -> None:
+        frames, *box = masks.shape
+        self.axes = range(-len(box), 0)
+        self._transforms = {axis: to_kspace(np.eye(box[axis]), [0]).astype(np.complex64) for axis in self.axes}
+        self._undersampled = [axis for axis in self.axes if np.diff(masks, axis=axis).any()]
+        frequencies = np.meshgrid(*(np.arange(side, dtype=np.float32) - side // 2 for side in box), indexing="ij")
+        self._squared_frequency = np.sum(np.square(frequencies), 0)
+        self._masks = masks.astype(np.float32)
+        self._inverse_counts = _reciprocal(self._masks.sum(0))
+        curvature = np.diff(np.eye(frames), min(2, frames - 1), axis=0)
+        costs, modes = np.linalg.eigh(curvature.T @ curvature)
+        self._mode_costs = np.maximum(costs, 0).astype(np.float32).reshape(frames, *[1] * len(box))
+        self._modes = modes.astype(np.complex64)
+
+    def _filtered(self, images: Array, response: Array, axes: Iterable[int]) -> Array:
+        for axis in axes:
+            images = _along(self._transforms[axis], images, axis)
+        images = images * response
+        for axis in axes:
+            images = _along(self._transforms[axis].conj(), images, axis)
+        return images
+
+    def _as_sampled(self, images: Array, factors: Array) -> Array:
+        """Each frame's zero-filled coil images."""
+        return self._filtered(images * factors[:, None], self._masks[:, None], self._undersampled)
+
+    def _filtered_in_time_too(self, factors: Array, response: Array) -> Array:
+        in_modes = _along(self._modes.T, factors, -factors.ndim)
+        return _along(self._modes, self._filtered(in_modes, response, self.axes), -factors.ndim)
+
+    def mean(self, aliased: Array, weights: Array) -> _Estimate:
+        """Each point's mean over the frames that sample it, under the frames' `weights`."""
+        totals = np.tensordot(weights, self._masks, 1)
+        spectra = to_kspace(aliased, self.axes) * self._masks[:, None]  # rounding must not outweigh far frames
+        images = to_images(np.tensordot(weights, spectra, 1) * _reciprocal(totals), self.axes)
+        return _Estimate(images.astype(np.complex64), np.ones(self._masks.shape, np.complex64))
+
+    def fit_factors(self, aliased: Array, estimate: _Estimate, progress: float) -> _Estimate:
+        in_space, in_time = (first * (last / first) ** progress for first, last in (_IN_SPACE, _IN_TIME))
+        images, conjugate = estimate.images, estimate.images.conj()
+        typical = float(self._masks.mean() * np.vdot(images, images).real / images[0].size)
+        penalty = typical * (in_space * self._squared_frequency**2 + in_time * self._mode_costs)
+        inverse = _reciprocal(typical + penalty)
+
+        def normal(factors: Array) -> Array:
+            fitted = (conjugate * self._as_sampled(images, factors)).sum(1)
+            return np.asarray(fitted + self._filtered_in_time_too(factors, penalty))
+
+        def precondition(residual: Array) -> Array:
+            return self._filtered_in_time_too(residual, inverse)
+
+        factors = _descend(normal, (conjugate * aliased).sum(1), estimate.factors, precondition, _FACTOR_STEPS)
+        level = np.sqrt(np.mean(abs(factors) ** 2, 0))
+        return _Estimate(images * level, factors * _reciprocal(level))
+
+    def fit_images(self, aliased: Array, estimate: _Estimate, steps: int) -> _Estimate:
+        conjugate = estimate.factors.conj()[:, None]
+
+        def normal(images: Array) -> Array:
+            return np.asarray((conjugate * self._as_sampled(images, estimate.factors)).sum(0))
+
+        def precondition(residual: Array) -> Array:
+            return self._filtered(residual, self._inverse_counts, self._undersampled)
+
+        images = _descend(normal, (conjugate * aliased).sum(0), estimate.images, precondition, steps)
+        return estimate._replace(images=images)
+
+    def alternate(self, aliased: Array, estimate: _Estimate, rounds: range) -> _Estimate:
+        before = None
+        for number in rounds:
+            estimate = self.fit_factors(aliased, estimate, number / (_ROUNDS - 1))
+            estimate = self.fit_images(aliased, estimate, _IMAGE_STEPS)
+            images = estimate.images
+            if before is not None and number != rounds[-1]:
+                estimate = estimate._replace(images=images + _MOMENTUM * (images - before))
+            before = images
+        return estimate
+
+    def ghosting(self, estimate: _Estimate) -> float:
+        """The share of the images that smooth maps cannot explain. The misfit cannot tell: ghosts fit as well."""
+        images = estimate.images
+        blur = np.exp(-0.5 * self._squared_frequency / _NEIGHBOURHOOD**2)
+        maps = images * _reciprocal(np.linalg.norm(images, axis=0))
+        for _ in range(2):
+            maps = self._filtered(images * (images.conj() * maps).sum(0), blur, self.axes)
+            maps *= _reciprocal(np.linalg.norm(maps, axis=0))
+        explained = np.linalg.norm((maps.conj() * images).sum(0))
+        return 1 - float(explained / max(float(np.linalg.norm(images)), 1e-30)) ** 2
+
+
+def _change(estimate: _Estimate) -> float:
+    energy = (abs(estimate.images) ** 2).sum(0)
+    return float((energy * estimate.factors.var(0)).sum() / max(energy.sum(), 1e-30))
+
+
+def steadied(blocks: Array, masks: Array) -> Steadied:
+    """`blocks` is (frames, coils, *box) in the order of time, and zero outside `masks`, which is (frames, *box)."""
+    peak = float(abs(blocks).max())
+    model = _Model(masks)
+    all_coils = to_images((blocks / peak).astype(np.complex64), model.axes)
+    matrix = principal_coils(all_coils.swapaxes(0, 1))[1][:_MOST_COILS]
+    aliased = mix_coils(matrix, all_coils, 1)
+
+    # Where the signal changes sign, the mean is no start. One end of the series is.
+    fading = np.exp(-np.minimum(np.arange(len(blocks), dtype=np.float32), 30))
+    starts = [model.mean(aliased, weights) for weights in (fading, fading[::-1])]
+    trials = [model.alternate(aliased, start, range(_TRIAL_ROUNDS)) for start in starts]
+    estimate = model.alternate(aliased, min(trials, key=model.ghosting), range(_TRIAL_ROUNDS, _ROUNDS))
+
+    estimate = estimate._replace(images=mix_coils(matrix.conj().T, estimate.images))
+    estimate = model.fit_images(all_coils, estimate, _LAST_STEPS)
+    kspace = to_kspace(estimate.images, model.axes).astype(blocks.dtype) * masks.any(0)
+    return Steadied(kspace * peak, _change(estimate))
