@@ -164,3 +164,32 @@ def test_series_run_on_dask():
     with distributed.LocalCluster(**options) as cluster:
         assert main(["recon", *flags.split(), "-o", "out", "--scheduler", cluster.scheduler_address]) == 0
     assert error(np.load("out/scan.npy"), expected) < 1e-4
+
+
+@pytest.mark.parametrize(("word", "axis"), [("time", "repetition"), ("echo", "contrast")])
+def test_series_takes_the_words_of_axes(word, axis, capsys):
+    np.save("scan.npy", SLICES.reshape(3, 4, 4, *GRID))
+    recon(f"scan.npy --axes time,echo,coil,y,x --series {word} --frames 0 --n-outer 1")
+    assert f"along {axis} are solved as one series" in capsys.readouterr().out
+
+
+def test_a_reference_in_other_units_costs_one_warning(capsys):
+    np.save("scan.npy", CINE)
+    np.save("truth.npy", TRUTH * np.linspace(3, 6, FRAMES)[:, None, None])
+    recon("scan.npy --series --reference truth.npy")
+    (warning,) = capsys.readouterr().err.splitlines()
+    assert float(re.search(r"scan.npy: the reference is ([\d.]+) times", warning)[1]) == pytest.approx(4.5, abs=0.2)
+
+
+def test_single_spokes_raise_no_doubt_about_their_unit(capsys):
+    spokes = fastsb.sampling_trajectory((56, 56), 40)
+    truth, maps = fastsb.simulate_object((56, 56)), fastsb.simulate_maps((56, 56), 2)
+    np.savez("scan.npz", kspace=fastsb.simulate_kspace(truth, maps, noise=0.005, trajectory=spokes), trajectory=spokes)
+    assert recon("scan.npz --spokes-per-frame 1 --grid 56 --n-outer 1").shape == (40, 56, 56)
+    assert "unit" not in capsys.readouterr().err
+
+
+def test_a_trajectory_is_not_taken_for_kspace():
+    write_cfl("traj", np.pad(SPOKES, ((0, 0), (0, 0), (0, 1))).T)
+    with pytest.raises(ValueError, match="it holds a trajectory, not k-space"):
+        fastsb.load("traj.cfl")

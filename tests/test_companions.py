@@ -160,3 +160,14 @@ def test_calibration_in_barts_format_fits_a_raw_scan(writer, readout_first, exte
     stored = raw_files.RAW[:, 6:26] if extent == "oversampled" else expected
     write_cfl("centre", (stored.T if readout_first else stored.transpose(1, 2, 0))[:, :, None])
     assert error(fit_calibration(fastsb.load("centre.cfl"), scan)(0), expected) < 1e-4
+
+
+def test_kspace_is_not_taken_for_maps_without_a_word(plain):
+    with pytest.warns(FastsbWarning, match="looks like k-space, not coil maps"):
+        load_maps("scan.npy", plain)[0](0)
+
+
+def test_a_dicom_reference_is_refused_with_the_way_to_convert_it(plain):
+    fastsb.save("image.dcm", MAGNITUDE)
+    with pytest.raises(ValueError, match="convert it to NIfTI"):
+        load_reference("image.dcm", plain)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastsb._runtime.centred import sampled_block, to_kspace
+from fastsb._runtime.centred import sampled_block, to_images, to_kspace
 from fastsb._types import Array, Shape
 
 # The peak of a line of magnitudes, over their median far from it.
@@ -79,6 +79,19 @@ def is_peaked(energies: Array) -> bool:
         return False
     placed = _is_near(top, length // 2, length) or (top == 0 and energies[-1] > np.median(energies))
     return bool(placed and energies[top] > _STANDS_OUT**2 * np.median(energies[energies > 0]))
+
+
+def is_kspace(values: Array) -> bool:
+    """Whether `(coils, *grid)`, which may be images, peaks in the middle and is spread out by its transform."""
+    energy = _energy(values)
+    profiles = (energy.sum(tuple(set(range(energy.ndim)) - {axis})) for axis in range(energy.ndim))
+    if sum(map(is_peaked, profiles)) < 2:
+        return False
+    return bool(_energy(to_images(values, range(1, values.ndim))).max() < energy.max())
+
+
+def _energy(values: Array) -> Array:
+    return np.asarray(sum(abs(coil).astype(float) ** 2 for coil in values))
 
 
 def holds_signal(block: Array) -> bool:

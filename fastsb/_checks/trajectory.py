@@ -15,7 +15,7 @@ _FULL_REACH, _LEAST_REACH = 0.85, 0.5  # of a relative unit's range: beyond doub
 _LOW_RESOLUTION = 0.2  # of the grid's edge
 _ROUND = 0.95  # of the largest radius; an axis whose farthest point lies there belongs to a disc or a ball
 _WIDEST_STEP = 1.5  # along a readout, in cycles per field of view
-_MANY_POINTS = 100
+_MANY_POINTS, _MANY_SHOTS = 100, 8
 
 
 def standard_trajectory(points: ArrayLike, samples_shape: Shape, grid: Shape | None) -> tuple[Array, Shape]:
@@ -48,8 +48,23 @@ def standard_trajectory(points: ArrayLike, samples_shape: Shape, grid: Shape | N
         return array, _smallest_grid(columns)
     _check_within(reach, grid)
     if many:
-        _doubt_reach(reach, grid)
+        shots = math.prod(array.shape[:-2])
+        # A few spokes, as in one frame of a series, need not reach far along every axis.
+        is_few_spokes = array.ndim > 2 and shots < _MANY_SHOTS and (reach > _LEAST_REACH * np.array(grid) / 2).any()
+        if not is_few_spokes:
+            _doubt_reach(reach, grid)
     return array, grid
+
+
+def complex_to_coordinates(points: Array) -> Array:
+    """From kx + i ky, for a grid of (y, x)."""
+    return np.stack([points.imag, points.real], -1)
+
+
+def unused_coordinate(points: Array) -> int | None:
+    """Of three along the last axis, one that is always zero, as in BART's 2D trajectories."""
+    candidates = (2, 0, 1) if points.shape[-1] == 3 else ()
+    return next((axis for axis in candidates if not points[..., axis].any()), None)
 
 
 def _squeezed(shape: Shape) -> Shape:
@@ -61,7 +76,7 @@ def _coordinates_last(array: Array, samples: Shape) -> Array:
     array = array.squeeze()
     if array.dtype.kind == "c":
         if array.shape == wanted:
-            return np.stack([array.imag, array.real], -1).reshape(*samples, 2)
+            return complex_to_coordinates(array).reshape(*samples, 2)
         if not array.imag.any():  # BART stores real coordinates as complex numbers
             array = array.real
     if array.dtype.kind != "c" and array.ndim:
@@ -75,10 +90,9 @@ def _coordinates_last(array: Array, samples: Shape) -> Array:
 
 
 def _fit_axes(array: Array, grid: Shape | None) -> Array:
-    if array.shape[-1] == 3 and (grid is None or len(grid) == 2):
-        for unused in (2, 0, 1):
-            if not array[..., unused].any():
-                return np.delete(array, unused, -1)
+    may_be_2d = grid is None or len(grid) == 2
+    if may_be_2d and (unused := unused_coordinate(array)) is not None:
+        return np.delete(array, unused, -1)
     if grid is not None and array.shape[-1] != len(grid):
         raise ValueError(f"trajectory has {array.shape[-1]} coordinates for each sample, and the grid is {grid}")
     return array

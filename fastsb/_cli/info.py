@@ -8,7 +8,7 @@ import numpy as np
 from fastsb._calibration.preparation import sampled_points
 from fastsb._calibration.region import region_shape, sampled_centre
 from fastsb._io.scan import Frame, Scan
-from fastsb._pipeline.prepared import open_scan
+from fastsb._pipeline.prepared import load_as_chosen
 from fastsb._types import Array, Shape, collect_warnings
 
 
@@ -46,7 +46,7 @@ def _voxel(scan: Scan) -> list[str]:
 
 def run(arguments: argparse.Namespace) -> int:
     with collect_warnings() as messages:
-        scan = open_scan(arguments.file, arguments)
+        scan = load_as_chosen(arguments.file, arguments)
         frame = scan[len(scan) // 2]
     counted = ", ".join(f"{name} {length}" for name, length in scan.frame_axes.items())
     cropped = "" if scan.image_grid == scan.grid else f", cropped to {_sides(scan.image_grid)}"

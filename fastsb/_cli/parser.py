@@ -60,7 +60,7 @@ _SOLVER_WARNING = """Most scans need none of these; see docs/settings.md. --lam 
 coupling, and raising it makes the image rougher. For a smoother image, raise --smoothing."""
 _COMMON_SETTINGS = ("smoothing",)
 _SERIES_SETTINGS = ("time_smoothing", "periodic")
-SERIES_CHOICES = ("auto", "phase", "repetition", "contrast", "frame")
+SERIES_CHOICES = ("auto", "time", "phase", "repetition", "contrast", "echo", "frame")
 # What users of other programs type, and no likeness of spelling would lead to the right flag.
 _HABITS = {"--lambda": "--smoothing", "--lamda": "--smoothing", "--reg": "--smoothing", "--sens": "--maps"}
 
@@ -86,6 +86,12 @@ def _numbers(kind: Callable[[str], float]) -> Callable[[str], tuple[float, ...]]
             raise argparse.ArgumentTypeError(f"expected {wanted} between commas; got {text!r}") from None
 
     return numbers
+
+
+def _grid(text: str) -> tuple[float, ...]:
+    """One length stands for a square."""
+    lengths = _numbers(int)(text)
+    return lengths * 2 if len(lengths) == 1 else lengths
 
 
 class _Parser(argparse.ArgumentParser):
@@ -139,7 +145,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> Any:
     add("--shift", metavar="AXES", help="move the image by half the field of view along these axes: 0, 0,1 or all")
     add("--voxel-size", type=_numbers(float), metavar="MM", help="for a plain array, such as 0.9,0.9,3")
     add("--trajectory", metavar="FILE", help="where the samples of a radial or spiral scan lie")
-    add("--grid", type=_numbers(int), metavar="SIZE", help="its image's size, such as 256,256 (default: its reach)")
+    add("--grid", type=_grid, metavar="SIZE", help="its image's size, such as 256,256 (default: its reach)")
     return group
 
 

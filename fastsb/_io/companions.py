@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from fastsb._calibration.preparation import crop_readout, mix_coils, noise_covariance
-from fastsb._checks import arguments
+from fastsb._checks import appearance, arguments
 from fastsb._io import cfl, formats, matching
 from fastsb._io.arrays import stored
 from fastsb._io.arrays.named import Named
@@ -16,7 +16,7 @@ from fastsb._io.formats import split_variable
 from fastsb._io.readers import bart
 from fastsb._io.scan import Scan
 from fastsb._runtime.centred import crop, to_images
-from fastsb._types import Array, Shape
+from fastsb._types import Array, Shape, warn
 
 _THUMBNAIL = 16
 _WHITE = 255
@@ -59,7 +59,10 @@ def load_maps(source: str, scan: Scan) -> tuple[Callable[[int], Array], int]:
 
     def read(frame: int) -> Array:
         with reading(Path(source)):
-            return maps(frame, order)
+            values = maps(frame, order)
+            if appearance.is_kspace(values[0, :1]):
+                warn(f"{source} looks like k-space, not coil maps; to estimate maps from it, pass it as --calibration")
+            return values
 
     return read, named.length("set")
 

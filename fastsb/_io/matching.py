@@ -11,6 +11,7 @@ from fastsb._io import cfl
 from fastsb._io.arrays.axes import PARTS, SKIPPED, SPATIAL, Names
 from fastsb._io.arrays.named import Named
 from fastsb._io.arrays.stored import Stored
+from fastsb._io.frame_axes import place_of
 from fastsb._io.scan import Scan
 from fastsb._types import Shape
 
@@ -89,7 +90,7 @@ def frame_numbers(own: dict[str, int], scan: Scan) -> Callable[[int], int] | Non
     if len(set(names)) == len(own) and [axes.get(name) for name in names] == list(own.values()):
 
         def by_name(frame: int) -> int:
-            position = dict(zip(axes, np.unravel_index(frame, tuple(axes.values())), strict=True))
+            position = place_of(axes, frame)
             return int(np.ravel_multi_index([position[name] for name in names], tuple(own.values()))) if own else 0
 
         return by_name

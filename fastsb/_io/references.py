@@ -12,14 +12,14 @@ from fastsb._io.arrays import stored
 from fastsb._io.arrays.named import Named
 from fastsb._io.errors import reading
 from fastsb._io.load import open_scan
-from fastsb._io.readers import nifti
+from fastsb._io.readers import foreign, nifti
 from fastsb._io.request import Request
 from fastsb._io.scan import Scan
 from fastsb._runtime.centred import crop, to_images
 from fastsb._types import Array, Shape, warn
 
 _Reader = Callable[[int], Array]
-_FULLY_SAMPLED = 0.6  # of the grid; partial Fourier and a shutter stay above it
+FULLY_SAMPLED = 0.6  # of the grid; partial Fourier and a shutter stay above it
 _ALIGNED = 0.99  # the cosine between two axes
 
 
@@ -43,16 +43,9 @@ def _magnitude(images: Array) -> Array:
     return np.hypot.reduce(abs(images), dtype=np.float32)
 
 
-def _is_kspace(values: Array) -> bool:
-    """Whether `(coils, *grid)` peaks in the middle of every axis, and is spread out by its transform."""
-    energy = _magnitude(values).astype(float) ** 2
-    profiles = (energy.sum(tuple(set(range(energy.ndim)) - {axis})) for axis in range(energy.ndim))
-    if sum(map(appearance.is_peaked, profiles)) < 2:
-        return False
-    return bool(_magnitude(to_images(values, range(1, values.ndim))).max() ** 2 < energy.max())
-
-
 def _reader(path: Path, variable: str | None, scan: Scan) -> _Reader:
+    if foreign.is_dicom(path):
+        raise ValueError("a reference is not read from DICOM; convert it to NIfTI first, as with dcm2niix")
     if formats.candidates(path, formats.IMAGES)[0] is formats.NIFTI:
         return _from_nifti(path, scan)
     if formats.describes_itself(path, variable):
@@ -87,14 +80,14 @@ def _from_array(array: stored.Stored, is_bart: bool, scan: Scan, grid: Shape, co
         return part.reshape(-1, *(named.grid if is_bart else grid)).transpose(0, *(1 + axis for axis in orders[0]))
 
     middle = values(len(scan) // 2)
-    if not middle.imag.any() or not _is_kspace(middle):
+    if not middle.imag.any() or not appearance.is_kspace(middle):
         return lambda frame: _magnitude(values(frame))
     _doubt_sampling(middle)
     return lambda frame: _combined(values(frame), None, scan)
 
 
 def _doubt_sampling(kspace: Array) -> None:
-    if (sampled := kspace.any(0).mean()) < _FULLY_SAMPLED:
+    if (sampled := kspace.any(0).mean()) < FULLY_SAMPLED:
         warn(f"only {sampled:.0%} of the reference's k-space is sampled, so it is no true reference")
 
 
@@ -114,9 +107,8 @@ def _combined(kspace: Array, whitening: Array | None, scan: Scan) -> Array:
 def _from_scan(full: Scan, scan: Scan) -> _Reader:
     if not full._is_cartesian:
         raise ValueError("it has a trajectory; reconstruct it first, and pass that image as the reference")
-    # Raw files have the readout last, and BART has it first.
-    is_transposed = {full.format, scan.format} & {*formats.RAW} and formats.CFL in (full.format, scan.format)
-    grid = full.grid[::-1] if is_transposed else full.grid
+    order = matching.order_by_bart_axes(full, scan)
+    grid = tuple(full.grid[axis] for axis in order)
     number = matching.frame_numbers(full.frame_axes, scan)
     fits = len(grid) == len(scan.grid) and all(
         length in (kept, whole, 2 * whole) for length, kept, whole in zip(grid, scan.image_grid, scan.grid, strict=True)
@@ -126,8 +118,7 @@ def _from_scan(full: Scan, scan: Scan) -> _Reader:
     _doubt_sampling(full[len(full) // 2].kspace)
 
     def read(frame: int) -> Array:
-        image = _combined(full[number(frame)].kspace, full.whitening, scan)
-        return image.T if is_transposed else image
+        return _combined(full[number(frame)].kspace, full.whitening, scan).transpose(order)
 
     return read
 
@@ -136,7 +127,7 @@ def _from_nifti(path: Path, scan: Scan) -> _Reader:
     """It has the readout first, slices third and time fourth, unless its orientation says otherwise."""
     values = nifti.arrays(path, None)[""].read_all()
     given, rank = values.shape, len(scan.grid)
-    values = _turned_like(values.reshape(*(*given, 1)[:3], -1), nifti.affine(path), scan)
+    values = _oriented_like(values.reshape(*(*given, 1)[:3], -1), nifti.affine(path), scan)
     images = values.reshape(*values.shape[:rank], -1, order="F")
     images = images.T if scan._readout else np.moveaxis(images, -1, 0)
     if images.shape[1:] not in (scan.image_grid, scan.grid) or len(images) not in (1, len(scan)):
@@ -144,7 +135,7 @@ def _from_nifti(path: Path, scan: Scan) -> _Reader:
     return lambda frame: _magnitude(images[None, frame % len(images)])
 
 
-def _turned_like(values: Array, affine: Array | None, scan: Scan) -> Array:
+def _oriented_like(values: Array, affine: Array | None, scan: Scan) -> Array:
     """A scanner's own image may have its axes in another order, or flipped. It is never resampled."""
     geometry, rank = scan._geometry, len(scan.grid)
     if affine is None or geometry is None or geometry.directions is None or geometry.positions is None:

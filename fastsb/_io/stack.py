@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from fastsb._io.frame_axes import place_of
 from fastsb._io.scan import Scan
 from fastsb._settings import Settings
 from fastsb._types import Array, Shape
@@ -70,8 +71,7 @@ class Stack:
 
     def position(self, frame: int) -> dict[str, int]:
         """A frame's index along each of the frame axes."""
-        indices = np.unravel_index(frame, tuple(self.frame_axes.values()))
-        return dict(zip(self.frame_axes, map(int, indices), strict=True))
+        return place_of(self.frame_axes, frame)
 
     def echo_time(self, frame: int) -> float | None:
         """In seconds, if the scan gives one for each contrast."""

@@ -1,17 +1,19 @@
 """Judging an image by a reference: the user's own, or that of the scan before it was undersampled."""
 
+import statistics
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fastsb._calibration.preparation import sampled_points
+from fastsb._io.references import FULLY_SAMPLED
 from fastsb._io.scan import Frame
 from fastsb._metrics import nrmse, ssim
 from fastsb._pipeline.sharing import maps_of
 from fastsb._runtime.centred import to_images
 from fastsb._types import Array, collect_warnings, warn
 
-_LEAST_SAMPLED = 0.6
 _SMALLEST_PLANE = 7  # SSIM's window
 _UNLIKE_SCALE = 1.25
 
@@ -19,6 +21,12 @@ _UNLIKE_SCALE = 1.25
 class Scores(NamedTuple):
     nrmse: float
     ssim: float | None
+    scale: float  # of the reference, over that of the image
+    scaled_nrmse: float  # with the image at that scale, if it is unlike its own
+
+
+def is_unlike(scale: float) -> bool:
+    return not 1 / _UNLIKE_SCALE < scale < _UNLIKE_SCALE
 
 
 def magnitude(image: Array, dimensions: int) -> Array:
@@ -39,7 +47,7 @@ def zero_filled(kspace: Array, maps: Array) -> Array:
 
 def full_image(frame: Frame, maps: Array | None, sets: int, threads: int) -> Array:
     """The magnitude that a fully sampled frame gives."""
-    if (sampled := sampled_points(frame.kspace).mean()) < _LEAST_SAMPLED:
+    if (sampled := sampled_points(frame.kspace).mean()) < FULLY_SAMPLED:
         warn(f"only {sampled:.0%} of its k-space is sampled, so it is no true reference for --undersample")
     if maps is None and len(frame.kspace) == 1:
         maps = np.ones_like(frame.kspace)
@@ -54,12 +62,20 @@ def scores(image: Array, reference: Array) -> Scores | None:
     if not reference.any():
         return None
     found, wanted = image.astype(float), reference.astype(float)
-    if (overlap := np.vdot(found, wanted)) > 0:
-        factor = overlap / np.vdot(found, found)
-        if not 1 / _UNLIKE_SCALE < factor < _UNLIKE_SCALE:
-            warn(
-                f"the reference is {factor:.2g} times as bright as the image, and the error includes that; "
-                f"with the scale fitted, it is {nrmse(factor * found, wanted):.2g}"
-            )
+    overlap = float(np.vdot(found, wanted))
+    scale = overlap / float(np.vdot(found, found)) if overlap > 0 else 1.0
+    error = nrmse(found, wanted)
+    scaled_error = nrmse(scale * found, wanted) if is_unlike(scale) else error
     has_windows = min(wanted.shape[-2:]) >= _SMALLEST_PLANE
-    return Scores(nrmse(found, wanted), ssim(found, wanted) if has_windows else None)
+    return Scores(error, ssim(found, wanted) if has_windows else None, scale, scaled_error)
+
+
+def scale_warnings(frames: Sequence[Scores]) -> list[str]:
+    """One for the whole file, if its reference is in other units."""
+    if not frames or not is_unlike(scale := statistics.median(frame.scale for frame in frames)):
+        return []
+    error = statistics.fmean(frame.scaled_nrmse for frame in frames)
+    return [
+        f"the reference is {scale:.2g} times as bright as the image, and the error includes that; "
+        f"with the scale fitted, it is {error:.2g}"
+    ]

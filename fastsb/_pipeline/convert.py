@@ -14,7 +14,7 @@ import numpy as np
 from fastsb._io.save import check_target, write_stack
 from fastsb._io.stack import Stack
 from fastsb._pipeline.axes import first_along, place_of, series_axis
-from fastsb._pipeline.comparison import Scores
+from fastsb._pipeline.comparison import Scores, scale_warnings
 from fastsb._pipeline.job import Job, Workers
 from fastsb._pipeline.overview import Overview
 from fastsb._pipeline.prepared import PreparedScan
@@ -22,7 +22,7 @@ from fastsb._pipeline.receipts import Receipt
 from fastsb._pipeline.report import FileReport, as_kept
 from fastsb._pipeline.tasks import Image, Outcome, frames_label, run_task
 from fastsb._pipeline.upgrade import was_wrong_in_0_1
-from fastsb._runtime.atomic import remove_partials
+from fastsb._runtime.atomic import is_partial, remove_partials
 from fastsb._runtime.executors import in_order
 from fastsb._runtime.spool import Spool
 from fastsb._types import Array, announce, collect_warnings, watch_stages
@@ -69,11 +69,14 @@ class _Findings:
         count, notes = len(self._source.numbers), (*self._source.scan.notes, *self.writer_notes)
         if self._sampling_changes[True] > self._sampling_changes[False]:
             notes += ("its frames are undersampled in different ways, so --series should give better images",)
-        labelled = [frames_label(numbers) * (count > 1) + message for message, numbers in self._warned.items()]
+        of_frames = list(self._warned)
+        if len(self._source.tasks()) > 1:
+            of_frames = [frames_label(numbers) + message for message, numbers in self._warned.items()]
+        warnings = (*of_the_file, *of_frames, *scale_warnings(self._scores))
         errors = [scores.nrmse for scores in self._scores]
         similarities = [scores.ssim for scores in self._scores if scores.ssim is not None]
         return FileReport(
-            str(job.source), str(job.output), "done", None, count, seconds, notes, (*of_the_file, *labelled),
+            str(job.source), str(job.output), "done", None, count, seconds, notes, warnings,
             statistics.fmean(errors) if errors else None, statistics.fmean(similarities) if similarities else None,
         )  # fmt: skip
 
@@ -170,6 +173,6 @@ def run_job(job: Job, workers: Workers) -> FileReport:
         with collect_warnings() as warnings, watch_stages(workers.stage):
             return _convert(job, workers, receipt, warnings)
     except Exception as error:
-        if isinstance(error, OSError) and (error.filename is None or ".partial" in str(error.filename)):
+        if isinstance(error, OSError) and (error.filename is None or is_partial(Path(str(error.filename)))):
             error.filename = str(job.output)
         return job.failed(error)

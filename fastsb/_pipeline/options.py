@@ -91,8 +91,10 @@ class Options:
     def _check_series(self) -> None:
         if isinstance(self.series, bool):
             vars(self)["series"] = "auto" if self.series else None
+        if self.series == "echo":  # as in `axes`
+            vars(self)["series"] = "contrast"
         if self.series is not None:
-            arguments.choice("series", self.series, ("auto", *SERIES_AXES))
+            arguments.choice("series", self.series, ("auto", "time", *SERIES_AXES))
         if self.spokes_per_frame is not None:
             arguments.integer("spokes_per_frame", self.spokes_per_frame, 1)
 

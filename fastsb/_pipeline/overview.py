@@ -9,7 +9,7 @@ from fastsb._calibration.preparation import sampled_points
 from fastsb._io.errors import optional
 from fastsb._io.pictures import pixel_aspect
 from fastsb._io.scan import Frame, Scan
-from fastsb._pipeline.comparison import Scores, zero_filled
+from fastsb._pipeline.comparison import Scores, is_unlike, zero_filled
 from fastsb._result import Result
 from fastsb._runtime.atomic import whole_file
 from fastsb._runtime.grey import planes, white_level
@@ -57,9 +57,11 @@ class Overview:
         self._images[f"Result, mu = {mu:.3g}" if mu else "Result"] = shown
         self._white = white_level(shown)
         if reference is not None and scores is not None:
-            wanted = _middle_plane(reference)
-            self._images["Reference"] = wanted
-            title = f"Difference x {_DIFFERENCE_GAIN}, NRMSE {scores.nrmse:.3f}"
+            wanted, name = _middle_plane(reference), "Reference"
+            if is_unlike(scores.scale):  # or else it would be black or white, and so would the difference
+                wanted, name = wanted / scores.scale, f"Reference x {1 / scores.scale:.3g}"
+            self._images[name] = wanted
+            title = f"Difference x {_DIFFERENCE_GAIN}, NRMSE {scores.scaled_nrmse:.3f}"
             self._images[title] = _DIFFERENCE_GAIN * abs(shown - wanted)
 
     def _draw_sampling(self, axes: Any) -> None:

@@ -14,7 +14,15 @@ from fastsb._io.load import load
 from fastsb._io.references import load_reference
 from fastsb._io.scan import Frame, Scan
 from fastsb._method import footprint
-from fastsb._pipeline.axes import first_along, frames_along, place_of, series_axis, sharing_axes, within_slice
+from fastsb._pipeline.axes import (
+    TIME_AXES,
+    first_along,
+    frames_along,
+    place_of,
+    series_axis,
+    sharing_axes,
+    within_slice,
+)
 from fastsb._pipeline.frame import frame_maps
 from fastsb._pipeline.options import Options
 from fastsb._pipeline.selection import selected
@@ -38,7 +46,7 @@ class Prepared(NamedTuple):
     mixing: Array | None  # from the file's coils to these
 
 
-def open_scan(path: Path, choices: Any) -> Scan:
+def load_as_chosen(path: Path, choices: Any) -> Scan:
     """`choices` has the reading options as attributes."""
     given = {name: getattr(choices, name) for name in _READING_OPTIONS}
     return load(path, **{name: value for name, value in given.items() if value is not None})
@@ -53,23 +61,26 @@ def _without_oversampling(scan: Scan, axis: int) -> Scan:
 
 def _as_one_slice(scan: Scan, options: Options) -> Scan:
     """A plain array's frames are only guessed to be slices, and a request to join them says otherwise."""
-    if options.series == "auto" and series_axis(scan.frame_axes) == "frame":  # so that the output has a time axis
+    if (
+        options.series in ("auto", "time") and series_axis(scan.frame_axes) == "frame"
+    ):  # so that the output has a time axis
         axes = {"repetition" if name == "frame" else name: length for name, length in scan.frame_axes.items()}
         return dataclasses.replace(scan, frame_axes=axes)
     is_guess = options.axes is None and scan.format in _PLAIN_FORMATS and list(scan.frame_axes) == ["slice"]
     if not is_guess or not (options.series or options.share_maps):
         return scan
-    name = "repetition" if options.series in (None, "auto") else str(options.series)
+    name = "repetition" if options.series in (None, "auto", "time") else str(options.series)
     note = f"its {len(scan)} frames are taken as one slice, counted by {name}"
     return dataclasses.replace(scan, frame_axes={name: len(scan)}, notes=(*scan.notes, note))
 
 
 def _series_axis(scan: Scan, options: Options) -> str | None:
     if options.series not in (None, "auto"):
-        if options.series not in scan.frame_axes:
+        meant = TIME_AXES if options.series == "time" else (options.series,)
+        if (named := next((name for name in meant if name in scan.frame_axes), None)) is None:
             found = f"its frames are counted by {', '.join(scan.frame_axes)}" if scan.frame_axes else "it has one frame"
             raise ValueError(f"it has no {options.series} axis for --series; {found}")
-        return options.series
+        return named
     if options.spokes_per_frame is not None:
         return "repetition" if "repetition" in scan.frame_axes else None
     if options.series is None:
@@ -100,7 +111,7 @@ class PreparedScan:
 
     def __init__(self, path: Path, options: Options, slices_at_once: int = 1) -> None:
         self.options = options
-        scan = _as_one_slice(open_scan(path, options), options)
+        scan = _as_one_slice(load_as_chosen(path, options), options)
         if not scan._is_cartesian:
             options.check_for_trajectory()
         if options.spokes_per_frame is not None:
@@ -122,7 +133,7 @@ class PreparedScan:
             scan = dataclasses.replace(scan, notes=(*scan.notes, note))
         if options.share_maps and len(scan) > 1 and not within_slice(scan.frame_axes):
             warn("its frames are slices, and each slice keeps its own maps; if they are not, name the axis with --axes")
-        if shared_axes and self._maps is None and scan.coils > 1:
+        if set(shared_axes) - {self.series_axis} and self._maps is None and scan.coils > 1:
             note = f"one estimate of the maps serves every {' and '.join(shared_axes)} of a slice"
             scan = dataclasses.replace(scan, notes=(*scan.notes, note))
         cache = CalibrationCache(slices_at_once)
@@ -155,7 +166,7 @@ class PreparedScan:
         if options.calibration is not None:
             file, variable = formats.split_variable(options.calibration)
             alike = dataclasses.replace(options, variable=variable, axes=None, voxel_size=None)
-            self._calibration = companions.fit_calibration(open_scan(file, alike), self.source)
+            self._calibration = companions.fit_calibration(load_as_chosen(file, alike), self.source)
         self._whitening: Array | None = None
         if options.noise_scan is not None:
             if scan.whitening is not None:

@@ -48,7 +48,7 @@ def binned(scan: Scan, spokes: int) -> Scan:
         chosen = _ranks(trajectory) // spokes == own_bin
         return dataclasses.replace(frame, kspace=kspace[:, chosen], trajectory=trajectory[chosen])
 
-    note = f"{available} spokes binned into {bins} frames of {spokes}"
+    note = f"{available} spokes binned into {bins} frame{'s' * (bins > 1)} of {spokes}"
     if left_over:
         note += f"; the last {left_over} are left out"
     frame_axes = {name: length for name, length in axes.items() if length > 1}

@@ -18,6 +18,11 @@ def _prefix(path: Path) -> str:
     return f".{path.name[:_LONGEST_NAME]}~{zlib.crc32(os.fsencode(path.name)):08x}."  # long names often start alike
 
 
+def is_partial(path: Path) -> bool:
+    """Whether it is, or lies in, something that is still being written under a hidden name."""
+    return any(part.startswith(".") and part.endswith(_SUFFIX) for part in path.parts)
+
+
 def flush(path: Path) -> None:
     with path.open("rb+") as file:
         os.fsync(file.fileno())

@@ -9,6 +9,7 @@ import numpy as np
 from fastsb._checks import arguments
 from fastsb._io.arrays.axes import PARTS, SKIPPED, SPATIAL, Names
 from fastsb._io.arrays.stored import Stored
+from fastsb._io.frame_axes import place_of
 from fastsb._io.scan import Frame, Scan
 from fastsb._types import Array
 
@@ -50,8 +51,7 @@ class Named:
 
     def read(self, frame: int, leading: Names = ("coil",)) -> Array:
         """One frame as complex64 (*leading, *grid)."""
-        counted = self.frame_axes(keep=leading)
-        position = dict(zip(counted, map(int, np.unravel_index(frame, tuple(counted.values()))), strict=True))
+        position = place_of(self.frame_axes(keep=leading), frame)
         kept = [name for name in self.names if name in (*leading, *self.spatial, PARTS)]
         part = self.array.read(tuple(slice(None) if name in kept else position.get(name, 0) for name in self.names))
         order = [kept.index(name) for name in (PARTS, *leading, *self.spatial) if name in kept]

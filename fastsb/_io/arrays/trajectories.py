@@ -11,11 +11,12 @@ import numpy as np
 
 from fastsb._calibration.preparation import sampled_points
 from fastsb._checks import appearance
-from fastsb._checks.trajectory import standard_trajectory
+from fastsb._checks.trajectory import complex_to_coordinates, standard_trajectory, unused_coordinate
 from fastsb._io.arrays import axes as axis_names
 from fastsb._io.arrays.axes import PARTS, SKIPPED, SPATIAL, Names
 from fastsb._io.arrays.named import Named
 from fastsb._io.arrays.stored import Stored
+from fastsb._io.frame_axes import place_of
 from fastsb._io.request import Request
 from fastsb._io.scan import Frame, Scan
 from fastsb._types import Array, Shape
@@ -33,17 +34,14 @@ def coordinates_last(points: Array) -> Array:
     """Real `(*samples, 2 or 3)`, without axes of length 1 or a coordinate that is always zero."""
     given, points = points.shape, points.squeeze()
     if points.dtype.kind == "c" and points.imag.any():
-        return np.stack([points.imag, points.real], -1)  # kx + i ky, on a grid of (y, x)
+        return complex_to_coordinates(points)
     points = points.real
     if points.ndim < 2 or not {points.shape[0], points.shape[-1]} & {2, 3}:
         raise ValueError(f"a trajectory has 2 or 3 coordinates along its first or last axis; got shape {given}")
     if points.shape[-1] not in (2, 3):
         points = np.moveaxis(points, 0, -1)
-    if points.shape[-1] == 3:
-        for unused in (2, 0, 1):
-            if not points[..., unused].any():
-                return np.delete(points, unused, -1)
-    return points
+    unused = unused_coordinate(points)
+    return points if unused is None else np.delete(points, unused, -1)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -70,7 +68,7 @@ class Shots:
         frame_axes = kspace.frame_axes()
 
         def read(index: int) -> Frame:
-            position = dict(zip(frame_axes, np.unravel_index(index, tuple(frame_axes.values())), strict=True))
+            position = place_of(frame_axes, index)
             own = points[tuple(position.get(name, slice(None)) for name in names)]
             own = _in_sample_order(own, [name for name in names if name in SPATIAL])
             data = _in_sample_order(np.moveaxis(kspace.read(index), 0, -1), list(kspace.spatial))

@@ -113,8 +113,8 @@ def _halves(lines: Array, counters: Array, second: Array) -> tuple[Array, Array]
 
 def _column_sums(power: Array, cross: Array, phase: Array | float) -> Array:
     """Of the image whose second group of lines is turned by `phase`. Ghosts spread its energy, and so raise them."""
-    turned = cross * np.exp(1j * np.asarray(phase)).astype(np.complex64)
-    return np.sqrt(np.maximum(power + 2 * turned.real, 0)).sum(0)
+    rephased = cross * np.exp(1j * np.asarray(phase)).astype(np.complex64)
+    return np.sqrt(np.maximum(power + 2 * rephased.real, 0)).sum(0)
 
 
 def _low_resolution(lines: Array) -> tuple[Array, slice]:

@@ -75,7 +75,7 @@ def label(*columns: Array) -> Array:
     return labels
 
 
-def slots(rows: Array) -> Array:
+def counter_labels(rows: Array) -> Array:
     """A number that readouts share if no standard counter tells them apart."""
     return label(*(rows[name] for name in ("line", "partition", "average", *FRAME_COUNTERS)))
 

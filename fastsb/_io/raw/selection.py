@@ -9,12 +9,12 @@ from fastsb._io.raw.readouts import (
     IMAGE,
     Findings,
     RawFile,
+    counter_labels,
     frame_of,
     is_imaging,
     label,
     occurrences,
     select,
-    slots,
     usable_samples,
 )
 from fastsb._types import Array, warn
@@ -69,7 +69,7 @@ def _settle_correction_scans(rows: Array, findings: Findings) -> None:
     if plain.any():
         for name in ("coils", "samples", "space"):
             kept &= np.isin(rows[name], rows[name][plain | (rows["kind"] == CALIBRATION) & ~flagged])
-        places = slots(rows)
+        places = counter_labels(rows)
         repeats = np.isin(places[kept & is_imaging(rows)], places[plain])
         if repeats.any():
             kept[:] = False
@@ -84,7 +84,7 @@ def _settle_correction_scans(rows: Array, findings: Findings) -> None:
 def separate_images(rows: Array, findings: Findings) -> None:
     """Make frames of readouts that have the same standard counters, and differ in their place or a free counter."""
     used = rows["kind"] >= IMAGE
-    if not occurrences(slots(rows[is_imaging(rows)])).any():
+    if not occurrences(counter_labels(rows[is_imaging(rows)])).any():
         return
     places = np.nan_to_num(np.column_stack([rows["position"], 10 * rows["directions"].reshape(-1, 9)]))
     candidates = [("slice", "their position", label(*np.round(places, 1).T))]
@@ -98,7 +98,7 @@ def separate_images(rows: Array, findings: Findings) -> None:
 
 def _tells_images_apart(image: Array, values: Array, values_repeat: bool) -> bool:
     """Whether some lines come once for each value. A count of shots or heartbeats has far more values than that."""
-    places = slots(image)
+    places = counter_labels(image)
     distinct = np.unique(label(places, values), return_index=True)[1]
     most = np.bincount(places[distinct]).max()
     frames = 1 if values_repeat else len(np.unique(image["slice"]))
@@ -108,7 +108,7 @@ def _tells_images_apart(image: Array, values: Array, values_repeat: bool) -> boo
 def settle_repeated_lines(raw: RawFile, findings: Findings) -> bool:
     """Lines that no counter tells apart are averages if they agree. Returns whether they became frames instead."""
     image = raw.rows[is_imaging(raw.rows)]
-    places = slots(image)
+    places = counter_labels(image)
     turns = occurrences(places)
     if not turns.any():
         return False
@@ -126,7 +126,7 @@ def settle_repeated_lines(raw: RawFile, findings: Findings) -> bool:
     axis = "contrast" if np.mean(np.diff(places) == 0) > 0.4 else "repetition"
     used = raw.rows["kind"] >= IMAGE  # calibration lines go with their images
     rows = raw.rows[used]
-    turns = occurrences(label(slots(rows), is_imaging(rows)))
+    turns = occurrences(label(counter_labels(rows), is_imaging(rows)))
     raw.rows[axis][used] = label(rows[axis], np.minimum(turns, counts[0] - 1))
     findings.wrong_in_0_1.add("*")
     warn(

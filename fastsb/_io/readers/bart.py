@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fastsb._checks.trajectory import unused_coordinate
 from fastsb._io import cfl
 from fastsb._io.arrays import stored
 from fastsb._io.arrays.axes import SPATIAL
@@ -48,6 +49,14 @@ def may_be_from_0_1(path: Path) -> bool:
     return re.fullmatch(rb"# Dimensions\r?\n([0-9]+ ){16}\r?\n", _header(path)) is not None
 
 
+def _is_trajectory(named: Named) -> bool:
+    """Three real coordinates in dimension 0, and no coils."""
+    if named.array.shape[0] != 3 or named.length("coil") > 1:
+        return False
+    values = named.read(0)
+    return bool(values.any() and not values.imag.any())
+
+
 def scan(path: Path, request: Request) -> Scan | None:
     if request.axes is not None:
         return None
@@ -55,6 +64,8 @@ def scan(path: Path, request: Request) -> Scan | None:
     named = Named(array, cfl.DIMENSIONS)
     if named.length("set") > 1:
         raise ValueError("it has several sets along BART's dimension 4, so it holds maps or images, not k-space")
+    if _is_trajectory(named):
+        raise ValueError("it holds a trajectory, not k-space; pass it with --trajectory, and the k-space as the input")
     if request.trajectory is None:
         found = named.scan(path, FORMAT, (f"axes: {named.describe()}",))
         bart_axes = tuple(map(SPATIAL.index, named.spatial))
@@ -71,6 +82,6 @@ def scan(path: Path, request: Request) -> Scan | None:
     point_names = tuple(name for name, length in zip(names[1:], points.shape[1:], strict=True) if length > 1)
     coordinates = np.moveaxis(points.real, 0, -1).squeeze()
     found = Shots(Named(array, names), coordinates, point_names).scan(path, FORMAT, request.grid)
-    unused = [axis for axis in (2, 0, 1) if not points[axis].any()][: 3 - len(found.grid)]
-    bart_axes = tuple(axis for axis in range(3) if axis not in unused)
+    unused = unused_coordinate(coordinates) if len(found.grid) == 2 else None
+    bart_axes = tuple(axis for axis in range(3) if axis != unused)
     return dataclasses.replace(found, _bart_axes=bart_axes, _sources=cfl.pair(path))

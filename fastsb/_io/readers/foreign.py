@@ -52,4 +52,10 @@ def describe(path: Path, start: bytes) -> str | None:
 def describe_folder(path: Path) -> str | None:
     if (path / "acqp").is_file():
         return _BRUKER
-    return _DICOM if any(_BY_SUFFIX.get(file.suffix.lower()) is _DICOM for file in path.iterdir()) else None
+    return _DICOM if is_dicom(path) else None
+
+
+def is_dicom(path: Path) -> bool:
+    """By the name of a file, or of those in a folder."""
+    files = path.iterdir() if path.is_dir() else filter(Path.exists, [path])
+    return any(_BY_SUFFIX.get(file.suffix.lower()) is _DICOM for file in files)
