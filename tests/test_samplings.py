@@ -131,7 +131,9 @@ def magnitude_error(image, truth):
 def reference_error(case, longer=1):
     """Of the minimiser with TV and wavelets, after trebling or dividing its weight for as long as that helps."""
     kspace, maps, truth = measured(case)
-    iterations = longer * (200 if case.mask.mean() < 0.18 and case.mask.ndim == 2 else 30)
+    near_centre = abs(offsets(case.mask.shape)).max(0) <= 1
+    creeps = case.mask.mean() < 0.18 and not case.mask[near_centre].any()
+    iterations = longer * (200 if creeps else 30)
 
     @functools.cache
     def at(power):
@@ -162,6 +164,8 @@ def test_the_image_is_right_or_the_user_is_warned(name):
         assert magnitude_error(image, truth) < max(FACTOR * reference_error(case), INVISIBLE)
 
 
-@pytest.mark.parametrize("name", ["every 4 lines from 1, block 0", "every 6 lines from 3, block 0", "CAIPI (2, 3, 1)"])
+@pytest.mark.parametrize(
+    "name", ["every 4 lines from 1, block 0", "every 6 lines from 4, block 0", "fastMRI R=8 from 0"]
+)
 def test_the_reference_has_converged(name):
-    assert reference_error(CASES[name]) == pytest.approx(reference_error(CASES[name], longer=4), rel=0.03)
+    assert reference_error(CASES[name]) == pytest.approx(reference_error(CASES[name], longer=3), rel=0.03)

@@ -65,6 +65,7 @@ def fit_constants(monkeypatch, capsys):
     return fit
 
 
+@pytest.mark.filterwarnings("ignore:one set of maps")  # scans so small have few calibration lines
 @pytest.mark.parametrize("kind", ["slice", "volume", "series", "denoiser"])
 def test_fitting_mends_a_spoiled_constant(kind, fit_constants, monkeypatch):
     laws = getattr(constants.FITTED, kind)
