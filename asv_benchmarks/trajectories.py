@@ -1,6 +1,5 @@
-"""Golden-angle spokes at 128 x 128 with 8 coils."""
+"""Golden-angle spokes at 256 x 256 with 8 coils."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from fastsb._runtime.team import unstaffed_team
 
 from .common import Array, unit
 
-_GRID = (128, 128)
+_GRID = (256, 256)
 
 
 def _scan(spokes: int) -> tuple[Array, Array, Array]:
@@ -49,12 +48,12 @@ class Gains:
 
     @unit("ratio")
     def track_steps_over_those_without_preconditioner(self) -> float:
-        """On unweighted spokes, with the paper's settings. The target is at most 1/4."""
+        """On unweighted spokes, with the automatic weights and solves to 1e-4. The target is at most 1/4."""
         kspace, maps, points = _scan(128)
         team, sampling = unstaffed_team(1), TrajectorySampling([Trajectory(points)], _GRID, 1, weighted=False)
 
         def steps(preconditioner: Any) -> int:
-            settings = dataclasses.replace(fastsb.Settings.paper(1), preconditioner=preconditioner)
+            settings = fastsb.Settings(n_outer=5, tol=1e-4, max_pcg=300, preconditioner=preconditioner)
             problem = Problem(team, maps[None], sampling, settings, kspace.dtype, ())
             result = problem.solve(team, [kspace], sampling.peak(team, [kspace]), Request(), maps.copy)
             return sum(result.pcg_iterations)

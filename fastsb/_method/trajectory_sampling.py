@@ -26,12 +26,12 @@ from fastsb._types import Array, Shape, warn
 _MOST_CROWDING = 12.0  # times the density where samples are sparse; up to it, all weigh the same
 _SPARSE_QUANTILE = 0.9
 _SMALLEST_GRIDDED = 10  # a smaller block shows that the centre is undersampled
-_MOST_CENTRAL_ACCELERATION = 4
+_MOST_CENTRAL_ACCELERATION = 4  # beyond it, not even the coils together fill the gaps
 _CALIBRATION_REACH = 14  # cycles per field of view; `cartesian_centre` looks no further
 _PROFILE_SAMPLES, _CENTRAL_SAMPLES = 1024, 9
 _MOST_RESIDUAL, _ABOVE_NOISE = 0.4, 4
 # In complex arrays on the doubled grid: the sweeps' workspaces and the transforms of the set-up; T for each frame.
-_DOUBLED_IMAGES, _DOUBLED_FOR_EACH_FRAME = 7, 2
+_DOUBLED_IMAGES, _DOUBLED_FOR_EACH_FRAME = 5, 2
 _BYTES_FOR_EACH_POINT = 250  # while the density is counted
 _GOLDEN_RATIO = (5**0.5 + 1) / 2
 
@@ -97,6 +97,7 @@ class TrajectorySampling:
         self._stack_axis, self._planes = self._as_stack([each.sampled() for each in distinct])
         self._fullest = int(np.argmax([indices.size for indices, _ in self._planes]))
         self._is_weighted = weighted
+        self.acceleration = self._central_acceleration(self._planes[self._fullest][1])
 
     def require_memory(self, coils: int, sets: int, dtype: np.dtype[Any], settings: Settings) -> None:
         """So far, nothing larger than the trajectory has been made."""
@@ -159,14 +160,15 @@ class TrajectorySampling:
     def _transformed_axes(self) -> list[int]:
         return [axis for axis in range(len(self.grid)) if axis != self._stack_axis]
 
-    @functools.cached_property
-    def acceleration(self) -> float:
-        own = self._samples[self._fullest]
-        central, cells = np.ones(len(own.points), bool), 1.0
-        for axis in self._transformed_axes:
-            central &= abs(own.points[:, axis]) <= self.grid[axis] / 4
-            cells *= max(self.grid[axis] / 2, 1)
-        return max(cells / max(float(own.shares[central].sum()), 1), 1)
+    def _central_acceleration(self, points: Array) -> float:
+        """The cells in the middle half of k-space, for each that holds a sample."""
+        axes = self._transformed_axes
+        sides = [max(self.grid[axis] // 2, 1) for axis in axes]
+        cells = [np.rint(points[:, axis]).astype(np.intp) + side // 2 for axis, side in zip(axes, sides, strict=True)]
+        central = np.logical_and.reduce([(at >= 0) & (at < side) for at, side in zip(cells, sides, strict=True)])
+        sampled = np.zeros(sides, bool)
+        sampled[tuple(at[central] for at in cells)] = True
+        return sampled.size / max(int(np.count_nonzero(sampled)), 1)
 
     def layout(self, dtype: np.dtype[Any]) -> Layout:
         return Layout.for_axes(self.grid, [axis != self._stack_axis for axis in range(len(self.grid))], dtype)
@@ -187,20 +189,22 @@ class TrajectorySampling:
         centre = _centre(np.concatenate(samples, 1), np.concatenate(places), self.grid, self._cartesian)
         return Calibration(centre, np.ones(centre.shape[1:], bool), float(abs(centre).max()), gridded=True)
 
-    def _profile(self, kspace: Sequence[Array]) -> Array:
-        """(coils, some samples), laid out like a line through k-space: the nearer its centre, the nearer the middle."""
+    @functools.cached_property
+    def _profile(self) -> Array:
+        """Some samples' indices, laid out like a line through k-space: the nearer its centre, the nearer the middle."""
         indices, points = self.trajectories[self._fullest].sampled()
-        radii = sum(np.square(column / length) for column, length in zip(points.T, self.grid, strict=True))
+        radii = np.zeros(len(points), points.dtype)
+        for column, length in zip(points.T, self.grid, strict=True):
+            radii += np.square(column / length)
         spread = (np.arange(_PROFILE_SAMPLES) * _GOLDEN_RATIO % 1 * len(indices)).astype(np.intp)
-        central = np.argpartition(radii, min(_CENTRAL_SAMPLES, len(indices) - 1))[:_CENTRAL_SAMPLES]
-        chosen = np.union1d(spread, central)
-        chosen = chosen[np.argsort(np.take(radii, chosen))]
-        data = kspace[self._fullest]
-        return data.reshape(len(data), -1).take(indices[np.concatenate([chosen[1::2][::-1], chosen[::2]])], 1)
+        inner = np.flatnonzero(radii <= radii[spread].min())
+        chosen = np.union1d(spread, inner[np.argsort(radii[inner])[:_CENTRAL_SAMPLES]])
+        chosen = chosen[np.argsort(radii[chosen])]
+        return np.asarray(indices[np.concatenate([chosen[1::2][::-1], chosen[::2]])])
 
     def coil_weights(self, kspace: Sequence[Array]) -> Array | None:
-        profile = self._profile(kspace)
-        return noisy_coil_weights(profile, np.ones(profile.shape[1], bool))
+        data = kspace[self._fullest]
+        return noisy_coil_weights(data.reshape(len(data), -1).take(self._profile, 1), np.ones(len(self._profile), bool))
 
     def doubt_fit(self, data_residual: float, kspace: Sequence[Array]) -> None:
         """The automatic weight fits all but the noise, and the median sample bounds that."""
