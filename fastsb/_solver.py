@@ -132,7 +132,7 @@ class Solver:
         if (places := placement(trajectory, form.grid)) is not None:
             return places.placed(kspace)
         given = inputs.Inputs([kspace], None, (), form.grid, False, [trajectory])
-        return within_field_of_view(given, 1, self._threads).kspace[0]
+        return within_field_of_view(given, 1, self._threads, needs_maps=False).kspace[0]
 
     def _set_up(self, maps: Array, form: _Form, weights: Array | None = None) -> Problem:
         set_axis = maps.shape[: -len(form.shape)]

@@ -227,3 +227,9 @@ def test_maps_from_a_spiral_that_lacks_every_second_arm():
     assert magnitude_error(fastsb.reconstruct(kspace, trajectory=points, grid=GRID), image) < 0.1
     with pytest.raises(ValueError, match="too sparse"):
         fastsb.reconstruct(kspace[:, :1], trajectory=points[:1], grid=GRID)
+
+
+def test_maps_hold_up_to_the_edge_of_a_filled_field_of_view():
+    _, maps, points, image = wide_scan("a chest that is too large")
+    kspace = fastsb.simulate_kspace(image, maps, noise=0.01, trajectory=points)
+    assert magnitude_error(fastsb.reconstruct(kspace, trajectory=points, grid=GRID), image) < 0.06

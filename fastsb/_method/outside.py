@@ -22,6 +22,7 @@ _WIDENINGS = (1, 1.25, 1.5, 2)
 _NOTICEABLE = 3e-4  # of a projection's energy
 _SIGNIFICANT = 5  # standard deviations of the noise's energy
 _BLUR = 1  # bins of a projection, by its window
+_CLEARANCE = 2  # bins; estimated maps are periodic, and so go wrong where the object touches the edge
 _SPOKES_AN_AXIS, _MOST_FRAMES = 4, 16
 _SHORTEST, _UNEVEN, _CROOKED = 16, 0.05, 0.25  # samples; of a step; cycles per field of view
 _OVERSAMPLED = 0.9  # the longest step, in cycles per field of view
@@ -84,7 +85,7 @@ def _spokes(kspace: Array, trajectory: Trajectory) -> _Spokes | None:
     return _Spokes(samples[:, chosen, part], span[chosen] / (part.stop - part.start - 1))
 
 
-def _widening(spokes: _Spokes, axis: int) -> float:
+def _widening(spokes: _Spokes, axis: int, margin: int) -> float:
     """The least for which the field of view holds these spokes' projections, or the most that they show."""
     chosen = _best_aligned(spokes.steps, axis)
     samples, steps = spokes.samples[:, chosen].astype(complex), abs(spokes.steps[chosen])
@@ -98,7 +99,7 @@ def _widening(spokes: _Spokes, axis: int) -> float:
     noise = eighths.mean((0, 2)).min() * np.square(window).sum()
     reach = np.linalg.norm(steps, axis=1, keepdims=True) / 2  # of the field of view, in a projection's frequencies
     for widening in _WIDENINGS[:-1]:
-        beyond = abs(np.fft.fftfreq(length)) > widening * reach + _BLUR / length
+        beyond = abs(np.fft.fftfreq(length)) > widening * reach + margin / length
         bins = beyond.sum(1)
         excess = (projections * beyond).sum(1) - noise * (bins + _SIGNIFICANT * np.sqrt(2 * bins))
         if np.count_nonzero(excess > _NOTICEABLE * projections.sum(1)) < 2:  # one spoke may hold a spike
@@ -115,7 +116,7 @@ def _wider_length(length: int, widening: float) -> int:
     return wider
 
 
-def widened(given: Inputs) -> Inputs | None:
+def widened(given: Inputs, needs_maps: bool = False) -> Inputs | None:
     """The same data on a grid that holds the whole object, with no maps. None if theirs does."""
     frames = list(zip(given.kspace, given.trajectories, strict=True))
     found = [_spokes(*frame) for frame in frames[:: -(-len(frames) // _MOST_FRAMES)]]
@@ -124,7 +125,8 @@ def widened(given: Inputs) -> Inputs | None:
         return None
     usable = [each for each in usable if each.samples.shape[-1] == usable[0].samples.shape[-1]]
     spokes = _Spokes(np.concatenate([each.samples for each in usable], 1), np.vstack([each.steps for each in usable]))
-    grid = tuple(_wider_length(length, _widening(spokes, axis)) for axis, length in enumerate(given.grid))
+    margin = -_CLEARANCE if needs_maps else _BLUR
+    grid = tuple(_wider_length(length, _widening(spokes, axis, margin)) for axis, length in enumerate(given.grid))
     if grid == given.grid:
         return None
     trajectories = [each._replace(points=each.points * np.divide(grid, given.grid)) for each in given.trajectories]

@@ -71,7 +71,8 @@ def _solve(
     given: inputs.Inputs, sets: int, settings: Settings, threads: int | None, request: Request, began: float
 ) -> Result:
     if given.trajectories:
-        given = _as_cartesian(given) or within_field_of_view(given, sets, threads)
+        needs_maps = given.maps is None and len(given.kspace[0]) > 1
+        given = _as_cartesian(given) or within_field_of_view(given, sets, threads, needs_maps)
     return _run(given, sets, settings, threads, request, began)
 
 
@@ -84,18 +85,19 @@ def _as_cartesian(given: inputs.Inputs) -> inputs.Inputs | None:
     return given._replace(kspace=kspace, masks=[None] * len(kspace), trajectories=())
 
 
-def within_field_of_view(given: inputs.Inputs, sets: int, threads: int | None) -> inputs.Inputs:
+def within_field_of_view(given: inputs.Inputs, sets: int, threads: int | None, needs_maps: bool) -> inputs.Inputs:
     """The scan without any signal from outside the field of view."""
-    if (wide := outside.widened(given)) is None:
+    if (wide := outside.widened(given, needs_maps)) is None:
         return given
     try:
         with collect_warnings():  # whatever concerns the user comes up again
             result = _run(wide, sets, Settings(), threads, Request(), time.perf_counter())
     except ValueError as error:
-        warn(
-            f"the readouts see signal from outside the field of view, which may streak the image. It is left in, as "
-            f"the wider grid {wide.grid} fails: {error}"
-        )
+        if outside.widened(given) is not None:  # it does more than touch the edge
+            warn(
+                "the readouts see signal from outside the field of view, which may streak the image. It is left in, as "
+                f"the wider grid {wide.grid} fails: {error}"
+            )
         return given
     with team(useful_threads(arguments.thread_count(threads), (len(wide.kspace[0]), *wide.grid))) as workers:
         return outside.without_outside(workers, given, wide, result)
