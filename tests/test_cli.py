@@ -384,3 +384,14 @@ def test_a_plain_run_imports_only_what_it_needs_and_other_runs_still_can():
     """
     assert run_python(code, "recon", "scan.npy", "--threads=1", "-o", "image.npy").endswith("loaded:\n")
     assert run_python(code, "recon", "scan.npy", "--threads=1", "-o", "image.mat").endswith("loaded: scipy\n")
+
+
+def test_a_diagnosis_of_the_calibration_data_is_given_once(capsys):
+    np.save("images.npy", reference.ifft(FULL, (1, 2)))
+    recon("scan.npy --calibration images.npy")
+    assert capsys.readouterr().err.count("--coil-images") == 1
+
+
+def test_series_asks_for_the_axes_if_it_finds_no_time(capsys):
+    recon("scan.npy --series")
+    assert "name it with --axes" in capsys.readouterr().err

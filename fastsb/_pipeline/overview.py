@@ -75,7 +75,8 @@ class Overview:
 
     def _draw_convergence(self, axes: Any) -> None:
         axes.plot(range(1, len(self._residuals) + 1), self._residuals, "o-")
-        axes.set(title="Convergence", xlabel="outer iteration", ylabel="|E x - y| / |y|", ylim=(0, None))
+        axes.set(title="Convergence", xlabel="outer iteration", ylabel="|E x - y| / |y|")
+        axes.set_ylim(0, 1.05 * max(self._residuals, default=0) or 1)
         axes.xaxis.get_major_locator().set_params(integer=True)
 
     def write(self, path: Path) -> None:

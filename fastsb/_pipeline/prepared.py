@@ -59,6 +59,10 @@ def _without_oversampling(scan: Scan, axis: int) -> Scan:
     return dataclasses.replace(scan, grid=grid, image_grid=image_grid, notes=(*scan.notes, note))
 
 
+def _has_guessed_axes(scan: Scan, options: Options) -> bool:
+    return options.axes is None and scan.format in _PLAIN_FORMATS
+
+
 def _as_one_slice(scan: Scan, options: Options) -> Scan:
     """A plain array's frames are only guessed to be slices, and a request to join them says otherwise."""
     if (
@@ -66,7 +70,7 @@ def _as_one_slice(scan: Scan, options: Options) -> Scan:
     ):  # so that the output has a time axis
         axes = {"repetition" if name == "frame" else name: length for name, length in scan.frame_axes.items()}
         return dataclasses.replace(scan, frame_axes=axes)
-    is_guess = options.axes is None and scan.format in _PLAIN_FORMATS and list(scan.frame_axes) == ["slice"]
+    is_guess = _has_guessed_axes(scan, options) and list(scan.frame_axes) == ["slice"]
     if not is_guess or not (options.series or options.share_maps):
         return scan
     name = "repetition" if options.series in (None, "auto", "time") else str(options.series)
@@ -86,7 +90,11 @@ def _series_axis(scan: Scan, options: Options) -> str | None:
     if options.series is None:
         return None
     if (axis := series_axis(scan.frame_axes)) is None:
-        warn("--series found no phases, repetitions or contrasts to join, so each frame is reconstructed on its own")
+        advice = "; if an axis is time, name it with --axes" if _has_guessed_axes(scan, options) else ""
+        warn(
+            "--series found no phases, repetitions or contrasts to join, so each frame is reconstructed on its own"
+            + advice
+        )
     return axis
 
 
@@ -118,7 +126,7 @@ class PreparedScan:
             if scan._is_cartesian:
                 raise ValueError("--spokes-per-frame needs a scan with a trajectory; pass it with --trajectory")
             scan = binned(scan, options.spokes_per_frame)
-        self.source = scan
+        self.source, self.is_diagnosed = scan, scan._is_diagnosed
         self._mask = None if options.mask is None else companions.load_mask(options.mask, scan)
         self._readout = self._readout_axis(scan)
         if options.remove_oversampling and self._readout is not None:
@@ -166,7 +174,9 @@ class PreparedScan:
         if options.calibration is not None:
             file, variable = formats.split_variable(options.calibration)
             alike = dataclasses.replace(options, variable=variable, axes=None, voxel_size=None)
-            self._calibration = companions.fit_calibration(load_as_chosen(file, alike), self.source)
+            calibration = load_as_chosen(file, alike)
+            self._calibration = companions.fit_calibration(calibration, self.source)
+            self.is_diagnosed |= calibration._is_diagnosed
         self._whitening: Array | None = None
         if options.noise_scan is not None:
             if scan.whitening is not None:

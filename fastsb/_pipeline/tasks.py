@@ -112,7 +112,7 @@ def run_task(job: Job, workers: Workers, source: PreparedScan, numbers: list[int
             workers.budget.reserve(source.task_bytes),
             collect_warnings() as messages,
             watch_stages(workers.stage),
-            diagnosed(source.scan._is_diagnosed),
+            diagnosed(source.is_diagnosed),
         ):
             announce("reading")
             prepared = source.prepare(numbers, threads)

@@ -49,6 +49,10 @@ def may_be_from_0_1(path: Path) -> bool:
     return re.fullmatch(rb"# Dimensions\r?\n([0-9]+ ){16}\r?\n", _header(path)) is not None
 
 
+def _dimensions(shape: tuple[int, ...]) -> str:
+    return re.sub("( x 1)+$", "", " x ".join(map(str, shape)))
+
+
 def _is_trajectory(named: Named) -> bool:
     """Three real coordinates in dimension 0, and no coils."""
     if named.array.shape[0] != 3 or named.length("coil") > 1:
@@ -75,8 +79,8 @@ def scan(path: Path, request: Request) -> Scan | None:
         return None
     if points.shape[0] != 3 or any(own not in (1, n) for own, n in zip(points.shape[1:], array.shape[1:], strict=True)):
         raise ValueError(
-            f"the trajectory's dimensions {points.shape} do not fit k-space of {array.shape}; BART has them as "
-            "3 x samples x shots and 1 x samples x shots x coils"
+            f"the trajectory's dimensions, {_dimensions(points.shape)}, do not fit k-space of "
+            f"{_dimensions(array.shape)}; BART has them as 3 x samples x shots and 1 x samples x shots x coils"
         )
     names = _NON_CARTESIAN_DIMENSIONS
     point_names = tuple(name for name, length in zip(names[1:], points.shape[1:], strict=True) if length > 1)
