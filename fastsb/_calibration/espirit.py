@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from fastsb._calibration import coarse, support
 from fastsb._calibration.coil_noise import noisy_coil_weights
+from fastsb._calibration.evolution import Contrast
 from fastsb._calibration.gridded import cartesian_centre
 from fastsb._calibration.preparation import mix_coils, principal_coils
 from fastsb._calibration.region import dimensions_of, longest_side, usable_centre
@@ -31,6 +32,7 @@ _STEERING_STEPS = 10
 _WELL_FITTED = 0.9  # an eigenvalue
 _OVERLAP_EIGENVALUE, _OVERLAP_SHARE = 0.95, 0.04
 _EVERYWHERE, _ONE_COIL = 0.4, 0.9  # the share of the image with an overlap, and of one coil that the sets span there
+_OTHER_MAPS = "Pass maps (--maps), or estimate them from a separate scan (--calibration)"
 
 
 def espirit(
@@ -106,16 +108,16 @@ def espirit(
     return maps[0] if sets == 1 else maps
 
 
-def pooled_maps(centre: Array, evolving: bool, kspace: ArrayLike, sets: int, threads: int | None) -> Array:
+def pooled_maps(centre: Array, contrast: Contrast, kspace: ArrayLike, sets: int, threads: int | None) -> Array:
     """As `espirit(kspace, calibration=centre)`, for a centre that is pooled from frames like `kspace`."""
-    if not evolving:
+    if contrast is Contrast.STEADY:
         return espirit(kspace, sets=sets, threads=threads, calibration=centre)
     kspace = arguments.coil_array("kspace", kspace)
     grid, centre = kspace.shape[1:], arguments.as_complex("calibration", centre, arguments.precision(kspace))
     sets, parts = _checked_work(kspace.shape, centre.dtype, sets, threads)
     with team(parts) as workers, single_threaded_blas():
         mask, peak = survey(workers, centre, None, "calibration")
-        vectors, margins = estimate_coarse_maps(workers, centre, mask, peak, grid, sets, evolving=True)
+        vectors, margins = estimate_coarse_maps(workers, centre, mask, peak, grid, sets, contrast=contrast)
         maps = coarse.refine(workers, vectors, margins, grid)
     return maps[0] if sets == 1 else maps
 
@@ -173,12 +175,12 @@ def estimate_coarse_maps(
     threshold: float | None = None,
     crop: float = DEFAULT_CROP,
     gridded: bool = False,
-    evolving: bool = False,
+    contrast: Contrast = Contrast.STEADY,
 ) -> tuple[Array, Array]:
     """Unit vectors, (sets, coils, *coarse), and margins, (sets, *coarse), that are positive inside the object.
 
-    `gridded` says that `kspace` comes from `cartesian_centre`, where nothing folds over; `evolving`, that it is
-    pieced together from frames of unlike contrast or phase.
+    `gridded` says that `kspace` comes from `cartesian_centre`, where nothing folds over. `contrast` is that of the
+    frames that it is pooled from.
     """
     announce("maps")
     coarse_grid = _coarse_grid(grid, dimensions_of(grid), sets)
@@ -207,8 +209,13 @@ def estimate_coarse_maps(
         vectors, values = coarse.eigenvectors(workers, projector_lags(basis), start, _POWER_STEPS)
         signal = support.coil_norm(images)
         signal /= support.bright_level(signal)
-        if len(values) > sets and _overlaps(values[sets], signal, block) and not appearance.diagnose(kspace, mask):
-            _explain_overlap(mix_coils(matrix.conj().T, vectors, 1), values[sets], evolving)
+        if contrast is Contrast.ERRATIC:
+            warn(
+                "the maps may be wrong, and leave ghosts: the frames have too small a calibration region of their own, "
+                f"and their contrast or phase changes too fast to pool them. {_OTHER_MAPS}"
+            )
+        elif len(values) > sets and _overlaps(values[sets], signal, block) and not appearance.diagnose(kspace, mask):
+            _explain_overlap(mix_coils(matrix.conj().T, vectors, 1), values[sets], contrast)
         vectors, margins = vectors[:sets], values[:sets] - crop
 
         # The subspace leaves out what is faint beside the rest. There the coil images themselves are the better maps.
@@ -276,7 +283,7 @@ def _overlaps(spare_eigenvalues: Array, signal: Array, block: Array) -> bool:
     return bool(share > _OVERLAP_SHARE) and appearance.holds_signal(block)
 
 
-def _explain_overlap(vectors: Array, spare_eigenvalues: Array, evolving: bool) -> None:
+def _explain_overlap(vectors: Array, spare_eigenvalues: Array, contrast: Contrast) -> None:
     """The sets span a coil's own noise all over the image. A fold-over is a band, and mixes all coils."""
     overlap = spare_eigenvalues > _OVERLAP_EIGENVALUE
     shares = (abs(vectors[:, :, overlap]) ** 2).sum(0).mean(1)
@@ -285,11 +292,10 @@ def _explain_overlap(vectors: Array, spare_eigenvalues: Array, evolving: bool) -
             f"coil {shares.argmax()} (counted from 0) holds noise or interference that the others do not, which spoils "
             "the maps; whiten with a noise scan, or leave that coil out"
         )
-    elif evolving:
+    elif contrast is Contrast.EVOLVING:
         warn(
-            "the maps may be wrong, and leave ghosts: the frames have no calibration region of their own, and their "
-            "contrast or phase changes too fast to pool them. Pass maps (--maps), or estimate them from a separate "
-            "scan (--calibration). Only if the object is larger than the field of view do two sets help (--sets 2)"
+            "one set of maps cannot explain the pooled frames. If the object is larger than the field of view, use two "
+            f"(sets=2, or --sets 2). If not, their contrast or phase changes too fast to pool them. {_OTHER_MAPS}"
         )
     else:
         warn(

@@ -5,28 +5,59 @@ the same coil images times a factor of its own, which all coils share and which 
 coil images are otherwise free, so they may need any number of sets of maps. Factors of 1 give the mean.
 """
 
+import enum
 import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from fastsb._calibration.polynomial_maps import under_polynomial_maps
 from fastsb._calibration.preparation import mix_coils, principal_coils
 from fastsb._runtime.centred import to_images, to_kspace
 from fastsb._types import Array
 
 _MOST_COILS = 8  # virtual ones, to find the factors
-_TRIAL_ROUNDS, _ROUNDS = 2, 10
-_FACTOR_STEPS, _IMAGE_STEPS, _LAST_STEPS = 4, 3, 6
+_IMAGE_STEPS, _LAST_STEPS = 3, 6
 _MOMENTUM = 0.7
-# The weights of the factors' curvature in the first round and the last. Stiff factors find the broad changes first.
-_IN_SPACE, _IN_TIME = (3e-3, 1e-5), (1.0, 0.3)
-_NEIGHBOURHOOD = 3.0  # cycles per field of view: the width of the blur within which maps count as constant
+_FIELD_DETAIL, _MAP_DETAIL = 4.0, 3.0  # cycles per field of view: the widths of Gaussian blurs
+_FEWEST_REPEATED = 0.2  # of the samples
+_EVOLVING, _REVERSING = 0.1, 0.5  # changes: motion alone stays below the first, and all but a change of sign the second
+_WITHIN_NOISE = 0.4  # of the noise's share of the data; the factors pick up less than that from noise alone
+_CLEARLY_LESS = 0.9
+_ERRATIC = 0.023  # a misfit
+_TURNING = 0.08  # radians from frame to frame, as a root mean square over the object
+
+
+class _Stage(NamedTuple):
+    """The weights of the factors' curvature fall from the first round to the last, so broad changes are found first."""
+
+    rounds: int
+    in_space: tuple[float, float]
+    in_time: tuple[float, float]
+    factor_steps: int = 4
+    stiff_maps: bool = False
+
+
+_TRIAL = _Stage(2, (3e-3, 1e-3), (1.0, 0.8))
+_PLAIN = _Stage(4, (5e-4, 1e-5), (0.7, 0.3))
+_THROUGH_ZERO = _Stage(6, (5e-4, 1e-5), (0.7, 0.3))
+# A phase that turns fast looks in time like a ghost, and only the coils can tell them apart. Stiff maps are never quite
+# right, so they are left out where time will do.
+_OFF_RESONANT = _Stage(8, (3e-4, 1e-6), (0.3, 0.01), 6, stiff_maps=True)
+
+
+class Contrast(enum.Enum):
+    """Of the frames that a centre is pieced together from."""
+
+    STEADY = enum.auto()
+    EVOLVING = enum.auto()
+    ERRATIC = enum.auto()  # too fast for the fit
 
 
 class Steadied(NamedTuple):
     kspace: Array
-    change: float  # the share of the frames' energy that their mean over time lacks
+    contrast: Contrast
 
 
 class _Estimate(NamedTuple):
@@ -104,21 +135,37 @@ class _Model:
         images = to_images(np.tensordot(weights, spectra, 1) * _reciprocal(totals), self.axes)
         return _Estimate(images.astype(np.complex64), np.ones(self._masks.shape, np.complex64))
 
-    def fit_factors(self, aliased: Array, estimate: _Estimate, progress: float) -> _Estimate:
-        in_space, in_time = (first * (last / first) ** progress for first, last in (_IN_SPACE, _IN_TIME))
+    def _blurred(self, images: Array, detail: float) -> Array:
+        return self._filtered(images, np.exp(-0.5 * self._squared_frequency / detail**2), self.axes)
+
+    def _phase_steps(self, estimate: _Estimate) -> Array:
+        """How far each pixel's phase turns from frame to frame, as it does off resonance."""
+        steps = (estimate.factors[1:] * estimate.factors[:-1].conj()).sum(0)
+        return np.angle(self._blurred(np.linalg.norm(estimate.images, axis=0) * steps, _FIELD_DETAIL))
+
+    def is_off_resonant(self, estimate: _Estimate) -> bool:
+        steps, energy = self._phase_steps(estimate), (abs(estimate.images) ** 2).sum(0)
+        return bool((energy * steps**2).sum() > _TURNING**2 * energy.sum())
+
+    def fit_factors(self, aliased: Array, estimate: _Estimate, stage: _Stage, progress: float) -> _Estimate:
+        in_space, in_time = (first * (last / first) ** progress for first, last in (stage.in_space, stage.in_time))
         images, conjugate = estimate.images, estimate.images.conj()
         typical = float(self._masks.mean() * np.vdot(images, images).real / images[0].size)
         penalty = typical * (in_space * self._squared_frequency**2 + in_time * self._mode_costs)
         inverse = _reciprocal(typical + penalty)
+        times = np.arange(len(aliased), dtype=np.float32) - (len(aliased) - 1) / 2
+        carrier = np.exp(1j * np.multiply.outer(times, self._phase_steps(estimate)))  # no part of the curvature
 
         def normal(factors: Array) -> Array:
-            fitted = (conjugate * self._as_sampled(images, factors)).sum(1)
+            fitted = carrier.conj() * (conjugate * self._as_sampled(images, carrier * factors)).sum(1)
             return np.asarray(fitted + self._filtered_in_time_too(factors, penalty))
 
         def precondition(residual: Array) -> Array:
             return self._filtered_in_time_too(residual, inverse)
 
-        factors = _descend(normal, (conjugate * aliased).sum(1), estimate.factors, precondition, _FACTOR_STEPS)
+        target = carrier.conj() * (conjugate * aliased).sum(1)
+        start = carrier.conj() * estimate.factors
+        factors = carrier * _descend(normal, target, start, precondition, stage.factor_steps)
         level = np.sqrt(np.mean(abs(factors) ** 2, 0))
         return _Estimate(images * level, factors * _reciprocal(level))
 
@@ -134,36 +181,58 @@ class _Model:
         images = _descend(normal, (conjugate * aliased).sum(0), estimate.images, precondition, steps)
         return estimate._replace(images=images)
 
-    def alternate(self, aliased: Array, estimate: _Estimate, rounds: range) -> _Estimate:
+    def alternate(self, aliased: Array, estimate: _Estimate, stage: _Stage) -> _Estimate:
         before = None
-        for number in rounds:
-            estimate = self.fit_factors(aliased, estimate, number / (_ROUNDS - 1))
+        for progress in np.linspace(0, 1, stage.rounds).tolist():
+            if stage.stiff_maps:
+                estimate = estimate._replace(images=under_polynomial_maps(estimate.images))
+            estimate = self.fit_factors(aliased, estimate, stage, progress)
             estimate = self.fit_images(aliased, estimate, _IMAGE_STEPS)
             images = estimate.images
-            if before is not None and number != rounds[-1]:
+            if before is not None and progress < 1:
                 estimate = estimate._replace(images=images + _MOMENTUM * (images - before))
             before = images
         return estimate
 
+    def misfit_and_noise(self, aliased: Array, estimate: _Estimate) -> tuple[float, float]:
+        """As shares of the data. Only repeated samples show either, and the faintest virtual coil shows the noise."""
+        repeated = max(1 - self._masks.any(0).sum() / self._masks.sum(), _FEWEST_REPEATED)
+        residual = aliased - self._as_sampled(*estimate)
+        shares = (abs(residual) ** 2).sum((0, *self.axes)) / (repeated * np.vdot(aliased, aliased).real)
+        return float((shares - shares.min()).sum()), float(len(shares) * shares.min())
+
     def ghosting(self, estimate: _Estimate) -> float:
         """The share of the images that smooth maps cannot explain. The misfit cannot tell: ghosts fit as well."""
         images = estimate.images
-        blur = np.exp(-0.5 * self._squared_frequency / _NEIGHBOURHOOD**2)
         maps = images * _reciprocal(np.linalg.norm(images, axis=0))
         for _ in range(2):
-            maps = self._filtered(images * (images.conj() * maps).sum(0), blur, self.axes)
+            maps = self._blurred(images * (images.conj() * maps).sum(0), _MAP_DETAIL)
             maps *= _reciprocal(np.linalg.norm(maps, axis=0))
         explained = np.linalg.norm((maps.conj() * images).sum(0))
         return 1 - float(explained / max(float(np.linalg.norm(images)), 1e-30)) ** 2
 
 
 def _change(estimate: _Estimate) -> float:
+    """The share of the frames' energy that their mean over time lacks."""
     energy = (abs(estimate.images) ** 2).sum(0)
     return float((energy * estimate.factors.var(0)).sum() / max(energy.sum(), 1e-30))
 
 
-def steadied(blocks: Array, masks: Array) -> Steadied:
-    """`blocks` is (frames, coils, *box) in the order of time, and zero outside `masks`, which is (frames, *box)."""
+def _finished(model: _Model, aliased: Array, trials: list[_Estimate]) -> _Estimate:
+    """`trials` has the most promising first."""
+    if _change(trials[0]) > _REVERSING:  # the fit has false minima then
+        fits = [model.alternate(aliased, trial, _THROUGH_ZERO) for trial in trials]
+        free = min(fits, key=model.ghosting)
+        stiff = model.alternate(aliased, free, _OFF_RESONANT)
+        return stiff if model.ghosting(stiff) < _CLEARLY_LESS * model.ghosting(free) else free
+    return model.alternate(aliased, trials[0], _OFF_RESONANT if model.is_off_resonant(trials[0]) else _PLAIN)
+
+
+def steadied(blocks: Array, masks: Array) -> Steadied | None:
+    """`blocks` is (frames, coils, *box) in the order of time, and zero outside `masks`, which is (frames, *box).
+
+    None if the frames differ by little more than their noise, so that their mean is the better estimate.
+    """
     peak = float(abs(blocks).max())
     model = _Model(masks)
     all_coils = to_images((blocks / peak).astype(np.complex64), model.axes)
@@ -173,10 +242,16 @@ def steadied(blocks: Array, masks: Array) -> Steadied:
     # Where the signal changes sign, the mean is no start. One end of the series is.
     fading = np.exp(-np.minimum(np.arange(len(blocks), dtype=np.float32), 30))
     starts = [model.mean(aliased, weights) for weights in (fading, fading[::-1])]
-    trials = [model.alternate(aliased, start, range(_TRIAL_ROUNDS)) for start in starts]
-    estimate = model.alternate(aliased, min(trials, key=model.ghosting), range(_TRIAL_ROUNDS, _ROUNDS))
+    trials = [model.alternate(aliased, start, _TRIAL) for start in starts]
+    trials.sort(key=model.ghosting)
+    misfit, noise = model.misfit_and_noise(aliased, trials[0])  # while the factors are too stiff to follow jumps
+    if _change(trials[0]) < _WITHIN_NOISE * noise:
+        return None
+    estimate = _finished(model, aliased, trials)
 
     estimate = estimate._replace(images=mix_coils(matrix.conj().T, estimate.images))
     estimate = model.fit_images(all_coils, estimate, _LAST_STEPS)
     kspace = to_kspace(estimate.images, model.axes).astype(blocks.dtype) * masks.any(0)
-    return Steadied(kspace * peak, _change(estimate))
+    if _change(estimate) < _EVOLVING:
+        return Steadied(kspace * peak, Contrast.STEADY)
+    return Steadied(kspace * peak, Contrast.ERRATIC if misfit > _ERRATIC else Contrast.EVOLVING)

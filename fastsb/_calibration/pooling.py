@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastsb._calibration.evolution import steadied
+from fastsb._calibration.evolution import Contrast, steadied
 from fastsb._calibration.region import SMALLEST_SIDE, Region, longest_side, region_shape, sampled_centre
 from fastsb._checks.appearance import echo_centre
 from fastsb._runtime.blas import single_threaded_blas
@@ -19,7 +19,6 @@ from fastsb._types import Array
 
 AMPLE_SIDE = 16  # of a calibration region; pooling to widen it would gain less than unlike frames cost
 _FAIR_SIDE = 10  # the same, where the contrast evolves
-_EVOLVING = 0.1  # the share of the frames' energy that their mean lacks; motion alone stays below it
 _PROBED_FRAMES = 8
 _FITTED_FRAMES, _MOST_FITTED_FRAMES = 24, 96
 _WINDOW_SIDE = {2: 48, 3: 24}  # more than ESPIRiT looks at
@@ -40,7 +39,7 @@ class Samples(NamedTuple):
 class Centre(NamedTuple):
     samples: Samples
     window: Region  # where they lie in a frame
-    evolving: bool = False  # whether they are pieced together from frames of unlike contrast or phase
+    contrast: Contrast = Contrast.STEADY
 
 
 Reader = Callable[[int], Samples | None]  # None for a frame that is to be left out
@@ -180,13 +179,15 @@ def _without_ghosts(average: Centre, frames: Iterable[Samples | None]) -> Centre
         return average
     with single_threaded_blas():
         fit = steadied(*map(np.stack, zip(*run, strict=True)))
+    if fit is None:
+        return average
     # A fence of unsampled points keeps the region from growing into the average, which stays to show the coils' noise.
     fenced = mask.copy()
     fenced[tuple(slice(max(span.start - 1, 0), span.stop + 1) for span in region)] = False
     fenced[region] = True
     kspace = kspace.copy()
     kspace[:, *box] = fit.kspace
-    return Centre(Samples(kspace * fenced, fenced), average.window, fit.change > _EVOLVING)
+    return Centre(Samples(kspace * fenced, fenced), average.window, fit.contrast)
 
 
 def _side(candidate: Centre | None) -> int:
@@ -202,7 +203,7 @@ def _filled(own: Centre | None, average: Samples | None, frames: Iterable[Sample
     if _side(filled) <= _side(own):
         return own
     filled = _without_ghosts(filled, frames)
-    return own if filled.evolving and _side(own) >= _FAIR_SIDE else filled
+    return own if filled.contrast is not Contrast.STEADY and _side(own) >= _FAIR_SIDE else filled
 
 
 def pooled_centre(
@@ -217,13 +218,13 @@ def pooled_centre(
     return best
 
 
-def with_pooled_centre(average: Samples, frames: Sequence[Samples]) -> tuple[Samples, bool]:
-    """As `pooled_centre`, for frames in memory, set into their `time_average` in place; and `Centre.evolving`."""
+def with_pooled_centre(average: Samples, frames: Sequence[Samples]) -> tuple[Samples, Contrast]:
+    """As `pooled_centre`, for frames in memory, set into their `time_average` in place."""
     centres = _probe(frames.__getitem__, range(len(frames)))
     best = _combined(centres) if centres else None
     if _side(best) < AMPLE_SIDE:
         best = _filled(best, average, frames)
     if best is None:
-        return average, False
+        return average, Contrast.STEADY
     average.kspace[:, *best.window], average.mask[best.window] = best.samples
-    return average, best.evolving
+    return average, best.contrast

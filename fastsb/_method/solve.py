@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastsb._calibration.espirit import estimate_coarse_maps
+from fastsb._calibration.evolution import Contrast
 from fastsb._calibration.pooling import Samples, with_pooled_centre
 from fastsb._checks import arguments
 from fastsb._checks.doubts import doubt_axes
@@ -156,10 +157,10 @@ def _maps(
     try:
         if given.trajectories:
             return _maps_along_trajectory(workers, kspace, sampling, peak, sets)
-        pooled, evolving = Samples(calibration.kspace, calibration.mask), False
+        pooled, contrast = Samples(calibration.kspace, calibration.mask), Contrast.STEADY
         if isinstance(sampling, CartesianSampling) and len(kspace) > 1:
-            pooled, evolving = with_pooled_centre(pooled, sampling.samples(kspace))
-        return CoarseMaps(*estimate_coarse_maps(workers, *pooled, peak, grid, sets, evolving=evolving))
+            pooled, contrast = with_pooled_centre(pooled, sampling.samples(kspace))
+        return CoarseMaps(*estimate_coarse_maps(workers, *pooled, peak, grid, sets, contrast=contrast))
     except ValueError as error:
         if len(kspace) > 1:
             raise ValueError(f"with all {len(kspace)} frames pooled, {error}") from None

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastsb._calibration.evolution import Contrast
 from fastsb._calibration.pooling import AMPLE_SIDE, Samples, pooled_centre, region_side
 from fastsb._calibration.preparation import sampled_points
 from fastsb._calibration.region import SMALLEST_SIDE
@@ -21,7 +22,7 @@ _POOLED_TRAJECTORIES = 32
 class Pooled(NamedTuple):
     data: Frame  # the centre of k-space; or samples, with their trajectory
     usual_samples: int  # how many a frame has
-    evolving: bool = False  # whether it is pieced together from frames of unlike contrast or phase
+    contrast: Contrast = Contrast.STEADY
 
 
 def _calibration_of(frame: Frame) -> Array:
@@ -74,4 +75,4 @@ def pool_frames(
     pooled = pooled_centre(lambda number: _samples(read(number).kspace), read_calibration, numbers, same_contrast)
     if pooled is None:
         return None
-    return Pooled(Frame(pooled.samples.kspace), statistics.median_low(counts or [0]), pooled.evolving)
+    return Pooled(Frame(pooled.samples.kspace), statistics.median_low(counts or [0]), pooled.contrast)

@@ -60,7 +60,7 @@ class SliceCalibration:
         data = self.pooled.data
         if data.trajectory is not None:
             return maps_of(data, sets, threads)
-        return pooled_maps(data.kspace, self.pooled.evolving, frame.kspace, sets, threads)
+        return pooled_maps(data.kspace, self.pooled.contrast, frame.kspace, sets, threads)
 
     def compressed(self, coils: int | None, energy: float | None) -> "tuple[Array, SliceCalibration]":
         """One compression for the whole slice, and the calibration of its virtual coils."""
