@@ -29,6 +29,7 @@ _LOST_ENERGY = 1e-4  # virtual coils that hold less, together, stay out of the e
 _MOST_COILS = 32
 _POWER_STEPS = 8
 _STEERING_STEPS = 10
+_GHOST_LEVEL = 0.05  # of the largest singular value: what is left of the ghosts of frames whose phase turns
 _WELL_FITTED = 0.9  # an eigenvalue
 _OVERLAP_EIGENVALUE, _OVERLAP_SHARE = 0.95, 0.04
 _EVERYWHERE, _ONE_COIL = 0.4, 0.9  # the share of the image with an overlap, and of one coil that the sets span there
@@ -203,7 +204,8 @@ def estimate_coarse_maps(
         matrix = _virtual_coils(block, sets)
         block = mix_coils(matrix, block)
         sides = fitting_kernel(block.shape[1:], grid, len(block)) if kernel is None else [min(kernel, n) for n in grid]
-        basis = signal_subspace(block, tuple(sides), threshold)
+        ghost_level = _GHOST_LEVEL if contrast in (Contrast.OFF_RESONANT, Contrast.ERRATIC) else 0
+        basis = signal_subspace(block, tuple(sides), threshold, ghost_level)
         images = support.low_resolution(block, firsts, coarse_grid)
         start = _start(images, sets if gridded else max(sets, 2))  # a spare set shows any overlap
         vectors, values = coarse.eigenvectors(workers, projector_lags(basis), start, _POWER_STEPS)
@@ -292,7 +294,7 @@ def _explain_overlap(vectors: Array, spare_eigenvalues: Array, contrast: Contras
             f"coil {shares.argmax()} (counted from 0) holds noise or interference that the others do not, which spoils "
             "the maps; whiten with a noise scan, or leave that coil out"
         )
-    elif contrast is Contrast.EVOLVING:
+    elif contrast is not Contrast.STEADY:
         warn(
             "one set of maps cannot explain the pooled frames. If the object is larger than the field of view, use two "
             f"(sets=2, or --sets 2). If not, their contrast or phase changes too fast to pool them. {_OTHER_MAPS}"

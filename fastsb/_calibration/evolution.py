@@ -44,7 +44,7 @@ _PLAIN = _Stage(4, (5e-4, 1e-5), (0.7, 0.3))
 _THROUGH_ZERO = _Stage(6, (5e-4, 1e-5), (0.7, 0.3))
 # A phase that turns fast looks in time like a ghost, and only the coils can tell them apart. Stiff maps are never quite
 # right, so they are left out where time will do.
-_OFF_RESONANT = _Stage(8, (3e-4, 1e-6), (0.3, 0.01), 6, stiff_maps=True)
+_OFF_RESONANT = _Stage(10, (3e-4, 1e-6), (0.3, 0.005), 6, stiff_maps=True)
 
 
 class Contrast(enum.Enum):
@@ -52,6 +52,7 @@ class Contrast(enum.Enum):
 
     STEADY = enum.auto()
     EVOLVING = enum.auto()
+    OFF_RESONANT = enum.auto()
     ERRATIC = enum.auto()  # too fast for the fit
 
 
@@ -228,6 +229,14 @@ def _finished(model: _Model, aliased: Array, trials: list[_Estimate]) -> _Estima
     return model.alternate(aliased, trials[0], _OFF_RESONANT if model.is_off_resonant(trials[0]) else _PLAIN)
 
 
+def _contrast(model: _Model, estimate: _Estimate, misfit: float) -> Contrast:
+    if _change(estimate) < _EVOLVING:
+        return Contrast.STEADY
+    if misfit > _ERRATIC:
+        return Contrast.ERRATIC
+    return Contrast.OFF_RESONANT if model.is_off_resonant(estimate) else Contrast.EVOLVING
+
+
 def steadied(blocks: Array, masks: Array) -> Steadied | None:
     """`blocks` is (frames, coils, *box) in the order of time, and zero outside `masks`, which is (frames, *box).
 
@@ -252,6 +261,4 @@ def steadied(blocks: Array, masks: Array) -> Steadied | None:
     estimate = estimate._replace(images=mix_coils(matrix.conj().T, estimate.images))
     estimate = model.fit_images(all_coils, estimate, _LAST_STEPS)
     kspace = to_kspace(estimate.images, model.axes).astype(blocks.dtype) * masks.any(0)
-    if _change(estimate) < _EVOLVING:
-        return Steadied(kspace * peak, Contrast.STEADY)
-    return Steadied(kspace * peak, Contrast.ERRATIC if misfit > _ERRATIC else Contrast.EVOLVING)
+    return Steadied(kspace * peak, _contrast(model, estimate, misfit))

@@ -46,8 +46,8 @@ def _noise_level(shape: Shape, energy: float, energies: Array) -> float:
     return math.sqrt(variance)
 
 
-def signal_subspace(block: Array, kernel: Shape, threshold: float | None) -> Array:
-    """An orthonormal basis, (*kernel, coils, rank), of the windows of `block` that stand out from its noise."""
+def signal_subspace(block: Array, kernel: Shape, threshold: float | None, ghost_level: float = 0) -> Array:
+    """An orthonormal basis, (*kernel, coils, rank), of the windows of `block` that stand out from noise and ghosts."""
     windows = np.lib.stride_tricks.sliding_window_view(block, kernel, axis=tuple(range(1, block.ndim)))
     matrix = np.ascontiguousarray(np.moveaxis(windows, 0, -1)).reshape(-1, math.prod(kernel) * len(block)).T
     parts = matrix.T.view(matrix.real.dtype)
@@ -62,7 +62,7 @@ def signal_subspace(block: Array, kernel: Shape, threshold: float | None) -> Arr
         values = np.sqrt(energies)
         noise = _noise_level(matrix.shape, energy, energies)
         largest_of_noise = noise * sum(map(math.sqrt, matrix.shape))
-        from_noise = np.clip(_ABOVE_NOISE * largest_of_noise / values[0], *_THRESHOLD_RANGE)
+        from_noise = np.clip(max(_ABOVE_NOISE * largest_of_noise / values[0], ghost_level), *_THRESHOLD_RANGE)
         rank = int((values >= (threshold or from_noise) * values[0]).sum())
         if rank <= 0.85 * size or size == min(matrix.shape):
             basis = leading @ (directions[:, :rank] / values[:rank]).astype(matrix.dtype)
