@@ -93,9 +93,10 @@ def test_echoes_with_their_own_region_do_not_cancel():
     assert map_error(fastsb.reconstruct_series(kspace).maps, maps, images) < 0.03
 
 
-def test_frames_that_cannot_be_pooled_are_named_as_the_cause():
+@pytest.mark.parametrize(("kind", "frames"), [("scrambled", 8), ("decay", 4)])
+def test_frames_that_cannot_be_pooled_are_named_as_the_cause(kind, frames):
     with pytest.warns(UserWarning) as caught:
-        fastsb.reconstruct_series(scan(echoes("scrambled"))[0])
+        fastsb.reconstruct_series(scan(echoes(kind))[0][:frames])
     assert any("changes too fast to pool" in str(warning.message) for warning in caught)
 
 

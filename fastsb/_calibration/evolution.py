@@ -51,6 +51,7 @@ class Contrast(enum.Enum):
     """Of the frames that a centre is pieced together from."""
 
     STEADY = enum.auto()
+    DRIFTING = enum.auto()  # by as little as motion changes it
     EVOLVING = enum.auto()
     OFF_RESONANT = enum.auto()
     ERRATIC = enum.auto()  # too fast for the fit
@@ -231,7 +232,7 @@ def _finished(model: _Model, aliased: Array, trials: list[_Estimate]) -> _Estima
 
 def _contrast(model: _Model, estimate: _Estimate, misfit: float) -> Contrast:
     if _change(estimate) < _EVOLVING:
-        return Contrast.STEADY
+        return Contrast.DRIFTING
     if misfit > _ERRATIC:
         return Contrast.ERRATIC
     return Contrast.OFF_RESONANT if model.is_off_resonant(estimate) else Contrast.EVOLVING

@@ -203,7 +203,8 @@ def _filled(own: Centre | None, average: Samples | None, frames: Iterable[Sample
     if _side(filled) <= _side(own):
         return own
     filled = _without_ghosts(filled, frames)
-    return own if filled.contrast is not Contrast.STEADY and _side(own) >= _FAIR_SIDE else filled
+    evolves = filled.contrast not in (Contrast.STEADY, Contrast.DRIFTING)
+    return own if evolves and _side(own) >= _FAIR_SIDE else filled
 
 
 def pooled_centre(
