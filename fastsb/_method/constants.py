@@ -62,9 +62,8 @@ class Constants(NamedTuple):
     fit_time_coupling: float = 0.3  # likewise
     misfit_trust: float = 0.21  # the exponent with which a misfit beyond the outer samples' level counts as noise
     absorption: float = 2.5  # the exponent of the density in how much noise the fit absorbs
-    creep: float = 0.5  # how far a step that is hardly shorter than the last counts as longer
-    momentum: float = 0.4  # from the iteration `momentum_full` on; it starts at half that
-    momentum_full: float = 12.0
+    momentum: float = 0.4  # the share of the last step that is taken again
+    momentum_full: float = 12.0  # the iteration by which it has grown to that, from none halfway there
     feedback_gain: float = 0.53
     feedback_memory: float = 0.83
     own_share: float = 0.25  # of a cosine coefficient in the energy that decides its shrinkage

@@ -3,13 +3,11 @@
 import math
 from typing import NamedTuple
 
-from fastsb._method import constants
 from fastsb._method.bregman import History
 from fastsb._settings import Settings
 from fastsb._types import warn
 
 _FEWEST_ITERATIONS = 5  # the Bregman variables take a few to build up, during which the steps are short
-_SLOWEST_DECAY = 0.97  # of the steps, that is reckoned with
 _RESTLESS = 3  # times the step that counts as settled
 _RESTLESS_IN_ANY_RUN = 0.03  # of the brightness
 _GROWTH = 1.5  # of the data residual, over its least
@@ -25,18 +23,12 @@ class Evidence(NamedTuple):
     def last_step(self, history: History) -> float:
         return math.sqrt(history.moved[-1]) / self.unit
 
-    def distance_left(self, history: History) -> float:
-        """The last step, counted as longer where the steps hardly shrink, since many more would follow."""
-        earlier, last = history.moved[-3], history.moved[-1]
-        decay = min((last / earlier) ** 0.25, _SLOWEST_DECAY) if earlier else 0.0
-        return self.last_step(history) * (0.2 / (1 - decay)) ** constants.FITTED.creep
-
     def has_settled(self, history: History) -> bool:
-        return len(history.moved) >= _FEWEST_ITERATIONS and self.distance_left(history) < self.settled_step
+        return len(history.moved) >= _FEWEST_ITERATIONS and self.last_step(history) < self.settled_step
 
     def is_restless(self, history: History) -> bool:
         if self.settled_step:
-            return self.distance_left(history) > max(_RESTLESS * self.settled_step, _RESTLESS_IN_ANY_RUN / 10)
+            return self.last_step(history) > max(_RESTLESS * self.settled_step, _RESTLESS_IN_ANY_RUN / 10)
         return self.last_step(history) > _RESTLESS_IN_ANY_RUN
 
 
@@ -56,8 +48,8 @@ def doubt_settling(history: History, evidence: Evidence, residuals: list[float],
     elif chose_length and evidence.is_restless(history):
         warn(
             f"the image had not settled after {len(residuals)} iterations: it still moved by "
-            f"{evidence.last_step(history):.2%} of its brightness in each. Allow more, as with Settings(n_outer=200) or "
-            "--n-outer 200, and check the maps"
+            f"{evidence.last_step(history):.2%} of its brightness in each. Allow more, as with "
+            "Settings(n_outer=200) or --n-outer 200, and check the maps"
         )
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-from fastsb._method.bregman import History
 from fastsb._method.problem import Problem, Request
 from fastsb._method.regularisers.base import Denoiser, Regulariser
 from fastsb._method.sampling import Sampling
@@ -20,13 +19,6 @@ _TV_WEIGHT = 0.5  # likewise
 _SETTLED_STEP = 1.15  # likewise
 
 
-class _StepEvidence(Evidence):
-    """Steps level off long after the error has, so their slow decay is no reason to go on."""
-
-    def distance_left(self, history: History) -> float:
-        return self.last_step(history)
-
-
 class TrajectoryProblem(Problem):
     sampling: TrajectorySampling
 
@@ -40,7 +32,7 @@ class TrajectoryProblem(Problem):
             settings = filled_in(settings, mu=_MU * settings.mu)
             if settings.prior == "cosines":
                 settings = filled_in(settings, tv_weight=_TV_WEIGHT * settings.tv_weight)
-        return settings, _StepEvidence(evidence.unit, _SETTLED_STEP * evidence.settled_step)
+        return settings, Evidence(evidence.unit, _SETTLED_STEP * evidence.settled_step)
 
     def _weigh(
         self, team: Team, system: LinearSystem, settings: Settings, units: Units, denoiser: Denoiser | None
