@@ -15,8 +15,9 @@ with contextlib.suppress(ImportError):  # asv imports every module, whichever co
     from fastsb._method.regularisers.total_variation import TotalVariation
     from fastsb._method.regularisers.wavelet import Wavelet
     from fastsb._operators.cartesian import CartesianEncoding
-    from fastsb._operators.layout import Layout, survey
+    from fastsb._operators.layout import Layout
     from fastsb._operators.maps import CoilMaps
+    from fastsb._operators.peaks import mask_and_peak
     from fastsb._operators.system import LinearSystem
     from fastsb._runtime.team import unstaffed_team
 
@@ -127,8 +128,8 @@ class Input(_Operators):
         self.build(grid, "lines")
         self.warm_up()
 
-    def time_survey(self, *_: object) -> None:
-        survey(self.team, self.scan.kspace, None)
+    def time_mask_and_peak(self, *_: object) -> None:
+        mask_and_peak(self.team, self.scan.kspace, None)
 
     def time_pack_maps(self, *_: object) -> None:
         CoilMaps(self.team, self.layout, self.scan.maps[None], normalize=True)

@@ -21,8 +21,9 @@ from fastsb._method.regularisers.time_variation import TimeVariation
 from fastsb._method.regularisers.total_variation import TotalVariation
 from fastsb._method.regularisers.wavelet import Wavelet
 from fastsb._operators import coarse_maps
-from fastsb._operators.layout import Layout, peak_magnitudes
+from fastsb._operators.layout import Layout
 from fastsb._operators.maps import CoilMaps
+from fastsb._operators.peaks import peak_magnitudes
 from fastsb._runtime.buffers import aligned_empty, aligned_zeros
 from fastsb._runtime.compiler import helper, kernel
 from fastsb._runtime.parallel import shared_kernel

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from fastsb._calibration.region import Region
 from fastsb._kernels.eigenmaps import leading_eigenvectors
 from fastsb._operators.coarse_maps import CoarseMaps
 from fastsb._operators.layout import Layout
@@ -17,16 +16,6 @@ from fastsb._types import Array, Shape
 def _waves(frequencies: Array, length: int, dtype: np.dtype[Any]) -> Array:
     """(positions, frequencies): the inverse Fourier transform onto a centred grid of `length`."""
     return np.exp(2j * np.pi * np.outer(np.arange(length) - length // 2, frequencies) / length).astype(dtype)
-
-
-def low_resolution(block: Array, region: Region, grid: Shape, coarse: Shape) -> Array:
-    """The coil images, (coils, *coarse), of the block that lies at `region` of `grid`, tapered against ringing."""
-    for side, length, positions in zip(region, grid, coarse, strict=True):
-        frequencies = np.arange(side.start, side.stop) - length // 2
-        taper = np.cos(np.pi / 2 * frequencies / np.where(frequencies < 0, 1 - frequencies[0], 1 + frequencies[-1]))
-        waves = _waves(frequencies, positions, block.dtype) * taper.astype(block.real.dtype)
-        block = np.tensordot(block, waves, (1, 1))
-    return block
 
 
 def eigenvectors(team: Team, lags: Array, start: Array, steps: int) -> tuple[Array, Array]:

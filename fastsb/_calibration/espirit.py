@@ -16,7 +16,7 @@ from fastsb._calibration.subspace import fitting_kernel, projector_lags, signal_
 from fastsb._checks import appearance, arguments
 from fastsb._checks.doubts import doubt_axes
 from fastsb._checks.trajectory import standard_trajectory
-from fastsb._operators.layout import survey, unit_scale
+from fastsb._operators.peaks import mask_and_peak, unit_scale
 from fastsb._runtime import memory
 from fastsb._runtime.blas import single_threaded_blas
 from fastsb._runtime.parallel import Team
@@ -99,7 +99,7 @@ def espirit(
         kspace, sampled = cartesian_centre(arguments.as_complex(name, kspace), points, grid), None
     kspace = arguments.as_complex(name, kspace, dtype)
     with team(parts) as workers:
-        sampled, peak = survey(workers, kspace, sampled, name)
+        sampled, peak = mask_and_peak(workers, kspace, sampled, name)
         if peak == 0:
             warn(f"{name} is all zero, so the maps are zero")
         gridded = points is not None and calibration is None
@@ -117,7 +117,7 @@ def pooled_maps(centre: Array, contrast: Contrast, kspace: ArrayLike, sets: int,
     grid, centre = kspace.shape[1:], arguments.as_complex("calibration", centre, arguments.precision(kspace))
     sets, parts = _checked_work(kspace.shape, centre.dtype, sets, threads)
     with team(parts) as workers, single_threaded_blas():
-        mask, peak = survey(workers, centre, None, "calibration")
+        mask, peak = mask_and_peak(workers, centre, None, "calibration")
         vectors, margins = estimate_coarse_maps(workers, centre, mask, peak, grid, sets, contrast=contrast)
         maps = coarse.refine(workers, vectors, margins, grid)
     return maps[0] if sets == 1 else maps

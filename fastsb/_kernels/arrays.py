@@ -6,21 +6,25 @@ from fastsb._kernels.simd import lanes, load, power, store, transpose, zero
 from fastsb._runtime.parallel import portion, shared_kernel
 from fastsb._types import Array
 
-_CHUNK = 2048  # numbers whose running peaks stay in the first-level cache
-
 
 @shared_kernel
-def peak_bits(part: int, parts: int, bits: Array, unsigned: int, out: Array) -> None:
-    """The largest magnitude down each column of floats that are viewed as integers.
+def peak_bits(part: int, parts: int, bits: Array, unsigned: int, scratch: Array, out: Array) -> None:
+    """The largest magnitude of any part down each column of complex numbers, whose floats are viewed as integers.
 
     Integer order is the order of magnitudes, with infinity and NaN on top, so nothing overflows or hides.
     """
-    for chunk in portion((len(out) + _CHUNK - 1) // _CHUNK, part, parts):
-        peaks = out[chunk * _CHUNK : (chunk + 1) * _CHUNK]
+    width = scratch.shape[1]
+    for chunk in portion((bits.shape[1] + width - 1) // width, part, parts):
+        peaks = scratch[part, : min(width, bits.shape[1] - chunk * width)]
+        for i in range(len(peaks)):
+            peaks[i] = 0
         for coil in range(len(bits)):
-            row = bits[coil, chunk * _CHUNK : (chunk + 1) * _CHUNK]
+            row = bits[coil, chunk * width :]
             for i in range(len(peaks)):
                 peaks[i] = max(peaks[i], bits.dtype.type(row[i] & unsigned))
+        target = out[chunk * width // 2 :]
+        for i in range(len(peaks) // 2):
+            target[i] = max(peaks[2 * i], peaks[2 * i + 1])
 
 
 @shared_kernel

@@ -5,13 +5,27 @@ Images are (images, planes * rows, pitch). A line is a row that is continued per
 
 from typing import NamedTuple
 
-from fastsb._kernels.simd import Pack, conj_product, keep, lanes, load, maximum, power, product, sqrt, store, zero
+from fastsb._kernels.simd import (
+    Pack,
+    conj_product,
+    keep,
+    lanes,
+    load,
+    maximum,
+    power,
+    prefetch,
+    product,
+    sqrt,
+    store,
+    zero,
+)
 from fastsb._runtime.compiler import helper, inlined, kernel
 from fastsb._runtime.parallel import Team, portion, shared, shared_kernel
 from fastsb._types import Array
 
 # The cosines are (1, 1, 1), (1, 0, -1) and (1, -2, 1), times these.
 _FLAT, _SLOPE, _CURVE = 3**-0.5, 2**-0.5, 6**-0.5
+_AHEAD = 2048  # bytes of the Bregman variables
 _NO_PHASE = 1e-12  # where the blurred image is weaker, its phase is 0
 
 Plane = tuple[int, int]
@@ -53,12 +67,28 @@ def _analyse_line(line: Array, at: int) -> tuple[Pack, Pack, Pack]:
 
 
 @inlined
-def _bregman(value: Pack, pooled: Pack, own: Pack, limit: Pack, bregman: Array, at: int) -> Pack:
-    """`value` is the coefficient plus b. Update b, and return d - b - coefficient, which equals b_old - 2 b."""
-    new = value * limit / maximum(value * value * own + pooled, limit)
+def _excess(value: Pack, pooled: Pack, own: Pack) -> Pack:
+    """e / threshold², and at least 1."""
+    return maximum(value * value * own + pooled, 1.0)
+
+
+@inlined
+def _update(new: Pack, bregman: Array, at: int) -> Pack:
+    """Store b, and return d - b - coefficient, which equals b_old - 2 b."""
     old = load(bregman, at)
     store(bregman, at, new)
     return old - new * 2
+
+
+@inlined
+def _shrink_two(first: Pack, second: Pack, pooled: Pack, own: Pack, bregman: Array, at: int) -> tuple[Pack, Pack]:
+    """Each is a coefficient plus its b. They share a division, which is the slowest step."""
+    first_excess, second_excess = _excess(first, pooled, own), _excess(second, pooled, own)
+    inverse = (zero(bregman) + 1.0) / (first_excess * second_excess)
+    return (
+        _update(first * second_excess * inverse, bregman, at),
+        _update(second * first_excess * inverse, bregman, at + lanes(bregman)),
+    )
 
 
 @inlined
@@ -76,7 +106,7 @@ def _shrink_row(lines: Array, row: int, start: int, stop: int, rule: Shrinkage, 
     """The patches about one row, whose neighbours are in the first three lines, by row modulo 3."""
     side, nothing = lanes(lines), zero(lines)
     above, middle, below = lines[(row + 2) % 3], lines[row % 3], lines[(row + 1) % 3]
-    limit, own, others = nothing + rule.threshold**2, nothing + rule.own, nothing + (1 - rule.own) / 8
+    own, others = nothing + rule.own / rule.threshold**2, nothing + (1 - rule.own) / (8 * rule.threshold**2)
     for i in range(0, lines.shape[1] - 2 * side, side):
         at = i + side
         if not start <= i < stop:
@@ -84,6 +114,8 @@ def _shrink_row(lines: Array, row: int, start: int, stop: int, rule: Shrinkage, 
                 _carry(lines, band, at, nothing, nothing, nothing)
             continue
         b = bregman[(i - start) * rule.bands :]
+        for band in range(8):
+            prefetch(b, band * side, _AHEAD)
         top, centre, bottom = _analyse_line(above, at), _analyse_line(middle, at), _analyse_line(below, at)
         c00, c10, c20 = _analyse(top[0], centre[0], bottom[0])
         c01, c11, c21 = _analyse(top[1], centre[1], bottom[1])
@@ -101,18 +133,14 @@ def _shrink_row(lines: Array, row: int, start: int, stop: int, rule: Shrinkage, 
         mean = nothing
         if rule.bands == 9:
             c00 = c00 * (_FLAT * _FLAT) + load(b, 8 * side)
-            mean = _bregman(c00, pooled, own, limit, b, 8 * side) * (_FLAT * _FLAT)
-        c01 = _bregman(c01, pooled, own, limit, b, 0) * (_FLAT * _SLOPE)
-        c02 = _bregman(c02, pooled, own, limit, b, side) * (_FLAT * _CURVE)
-        c10 = _bregman(c10, pooled, own, limit, b, 2 * side) * (_SLOPE * _FLAT)
-        c11 = _bregman(c11, pooled, own, limit, b, 3 * side) * (_SLOPE * _SLOPE)
-        c12 = _bregman(c12, pooled, own, limit, b, 4 * side) * (_SLOPE * _CURVE)
-        c20 = _bregman(c20, pooled, own, limit, b, 5 * side) * (_CURVE * _FLAT)
-        c21 = _bregman(c21, pooled, own, limit, b, 6 * side) * (_CURVE * _SLOPE)
-        c22 = _bregman(c22, pooled, own, limit, b, 7 * side) * (_CURVE * _CURVE)
-        _carry(lines, 0, at, mean, c10, c20)
-        _carry(lines, 1, at, c01, c11, c21)
-        _carry(lines, 2, at, c02, c12, c22)
+            mean = _update(c00 / _excess(c00, pooled, own), b, 8 * side) * (_FLAT * _FLAT)
+        c01, c02 = _shrink_two(c01, c02, pooled, own, b, 0)
+        c10, c11 = _shrink_two(c10, c11, pooled, own, b, 2 * side)
+        c12, c20 = _shrink_two(c12, c20, pooled, own, b, 4 * side)
+        c21, c22 = _shrink_two(c21, c22, pooled, own, b, 6 * side)
+        _carry(lines, 0, at, mean, c10 * (_SLOPE * _FLAT), c20 * (_CURVE * _FLAT))
+        _carry(lines, 1, at, c01 * (_FLAT * _SLOPE), c11 * (_SLOPE * _SLOPE), c21 * (_CURVE * _SLOPE))
+        _carry(lines, 2, at, c02 * (_FLAT * _CURVE), c12 * (_SLOPE * _CURVE), c22 * (_CURVE * _CURVE))
 
 
 @helper

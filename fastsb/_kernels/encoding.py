@@ -75,7 +75,9 @@ def _filter_lines(part: int, parts: int, axis: Axis, coils: Coils, images: Array
                     for line in range(count):
                         weigh(far[line], weights[frame % len(weights), 0])
                     fft(axis, axis.backward, far, near)
-                    combine(near, maps[coil], out[0, frame], first, count, axis.length, coil > 0, maps.strides[0])
+                    is_last = coil + 1 == coils.blocks[block, 0]
+                    next_maps = count * maps.strides[2] - coil * maps.strides[0] if is_last else maps.strides[0]
+                    combine(near, maps[coil], out[0, frame], first, count, axis.length, coil > 0, next_maps)
 
 
 @inlined

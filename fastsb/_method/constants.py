@@ -57,37 +57,37 @@ class Constants(NamedTuple):
     volume: Laws
     series: Laws
     denoiser: Laws
-    fit_settled: float = 0.15  # the fit ends with a step that removes less than this share of the misfit
+    fit_settled: float = 0.2  # the fit ends with a step that removes less than this share of the misfit
     fit_damping: float = 0.03  # of its preconditioner, relative to the largest eigenvalue of N
-    fit_time_coupling: float = 0.3  # likewise
-    misfit_trust: float = 0.21  # the exponent with which a misfit beyond the outer samples' level counts as noise
+    fit_time_coupling: float = 0.25  # likewise
+    misfit_trust: float = 0.3  # the exponent with which a misfit beyond the outer samples' level counts as noise
     absorption: float = 2.5  # the exponent of the density in how much noise the fit absorbs
-    momentum: float = 0.4  # the share of the last step that is taken again
-    momentum_full: float = 12.0  # the iteration by which it has grown to that, from none halfway there
-    feedback_gain: float = 0.53
-    feedback_memory: float = 0.83
-    own_share: float = 0.25  # of a cosine coefficient in the energy that decides its shrinkage
-    phase_blur: float = 3.8  # pixels
+    momentum: float = 0.35  # the share of the last step that is taken again
+    momentum_full: float = 16.0  # the iteration by which it has grown to that, from none halfway there
+    feedback_gain: float = 0.52
+    feedback_memory: float = 0.9
+    own_share: float = 0.45  # of a cosine coefficient in the energy that decides its shrinkage
+    phase_blur: float = 4.2  # pixels
     coil_loss: float = 0.02
     wavelet_mu: float = 0.033  # the factor of the automatic mu with the wavelet prior
 
 
 _SLICE = Laws(
-    mu=PowerLaw(6.11, noise=-0.59, detail=0.18, acceleration=-0.24, density=-0.69, drowning=-0.4),
-    lam=PowerLaw(0.105, noise=0.24, detail=-0.52),
-    threshold=PowerLaw(0.139, noise=0.34, detail=0.31, acceleration=-0.14, density=-0.08),
-    tv_threshold=PowerLaw(0.179, noise=0.41),
-    settled_step=PowerLaw(0.0054, noise=0.62, detail=0.77, drowning=-0.3),
+    mu=PowerLaw(7.5, noise=-0.58, detail=0.25, acceleration=0.15, density=-0.3, drowning=-0.7),
+    lam=PowerLaw(0.13, noise=0.15, detail=-0.4),
+    threshold=PowerLaw(0.135, noise=0.3, detail=0.3, acceleration=-0.16, density=-0.1, drowning=0.25),
+    tv_threshold=PowerLaw(0.16, noise=0.36),
+    settled_step=PowerLaw(0.0068, noise=0.55, detail=0.3, acceleration=0.35, drowning=-0.4),
 )
 _VOLUME = _SLICE._replace()
 _SERIES = _SLICE._replace(
-    mu=PowerLaw(5.0, noise=-1.0),
-    lam=PowerLaw(0.2),
-    threshold=PowerLaw(0.15),
-    tv_threshold=PowerLaw(0.1),
-    settled_step=PowerLaw(0.002, noise=0.5),
-    lam_time=PowerLaw(0.6),
-    time_threshold=PowerLaw(0.15),
+    mu=PowerLaw(12.0, noise=-0.58, acceleration=0.5, drowning=-0.5),
+    lam=PowerLaw(0.2, noise=0.15),
+    threshold=PowerLaw(0.11, noise=0.3),
+    tv_threshold=PowerLaw(0.09, noise=0.36),
+    settled_step=PowerLaw(0.0028, noise=0.55),
+    lam_time=PowerLaw(0.65, change=0.1),
+    time_threshold=PowerLaw(0.095, noise=0.3, change=-0.1),
 )
 _DENOISER = _SLICE._replace()
 FITTED = Constants(slice=_SLICE, volume=_VOLUME, series=_SERIES, denoiser=_DENOISER)

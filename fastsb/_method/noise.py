@@ -28,7 +28,7 @@ def _from_misfit(encoding: Encoding, coverage: Coverage, misfit: float, live: in
     around_points = points * maps.sets / max(coverage.density, 1e-3) ** constants.FITTED.absorption
     absorbed = 1 / math.hypot(1 / np.count_nonzero(maps.support), 1 / samples, 1 / around_points)
     spare = max(samples - absorbed, _LEAST_SPARE * samples)
-    return math.sqrt(misfit / (encoding.frames * spare * coverage.noise_share))
+    return math.sqrt(misfit / (encoding.frames * spare))
 
 
 def _from_outer_samples(encoding: Encoding, kspace: Sequence[Array]) -> tuple[float, int]:

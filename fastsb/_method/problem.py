@@ -16,12 +16,12 @@ from fastsb._method.regularisers import regularisers_for
 from fastsb._method.regularisers.base import Context, Denoiser, Regulariser
 from fastsb._method.sampling import Sampling
 from fastsb._method.start import Fit, fit_least_squares, linear_phase
-from fastsb._method.stop import Evidence, doubt_settling, doubt_solves
+from fastsb._method.stop import Evidence, doubt_centre, doubt_settling, doubt_solves
 from fastsb._method.units import Units, bright_level
 from fastsb._operators.coarse_maps import CoarseMaps
 from fastsb._operators.encoding import Measurement
-from fastsb._operators.layout import unit_scale
 from fastsb._operators.maps import CoilMaps
+from fastsb._operators.peaks import unit_scale
 from fastsb._operators.system import LinearSystem
 from fastsb._result import Callback, Result
 from fastsb._runtime.parallel import Team
@@ -86,6 +86,7 @@ class Problem:
         announce("iterations")
         ready = time.perf_counter()
         history, was_interrupted = self._iterate(team, system, regularisers, settings, evidence, units, data, request)
+        del regularisers  # before the image adds to the memory
         image, residuals = units.image(system.x), [_residual(data, explained) for explained in history.explained]
         self._doubt(history, evidence, residuals, data, kspace, was_interrupted)
 
@@ -131,8 +132,8 @@ class Problem:
             if level is None:
                 level = noise.estimate(encoding, coverage, fit.misfit, kspace, units.scale)
                 level = noise.reconciled(request.stated_noise, level)
-            relative = units.relative_noise(level) * math.sqrt(coverage.noise_share)
-            traits = weights.traits_of(fit, relative, coverage)
+            doubt_centre(system.encoding.coverage(team) if units.ramp is not None else coverage)
+            traits = weights.traits_of(fit, units.relative_noise(level), coverage)
             laws = weights.laws_for(encoding.frames, len(encoding.layout.shape), request.denoiser is not None)
             settings = weights.automatic(filled_in(settings, noise=level), laws, traits, units)
             settled_step = laws.settled_step.at(traits)

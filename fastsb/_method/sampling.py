@@ -10,8 +10,9 @@ from fastsb._calibration.pooling import Samples, time_average
 from fastsb._checks.doubts import doubt_fit, doubt_folding
 from fastsb._operators.cartesian import CartesianEncoding
 from fastsb._operators.encoding import Encoding
-from fastsb._operators.layout import Layout, survey
+from fastsb._operators.layout import Layout
 from fastsb._operators.maps import CoilMaps
+from fastsb._operators.peaks import mask_and_peak
 from fastsb._runtime.centred import crop
 from fastsb._runtime.parallel import Team
 from fastsb._types import Array, Shape, warn
@@ -63,10 +64,10 @@ class CartesianSampling:
     ) -> tuple["CartesianSampling", float]:
         """The sampling and the peak of data whose masks are given or, where None, wherever a coil is not zero."""
         if len(kspace) == 1:
-            mask, peak = survey(team, kspace[0], masks[0])
+            mask, peak = mask_and_peak(team, kspace[0], masks[0])
             return cls(mask[None], 1), peak
         found = [
-            survey(team, data, mask, f"frame {frame} of kspace")
+            mask_and_peak(team, data, mask, f"frame {frame} of kspace")
             for frame, (data, mask) in enumerate(zip(kspace, masks, strict=True))
         ]
         peak = max(own_peak for _, own_peak in found)
@@ -89,7 +90,7 @@ class CartesianSampling:
         return np.asarray(self.masks[frame % len(self.masks)])
 
     def peak(self, team: Team, kspace: Sequence[Array]) -> float:
-        return max(survey(team, data, self._mask(frame))[1] for frame, data in enumerate(kspace))
+        return max(mask_and_peak(team, data, self._mask(frame))[1] for frame, data in enumerate(kspace))
 
     def calibration(self, kspace: Sequence[Array], peak: float) -> Calibration:
         if len(kspace) == 1:
@@ -105,5 +106,5 @@ class CartesianSampling:
         return noisy_coil_weights(kspace[self._fullest], self.masks[self._fullest])
 
     def doubt_fit(self, data_residual: float, kspace: Sequence[Array]) -> None:
-        doubt_folding(self.masks.any(0) if len(self.masks) > 1 else self.masks[0], len(kspace[0]))
+        doubt_folding(np.logical_or.reduce(self.masks), len(kspace[0]))
         doubt_fit(data_residual, kspace[self._fullest], self.masks[self._fullest])

@@ -4,12 +4,14 @@ import math
 from typing import NamedTuple
 
 from fastsb._method.bregman import History
+from fastsb._operators.encoding import Coverage
 from fastsb._settings import Settings
 from fastsb._types import warn
 
 _FEWEST_ITERATIONS = 5  # the Bregman variables take a few to build up, during which the steps are short
 _RESTLESS = 3  # times the step that counts as settled
 _RESTLESS_IN_ANY_RUN = 0.03  # of the brightness
+_LEAST_CENTRE = 0.05
 _GROWTH = 1.5  # of the data residual, over its least
 _RESOLVED_RESIDUAL = 0.01  # growth below this is of no concern
 
@@ -30,6 +32,16 @@ class Evidence(NamedTuple):
         if self.settled_step:
             return self.last_step(history) > max(_RESTLESS * self.settled_step, _RESTLESS_IN_ANY_RUN / 10)
         return self.last_step(history) > _RESTLESS_IN_ANY_RUN
+
+
+def doubt_centre(coverage: Coverage) -> None:
+    """Steps in the lowest frequencies are then too short to show, and the run would seem to have settled."""
+    if coverage.centre < _LEAST_CENTRE:
+        warn(
+            "the centre of k-space is not sampled, and lies too far from any sample for these coils to reach it, so "
+            "the image may have bright and dark patches. Include the central line, or the calibration lines, in the "
+            "data; more iterations (--n-outer 200) help a little"
+        )
 
 
 def doubt_settling(history: History, evidence: Evidence, residuals: list[float], chose_length: bool) -> None:

@@ -14,8 +14,9 @@ from fastsb._calibration.joint_fit import filled_centre
 from fastsb._method.footprint import reconstruction_bytes
 from fastsb._method.sampling import Calibration
 from fastsb._operators.encoding import Encoding
-from fastsb._operators.layout import Layout, peak_magnitudes
+from fastsb._operators.layout import Layout
 from fastsb._operators.maps import CoilMaps
+from fastsb._operators.peaks import peak_magnitudes
 from fastsb._operators.sample_points import SamplePoints, Trajectory, as_planes, cartesian_axes, density_weights
 from fastsb._operators.toeplitz import ToeplitzEncoding
 from fastsb._runtime.memory import require
@@ -45,7 +46,7 @@ def _peaks(team: Team, kspace: Array, mask: Array | None) -> tuple[Array, float]
     return peaks, peak
 
 
-def surveyed(team: Team, kspace: Sequence[Array], trajectories: Sequence[Trajectory]) -> tuple[list[Trajectory], float]:
+def found(team: Team, kspace: Sequence[Array], trajectories: Sequence[Trajectory]) -> tuple[list[Trajectory], float]:
     """The frames' trajectories, whose masks default to wherever a coil is not zero, and the peak of the data."""
     found = [_peaks(team, data, each.mask) for data, each in zip(kspace, trajectories, strict=True)]
     peak = max(own_peak for _, own_peak in found)

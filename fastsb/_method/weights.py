@@ -11,7 +11,8 @@ from fastsb._operators.encoding import Coverage
 from fastsb._settings import DEFAULTS, USUAL_ITERATIONS, Settings, filled_in
 
 _USUAL_ACCELERATION, _MOST_ACCELERATION = 4, 12
-_NOISE_IN_GRADIENT = 7.0  # 4 for a fully sampled slice, and more as the fit unfolds
+_NOISE_IN_GRADIENT = 4.0  # for a fully sampled slice
+_UNFOLDING, _LEAST_DENSITY = 1.7, 0.4  # it grows by this power as the samples have fewer neighbours
 _LEAST_MU = 0.05
 _MOST_MU_FOR_DETAIL = 450.0  # beyond it, one PCG step no longer keeps up with the data term
 _MOST_COUPLING = 2.0  # lam + gamma, over mu
@@ -20,7 +21,8 @@ _TIME_COUPLING, _TIME_THRESHOLD = 1.3, 0.15  # with the wavelet prior: over gamm
 
 def traits_of(fit: Fit, noise: float, coverage: Coverage) -> Traits:
     """`noise` is for a brightness of 1. The fit's gradient holds some, which is no detail."""
-    detail = math.sqrt(max(fit.detail**2 - _NOISE_IN_GRADIENT * noise**2, fit.detail**2 / 9))
+    amplification = max(coverage.density, _LEAST_DENSITY) ** -_UNFOLDING
+    detail = math.sqrt(max(fit.detail**2 - _NOISE_IN_GRADIENT * amplification * noise**2, fit.detail**2 / 9))
     return Traits(*map(float, (noise, detail, coverage.acceleration, coverage.density, fit.change)))
 
 

@@ -127,9 +127,11 @@ class CartesianEncoding(Encoding):
     def coverage(self, team: Team) -> Coverage:
         patterns = self._eigenvalues
         sampled = np.count_nonzero(patterns)
-        at_samples = float((self.fourier_diagonal(team) * patterns).sum()) / sampled
-        if_all_were = float(self.maps.power.sum()) / math.prod(self.layout.shape)
-        return Coverage(patterns.size / sampled, min(at_samples / (if_all_were or 1), 1.0))
+        diagonal = self.fourier_diagonal(team)
+        at_samples = float((diagonal * patterns).sum()) / sampled
+        at_centre = float(diagonal[(slice(None), *[0] * self.layout.rank)].sum())
+        if_all_were = float(self.maps.power.sum()) / math.prod(self.layout.shape) or 1
+        return Coverage(patterns.size / sampled, min(at_samples / if_all_were, 1.0), at_centre / if_all_were)
 
     def some_samples(self, frame: int, most: int) -> tuple[Array, Array]:
         points, readout = self._points[frame % len(self._points)].picks.indices, self._readout.indices

@@ -30,7 +30,7 @@ class Coverage(NamedTuple):
 
     acceleration: float  # grid points for each sample, where samples closer than the grid's count as one
     density: float  # the share of its neighbours, within the coils' reach, that a sample has sampled too
-    noise_share: float = 1.0  # the variance of the noise in a sample that counts, over that in one of the user's
+    centre: float = 1.0  # the same for the centre of k-space, sampled or not, and for all frames together
 
 
 def sum_of_groups(team: Team, circulant: Circulant, image: Array, partial: Array) -> Array:

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fastsb._checks.doubts import doubt_mask
-from fastsb._kernels.arrays import arrange, peak_bits
+from fastsb._kernels.arrays import arrange
 from fastsb._runtime.buffers import aligned_empty, aligned_zeros, whole_packs
 from fastsb._runtime.fft import convolution_length
 from fastsb._runtime.parallel import Team
@@ -29,34 +28,6 @@ def kernel_view(array: Array) -> Array:
         base = array
 
     return np.asarray(Holder())
-
-
-def peak_magnitudes(team: Team, array: Array, grid: Shape) -> Array:
-    """At each grid point, the largest real or imaginary magnitude over the leading axes; NaN if any is NaN."""
-    real = array.real.dtype
-    integer = np.dtype(f"i{real.itemsize}")
-    bits = kernel_view(array).reshape(-1, math.prod(grid)).view(integer)
-    peaks = np.zeros(bits.shape[1], integer)
-    peak_bits(team, bits, np.iinfo(integer).max, peaks)
-    return np.maximum(peaks[::2], peaks[1::2]).view(real).reshape(grid)
-
-
-def survey(team: Team, kspace: Array, mask: Array | None, name: str = "kspace") -> tuple[Array, float]:
-    """The mask, which defaults to wherever a coil is not zero, and the largest part of any sample within it."""
-    peaks = peak_magnitudes(team, kspace, kspace.shape[1:])
-    peak = float(peaks.max() if mask is None else peaks.max(where=mask, initial=0))
-    if not math.isfinite(peak):
-        raise ValueError(f"{name} contains NaN or infinity at sampled points; expected finite values")
-    doubt_mask(peaks, mask, name)
-    if mask is None:
-        mask = peaks > 0 if peak else np.ones(peaks.shape, bool)
-    return mask, peak
-
-
-def unit_scale(peak: float, dtype: Any) -> float:
-    """A power of two, which scales exactly, that brings `peak` to between 1/2 and 1."""
-    limit = np.finfo(dtype).maxexp - 2
-    return math.ldexp(1.0, -min(max(math.frexp(peak)[1], -limit), limit))
 
 
 @dataclass(frozen=True)

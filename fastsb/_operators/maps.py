@@ -10,7 +10,8 @@ from fastsb._kernels.arrays import coil_power
 from fastsb._kernels.encoding import Coils
 from fastsb._kernels.virtual_coils import Blocks, Scratch, compress_blocks
 from fastsb._operators.coarse_maps import CoarseMaps
-from fastsb._operators.layout import Layout, peak_magnitudes, unit_scale
+from fastsb._operators.layout import Layout
+from fastsb._operators.peaks import peak_magnitudes, unit_scale
 from fastsb._runtime.buffers import aligned_empty, aligned_zeros, pack_length
 from fastsb._runtime.fft import row_pitch
 from fastsb._runtime.parallel import Team
@@ -18,6 +19,7 @@ from fastsb._runtime.team import unstaffed_team
 from fastsb._types import Array
 
 _UNIFORM = 1e-3  # maps whose power varies less than this are left as they are
+_MODERATE = 100  # maps whose power is within this factor of 1 need no scaling
 _WEAKEST = 0.01  # of the strongest sensitivity; normalising weaker ones fully would only amplify noise
 _FEWEST_TO_MIX = {True: 3, False: 6}  # by whether each block has its own; fewer coils have none to spare
 _PROBES = {1: 56, 2: 248, 3: 504}  # pixels that a block's virtual coils are chosen from, by its rank
@@ -75,6 +77,8 @@ class CoilMaps:
         packed = self._compressed(team, slabs, coil_loss) if mixes else next(iter(slabs))[1]
         self.support = self.power > 0
         self.inside = self.support.astype(layout.real)
+        if isinstance(maps, CoarseMaps):
+            self.power = self.inside  # which it equals
         self.gain = self.inside if np.isscalar(gain) and gain == 1 else self.inside * gain
         self.coils = Coils(packed, self._reach(), layout.block_rows)
 
@@ -85,23 +89,32 @@ class CoilMaps:
             self.power[:, first : first + power.shape[1]] = power
             yield first, slab, power
 
+    def _scaled(self, team: Team, maps: Array, scale: float) -> Array:
+        """Also sets `power`."""
+        packed = np.ascontiguousarray(self.layout.pack(team, maps, scale).swapaxes(0, 1))
+        coil_power(team, packed, self.power)
+        return packed
+
     def _packed(
         self, team: Team, maps: Array, normalize: bool, coil_weights: Array | None
     ) -> tuple[Array, Array | float]:
         """Every coil in the kernels' layout and scale, and the gain."""
         layout = self.layout
-        peak = float(peak_magnitudes(team, maps, layout.grid).max())
-        if not math.isfinite(peak):
-            raise ValueError("maps contain NaN or infinity; expected finite values")
-        scale = unit_scale(peak, layout.real)
-        packed = np.ascontiguousarray(layout.pack(team, maps, scale).swapaxes(0, 1))
+        scale = 1.0
+        packed = self._scaled(team, maps, scale)
+        if not 1 / _MODERATE < self.power.max() < _MODERATE:
+            peak = float(peak_magnitudes(team, maps, layout.grid).max())
+            if not math.isfinite(peak):
+                raise ValueError("maps contain NaN or infinity; expected finite values")
+            scale = unit_scale(peak, layout.real)
+            packed = self._scaled(team, maps, scale)
         self.as_given = functools.partial(_unpacked, layout, packed, scale)
         if coil_weights is not None:
             packed = packed * coil_weights.astype(layout.real)[:, None, None, None]
-        coil_power(team, packed, self.power)
+            coil_power(team, packed, self.power)
         strongest = float(self.power.max())
         self.norm, self.strength = math.sqrt(strongest), 1 / scale
-        if not normalize or peak == 0:
+        if not normalize or not strongest:
             return packed, scale
         self.strength = 1 / self.norm
         if np.count_nonzero(self.power >= (1 - _UNIFORM) * strongest) == np.count_nonzero(self.power > 0):

@@ -9,6 +9,7 @@ from fastsb._kernels.pcg import Feedback, Limits
 from fastsb._kernels.stencils import Timeline, Weights, apply_stencils
 from fastsb._operators.encoding import Encoding, sum_of_groups
 from fastsb._operators.preconditioner import Preconditioner
+from fastsb._runtime.buffers import aligned_empty
 from fastsb._runtime.parallel import Team, new_sums
 from fastsb._types import Array, Shape
 
@@ -24,7 +25,8 @@ class Solve(NamedTuple):
 
 
 class LinearSystem:
-    """Solves A x = b again and again, holding x, N x and the residual b - A x in between. x starts as zero.
+    """Solves A x = b again and again, holding x, N x and the residual b - A x in between. x starts as zero,
+    and the residual unset.
 
     b is mu `target`, which starts as E^H y, plus whatever is added to `residual` before each solve. Until `weigh` is
     called, A is N and there is no preconditioner to solve with.
@@ -39,7 +41,9 @@ class LinearSystem:
         self._system = pcg.System(
             layout.planes_rows_columns, self.timeline, Weights(1.0), normal, self._preconditioner.none(normal)
         )
-        self.x, self.normal_x, self.residual, direction, work, normal_work = layout.zeros(6, encoding.images)
+        self.x, self.normal_x, direction = layout.zeros(3, encoding.images)
+        self.residual, work, normal_work = aligned_empty((3, *measured.shape), layout.dtype)
+        self._has_momentum = False
         self.measured, self.target = measured, measured.copy()
         self._vectors = pcg.Vectors(
             self.x, self.normal_x, self.residual, direction, layout.zeros(groups, encoding.images), work, normal_work,
@@ -80,10 +84,13 @@ class LinearSystem:
 
     def solve(self, limits: Limits, feedback: Feedback = NO_FEEDBACK) -> Solve:
         """Run PCG from x, feed the data residual back, and leave mu (target - N x) as the residual."""
+        if feedback.momentum and not self._has_momentum:
+            self._vectors.work[:] = self._vectors.normal_work[:] = 0
+        self._has_momentum = bool(feedback.momentum)
         return Solve(*pcg.pcg(self._team, self._system, self._vectors, limits, self._floor, feedback))
 
     def restart(self) -> None:
         """After a change of x or of the weights: set the residual to mu (target - N x), and forget the last step."""
         np.subtract(self.target, self.normal_x, out=self.residual)
         self.residual *= self.mu
-        self._vectors.work[:] = 0
+        self._has_momentum = False

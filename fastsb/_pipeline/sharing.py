@@ -1,7 +1,6 @@
 """The maps that the frames of one slice share, estimated once and kept while they are needed."""
 
 import collections
-import copyreg
 import dataclasses
 import functools
 import os
@@ -198,6 +197,3 @@ def _pickled(frame: Frame) -> tuple[Any, ...]:
         calibration = calibration_for(frame)
     fields = (frame.kspace, frame.calibration, frame.noise, frame.trajectory, frame._grid)
     return (Frame, fields) if calibration is None else (SentFrame, (*fields, None, calibration))
-
-
-copyreg.pickle(Frame, _pickled)

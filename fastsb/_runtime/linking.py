@@ -14,9 +14,13 @@ _OVERRIDDEN = ("_optimize_functions", "_optimize_final_module", "_finalize_final
 
 
 class _KernelLibrary(JITCodeLibrary):
+    def __init__(self, codegen: Any, name: str) -> None:
+        super().__init__(codegen, name)
+        self._callees: dict[int, Any] = {}
+
     def add_linking_library(self, library: Any) -> None:
         if isinstance(library, _KernelLibrary) and not isinstance(library, _InlinedLibrary):
-            vars(self).setdefault("_callees", {})[id(library)] = library
+            self._callees[id(library)] = library
         else:
             super().add_linking_library(library)
 
@@ -29,7 +33,7 @@ class _KernelLibrary(JITCodeLibrary):
         self._link_callees()
 
     def _link_callees(self) -> None:
-        for library in vars(self).get("_callees", {}).values():
+        for library in self._callees.values():
             self._final_module.link_in(library._get_module_for_linking(), preserve=True)
 
 

@@ -16,7 +16,7 @@ from fastsb._runtime.parallel import Team
 from fastsb._types import Array, Shape
 
 _NAP_SECONDS = 0.0005
-_POINTS_PER_START = 20_000  # of all coils: as much work as it costs to start a thread and to wait for it
+_POINTS_PER_START = 30_000  # of all coils: as much work as it costs to start a thread and to wait for it
 _OTHER_WORK_IN_COILS = 4
 
 
