@@ -19,7 +19,7 @@ from fastsb._method.problem import Problem, Request
 from fastsb._method.regularisers.base import Denoiser
 from fastsb._method.sampling import CartesianSampling, Sampling
 from fastsb._method.trajectory_problem import problem_type
-from fastsb._method.trajectory_sampling import TrajectorySampling, masks_and_peaks
+from fastsb._method.trajectory_sampling import TrajectorySampling, masks_and_peak
 from fastsb._method.whole_points import placement
 from fastsb._operators.coarse_maps import CoarseMaps
 from fastsb._result import Callback, Result
@@ -137,7 +137,7 @@ def _sampling(workers: Team, given: inputs.Inputs, kspace: list[Array]) -> tuple
     """With the peak of the data."""
     if not given.trajectories:
         return CartesianSampling.of(workers, kspace, given.masks)
-    trajectories, peak = masks_and_peaks(workers, kspace, given.trajectories)
+    trajectories, peak = masks_and_peak(workers, kspace, given.trajectories)
     return TrajectorySampling(trajectories, given.grid, workers.size), peak
 
 

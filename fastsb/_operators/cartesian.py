@@ -129,7 +129,7 @@ class CartesianEncoding(Encoding):
         sampled = np.count_nonzero(patterns)
         diagonal = self.fourier_diagonal(team)
         at_samples = float((diagonal * patterns).sum()) / sampled
-        at_centre = float(diagonal[(slice(None), *[0] * self.layout.rank)].sum())
+        at_centre = float(sum(frame.flat[0] for frame in diagonal))
         if_all_were = float(self.maps.power.sum()) / math.prod(self.layout.shape) or 1
         return Coverage(patterns.size / sampled, min(at_samples / if_all_were, 1.0), at_centre / if_all_were)
 
