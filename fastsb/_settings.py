@@ -1,8 +1,7 @@
 """Everything that decides which image comes out."""
 
-import copy
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, Literal
 
 import numpy as np
@@ -53,7 +52,7 @@ def wavelet_filters(name: str) -> Array:
     return np.stack([low, wavelet.dec_hi], axis=1)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Settings:
     """Weights and loop counts of Split Bregman for  mu/2 |E x - y|² + tv_weight TV(x) + wavelet_weight |W x|₁.
 
@@ -169,10 +168,25 @@ class Settings:
         if self.tol >= 1:
             raise ValueError(f"tol is a relative residual and must be below 1, not {self.tol}")
 
+    def _identity(self) -> tuple[object, ...]:
+        """Twenty iterations that were asked for are another run than twenty that were left open."""
+        return *(getattr(self, field.name) for field in fields(self)), self.mu is None and chooses_length(self)
+
+    def __eq__(self, other: object) -> bool:
+        return self._identity() == other._identity() if isinstance(other, Settings) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "prior" not in state and self.mu is None and self.n_outer == USUAL_ITERATIONS:  # the default of 0.1
+            vars(self)["n_outer"] = USUAL_ITERATIONS
+
     @classmethod
     def best(cls) -> "Settings":
         """The lowest error, in up to four times the default's time. Like the defaults, it may improve."""
-        return cls(n_outer=40, coil_loss=0.002)
+        return cls(n_outer=30, smoothing=1.4, coil_loss=0.002)  # a longer run feeds more of the data back
 
     @classmethod
     def paper(cls, number: int = 1) -> "Settings":
@@ -201,9 +215,9 @@ def checked_settings(settings: Settings | None) -> Settings:
 
 def filled_in(settings: Settings, **choices: Any) -> Settings:
     """`dataclasses.replace` for values that need no checks, which cost as much as a small reconstruction's step."""
-    settings = copy.copy(settings)
-    vars(settings).update(choices)
-    return settings
+    copied = object.__new__(type(settings))
+    vars(copied).update(vars(settings), **choices)
+    return copied
 
 
 def resolved(settings: Settings, grid: Shape) -> Settings:

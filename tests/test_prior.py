@@ -83,7 +83,10 @@ def test_small_faint_lesions_are_kept_as_the_wavelet_keeps_them(radius, contrast
 
 
 def test_partial_fourier_gains_from_the_smooth_phase():
-    ours, wavelet = (fastsb.nrmse(image_of(HEAD, "partial Fourier", s), HEAD) for s in (Settings(), RELEASED_PRIOR))
+    """At 5/8. What 6/8 leaves out of this head is too faint beside the noise for either prior to lose by it."""
+    kspace = fastsb.simulate_kspace(HEAD, MAPS, noise=0.02) * (SAMPLINGS["partial Fourier"] & (X >= -16))
+    images = (fastsb.reconstruct(kspace, MAPS, settings=s).image for s in (Settings(), RELEASED_PRIOR))
+    ours, wavelet = (fastsb.nrmse(image, HEAD) for image in images)
     assert ours < 0.9 * wavelet
 
 

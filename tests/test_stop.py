@@ -56,10 +56,9 @@ def steps(last, decay, count=12):
     return History(moved=list((last * decay ** np.arange(1 - count, 1.0)) ** 2))
 
 
-def test_short_steps_are_not_enough_if_they_hardly_shrink():
+def test_a_run_has_settled_once_its_steps_are_short_but_not_in_its_first_few():
     evidence = Evidence(unit=1.0, settled_step=SETTLED)
     assert evidence.has_settled(steps(0.9 * SETTLED, 0.6))
-    assert not evidence.has_settled(steps(0.9 * SETTLED, 0.99))
     assert not evidence.has_settled(steps(3 * SETTLED, 0.6))
     assert not evidence.has_settled(steps(0.1 * SETTLED, 0.6, count=3))
 

@@ -21,7 +21,7 @@ class Traits(NamedTuple):
             min(self.acceleration / 4, 3),
             max(self.density / 0.5, 0.3),
             min(max(self.change / 0.1, 0.1), 10),
-            min(math.hypot(1, self.noise / max(self.detail, 1e-9) / 0.3), 10),
+            min(math.hypot(1, self.noise / 0.06), 20),
         )
 
 
@@ -34,7 +34,7 @@ class PowerLaw(NamedTuple):
     acceleration: float = 0.0
     density: float = 0.0
     change: float = 0.0
-    drowning: float = 0.0  # 1 for a clean scan; it grows as the noise nears the detail
+    drowning: float = 0.0  # 1 for a clean scan; it grows with the noise once that is plain to see
 
     def at(self, traits: Traits) -> float:
         return float(self.typical * math.prod(map(pow, traits.relative(), self[1:])))
@@ -60,8 +60,8 @@ class Constants(NamedTuple):
     fit_settled: float = 0.2  # the fit ends with a step that removes less than this share of the misfit
     fit_damping: float = 0.03  # of its preconditioner, relative to the largest eigenvalue of N
     fit_time_coupling: float = 0.25  # likewise
-    misfit_trust: float = 0.3  # the exponent with which a misfit beyond the outer samples' level counts as noise
-    absorption: float = 2.5  # the exponent of the density in how much noise the fit absorbs
+    misfit_trust: float = 0.38  # the exponent with which a misfit beyond the outer samples' level counts as noise
+    absorption: float = 3.2  # the exponent of the density in how much noise the fit absorbs
     momentum: float = 0.35  # the share of the last step that is taken again
     momentum_full: float = 16.0  # the iteration by which it has grown to that, from none halfway there
     feedback_gain: float = 0.52
@@ -69,25 +69,28 @@ class Constants(NamedTuple):
     own_share: float = 0.45  # of a cosine coefficient in the energy that decides its shrinkage
     phase_blur: float = 4.2  # pixels
     coil_loss: float = 0.02
-    wavelet_mu: float = 0.033  # the factor of the automatic mu with the wavelet prior
+    wavelet_mu: float = 0.028  # the factor of the automatic mu with the wavelet prior
 
 
 _SLICE = Laws(
-    mu=PowerLaw(7.5, noise=-0.58, detail=0.25, acceleration=0.15, density=-0.3, drowning=-0.7),
+    mu=PowerLaw(7.9, noise=-0.58, detail=0.25, acceleration=-0.05, density=-0.3, drowning=-0.75),
     lam=PowerLaw(0.13, noise=0.15, detail=-0.4),
-    threshold=PowerLaw(0.135, noise=0.3, detail=0.3, acceleration=-0.16, density=-0.1, drowning=0.25),
+    threshold=PowerLaw(0.135, noise=0.3, detail=0.3, acceleration=-0.16, density=-0.1, drowning=0.2),
     tv_threshold=PowerLaw(0.16, noise=0.36),
-    settled_step=PowerLaw(0.0068, noise=0.55, detail=0.3, acceleration=0.35, drowning=-0.4),
+    settled_step=PowerLaw(0.0064, noise=0.55, detail=0.3, acceleration=0.15, drowning=-0.2),
 )
 _VOLUME = _SLICE._replace()
 _SERIES = _SLICE._replace(
-    mu=PowerLaw(12.0, noise=-0.58, acceleration=0.5, drowning=-0.5),
-    lam=PowerLaw(0.2, noise=0.15),
-    threshold=PowerLaw(0.11, noise=0.3),
+    mu=PowerLaw(5.2, noise=-0.58, acceleration=0.9, drowning=-0.5),
+    lam=PowerLaw(0.13, noise=0.15),
+    threshold=PowerLaw(0.14, noise=0.3),
     tv_threshold=PowerLaw(0.09, noise=0.36),
     settled_step=PowerLaw(0.0028, noise=0.55),
-    lam_time=PowerLaw(0.65, change=0.1),
-    time_threshold=PowerLaw(0.095, noise=0.3, change=-0.1),
+    lam_time=PowerLaw(0.7, change=0.1),
+    time_threshold=PowerLaw(0.11, noise=0.3, change=-0.1),
 )
-_DENOISER = _SLICE._replace()
+_DENOISER = _SLICE._replace(
+    lam=PowerLaw(0.5, noise=0.15, detail=-0.4),
+    threshold=PowerLaw(0.06, noise=0.3, detail=0.3, acceleration=-0.16, density=-0.1, drowning=0.2),
+)
 FITTED = Constants(slice=_SLICE, volume=_VOLUME, series=_SERIES, denoiser=_DENOISER)

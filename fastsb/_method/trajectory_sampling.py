@@ -46,7 +46,9 @@ def _peaks(team: Team, kspace: Array, mask: Array | None) -> tuple[Array, float]
     return peaks, peak
 
 
-def masks_and_peak(team: Team, kspace: Sequence[Array], trajectories: Sequence[Trajectory]) -> tuple[list[Trajectory], float]:
+def masks_and_peak(
+    team: Team, kspace: Sequence[Array], trajectories: Sequence[Trajectory]
+) -> tuple[list[Trajectory], float]:
     """The frames' trajectories, whose masks default to wherever a coil is not zero, and the peak of the data."""
     found = [_peaks(team, data, each.mask) for data, each in zip(kspace, trajectories, strict=True)]
     peak = max(own_peak for _, own_peak in found)

@@ -10,7 +10,7 @@ from fastsb._method.units import Units
 from fastsb._operators.encoding import Coverage
 from fastsb._settings import DEFAULTS, USUAL_ITERATIONS, Settings, filled_in
 
-_USUAL_ACCELERATION, _MOST_ACCELERATION = 4, 12
+_USUAL_ACCELERATION, _MOST_ACCELERATION = 2.2, 12
 _NOISE_IN_GRADIENT = 4.0  # for a fully sampled slice
 _UNFOLDING, _LEAST_DENSITY = 1.7, 0.4  # it grows by this power as the samples have fewer neighbours
 _LEAST_MU = 0.05
@@ -34,7 +34,7 @@ def laws_for(frames: int, axes: int, has_denoiser: bool) -> Laws:
 
 
 def coil_loss(acceleration: float) -> float:
-    """The further the coils have to unfold, the more their weak combinations count."""
+    """The further the coils have to unfold, the more their weak combinations count. See `Sampling.acceleration`."""
     return constants.FITTED.coil_loss * min(_USUAL_ACCELERATION / acceleration, 1) ** 2
 
 
