@@ -186,7 +186,7 @@ class Settings:
     @classmethod
     def best(cls) -> "Settings":
         """The lowest error, in up to four times the default's time. Like the defaults, it may improve."""
-        return cls(n_outer=30, smoothing=1.4, coil_loss=0.002)  # a longer run feeds more of the data back
+        return cls(n_outer=30, smoothing=1.1, coil_loss=0.002)  # a longer run feeds more of the data back
 
     @classmethod
     def paper(cls, number: int = 1) -> "Settings":

@@ -168,7 +168,7 @@ def test_the_preconditioner_is_its_dense_counterpart(grid, varying, frames, peri
 def test_pcg_follows_scipy_step_by_step(kind):
     grid = (9, 10)
     _, maps, mask = small_problem(grid)
-    ours, b = Operators(maps[None] * np.linspace(1, 4, 10), mask), noise((1, *grid))
+    ours, b = Operators(maps[None] * np.linspace(0.25, 1, 10), mask), noise((1, *grid))
     ours.system.weigh(Weights(1.0, 0.02, 0.01), kind=kind)
     matrix, fourier = dense(ours.apply, b.shape), dense(lambda x: np.fft.fftn(x, norm="ortho"), grid)
     inverse = {

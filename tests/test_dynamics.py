@@ -23,9 +23,8 @@ TISSUE = abs(HEAD) > 0.3
 TURN = np.exp(1j * np.angle(HEAD))
 MAPS = fastsb.simulate_maps(GRID, COILS)
 
-every_scan = pytest.mark.parametrize(
-    "scan", [("lines", 4, False), ("regular", 4, True), ("random", 6, True)], ids=lambda scan: f"{scan[0]} R={scan[1]}"
-)
+SCANS = [("lines", 4, False), ("regular", 3, True), ("random", 6, True)]  # with whether the maps are estimated
+every_scan = pytest.mark.parametrize("scan", SCANS, ids=lambda scan: f"{scan[0]} R={scan[1]}")
 
 
 def reconstructed(truth, pattern, acceleration, own_maps):
@@ -86,7 +85,9 @@ FIELD = 0.3 + 0.012 * X - 0.0006 * Y**2 + 0.8 * np.exp(-((Y + 16) ** 2 + X**2) /
 @every_scan
 def test_the_phase_between_echoes_is_kept(scan):
     echoes = np.arange(8)[:, None, None]
-    image = reconstructed(HEAD * np.exp((1j * FIELD - 0.06) * echoes), *scan)
+    pattern, acceleration, own_maps = scan
+    own_maps &= pattern != "regular"  # pooling those gets a warning
+    image = reconstructed(HEAD * np.exp((1j * FIELD - 0.06) * echoes), pattern, acceleration, own_maps)
     found = (image[1:] * image[:-1].conj()).sum(0)
     assert np.sqrt(np.mean(np.angle(found * np.exp(-1j * FIELD))[TISSUE] ** 2)) < PHASE_ERROR
     each = np.angle((image[1:] * image[:-1].conj() * np.exp(-1j * FIELD))[:, TISSUE].sum(1))
@@ -101,10 +102,19 @@ def test_fat_and_water_keep_their_shares(scan):
     )
     fat, species = np.select(list(regions.values()), list(regions)), np.exp(1j * np.outer(echoes, [0, 2.6]))
     field = np.exp(1j * FIELD * echoes[:, None, None])
-    image = reconstructed(HEAD * np.tensordot(species, [1 - fat, fat], 1) * field, *scan)
+    image = reconstructed(HEAD * np.tensordot(species, [1 - fat, fat], 1) * field, *scan[:2], own_maps=False)
     for true, region in regions.items():
         water_found, fat_found = abs(np.linalg.lstsq(species, mean_in(image / field, region))[0])
         assert fat_found / (water_found + fat_found) == pytest.approx(true, abs=FAT_FRACTION_ERROR)
+
+
+@pytest.mark.parametrize(("pattern", "acceleration"), [("regular", 3), ("regular", 4), ("random", 6)])
+def test_maps_that_are_pooled_from_fat_and_water_get_a_warning(pattern, acceleration):
+    echoes, fat = np.arange(6)[:, None, None], 0.9 * disc(-12, 9, 5) + 0.3 * disc(9, -11, 5)
+    truth = HEAD * (1 - fat + fat * np.exp(2.6j * echoes)) * np.exp(1j * FIELD * echoes)
+    with pytest.warns(fastsb.FastsbWarning) as caught:
+        reconstructed(truth, pattern, acceleration, own_maps=True)
+    assert any("changes too fast to pool" in str(warning.message) for warning in caught)
 
 
 @every_scan

@@ -1,5 +1,7 @@
 """Maps for a series whose frames must fill each other's gaps."""
 
+import contextlib
+
 import numpy as np
 import pytest
 
@@ -57,7 +59,10 @@ def map_error(found, true, images):
 def test_evolving_frames_get_the_maps_of_their_coils(kind, bound):
     images = echoes(kind)
     kspace, _, maps = scan(images)
-    assert map_error(fastsb.reconstruct_series(kspace).maps, maps, images) < bound
+    is_doubtful = kind == "off resonance"  # with interleaved lines, fat could hide in it
+    with pytest.warns(fastsb.FastsbWarning, match="too fast to pool") if is_doubtful else contextlib.nullcontext():
+        found = fastsb.reconstruct_series(kspace).maps
+    assert map_error(found, maps, images) < bound
 
 
 def test_the_maps_of_a_volume_are_better_than_those_of_the_mean():

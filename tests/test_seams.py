@@ -87,7 +87,8 @@ def test_a_denoiser_works_in_the_units_of_the_data():
     plain = fastsb.Solver(maps, kspace.any(0)).solve(kspace, denoiser=local_wiener).image
     assert calls == [(truth.shape, SINGLE, calls[0][2])] * len(result.data_residuals)
     assert error(result.image / 1e6, plain) < 1e-3
-    assert magnitude_error(plain, truth) < 1.4 * magnitude_error(fastsb.reconstruct(kspace, maps).image, truth)
+    wavelet = fastsb.reconstruct(kspace, maps, settings=Settings(prior="wavelet")).image  # the term that it stands for
+    assert magnitude_error(plain, truth) < 1.1 * magnitude_error(wavelet, truth)
     again = fastsb.reconstruct(1e6 * kspace, maps, settings=result.settings, denoiser=local_wiener)
     assert error(again.image, result.image) < 1e-5
 

@@ -230,12 +230,21 @@ def _finished(model: _Model, aliased: Array, trials: list[_Estimate]) -> _Estima
     return model.alternate(aliased, trials[0], _OFF_RESONANT if model.is_off_resonant(trials[0]) else _PLAIN)
 
 
-def _contrast(model: _Model, estimate: _Estimate, misfit: float) -> Contrast:
+def _are_interleaved(masks: Array) -> bool:
+    """Whether the first few frames sample each point just once, as even lines that move on from frame to frame do."""
+    period = round(1 / masks.mean())
+    return 1 < period <= len(masks) and bool((masks[:period].sum(0) == 1).all())
+
+
+def _contrast(model: _Model, estimate: _Estimate, misfit: float, masks: Array) -> Contrast:
     if _change(estimate) < _EVOLVING:
         return Contrast.DRIFTING
     if misfit > _ERRATIC:
         return Contrast.ERRATIC
-    return Contrast.OFF_RESONANT if model.is_off_resonant(estimate) else Contrast.EVOLVING
+    if not model.is_off_resonant(estimate):
+        return Contrast.EVOLVING
+    # Interleaving makes a turning phase, as of fat, fit the data as well as a shifted copy does.
+    return Contrast.ERRATIC if _are_interleaved(masks) else Contrast.OFF_RESONANT
 
 
 def steadied(blocks: Array, masks: Array) -> Steadied | None:
@@ -262,4 +271,4 @@ def steadied(blocks: Array, masks: Array) -> Steadied | None:
     estimate = estimate._replace(images=mix_coils(matrix.conj().T, estimate.images))
     estimate = model.fit_images(all_coils, estimate, _LAST_STEPS)
     kspace = to_kspace(estimate.images, model.axes).astype(blocks.dtype) * masks.any(0)
-    return Steadied(kspace * peak, _contrast(model, estimate, misfit))
+    return Steadied(kspace * peak, _contrast(model, estimate, misfit, masks))

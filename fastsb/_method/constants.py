@@ -1,4 +1,4 @@
-"""Every constant that was fitted to scans. `scripts/fit_constants.py` fits them again, on any scans."""
+"""The constants that were fitted to Cartesian scans. `scripts/fit_constants.py` fits them again, on any scans."""
 
 import math
 from typing import NamedTuple
@@ -81,7 +81,7 @@ _SLICE = Laws(
 )
 _VOLUME = _SLICE._replace()
 _SERIES = _SLICE._replace(
-    mu=PowerLaw(5.2, noise=-0.58, acceleration=0.9, drowning=-0.5),
+    mu=PowerLaw(8.0, noise=-0.58, acceleration=0.45, drowning=-0.5),
     lam=PowerLaw(0.13, noise=0.15),
     threshold=PowerLaw(0.14, noise=0.3),
     tv_threshold=PowerLaw(0.09, noise=0.36),
@@ -91,6 +91,7 @@ _SERIES = _SLICE._replace(
 )
 _DENOISER = _SLICE._replace(
     lam=PowerLaw(0.5, noise=0.15, detail=-0.4),
-    threshold=PowerLaw(0.06, noise=0.3, detail=0.3, acceleration=-0.16, density=-0.1, drowning=0.2),
+    threshold=PowerLaw(0.04, noise=0.3, detail=0.3, acceleration=-0.16, density=-0.1, drowning=0.2),
+    settled_step=PowerLaw(0.003, noise=0.55, detail=0.3, acceleration=0.15, drowning=-0.2),
 )
 FITTED = Constants(slice=_SLICE, volume=_VOLUME, series=_SERIES, denoiser=_DENOISER)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,15 @@ _MOST_FRAMES = 4
 _LEAST_SPARE = 0.05  # of the samples
 _FAR_BELOW, _FAR_ABOVE = 8, 3  # the data's level also holds signal and errors of the maps, and so runs high
 _NEAR = 2
+_LEAST_FLOOR, _LEAST_CEILING = 0.1, 0.7  # of the outer samples' power
+
+
+class _Outer(NamedTuple):
+    """What the outer samples show."""
+
+    floor: float  # that their power falls towards, if the signal's falls with the radius cubed
+    ceiling: float  # the same with less trust in that fall, so that the noise is seldom above it
+    live: int  # coils that are not all zero
 
 
 def _from_misfit(encoding: Encoding, coverage: Coverage, misfit: float, live: int) -> float:
@@ -31,8 +41,7 @@ def _from_misfit(encoding: Encoding, coverage: Coverage, misfit: float, live: in
     return math.sqrt(misfit / (encoding.frames * spare))
 
 
-def _from_outer_samples(encoding: Encoding, kspace: Sequence[Array]) -> tuple[float, int]:
-    """The floor that the samples' power falls towards, if the signal's falls with the radius cubed; and live coils."""
+def _from_outer_samples(encoding: Encoding, kspace: Sequence[Array]) -> _Outer:
     frames = range(0, len(kspace), math.ceil(len(kspace) / _MOST_FRAMES))
     picks = [encoding.some_samples(frame, _POINTS) for frame in frames]
     radii = np.concatenate([distances for _, distances in picks])
@@ -44,13 +53,16 @@ def _from_outer_samples(encoding: Encoding, kspace: Sequence[Array]) -> tuple[fl
     order = np.argsort(radii, kind="stable")
     power = power.sum(0)[order] / live
     if len(power) < 16:
-        return (math.sqrt(power.min()) if len(power) else 0.0), live
+        weakest = math.sqrt(power.min()) if len(power) else 0.0
+        return _Outer(weakest, weakest, live)
     quarter = len(power) // 4
     median_of_noise = 1 - 1 / (3 * live) + 0.02 / live**2  # of the mean of so many exponential variables
     near, far = np.sort(power[-2 * quarter :].reshape(2, -1))[:, quarter // 2] / median_of_noise
     inner_radius, outer_radius = radii[order[[-quarter - quarter // 2, -quarter // 2]]]
     fall = (outer_radius / inner_radius) ** 3
-    return math.sqrt(far - min(max((near - far) / max(fall - 1, 0.1), 0), 0.9 * far)), live
+    signal = max(near - far, 0) / max(fall - 1, 0.1)
+    floor, ceiling = (math.sqrt(max(far - signal, least * far)) for least in (_LEAST_FLOOR, _LEAST_CEILING))
+    return _Outer(floor, ceiling, live)
 
 
 def estimate(encoding: Encoding, coverage: Coverage, misfit: float, kspace: Sequence[Array], scale: float) -> float:
@@ -60,13 +72,13 @@ def estimate(encoding: Encoding, coverage: Coverage, misfit: float, kspace: Sequ
     samples, which hold all of the noise and little of such errors, it counts only in part. An image explains all the
     data of one coil, and may nearly do so for two or three, so there the outer samples count for more.
     """
-    outer, live = _from_outer_samples(encoding, kspace)
+    floor, ceiling, live = _from_outer_samples(encoding, kspace)
     if live <= encoding.maps.sets:
-        return outer
+        return floor
     left = _from_misfit(encoding, coverage, misfit, live) / scale
-    if left > outer:
-        return outer * (left / outer) ** constants.FITTED.misfit_trust if outer else left
-    return math.sqrt(left * outer) if live <= 3 * encoding.maps.sets else left
+    if left > ceiling > 0:
+        return ceiling * (left / ceiling) ** constants.FITTED.misfit_trust
+    return math.sqrt(left * max(left, floor)) if live <= 3 * encoding.maps.sets else left
 
 
 def reconciled(stated: float | None, estimated: float) -> float:

@@ -14,9 +14,9 @@ from fastsb._runtime.parallel import Team
 from fastsb._settings import Settings, filled_in
 from fastsb._types import Array
 
-_MU = 1.3  # times that of the Cartesian laws
+_MU = 0.75  # times that of the Cartesian laws
 _TV_WEIGHT = 0.5  # likewise
-_SETTLED_STEP = 1.15  # likewise
+_SETTLED_STEP = 0.62  # likewise
 
 
 class TrajectoryProblem(Problem):

@@ -13,6 +13,7 @@ from fastsb._settings import DEFAULTS, USUAL_ITERATIONS, Settings, filled_in
 _USUAL_ACCELERATION, _MOST_ACCELERATION = 2.2, 12
 _NOISE_IN_GRADIENT = 4.0  # for a fully sampled slice
 _UNFOLDING, _LEAST_DENSITY = 1.7, 0.4  # it grows by this power as the samples have fewer neighbours
+_WITHOUT_FEEDBACK = 40  # times the mu
 _LEAST_MU = 0.05
 _MOST_MU_FOR_DETAIL = 450.0  # beyond it, one PCG step no longer keeps up with the data term
 _MOST_COUPLING = 2.0  # lam + gamma, over mu
@@ -85,7 +86,7 @@ def _for_wavelet(settings: Settings, traits: Traits, units: Units) -> Settings:
     noise, detail, acceleration = traits[:3]
     sparsity = min(max(acceleration, 2 * math.sqrt(acceleration)), _MOST_ACCELERATION)
     weight = sparsity * math.sqrt(detail / noise) / noise if noise else math.inf
-    stretch = min(USUAL_ITERATIONS / settings.n_outer, 1) if settings.feedback else USUAL_ITERATIONS
+    stretch = min(USUAL_ITERATIONS / settings.n_outer, 1) if settings.feedback else _WITHOUT_FEEDBACK
     mu = max(min(constants.FITTED.wavelet_mu * weight * stretch, _MOST_MU_FOR_DETAIL * detail), _LEAST_MU * stretch)
     mu /= settings.smoothing * units.settings_level
     # Couplings far above mu make feedback overshoot and ring.
