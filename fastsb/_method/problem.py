@@ -51,12 +51,11 @@ class Problem:
         self.settings, self.sampling = resolved(settings, sampling.grid), sampling
         self._chooses_length = chooses_length(settings)
         self._shape, self._coil_weights = (*leading, *sampling.grid), coil_weights
+        layout = sampling.layout(dtype)
         normalize = settings.normalize_maps and settings.normalize_to is not None
         if self.settings.coil_loss is None:
-            self.settings = filled_in(self.settings, coil_loss=weights.coil_loss(sampling.acceleration))
-        self.maps = CoilMaps(
-            team, sampling.layout(dtype), maps, normalize, self.settings.coil_loss or 0.0, coil_weights
-        )
+            self.settings = filled_in(self.settings, coil_loss=weights.coil_loss(sampling.acceleration, layout.rank))
+        self.maps = CoilMaps(team, layout, maps, normalize, self.settings.coil_loss or 0.0, coil_weights)
         self.encoding = sampling.encoding(self.maps)
         began = time.perf_counter()
         if settings.preconditioner == "circulant" or self.settings.start == "fit":
@@ -72,7 +71,8 @@ class Problem:
             kspace = [(data.T * self._coil_weights.astype(data.real.dtype)).T for data in kspace]
         scale = unit_scale(peak, self.maps.layout.real)
         data = self.encoding.measure(team, kspace, scale, squares=self.settings.start == "sos")
-        system = LinearSystem(team, self.encoding, data.adjoint, bool(self.settings.periodic))
+        periodic, is_papers = bool(self.settings.periodic), self.settings.prior == "wavelet"
+        system = LinearSystem(team, self.encoding, data.adjoint, periodic, exact=is_papers)
 
         fit, units = self._start(team, system, data, scale, request.initial)
         if units.level == 0:

@@ -34,9 +34,10 @@ def laws_for(frames: int, axes: int, has_denoiser: bool) -> Laws:
     return fitted.series if frames > 1 else fitted.volume if axes == 3 else fitted.slice
 
 
-def coil_loss(acceleration: float) -> float:
-    """The further the coils have to unfold, the more their weak combinations count. See `Sampling.acceleration`."""
-    return constants.FITTED.coil_loss * min(_USUAL_ACCELERATION / acceleration, 1) ** 2
+def coil_loss(acceleration: float, axes: int) -> float:
+    """The further the coils have to unfold along each of so many `axes`, the more their weak combinations count."""
+    along_each = acceleration ** (1 / axes)
+    return constants.FITTED.coil_loss * min(_USUAL_ACCELERATION / along_each, 1) ** 2
 
 
 def feedback_of(settings: Settings, iteration: int) -> Feedback:

@@ -14,11 +14,12 @@ from fastsb._kernels.tridiagonal import Factors, factorise
 from fastsb._operators.encoding import Encoding
 from fastsb._operators.fourier import Transform
 from fastsb._runtime.buffers import aligned_empty, aligned_zeros
-from fastsb._runtime.fft import convolution_length
+from fastsb._runtime.fft import convolution_length, fast_length
 from fastsb._runtime.parallel import Team
 from fastsb._types import Array, Shape
 
 _WEAKEST_EIGENVALUE = 1e-6  # of the largest; without a multiple of I, A can be singular
+_WORTH_PADDING = 128
 _WEAKEST_BESIDE_COUPLING = 1e-5  # less would be lost to rounding in the tridiagonal factors
 
 
@@ -32,11 +33,29 @@ def _reciprocal(values: Array) -> Array:
     return 1 / np.maximum(values, _WEAKEST_EIGENVALUE * values.max())
 
 
-class Preconditioner:
-    """For one solve, whose buffers it holds. An `Inverse` is good until the next is made."""
+def _padded_length(length: int) -> int:
+    """FFTW takes several times as long at an awkward length, such as 368, as at the next good one."""
+    return length if length < _WORTH_PADDING or convolution_length(length) == length else fast_length(length)
 
-    def __init__(self, team: Team, encoding: Encoding, periodic: bool) -> None:
-        self._team, self.encoding, self._periodic = team, encoding, periodic
+
+def _interpolated(spectra: Array, lengths: Shape) -> Array:
+    """(count, ...) at other frequencies; linearly, so that it stays positive."""
+    for axis, (old, new) in enumerate(zip(spectra.shape[1:], lengths, strict=True), 1):
+        if old != new:
+            below, fraction = np.divmod(np.arange(new) * old / new, 1)
+            lower, upper = (spectra.take(below.astype(np.intp) + step, axis, mode="wrap") for step in (0, 1))
+            spectra = lower + (upper - lower) * fraction.astype(spectra.dtype).reshape(-1, *[1] * (len(lengths) - axis))
+    return spectra
+
+
+class Preconditioner:
+    """For one solve, whose buffers it holds. An `Inverse` is good until the next is made.
+
+    Unless it must be `exact`, long and awkward axes are zero-padded a little, which preconditions nearly as well.
+    """
+
+    def __init__(self, team: Team, encoding: Encoding, periodic: bool, exact: bool = True) -> None:
+        self._team, self.encoding, self._periodic, self._exact = team, encoding, periodic, exact
         self._prepared: dict[tuple[Shape, Shape], tuple[Transform, Circulant]] = {}
         layout = encoding.layout
         no_table, no_diagonal = np.zeros((0, 0), layout.real), np.zeros((0, 0, 0), layout.real)
@@ -90,8 +109,10 @@ class Preconditioner:
     def _tridiagonal(self, weights: Weights, shape: Shape, coupling: float, periodic: bool) -> Inverse:
         """FFTs over the last axes, `shape`, and sweeps along the frames or else along the first axis."""
         encoding, layout = self.encoding, self.encoding.layout
-        transform, circulant = self._prepare(shape, shape, layout.padded[0])
-        eigenvalues, scale = self._eigenvalues(weights, shape), math.prod(shape)  # of the unnormalised FFTs
+        lengths = shape if self._exact else tuple(map(_padded_length, shape))
+        transform, circulant = self._prepare(shape, lengths, layout.padded[0])
+        eigenvalues = _interpolated(self._eigenvalues(weights, shape), lengths)
+        scale = math.prod(lengths)  # of the unnormalised FFTs
         largest = float(eigenvalues.max())
         weakest = max(_WEAKEST_EIGENVALUE * largest, _WEAKEST_BESIDE_COUPLING * coupling)
         diagonals = np.full((len(eigenvalues), *transform.spectrum_shape), scale * max(largest, 1), layout.real)

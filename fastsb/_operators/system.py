@@ -32,17 +32,19 @@ class LinearSystem:
     called, A is N and there is no preconditioner to solve with.
     """
 
-    def __init__(self, team: Team, encoding: Encoding, measured: Array, periodic: bool = False) -> None:
+    def __init__(
+        self, team: Team, encoding: Encoding, measured: Array, periodic: bool = False, exact: bool = True
+    ) -> None:
         layout = encoding.layout
         self._team, self.encoding = team, encoding
-        self._preconditioner = Preconditioner(team, encoding, periodic)
+        self._preconditioner = Preconditioner(team, encoding, periodic, exact)
         normal, groups = encoding.normal(team.size)
         self.timeline = Timeline(encoding.maps.sets, periodic)
         self._system = pcg.System(
             layout.planes_rows_columns, self.timeline, Weights(1.0), normal, self._preconditioner.none(normal)
         )
         self.x, self.normal_x, direction = layout.zeros(3, encoding.images)
-        self.residual, work, normal_work = aligned_empty((3, *measured.shape), layout.dtype)
+        self.residual, work, normal_work = (aligned_empty(measured.shape, layout.dtype) for _ in range(3))
         self._has_momentum = False
         self.measured, self.target = measured, measured.copy()
         self._vectors = pcg.Vectors(
@@ -93,4 +95,6 @@ class LinearSystem:
         """After a change of x or of the weights: set the residual to mu (target - N x), and forget the last step."""
         np.subtract(self.target, self.normal_x, out=self.residual)
         self.residual *= self.mu
+        unused = aligned_empty(self.x.shape, self.x.dtype)  # takes no memory until a solve needs it
+        self._vectors = self._vectors._replace(work=unused)
         self._has_momentum = False

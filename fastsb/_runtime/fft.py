@@ -48,7 +48,12 @@ def convolution_length(length: int) -> int:
             rest //= prime
     if rest == 1:
         return length
-    return min(odd << ((2 * length - 2) // odd).bit_length() for odd in (1, 3, 5, 7))
+    return fast_length(2 * length - 1)
+
+
+def fast_length(least: int) -> int:
+    """The next length at which FFTW is at its best."""
+    return min(odd << ((least - 1) // odd).bit_length() for odd in (1, 3, 5, 7))
 
 
 class _Executable(ctypes.Structure):
