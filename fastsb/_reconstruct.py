@@ -13,7 +13,6 @@ from fastsb._pipeline.series import solve_listed_frames, solve_scan
 from fastsb._pipeline.sharing import calibration_for
 from fastsb._result import Callback, Result
 from fastsb._settings import Settings, checked_settings
-from fastsb._solver import check_callback
 from fastsb._types import Array, Shape
 
 
@@ -63,7 +62,7 @@ def reconstruct(
     initial
         The image to start from, in the units of the data.
     denoiser
-        `denoiser(image, sigma)` returns a cleaner image, and takes the place of the wavelet term (plug and play).
+        `denoiser(image, sigma)` returns a cleaner image, and takes the place of the sparsity term (plug and play).
     trajectory
         `(*samples, axes)` in cycles per field of view, in the order of the grid's axes. `kspace` is then
         `(coils, *samples)`.
@@ -77,7 +76,6 @@ def reconstruct(
     MemoryError
         At once, for a job that cannot fit.
     """
-    check_callback(callback)
     settings = checked_settings(settings)
     if isinstance(kspace, Scan):
         raise TypeError("kspace must be one frame, such as scan[0]; reconstruct_batch takes a whole scan")
@@ -127,7 +125,6 @@ def reconstruct_series(
     trajectory
         One for all frames, or one for each. `kspace` is then `(frames, coils, *samples)`.
     """
-    check_callback(callback)
     settings = checked_settings(settings)
     if isinstance(kspace, Frame):
         raise TypeError("kspace must be a series, such as a whole scan; reconstruct takes one frame")

@@ -3,6 +3,7 @@
 import functools
 import math
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,13 +21,10 @@ from fastsb._method.whole_points import placement
 from fastsb._operators.exact import ExactOperators
 from fastsb._operators.sample_points import Trajectory
 from fastsb._result import Callback, Result
+from fastsb._runtime.parallel import Team
 from fastsb._runtime.team import team, useful_threads
 from fastsb._settings import Settings, checked_settings
 from fastsb._types import Array, Shape
-
-
-def check_callback(callback: Callback | None) -> None:
-    inputs.checked_request(Request(callback))
 
 
 class _Form(NamedTuple):
@@ -190,27 +188,30 @@ class Solver:
         result.timings.update(maps=0.0, preconditioner=0.0, total=time.perf_counter() - began)
         return result
 
-    def _apply(self, name: str, array: Array, form: _Form) -> Array:
-        shape = form.shape
+    def _apply(self, operator: Callable[[ExactOperators, Team, Array], Array], array: Array, form: _Form) -> Array:
         with team(self._parts(form)) as workers:
             if form not in self._operators:
                 sampling = self._sampling(form, for_solves=False)
-                maps = arguments.as_complex("maps", self._copy_maps(), form.dtype).reshape(-1, *shape)
+                maps = arguments.as_complex("maps", self._copy_maps(), form.dtype).reshape(-1, *form.shape)
                 self._operators[form] = ExactOperators(workers, maps, sampling.layout(form.dtype), sampling.encoding)
-            result: Array = getattr(self._operators[form], name)(workers, array)
-        return result if name == "forward" else result.reshape(*self._maps_shape[: -len(shape)], *shape[1:])
+            return operator(self._operators[form], workers, array)
+
+    def _as_image(self, sets: Array, form: _Form) -> Array:
+        return sets.reshape(*self._maps_shape[: -len(form.shape)], *form.shape[1:])
 
     def forward(self, image: ArrayLike) -> Array:
         """E image: the k-space of all coils, zero where it is not sampled, for the maps as given."""
-        return self._apply("forward", *self._checked_image(image))
+        return self._apply(ExactOperators.forward, *self._checked_image(image))
 
     def adjoint(self, kspace: ArrayLike) -> Array:
         """E^H kspace, for the maps as given, and with no density compensation."""
-        return self._apply("adjoint", *self._checked_kspace(kspace))
+        data, form = self._checked_kspace(kspace)
+        return self._as_image(self._apply(ExactOperators.adjoint, data, form), form)
 
     def normal(self, image: ArrayLike) -> Array:
         """E^H E image, for the maps as given, and much sooner than by the other two."""
-        return self._apply("normal", *self._checked_image(image))
+        array, form = self._checked_image(image)
+        return self._as_image(self._apply(ExactOperators.normal, array, form), form)
 
     def __reduce__(self) -> tuple[Any, ...]:
         given = (self._copy_maps(), self._mask, self._settings, self._threads)

@@ -219,6 +219,15 @@ def test_mistakes_are_named():
         fastsb.reconstruct(kspace, maps, trajectory=points)
 
 
+def test_espirit_gives_the_maps_that_reconstruct_estimates_where_arms_are_missing():
+    radii = 24 * np.sqrt(np.linspace(0, 1, 400, endpoint=False))
+    points = radii * np.exp(2j * np.pi * (radii + np.arange(0, 12, 2)[:, None]) / 12)
+    points = np.stack([points.imag, points.real], axis=-1)
+    kspace = fastsb.simulate_kspace(fastsb.simulate_object(GRID), fastsb.simulate_maps(GRID, 8), trajectory=points)
+    own = fastsb.reconstruct(kspace, trajectory=points, grid=GRID).maps
+    assert error(fastsb.espirit(kspace, trajectory=points, grid=GRID), own) < 1e-3
+
+
 def test_maps_from_a_spiral_that_lacks_every_second_arm():
     image, maps = fastsb.simulate_object(GRID), fastsb.simulate_maps(GRID, 8)
     radii = 24 * np.sqrt(np.linspace(0, 1, 400, endpoint=False))

@@ -9,14 +9,15 @@ from numpy.typing import ArrayLike
 from fastsb._calibration import coarse, support
 from fastsb._calibration.coil_noise import noisy_coil_weights
 from fastsb._calibration.evolution import Contrast
-from fastsb._calibration.gridded import cartesian_centre
 from fastsb._calibration.preparation import mix_coils, principal_coils
 from fastsb._calibration.region import dimensions_of, longest_side, usable_centre
 from fastsb._calibration.subspace import fitting_kernel, projector_lags, signal_subspace
+from fastsb._calibration.trajectory_centre import calibration_block
 from fastsb._checks import appearance, arguments
 from fastsb._checks.doubts import doubt_axes
 from fastsb._checks.trajectory import standard_trajectory
 from fastsb._operators.peaks import mask_and_peak, unit_scale
+from fastsb._operators.sample_points import Trajectory
 from fastsb._runtime import memory
 from fastsb._runtime.blas import single_threaded_blas
 from fastsb._runtime.parallel import Team
@@ -94,9 +95,8 @@ def espirit(
                 f"calibration must be ({coils} coils, *a {len(grid)}D grid), as kspace is; got {kspace.shape}"
             )
     elif points is not None:
-        if sampled is not None:
-            kspace, points = kspace[:, sampled], points[sampled]
-        kspace, sampled = cartesian_centre(arguments.as_complex(name, kspace), points, grid), None
+        kspace = calibration_block([arguments.as_complex(name, kspace)], [Trajectory(points, sampled)], grid)
+        sampled = None
     kspace = arguments.as_complex(name, kspace, dtype)
     with team(parts) as workers:
         sampled, peak = mask_and_peak(workers, kspace, sampled, name)
@@ -210,7 +210,7 @@ def estimate_coarse_maps(
         start = _start(images, sets if gridded else max(sets, 2))  # a spare set shows any overlap
         vectors, values = coarse.eigenvectors(workers, projector_lags(basis), start, _POWER_STEPS)
         signal = support.coil_norm(images)
-        signal /= support.bright_level(signal)
+        signal /= support.signal_level(signal)
         if contrast is Contrast.ERRATIC:
             warn(
                 "the maps may be wrong, and leave ghosts: the frames have too small a calibration region of their own, "

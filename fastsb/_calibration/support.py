@@ -41,7 +41,7 @@ def coil_norm(images: Array) -> Array:
     return np.asarray(np.sqrt(squares[..., ::2] + squares[..., 1::2]))
 
 
-def bright_level(signal: Array) -> float:
+def signal_level(signal: Array) -> float:
     ranked = np.sort(signal, None)
     return float(max(ranked[int(0.99 * (len(ranked) - 1))], 0.1 * ranked[-1]))
 

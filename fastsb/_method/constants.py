@@ -57,8 +57,8 @@ class Constants(NamedTuple):
     volume: Laws
     series: Laws
     denoiser: Laws
-    fit_settled: float = 0.2  # the fit ends with a step that removes less than this share of the misfit
-    fit_damping: float = 0.03  # of its preconditioner, relative to the largest eigenvalue of N
+    fit_settled: float = 0.12  # the fit ends with a step that removes less than this share of the misfit
+    fit_damping: float = 0.045  # of its preconditioner, relative to the largest eigenvalue of N
     fit_time_coupling: float = 0.25  # likewise
     misfit_trust: float = 0.38  # the exponent with which a misfit beyond the outer samples' level counts as noise
     absorption: float = 3.2  # the exponent of the density in how much noise the fit absorbs
@@ -73,13 +73,12 @@ class Constants(NamedTuple):
 
 
 _SLICE = Laws(
-    mu=PowerLaw(7.9, noise=-0.58, detail=0.25, acceleration=-0.05, density=-0.3, drowning=-0.75),
+    mu=PowerLaw(8.2, noise=-0.58, detail=0.25, acceleration=-0.05, density=-0.3, drowning=-0.9),
     lam=PowerLaw(0.13, noise=0.15, detail=-0.4),
     threshold=PowerLaw(0.135, noise=0.3, detail=0.3, acceleration=-0.16, density=-0.1, drowning=0.2),
     tv_threshold=PowerLaw(0.16, noise=0.36),
     settled_step=PowerLaw(0.0064, noise=0.55, detail=0.3, acceleration=0.15, drowning=-0.2),
 )
-_VOLUME = _SLICE._replace()
 _SERIES = _SLICE._replace(
     mu=PowerLaw(8.0, noise=-0.58, acceleration=0.45, drowning=-0.5),
     lam=PowerLaw(0.13, noise=0.15),
@@ -94,4 +93,4 @@ _DENOISER = _SLICE._replace(
     threshold=PowerLaw(0.04, noise=0.3, detail=0.3, acceleration=-0.16, density=-0.1, drowning=0.2),
     settled_step=PowerLaw(0.003, noise=0.55, detail=0.3, acceleration=0.15, drowning=-0.2),
 )
-FITTED = Constants(slice=_SLICE, volume=_VOLUME, series=_SERIES, denoiser=_DENOISER)
+FITTED = Constants(slice=_SLICE, volume=_SLICE, series=_SERIES, denoiser=_DENOISER)

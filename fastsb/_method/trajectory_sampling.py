@@ -2,15 +2,13 @@
 
 import functools
 import math
-import operator
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from fastsb._calibration.coil_noise import noisy_coil_weights
-from fastsb._calibration.gridded import cartesian_centre
-from fastsb._calibration.joint_fit import filled_centre
+from fastsb._calibration.trajectory_centre import calibration_block
 from fastsb._method.footprint import reconstruction_bytes
 from fastsb._method.sampling import Calibration
 from fastsb._operators.encoding import Encoding
@@ -26,9 +24,6 @@ from fastsb._types import Array, Shape, warn
 
 _MOST_CROWDING = 12.0  # times the density where samples are sparse; up to it, all weigh the same
 _SPARSE_QUANTILE = 0.9
-_SMALLEST_GRIDDED = 10  # a smaller block shows that the centre is undersampled
-_MOST_CENTRAL_ACCELERATION = 4  # beyond it, not even the coils together fill the gaps
-_CALIBRATION_REACH = 14  # cycles per field of view; `cartesian_centre` looks no further
 _PROFILE_SAMPLES, _CENTRAL_SAMPLES = 1024, 9
 _MOST_RESIDUAL, _ABOVE_NOISE = 0.4, 4
 # In complex arrays on the doubled grid: the sweeps' workspaces and the transforms of the set-up; T for each frame.
@@ -65,27 +60,6 @@ def masks_and_peak(
         else each._replace(mask=(peaks > 0) & (own_peak > 0))
         for each, (peaks, own_peak) in zip(trajectories, found, strict=True)
     ], peak
-
-
-def _centre(samples: Array, points: Array, grid: Shape, cartesian: Sequence[bool]) -> Array:
-    """Cartesian calibration data: from each coil alone where the samples allow it, and else from all together."""
-    sides = [min(length, _SMALLEST_GRIDDED) * (not is_whole) for length, is_whole in zip(grid, cartesian, strict=True)]
-    lattice = (2 * _CALIBRATION_REACH + 4,) * len(grid)
-    try:
-        centre = cartesian_centre(samples, points, grid)
-        if not centre.any() or all(map(operator.ge, centre.shape[1:], sides)):
-            return centre
-    except ValueError:
-        near = (abs(points) <= _SMALLEST_GRIDDED / 2).all(1)
-        cells = math.prod(min(length, _SMALLEST_GRIDDED) for length in grid)
-        counted = density_weights(points[near], lattice, cartesian).sum()
-        if counted < cells / _MOST_CENTRAL_ACCELERATION or not samples[:, near].any():
-            raise
-        warn(
-            "the trajectory is undersampled even at the centre of k-space, so the coil maps are uncertain, and the "
-            "image may hold aliasing; maps from a separate scan would be better"
-        )
-    return filled_centre(samples, points, density_weights(points, lattice, cartesian), grid)
 
 
 class TrajectorySampling:
@@ -183,13 +157,7 @@ class TrajectorySampling:
         return max(_peaks(team, data, each.mask)[1] for data, each in zip(kspace, self.trajectories, strict=True))
 
     def calibration(self, kspace: Sequence[Array], peak: float) -> Calibration:
-        samples, places = [], []
-        for data, each in zip(kspace, self.trajectories, strict=True):
-            indices, points = each.sampled()
-            near = np.logical_and.reduce([abs(column) <= _CALIBRATION_REACH for column in points.T])
-            samples.append(data.reshape(len(data), -1).take(indices[near], 1))
-            places.append(points[near])
-        centre = _centre(np.concatenate(samples, 1), np.concatenate(places), self.grid, self._cartesian)
+        centre = calibration_block(kspace, self.trajectories, self.grid)
         return Calibration(centre, np.ones(centre.shape[1:], bool), float(abs(centre).max()), gridded=True)
 
     @functools.cached_property
