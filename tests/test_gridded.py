@@ -68,15 +68,19 @@ def test_a_mask_leaves_shots_out():
 
 
 def test_a_centre_that_is_too_sparse_is_refused():
-    spokes, stack = fastsb.sampling_trajectory((64, 64), 32), fastsb.sampling_trajectory((16, 32, 32), 32)
-    for points in (
-        spokes[:2],
-        spokes[:, :30],
-        fastsb.sampling_trajectory((64, 64), 9, pattern="spiral")[::3],
-        stack[::2],
-    ):
-        grid = (64, 64) if points.shape[-1] == 2 else (16, 32, 32)
+    spokes = fastsb.sampling_trajectory((64, 64), 32)
+    for points in (spokes[:2], spokes[:, :30]):
         with pytest.raises(ValueError, match="too sparse"):
+            fastsb.espirit(np.ones((4, *points.shape[:2])), trajectory=points, grid=(64, 64))
+
+
+def test_a_centre_that_only_the_coils_together_can_fill_gets_a_warning():
+    spiral, stack = (
+        fastsb.sampling_trajectory((64, 64), 9, pattern="spiral"),
+        fastsb.sampling_trajectory((16, 32, 32), 32),
+    )
+    for points, grid in ((spiral[::3], (64, 64)), (stack[::2], (16, 32, 32))):
+        with pytest.warns(fastsb.FastsbWarning, match="undersampled even at the centre"):
             fastsb.espirit(np.ones((4, *points.shape[:2])), trajectory=points, grid=grid)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from fastsb._calibration.gridded import cartesian_centre
 from fastsb._calibration.joint_fit import filled_centre
+from fastsb._checks import arguments
 from fastsb._operators.sample_points import Trajectory, cartesian_axes, density_weights
 from fastsb._types import Array, Shape, warn
 
@@ -25,7 +26,9 @@ def calibration_block(kspace: Sequence[Array], trajectories: Sequence[Trajectory
         samples.append(data.reshape(len(data), -1).take(indices[near], 1))
         places.append(points[near])
     pooled = np.concatenate(places)
-    return _centre(np.concatenate(samples, 1), pooled, grid, cartesian_axes([Trajectory(pooled)]))
+    return _centre(
+        arguments.finite("kspace", np.concatenate(samples, 1)), pooled, grid, cartesian_axes([Trajectory(pooled)])
+    )
 
 
 def _centre(samples: Array, points: Array, grid: Shape, cartesian: Sequence[bool]) -> Array:

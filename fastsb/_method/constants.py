@@ -85,7 +85,7 @@ _SERIES = _SLICE._replace(
     threshold=PowerLaw(0.14, noise=0.3),
     tv_threshold=PowerLaw(0.09, noise=0.36),
     settled_step=PowerLaw(0.0028, noise=0.55),
-    lam_time=PowerLaw(0.7, change=0.1),
+    lam_time=PowerLaw(0.87, change=0.1),
     time_threshold=PowerLaw(0.11, noise=0.3, change=-0.1),
 )
 _DENOISER = _SLICE._replace(
