@@ -84,7 +84,7 @@ _SERIES = _SLICE._replace(
     lam=PowerLaw(0.13, noise=0.15),
     threshold=PowerLaw(0.14, noise=0.3),
     tv_threshold=PowerLaw(0.09, noise=0.36),
-    settled_step=PowerLaw(0.0032, noise=0.55),
+    settled_step=PowerLaw(0.0028, noise=0.55),
     lam_time=PowerLaw(0.87, change=0.1),
     time_threshold=PowerLaw(0.11, noise=0.3, change=-0.1),
 )
