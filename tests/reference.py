@@ -276,14 +276,18 @@ def principal_components(x, inside):
 
 
 def settled_fit(E, y, in_time, constants):
-    """PCG on the data term until a step removes little of the misfit. Frames first move together."""
-    x = np.zeros_like(E.adjoint(y))
+    """PCG on the data term and a ridge, until a step removes little of their sum. Frames first move together."""
+    x, ridge = np.zeros_like(E.adjoint(y)), 1e-4
+
+    def objective(x, start):
+        return np.linalg.norm(E.forward(x) - y) ** 2 + ridge * np.linalg.norm(x - start) ** 2
+
     for coupling, cap in [(100, 4), (constants.fit_time_coupling, 16)] if len(y) > 1 else [(0, 16)]:
         inverse, start = E.circulant_inverse(1, 0, constants.fit_damping, coupling * in_time), x
         for steps in range(1, cap + 1):
-            before = np.linalg.norm(E.forward(x) - y) ** 2
-            x, _ = pcg(E.normal, inverse, E.adjoint(y), start, 0, steps)
-            if np.linalg.norm(E.forward(x) - y) ** 2 > (1 - constants.fit_settled) * before:
+            before = objective(x, start)
+            x, _ = pcg(lambda x: E.normal(x) + ridge * x, inverse, E.adjoint(y) + ridge * start, start, 0, steps)
+            if objective(x, start) > (1 - constants.fit_settled) * before:
                 break
     return x
 

@@ -6,10 +6,10 @@ first that the object lies within the field of view, then where it lies, and tha
 
 import functools
 import math
-from collections.abc import Callable
 
 import numpy as np
 
+from fastsb._calibration.conjugate_gradients import RIDGE, conjugate_gradients
 from fastsb._runtime.centred import crop
 from fastsb._runtime.nonuniform import from_samples
 from fastsb._types import Array, Shape
@@ -36,6 +36,7 @@ class CoilFit:
         spread = from_samples(weights.astype(np.complex64)[None], 2 * points, doubled, _TOLERANCE)[0]
         spectrum = np.fft.fftn(np.fft.ifftshift(spread), norm="ortho").real / math.prod(model)
         self._spectrum = spectrum.ravel().astype(np.complex64)
+        self._ridge = RIDGE * float(spectrum.max()) * math.prod(doubled)
         self._forward, self._backward = zip(*map(_padded_transform, model), strict=True)
         gridded = from_samples(samples * weights, points, model, _TOLERANCE)
         self._gridded = np.ascontiguousarray(np.moveaxis(gridded, 0, -1))
@@ -44,7 +45,8 @@ class CoilFit:
         """The coil images, (coils, *model). `field_of_view` is the middle of the model, in its pixels."""
         expected = np.full(self._gridded.shape[:-1], _OUTSIDE, np.float32)
         crop(expected, field_of_view)[...] = 1
-        images = self._descend(self._restart(), functools.partial(np.multiply, expected[..., None]), _FIRST_STEPS)
+        within_view = functools.partial(np.multiply, expected[..., None])
+        images, _ = conjugate_gradients(self._normal, self._gridded, self._ridge, _FIRST_STEPS, within_view)
         for _ in range(rounds):
             images = self._refine(images)
         return np.moveaxis(images, -1, 0)
@@ -59,9 +61,13 @@ class CoilFit:
         for axis in range(images.ndim - 1):
             level = np.maximum(level, np.maximum(np.roll(level, 1, axis), np.roll(level, -1, axis)))
         expected = np.minimum(level / max(_BRIGHT * level.max(), 1e-18), 1) ** 2 + _OUTSIDE
-        state = self._restart()
-        self._descend(state, lambda residual: maps * (expected * np.vecdot(maps, residual)[..., None]), _JOINT_STEPS)
-        return self._descend(state, lambda residual: expected * residual, _LAST_STEPS)
+
+        def under_maps(residual: Array) -> Array:
+            return np.asarray(maps * (expected * np.vecdot(maps, residual)[..., None]))
+
+        joint, left = conjugate_gradients(self._normal, self._gridded, self._ridge, _JOINT_STEPS, under_maps)
+        within_object = functools.partial(np.multiply, expected)
+        return np.asarray(joint + conjugate_gradients(self._normal, left, self._ridge, _LAST_STEPS, within_object)[0])
 
     def _normal(self, images: Array) -> Array:
         """A convolution. Each product moves its axis to the other end, so that it is one large product of matrices."""
@@ -73,22 +79,3 @@ class CoilFit:
         for backward in self._backward[::-1]:
             spectra = backward @ spectra.reshape(-1, backward.shape[1]).T
         return spectra.reshape(images.shape)
-
-    def _restart(self) -> tuple[Array, Array]:
-        return np.zeros_like(self._gridded), self._gridded.copy()
-
-    def _descend(self, state: tuple[Array, Array], precondition: Callable[[Array], Array], steps: int) -> Array:
-        """Update `state`, the images and their residual, in place."""
-        images, residual = state
-        direction, size = np.zeros_like(images), math.inf
-        for _ in range(steps):
-            scaled = precondition(residual)
-            size, before = float(np.vdot(residual, scaled).real), size
-            direction = scaled + size / before * direction
-            product = self._normal(direction)
-            curvature = float(np.vdot(direction, product).real)
-            if min(size, curvature) <= 0:
-                break
-            images += size / curvature * direction
-            residual -= size / curvature * product
-        return images

@@ -1,9 +1,11 @@
 """Each coil's noise, as far as the rim of k-space shows it when there is no noise scan."""
 
 import functools
+import math
 
 import numpy as np
 
+from fastsb._runtime.spread import spread_indices
 from fastsb._types import Array, Shape
 
 _CANDIDATES, _MOST_SAMPLES, _LEAST_SAMPLES = 1536, 160, 24
@@ -15,9 +17,7 @@ _DROWNED = 1.5  # times the typical coil's ratio of rim to centre
 @functools.lru_cache(32)
 def _candidates(grid: Shape) -> Array:
     """Flat indices of points all over the grid, the outermost first."""
-    size = int(np.prod(grid))
-    golden_steps = (np.arange(_CANDIDATES) * (5**0.5 - 1) / 2) % 1
-    indices = np.unique((golden_steps * size).astype(np.intp))
+    indices = spread_indices(math.prod(grid), _CANDIDATES)
     squares = sum(((at - n // 2) / n) ** 2 for at, n in zip(np.unravel_index(indices, grid), grid, strict=True))
     return indices[np.argsort(squares, kind="stable")[::-1]]
 

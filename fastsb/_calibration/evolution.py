@@ -7,11 +7,12 @@ coil images are otherwise free, so they may need any number of sets of maps. Fac
 
 import enum
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from fastsb._calibration.conjugate_gradients import RIDGE, conjugate_gradients
 from fastsb._calibration.polynomial_maps import under_polynomial_maps
 from fastsb._calibration.preparation import mix_coils, principal_coils
 from fastsb._runtime.centred import to_images, to_kspace
@@ -72,25 +73,6 @@ def _along(matrix: Array, array: Array, axis: int) -> Array:
     if axis == -1:
         return (array.reshape(-1, len(matrix)) @ matrix.T).reshape(array.shape)
     return (matrix @ array.reshape(-1, len(matrix), math.prod(array.shape[axis + 1 :]))).reshape(array.shape)
-
-
-def _descend(
-    normal: Callable[[Array], Array], target: Array, start: Array, precondition: Callable[[Array], Array], steps: int
-) -> Array:
-    """Conjugate gradients."""
-    solution, residual = start.copy(), target - normal(start)
-    direction, size = np.zeros_like(start), math.inf
-    for _ in range(steps):
-        scaled = precondition(residual)
-        size, before = float(np.vdot(residual, scaled).real), size
-        direction = scaled + size / before * direction
-        product = normal(direction)
-        curvature = float(np.vdot(direction, product).real)
-        if min(size, curvature) <= 0:
-            break
-        solution += size / curvature * direction
-        residual -= size / curvature * product
-    return solution
 
 
 def _reciprocal(values: Array) -> Array:
@@ -167,7 +149,10 @@ class _Model:
 
         target = carrier.conj() * (conjugate * aliased).sum(1)
         start = carrier.conj() * estimate.factors
-        factors = carrier * _descend(normal, target, start, precondition, stage.factor_steps)
+        change, _ = conjugate_gradients(
+            normal, target - normal(start), RIDGE * typical, stage.factor_steps, precondition
+        )
+        factors = carrier * (start + change)
         level = np.sqrt(np.mean(abs(factors) ** 2, 0))
         return _Estimate(images * level, factors * _reciprocal(level))
 
@@ -180,8 +165,9 @@ class _Model:
         def precondition(residual: Array) -> Array:
             return self._filtered(residual, self._inverse_counts, self._undersampled)
 
-        images = _descend(normal, (conjugate * aliased).sum(0), estimate.images, precondition, steps)
-        return estimate._replace(images=images)
+        residual = (conjugate * aliased).sum(0) - normal(estimate.images)
+        change, _ = conjugate_gradients(normal, residual, RIDGE * len(aliased), steps, precondition)
+        return estimate._replace(images=estimate.images + change)
 
     def alternate(self, aliased: Array, estimate: _Estimate, stage: _Stage) -> _Estimate:
         before = None

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from fastsb._calibration.coil_fit import CoilFit
+from fastsb._calibration.conjugate_gradients import conjugate_gradients
 from fastsb._runtime.blas import single_threaded_blas
 from fastsb._runtime.centred import crop, to_kspace
 from fastsb._types import Array, Shape
@@ -57,20 +58,11 @@ class JointFit(CoilFit):
         return np.concatenate([np.vecdot(maps, residual), _real_product(basis.T, image.conj() * residual).ravel()])
 
     def _newton_step(self, image: Array, maps: Array, residual: Array, damping: float) -> Array:
-        step, direction = np.zeros_like(residual), residual.copy()
-        size = first_size = float(np.vdot(residual, residual).real)
-        for _ in range(_MOST_STEPS):
-            if size <= _SETTLED * first_size:
-                break
-            image_change, maps_change = self._split(direction)
-            change = self._convolved(image_change * maps + image * maps_change)
-            product = self._gradient(image, maps, change) + damping * direction
-            length = size / float(np.vdot(direction, product).real)
-            step += length * direction
-            residual = residual - length * product
-            size, before = float(np.vdot(residual, residual).real), size
-            direction = residual + size / before * direction
-        return step
+        def normal(change: Array) -> Array:
+            image_change, maps_change = self._split(change)
+            return self._gradient(image, maps, self._convolved(image_change * maps + image * maps_change))
+
+        return conjugate_gradients(normal, residual, damping, _MOST_STEPS, settled=_SETTLED)[0]
 
     def coil_images(self) -> Array:
         """(coils, *model)."""

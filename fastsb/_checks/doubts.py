@@ -3,7 +3,8 @@
 import contextlib
 import contextvars
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -59,13 +60,26 @@ def doubt_mask(peaks: Array, mask: Array | None, name: str) -> None:
         warn(f"{faint:.0%} of {name} holds only round-off, and counts as sampled; pass the mask")
 
 
+def _outline(mask: Array) -> Array:
+    """The samples and the gaps between them. What lies beyond, as with a shutter, blurs the image and folds nothing."""
+    for axis in range(mask.ndim):
+        from_start = np.logical_or.accumulate(mask, axis)
+        mask = from_start & np.flip(np.logical_or.accumulate(np.flip(mask, axis), axis), axis)
+    return mask
+
+
 def doubt_folding(mask: Array, coils: int) -> None:
-    """Even sampling folds the object onto itself, and then no prior can stand in for missing coils."""
-    acceleration = mask.size / max(int(np.count_nonzero(mask)), 1)
-    if acceleration <= coils:
+    """Even sampling folds the object onto itself, and then no prior can stand in for missing coils.
+
+    `mask` is without any zero-padding.
+    """
+    if mask.size <= coils * np.count_nonzero(mask):
         return
     pattern = mask[tuple(slice(None) if (mask != mask.take([0], axis)).any() else 0 for axis in range(mask.ndim))]
     if np.count_nonzero(pattern) < _FEWEST_TO_FOLD:
+        return
+    acceleration = np.count_nonzero(_outline(pattern)) / np.count_nonzero(pattern)
+    if acceleration <= coils:
         return
     spread = abs(np.fft.rfftn(pattern.astype(np.float32)))
     centre = spread.flat[0]
@@ -81,16 +95,31 @@ def doubt_folding(mask: Array, coils: int) -> None:
         )
 
 
+class SamplePower(NamedTuple):
+    """Of one coil's sample."""
+
+    mean: float
+    most_noise: float  # which the median bounds
+
+
+def sample_power(coils: Iterable[Array], weights: Array | None = None) -> SamplePower:
+    """`weights` are those of the data term, along the samples' last axis."""
+    powers = (abs(samples).astype(float) ** 2 for samples in coils)
+    each = [(np.average(power, -1, weights).mean(), np.median(power) / math.log(2)) for power in powers]
+    return SamplePower(*np.mean(each, 0).tolist())
+
+
+def is_unexplained(data_residual: float, measure_power: Callable[[], SamplePower]) -> bool:
+    """The automatic weight fits all but the noise."""
+    if data_residual < _MOST_RESIDUAL:
+        return False
+    power = measure_power()
+    return data_residual**2 * power.mean > _ABOVE_NOISE * power.most_noise
+
+
 def doubt_fit(data_residual: float, kspace: Array, mask: Array) -> None:
-    """The automatic weight fits all but the noise, and the median sample bounds that."""
-    if data_residual < _MOST_RESIDUAL or _is_diagnosed.get():
-        return
-    unexplained = noise = 0.0
-    for coil in kspace:
-        power = abs(coil[mask]).astype(float) ** 2
-        unexplained += data_residual**2 * power.mean()
-        noise += np.median(power) / math.log(2)
-    if unexplained <= _ABOVE_NOISE * noise:
+    """Name the likeliest cause of a residual that `is_unexplained`."""
+    if _is_diagnosed.get():
         return
     if diagnosis := diagnose(kspace, mask):
         warn(f"kspace {diagnosis.text}")  # in the words of `doubt_axes`, so that it shows once

@@ -5,12 +5,15 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from fastsb._kernels.pcg import Feedback, Limits
 from fastsb._method.regularisers.base import Regulariser
 from fastsb._method.weights import feedback_of
 from fastsb._operators.system import LinearSystem
 from fastsb._runtime.parallel import Team
 from fastsb._settings import Settings
+from fastsb._types import Array
 
 
 @dataclass
@@ -18,9 +21,15 @@ class History:
     pcg_iterations: list[int] = field(default_factory=list)
     residuals: list[float] = field(default_factory=list)
     explained: list[float] = field(default_factory=list)  # |y|² - |E x - y|², for each outer iteration
-    moved: list[float] = field(default_factory=list)  # |last step|², likewise
+    moved: list[float] = field(default_factory=list)  # |step|², likewise
     pcg_seconds: float = 0.0
     breakdowns: int = 0
+
+
+def _squared_distance(before: Array, after: Array) -> float:
+    """This overwrites `before`."""
+    parts = np.subtract(before, after, out=before).view(before.real.dtype)
+    return float(np.square(parts, out=parts).sum())
 
 
 def split_bregman(
@@ -36,7 +45,10 @@ def split_bregman(
     system.restart()
     if not has_split:
         system.residual[:] = system.mu * system.measured - system.product(system.x, system.normal_x)  # 4
+    # A solve reports the length of its last step alone, and the cosine prior's stop must see all of them.
+    needs_whole_change = settings.prior == "cosines" and settings.n_inner * settings.max_pcg > 1
     for outer in itertools.count(1):  # 2
+        before = system.x.copy() if needs_whole_change else None
         feedback = feedback_of(settings, outer)
         between_inner = Feedback(momentum=feedback.momentum)
         for inner in range(1, settings.n_inner + 1):  # 3
@@ -50,5 +62,5 @@ def split_bregman(
             history.residuals.append(solve.residual)
             history.breakdowns += not solve.is_sound
         history.explained.append(solve.explained)
-        history.moved.append(solve.moved)
+        history.moved.append(solve.moved if before is None else _squared_distance(before, system.x))
         yield history

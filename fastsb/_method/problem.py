@@ -16,7 +16,7 @@ from fastsb._method.regularisers import regularisers_for
 from fastsb._method.regularisers.base import Context, Denoiser, Regulariser
 from fastsb._method.sampling import Sampling
 from fastsb._method.start import Fit, fit_least_squares, linear_phase
-from fastsb._method.stop import Evidence, doubt_centre, doubt_settling, doubt_solves
+from fastsb._method.stop import Evidence, doubt_centre, doubt_denoiser, doubt_settling, doubt_solves
 from fastsb._method.units import Units, bright_level
 from fastsb._operators.coarse_maps import CoarseMaps
 from fastsb._operators.encoding import Measurement
@@ -88,7 +88,9 @@ class Problem:
         history, was_interrupted = self._iterate(team, system, regularisers, settings, evidence, units, data, request)
         del regularisers  # before the image adds to the memory
         image, residuals = units.image(system.x), [_residual(data, explained) for explained in history.explained]
-        self._doubt(history, evidence, residuals, data, kspace, was_interrupted)
+        doubt_solves(history, self.settings)
+        if not (was_interrupted or history.breakdowns):
+            self._doubt(history, evidence, fit, settings.noise, data, kspace, request.denoiser is not None)
 
         timings = {"setup": ready - began, "iterations": time.perf_counter() - ready, "pcg": history.pcg_seconds}
         settings = filled_in(settings, n_outer=len(residuals)) if self._chooses_length else settings
@@ -113,7 +115,7 @@ class Problem:
 
         with np.errstate(all="ignore"):  # maps of an absurd scale, taken as given, end in the error of `Units.image`
             if initial is not None:
-                system.start_from(units.packed(team, "initial", initial))
+                system.start_from(units.packed(team, "initial", units.checked("initial", initial)))
             elif settings.start == "adjoint":
                 system.start_from(data.adjoint * maps.strength**2)
             elif settings.start == "sos":
@@ -128,9 +130,9 @@ class Problem:
         settings, encoding, settled_step = self.settings, self.encoding, 0.0
         if settings.mu is None:
             assert fit is not None
-            coverage, level = encoding.coverage(team), settings.noise
+            coverage, level = encoding.coverage(team).within_band(self.sampling.band.share), settings.noise
             if level is None:
-                level = noise.estimate(encoding, coverage, fit.misfit, kspace, units.scale)
+                level = noise.estimate(self.sampling, encoding, coverage, fit.misfit, kspace, units.scale)
                 level = noise.reconciled(request.stated_noise, level)
             doubt_centre(system.encoding.coverage(team) if units.ramp is not None else coverage)
             traits = weights.traits_of(fit, units.relative_noise(level), coverage)
@@ -143,7 +145,7 @@ class Problem:
             settings = filled_in(settings, lam_time=self.settings.lam_time, time_weight=self.settings.time_weight)
         stops = self._chooses_length and settings.prior == "cosines" and self.settings.mu is None
         pixels = encoding.frames * int(np.count_nonzero(self.maps.support[0]))
-        return settings, Evidence(units.level * math.sqrt(pixels), settled_step if stops else 0.0)
+        return settings, Evidence(units.level * math.sqrt(pixels), settled_step, stops, request.initial is not None)
 
     def _weigh(
         self, team: Team, system: LinearSystem, settings: Settings, units: Units, denoiser: Denoiser | None
@@ -152,7 +154,8 @@ class Problem:
         assert settings.mu is not None
         mu = settings.mu * self.maps.strength**2
         unit = max(mu, settings.lam, settings.gamma)
-        regularisers = regularisers_for(Context(team, settings, units, unit, system.x, system.timeline, denoiser))
+        context = Context(team, settings, units, unit, system.encoding, system.x, system.timeline, denoiser)
+        regularisers = regularisers_for(context)
         terms = [Weights(mu=mu / unit), *(regulariser.weights for regulariser in regularisers)]
         system.weigh(Weights(*map(sum, zip(*terms, strict=True))), kind=settings.preconditioner)
         return regularisers
@@ -162,7 +165,7 @@ class Problem:
         units: Units, data: Measurement, request: Request,
     ) -> tuple[History, bool]:  # fmt: skip
         """The history, and whether the callback ended the run."""
-        cap = MOST_ITERATIONS if evidence.settled_step else settings.n_outer
+        cap = MOST_ITERATIONS if evidence.ends_run else settings.n_outer
         has_split = settings.start != "sos" or request.initial is not None
         for history in split_bregman(team, system, regularisers, settings, has_split):
             done, residual = len(history.explained), _residual(data, history.explained[-1])
@@ -173,16 +176,20 @@ class Problem:
         return history, False
 
     def _doubt(
-        self, history: History, evidence: Evidence, residuals: list[float], data: Measurement, kspace: Sequence[Array],
-        was_interrupted: bool,
+        self, history: History, evidence: Evidence, fit: Fit | None, noise_level: float | None, data: Measurement,
+        kspace: Sequence[Array], has_denoiser: bool,
     ) -> None:  # fmt: skip
-        settings = self.settings
-        doubt_solves(history, settings)
-        if was_interrupted or history.breakdowns:
-            return
+        """Warn of a run that has gone its full length and come out badly."""
+        settings, residuals = self.settings, [_residual(data, explained) for explained in history.explained]
+        judges_residual = settings.mu is None and settings.smoothing <= 2 and len(residuals) >= _JUDGED_FROM
+        if judges_residual and has_denoiser:
+            assert fit is not None and noise_level is not None
+            noise_share = noise_level**2 / self.sampling.sample_power(kspace).mean
+            if doubt_denoiser(residuals[-1], max(fit.misfit / data.energy, noise_share)):
+                return
         if settings.mu is None or self._chooses_length:
-            doubt_settling(history, evidence, residuals, self._chooses_length)
-        if settings.mu is None and settings.smoothing <= 2 and len(residuals) >= _JUDGED_FROM:
+            doubt_settling(history, evidence, residuals, self._chooses_length, has_denoiser)
+        if judges_residual:
             unexplained = residuals[-1] ** 2 * data.energy + data.discarded
             self.sampling.doubt_fit(math.sqrt(unexplained / (data.energy + data.discarded)), kspace)
 

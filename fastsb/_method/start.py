@@ -20,6 +20,7 @@ _MOST_STEPS = 16
 _POOLED_STEPS = 4
 _POOLING = 100.0  # a coupling in time that moves all frames alike
 _RESOLVED = 3  # times the precision: the least share of |y|² that a misfit can be told to
+_RIDGE = 1e-4  # of N's largest eigenvalue: above its rounding and a trajectory's interpolation error
 _LEVEL_PIXELS = 1 << 12
 _STEEP = 0.1  # radians for each pixel; a steeper linear phase would pass for detail
 _COHERENT = 0.5  # the correlation of neighbours, below which their phase difference says nothing
@@ -38,6 +39,10 @@ def fit_least_squares(team: Team, system: LinearSystem, energy: float) -> Fit:
 
     Until it settles, what it has not yet unfolded would pass for noise. The frames of a series first move together,
     so that each starts from the pooled image.
+
+    N is singular wherever the coils cannot fill a gap, and conjugate gradients would amplify rounding there without
+    end. So the fit minimises |E x - y|² + ridge |x|². Each step lowers that from |y|², which bounds the image by
+    |y| / sqrt(ridge) after any number of steps; and it keeps the ridge's share of |y|², so the stop can always fire.
     """
     fitted, encoding = constants.FITTED, system.encoding
     power = encoding.maps.norm**2
@@ -49,8 +54,9 @@ def fit_least_squares(team: Team, system: LinearSystem, energy: float) -> Fit:
     misfit, least = energy, _RESOLVED * float(np.finfo(encoding.layout.real).eps) * energy
     system.residual[:] = system.measured
     for coupling, steps in stages:
-        system.weigh(Weights(mu=1.0), Weights(mu=1.0, gamma=fitted.fit_damping * power, lam_time=coupling * power))
-        explained = system.solve(Limits(steps, 0.0, misfit + least, fitted.fit_settled)).explained
+        preconditioned = Weights(mu=1.0, gamma=fitted.fit_damping * power, lam_time=coupling * power)
+        system.weigh(Weights(mu=1.0, gamma=_RIDGE * power), preconditioned)
+        explained = system.solve(Limits(steps, 0.0, misfit, fitted.fit_settled)).explained
         misfit = max(energy - explained, least)
     level = _sampled_level(system.x, encoding.maps.inside, encoding.layout)
     return Fit(misfit, level, *_describe(team, system, level or 1.0))

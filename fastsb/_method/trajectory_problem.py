@@ -32,7 +32,7 @@ class TrajectoryProblem(Problem):
             settings = filled_in(settings, mu=_MU * settings.mu)
             if settings.prior == "cosines":
                 settings = filled_in(settings, tv_weight=_TV_WEIGHT * settings.tv_weight)
-        return settings, Evidence(evidence.unit, _SETTLED_STEP * evidence.settled_step)
+        return settings, evidence._replace(settled_step=_SETTLED_STEP * evidence.settled_step)
 
     def _weigh(
         self, team: Team, system: LinearSystem, settings: Settings, units: Units, denoiser: Denoiser | None

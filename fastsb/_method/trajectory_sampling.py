@@ -9,8 +9,10 @@ import numpy as np
 
 from fastsb._calibration.coil_noise import noisy_coil_weights
 from fastsb._calibration.trajectory_centre import calibration_block
+from fastsb._checks.doubts import SamplePower, is_unexplained, sample_power
+from fastsb._method.band import Band
 from fastsb._method.footprint import reconstruction_bytes
-from fastsb._method.sampling import Calibration
+from fastsb._method.sampling import Calibration, Places
 from fastsb._operators.encoding import Encoding
 from fastsb._operators.layout import Layout
 from fastsb._operators.maps import CoilMaps
@@ -19,17 +21,16 @@ from fastsb._operators.sample_points import SamplePoints, Trajectory, as_planes,
 from fastsb._operators.toeplitz import ToeplitzEncoding
 from fastsb._runtime.memory import require
 from fastsb._runtime.parallel import Team
+from fastsb._runtime.spread import spread_indices
 from fastsb._settings import Settings
 from fastsb._types import Array, Shape, warn
 
 _MOST_CROWDING = 12.0  # times the density where samples are sparse; up to it, all weigh the same
 _SPARSE_QUANTILE = 0.9
 _PROFILE_SAMPLES, _CENTRAL_SAMPLES = 1024, 9
-_MOST_RESIDUAL, _ABOVE_NOISE = 0.4, 4
 # In complex arrays on the doubled grid: the sweeps' workspaces and the transforms of the set-up; T for each frame.
 _DOUBLED_IMAGES, _DOUBLED_FOR_EACH_FRAME = 5, 2
 _BYTES_FOR_EACH_POINT = 250  # while the density is counted
-_GOLDEN_RATIO = (5**0.5 + 1) / 2
 
 
 def _peaks(team: Team, kspace: Array, mask: Array | None) -> tuple[Array, float]:
@@ -62,6 +63,15 @@ def masks_and_peak(
     ], peak
 
 
+def _extremes(trajectories: Sequence[Trajectory]) -> list[tuple[float, float]]:
+    """The least and the greatest coordinate of any sample, for each axis."""
+    by_axis = zip(*(each.sampled()[1].T for each in trajectories), strict=True)
+    return [
+        (min(float(column.min(initial=0)) for column in own), max(float(column.max(initial=0)) for column in own))
+        for own in by_axis
+    ]
+
+
 class TrajectorySampling:
     def __init__(self, trajectories: Sequence[Trajectory], grid: Shape, threads: int, weighted: bool = True) -> None:
         """There is a trajectory for each frame, and they are kept."""
@@ -72,14 +82,15 @@ class TrajectorySampling:
         distinct = [first] if is_shared else self.trajectories
         self._cartesian = cartesian_axes(distinct)
         self._stack_axis, self._planes = self._as_stack([each.sampled() for each in distinct])
-        self._fullest = int(np.argmax([indices.size for indices, _ in self._planes]))
+        self.fullest = int(np.argmax([indices.size for indices, _ in self._planes]))
         self._is_weighted = weighted
-        self.acceleration = self._central_acceleration(self._planes[self._fullest][1])
+        self.band = Band.around(_extremes(distinct), grid)
+        self.acceleration = self._central_acceleration(self._planes[self.fullest][1])
 
     def require_memory(self, coils: int, sets: int, dtype: np.dtype[Any], settings: Settings) -> None:
         """So far, nothing larger than the trajectory has been made."""
         doubled = math.prod(self.grid[axis] * (2 - self._cartesian[axis]) for axis in self._transformed_axes)
-        indices, points = self._planes[self._fullest]
+        indices, points = self._planes[self.fullest]
         numbers = doubled * (_DOUBLED_IMAGES + _DOUBLED_FOR_EACH_FRAME * len(self._planes)) + 2 * coils * indices.size
         size = reconstruction_bytes((coils, *self.grid), sets, dtype, settings, 0, self.frames)
         require(
@@ -100,14 +111,14 @@ class TrajectorySampling:
     @functools.cached_property
     def _sparse_share(self) -> float:
         """That of a sample where they are sparse."""
-        shares = self._shares[self._fullest]
+        shares = self._shares[self.fullest]
         rank = int(_SPARSE_QUANTILE * len(shares))
         return float(np.partition(shares, rank)[rank])
 
     @functools.cached_property
     def gain(self) -> float:
         """mu refers to weights that are so many times larger. These keep N's eigenvalues to 1, as the fit expects."""
-        return min(self._sparse_share / float(self._shares[self._fullest].min()), _MOST_CROWDING)
+        return min(self._sparse_share / float(self._shares[self.fullest].min()), _MOST_CROWDING)
 
     @functools.cached_property
     def _samples(self) -> list[SamplePoints]:
@@ -140,7 +151,7 @@ class TrajectorySampling:
     def _central_acceleration(self, points: Array) -> float:
         """The cells in the middle half of k-space, for each that holds a sample."""
         axes = self._transformed_axes
-        sides = [max(self.grid[axis] // 2, 1) for axis in axes]
+        sides = [max(self.band.lengths[axis] // 2, 1) for axis in axes]
         cells = [np.rint(points[:, axis]).astype(np.intp) + side // 2 for axis, side in zip(axes, sides, strict=True)]
         central = np.logical_and.reduce([(at >= 0) & (at < side) for at, side in zip(cells, sides, strict=True)])
         sampled = np.zeros(sides, bool)
@@ -156,6 +167,17 @@ class TrajectorySampling:
     def peak(self, team: Team, kspace: Sequence[Array]) -> float:
         return max(_peaks(team, data, each.mask)[1] for data, each in zip(kspace, self.trajectories, strict=True))
 
+    def some_samples(self, frame: int, most: int) -> Places:
+        indices, points = self.trajectories[frame].sampled()
+        chosen = spread_indices(len(indices), most)
+        return Places(indices[chosen], points[chosen])
+
+    def samples_within(self, middle: Array, sides: Shape) -> Places:
+        indices, points = self.trajectories[self.fullest].sampled()
+        along_each = [abs(column - at) <= side / 2 for column, at, side in zip(points.T, middle, sides, strict=True)]
+        within = np.logical_and.reduce(along_each)
+        return Places(indices[within], points[within])
+
     def calibration(self, kspace: Sequence[Array], peak: float) -> Calibration:
         centre = calibration_block(kspace, self.trajectories, self.grid)
         return Calibration(centre, np.ones(centre.shape[1:], bool), float(abs(centre).max()), gridded=True)
@@ -163,31 +185,26 @@ class TrajectorySampling:
     @functools.cached_property
     def _profile(self) -> Array:
         """Some samples' indices, laid out like a line through k-space: the nearer its centre, the nearer the middle."""
-        indices, points = self.trajectories[self._fullest].sampled()
+        indices, points = self.trajectories[self.fullest].sampled()
         radii = np.zeros(len(points), points.dtype)
         for column, length in zip(points.T, self.grid, strict=True):
             radii += np.square(column / length)
-        spread = (np.arange(_PROFILE_SAMPLES) * _GOLDEN_RATIO % 1 * len(indices)).astype(np.intp)
+        spread = spread_indices(len(indices), _PROFILE_SAMPLES)
         inner = np.flatnonzero(radii <= radii[spread].min())
         chosen = np.union1d(spread, inner[np.argsort(radii[inner])[:_CENTRAL_SAMPLES]])
         chosen = chosen[np.argsort(radii[chosen])]
         return np.asarray(indices[np.concatenate([chosen[1::2][::-1], chosen[::2]])])
 
     def coil_weights(self, kspace: Sequence[Array]) -> Array | None:
-        data = kspace[self._fullest]
+        data = kspace[self.fullest]
         return noisy_coil_weights(data.reshape(len(data), -1).take(self._profile, 1), np.ones(len(self._profile), bool))
 
+    def sample_power(self, kspace: Sequence[Array]) -> SamplePower:
+        own = self._samples[self.fullest]
+        return sample_power((coil.take(own.indices) for coil in kspace[self.fullest]), own.weights)
+
     def doubt_fit(self, data_residual: float, kspace: Sequence[Array]) -> None:
-        """The automatic weight fits all but the noise, and the median sample bounds that."""
-        if data_residual < _MOST_RESIDUAL:
-            return
-        own, data = self._samples[self._fullest], kspace[self._fullest]
-        unexplained = noise = 0.0
-        for coil in data:
-            power = abs(coil.take(own.indices)).astype(float) ** 2
-            unexplained += data_residual**2 * np.average(power.mean(0), weights=own.weights)
-            noise += np.median(power) / math.log(2)
-        if unexplained > _ABOVE_NOISE * noise:
+        if is_unexplained(data_residual, lambda: self.sample_power(kspace)):
             warn(
                 f"the image leaves {data_residual:.0%} of the data unexplained, far more than their noise: the "
                 "trajectory may have its axes swapped or mirrored, or its shots in another order than kspace; or the "

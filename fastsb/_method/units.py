@@ -79,12 +79,16 @@ class Units:
             )
         return image.reshape(self.shape)
 
-    def packed(self, team: Team, name: str, image: object) -> Array:
-        """The inverse of `image`, for an array that the user calls `name`."""
-        layout, gain = self.maps.layout, self.maps.gain
+    def checked(self, name: str, image: object) -> Array:
+        """An image that the user gives, and calls `name`."""
         array = arguments.finite(name, arguments.numeric(name, image))  # type: ignore[arg-type]
         if array.shape != self.shape:
             raise ValueError(f"{name} must have the image's shape, {self.shape}; got {array.shape}")
+        return array
+
+    def packed(self, team: Team, name: str, array: Array) -> Array:
+        """The inverse of `image`, for a `checked` one."""
+        layout, gain = self.maps.layout, self.maps.gain
         array = arguments.as_complex(name, array, layout.dtype).reshape(-1, len(gain), *layout.grid)
         x = layout.pack(team, array, self.scale)
         x *= np.divide(1, gain, out=np.zeros_like(gain), where=gain > 0)

@@ -21,7 +21,8 @@ _TIME_COUPLING, _TIME_THRESHOLD = 1.3, 0.15  # with the wavelet prior: over gamm
 
 
 def traits_of(fit: Fit, noise: float, coverage: Coverage) -> Traits:
-    """`noise` is for a brightness of 1. The fit's gradient holds some, which is no detail."""
+    """`noise` is that of a sample, for a brightness of 1. The fit's gradient holds some, which is no detail."""
+    noise *= math.sqrt(coverage.band_share)  # that of a pixel, since zero-padding holds none
     amplification = max(coverage.density, _LEAST_DENSITY) ** -_UNFOLDING
     detail = math.sqrt(max(fit.detail**2 - _NOISE_IN_GRADIENT * amplification * noise**2, fit.detail**2 / 9))
     return Traits(*map(float, (noise, detail, coverage.acceleration, coverage.density, fit.change)))

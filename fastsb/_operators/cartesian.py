@@ -19,7 +19,6 @@ from fastsb._runtime.parallel import Team, new_sums
 from fastsb._types import Array
 
 _MIXED_AT_ONCE = 248  # samples of each coil
-_GOLDEN_RATIO = (5**0.5 + 1) / 2
 
 
 @functools.lru_cache(32)
@@ -132,12 +131,3 @@ class CartesianEncoding(Encoding):
         at_centre = float(sum(frame.flat[0] for frame in diagonal))
         if_all_were = float(self.maps.power.sum()) / math.prod(self.layout.shape) or 1
         return Coverage(patterns.size / sampled, min(at_samples / if_all_were, 1.0), at_centre / if_all_were)
-
-    def some_samples(self, frame: int, most: int) -> tuple[Array, Array]:
-        points, readout = self._points[frame % len(self._points)].picks.indices, self._readout.indices
-        steps = np.arange(min(most, len(points) * len(readout)))
-        across = (steps * _GOLDEN_RATIO % 1 * len(readout)).astype(np.intp)
-        indices = points[steps * len(points) // len(steps)] + readout[across]
-        grid = self.layout.grid
-        positions = zip(np.unravel_index(indices, grid), grid, strict=True)
-        return indices, np.sqrt(sum(((index - length // 2) / length) ** 2 for index, length in positions))

@@ -31,6 +31,10 @@ class Coverage(NamedTuple):
     acceleration: float  # grid points for each sample, where samples closer than the grid's count as one
     density: float  # the share of its neighbours, within the coils' reach, that a sample has sampled too
     centre: float = 1.0  # the same for the centre of k-space, sampled or not, and for all frames together
+    band_share: float = 1.0  # of the grid; the rest is zero-padding, and does not count in the acceleration
+
+    def within_band(self, share: float) -> Self:
+        return self._replace(acceleration=max(self.acceleration * share, 1.0), band_share=share)
 
 
 def sum_of_groups(team: Team, circulant: Circulant, image: Array, partial: Array) -> Array:
@@ -76,10 +80,6 @@ class Encoding(abc.ABC):
 
     @abc.abstractmethod
     def coverage(self, team: Team) -> Coverage: ...
-
-    @abc.abstractmethod
-    def some_samples(self, frame: int, most: int) -> tuple[Array, Array]:
-        """Flat indices into a coil's k-space, spread over the samples, and their distances from the centre."""
 
     def normal(self, parts: int) -> tuple[Circulant, int]:
         """N as the compiled PCG takes it, and how many partial sums it leaves."""

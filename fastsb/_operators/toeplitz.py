@@ -18,8 +18,6 @@ from fastsb._runtime.parallel import Team
 from fastsb._types import Array, Shape
 
 TOLERANCES = {np.dtype(np.complex64): 3e-5, np.dtype(np.complex128): 1e-12}
-_THINNING = 2
-_GOLDEN_RATIO = (5**0.5 + 1) / 2
 
 
 def doubled_length(length: int) -> int:
@@ -161,15 +159,3 @@ class ToeplitzEncoding(Encoding):
         if_all_were = float(self.maps.power.sum()) / math.prod(self.layout.shape)
         acceleration = len(self._samples) * math.prod(self._shape) / counted
         return Coverage(acceleration, min(at_samples / counted / (if_all_were or 1), 1.0))
-
-    def some_samples(self, frame: int, most: int) -> tuple[Array, Array]:
-        """From the outer ones, as a trajectory's crowd the centre, where the signal hides the noise."""
-        own = self._samples[frame % len(self._samples)]
-        planes, count = own.indices.shape
-        steps = np.arange(min(_THINNING * most, own.indices.size))
-        chosen = np.unique((steps * _GOLDEN_RATIO % 1 * (planes * count)).astype(np.intp))
-        plane, sample = np.divmod(chosen, max(count, 1))
-        squares = np.square(self._points[frame % len(self._points)][sample] / self._shape).sum(1)
-        radii = np.sqrt(squares + np.fft.fftfreq(planes)[plane] ** 2)
-        outer = np.argsort(radii)[len(radii) - len(radii) // _THINNING :]
-        return own.indices[plane[outer], sample[outer]], radii[outer]

@@ -1,9 +1,9 @@
 """The terms of the objective besides the data's. To add one, write its module and name its builder here."""
 
-from fastsb._method.regularisers import cosines, denoiser, time_variation, total_variation, wavelet
+from fastsb._method.regularisers import cosines, denoiser, ridge, time_variation, total_variation, wavelet
 from fastsb._method.regularisers.base import Context, Regulariser
 
-_BUILDERS = (total_variation.build, time_variation.build, wavelet.build, cosines.build, denoiser.build)
+_BUILDERS = (total_variation.build, time_variation.build, wavelet.build, cosines.build, denoiser.build, ridge.build)
 
 
 def regularisers_for(context: Context) -> list[Regulariser]:

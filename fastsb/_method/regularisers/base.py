@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from fastsb._kernels.stencils import Timeline, Weights
 from fastsb._method.units import Units
+from fastsb._operators.encoding import Encoding
 from fastsb._operators.layout import Layout
 from fastsb._runtime.parallel import Team
 from fastsb._settings import Settings
@@ -33,6 +34,7 @@ class Context:
     settings: Settings  # with nothing left to choose
     units: Units
     weight_unit: float  # the settings' weights are divided by it, to be of order one
+    encoding: Encoding
     start: Array  # (frames * sets, rows, pitch)
     timeline: Timeline
     denoiser: Denoiser | None

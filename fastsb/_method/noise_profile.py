@@ -1,0 +1,93 @@
+"""The noise as far as the power of k-space, as a function of the radius, shows it.
+
+Signal falls with the radius, and noise does not, unless the scan has been through a filter.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fastsb._method.sampling import Sampling
+from fastsb._types import Array
+
+_VALUES, _LEAST_POINTS = 4096, 512  # of each frame: over all coils, and for each
+_MOST_FRAMES = 4
+_INNERMOST, _MIDDLE = 0.18, 0.35  # radii, over that of the band: ring 0 lies between them, and the others beyond
+_OUTER_RINGS, _FEWEST_IN_A_RING = 4, 4
+_USUAL_FALL, _STEEPEST_FALL = 3, 4  # powers of the radius, for the power of an object's signal
+_FILTER_MARGIN = 1.5  # a fall that is so many times the steepest is a filter's
+_CHANCE = 2  # the spread of two rings' ratio, for rings of one sample
+_LEAST_FLOOR, _LEAST_CEILING = 0.03, 0.7  # of a ring's power
+
+
+class Profile(NamedTuple):
+    """Standard deviations of the noise in one sample."""
+
+    floor: float  # what the power falls towards
+    ceiling: float  # the same with less trust in the signal's fall, so that the noise is seldom above it
+    live: int  # coils that are not all zero
+
+
+class _Ring(NamedTuple):
+    radius: float
+    power: float  # of one coil's sample, were it noise
+    samples: int  # over all coils
+
+
+def _median(values: Array) -> float:
+    return float(np.sort(values)[len(values) // 2])
+
+
+def _ring(radii: Array, power: Array, live: int) -> _Ring:
+    """`radii` are in order. The median is deaf to spikes."""
+    median_of_noise = 1 - 1 / (3 * live) + 0.02 / live**2  # of the mean of so many exponential variables
+    return _Ring(float(radii[len(radii) // 2]), _median(power) / median_of_noise, live * len(power))
+
+
+def _is_filtered(rings: Sequence[_Ring]) -> bool:
+    """Whether the power falls faster, from any ring to one further out, than an object's signal does."""
+    levelled = np.array([ring.power * ring.radius**_STEEPEST_FALL for ring in rings])
+    return bool((np.maximum.accumulate(levelled) > _FILTER_MARGIN * levelled).any())
+
+
+def _less_signal(near: _Ring, far: _Ring) -> float:
+    """The power of the `far` ring, less the signal that its difference from the `near` one implies beyond chance."""
+    difference = near.power - far.power * (1 + _CHANCE / math.sqrt(min(near.samples, far.samples)))
+    fall = (far.radius / near.radius) ** _USUAL_FALL
+    return far.power - max(difference, 0) / max(fall - 1, 0.1)
+
+
+def _radii_and_power(sampling: Sampling, kspace: Sequence[Array]) -> tuple[Array, Array]:
+    """Of some samples, from the centre outwards. The power is (coils, samples)."""
+    radii, samples = [], []
+    for frame in range(0, len(kspace), math.ceil(len(kspace) / _MOST_FRAMES)):
+        coils = kspace[frame].reshape(len(kspace[frame]), -1)
+        indices, points = sampling.some_samples(frame, max(_VALUES // len(coils), _LEAST_POINTS))
+        radii.append(sampling.band.radii(points))
+        samples.append(coils.take(indices, 1))
+    order = np.argsort(np.concatenate(radii))
+    return np.concatenate(radii)[order], np.square(abs(np.concatenate(samples, 1)), dtype=float)[:, order]
+
+
+def noise_profile(sampling: Sampling, kspace: Sequence[Array]) -> Profile:
+    """The rim of k-space holds the least signal. Under a filter it says nothing of the rest, and the middle is used."""
+    radii, power = _radii_and_power(sampling, kspace)
+    live = max(int(np.count_nonzero(power.any(1))), 1)
+    power = power.sum(0) / live
+    innermost, middle = np.searchsorted(radii, (_INNERMOST, _MIDDLE)).tolist()
+    size = (len(radii) - middle) // _OUTER_RINGS
+    if size < _FEWEST_IN_A_RING:
+        weakest = math.sqrt(power.min()) if len(power) else 0.0
+        return Profile(weakest, weakest, live)
+    starts = range(len(radii) - _OUTER_RINGS * size, len(radii), size)
+    rings = [_ring(radii[start : start + size], power[start : start + size], live) for start in starts]
+    near, far = rings[1], rings[-1]
+    if _is_filtered(rings):
+        near = far = rings[0]
+        if middle - innermost >= _FEWEST_IN_A_RING:
+            near = _ring(radii[innermost:middle], power[innermost:middle], live)
+    noise = _less_signal(near, far)
+    floor, ceiling = (math.sqrt(max(noise, least * far.power)) for least in (_LEAST_FLOOR, _LEAST_CEILING))
+    return Profile(floor, ceiling, live)
