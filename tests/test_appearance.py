@@ -105,3 +105,12 @@ def test_real_scans_pass_until_they_are_chopped(real_scan, name):
     kspace = fastsb.load(real_scan(name)).kspace
     assert cause(kspace) is None
     assert cause(kspace * (-1.0) ** np.arange(kspace.shape[-1])) is Cause.SPLIT_OBJECT
+
+
+@pytest.mark.parametrize("others", [[], [(20, 45), (50, 12)]], ids=["alone", "among others"])
+@pytest.mark.parametrize("sigma", [0.001, 0.01])
+def test_the_kspace_of_a_point_source_at_the_centre_is_no_image(sigma, others):
+    spots = np.zeros((64, 64))
+    spots[*np.transpose([(32, 32), *others])] = 1
+    kspace = fastsb.simulate_kspace(spots, np.ones((1, 64, 64)), noise=sigma)
+    assert abs(fastsb.reconstruct(kspace).image[32, 32]) == pytest.approx(1, rel=0.05)

@@ -68,8 +68,9 @@ def test_every_form_gives_the_same_image(form, dtype, tmp_path):
 def test_real_and_integer_data_are_solved_in_single_precision(dtype):
     kspace, maps, _ = small_problem((16, 18), dtype=SINGLE)
     values = abs(30 * kspace).astype(dtype)
-    expected = fastsb.reconstruct(values.astype(SINGLE), maps).image
-    np.testing.assert_array_equal(fastsb.reconstruct(values, maps).image, expected, strict=True)
+    with pytest.warns(fastsb.FastsbWarning, match="lost its phase|unexplained"):
+        image, expected = (fastsb.reconstruct(each, maps).image for each in (values, values.astype(SINGLE)))
+    np.testing.assert_array_equal(image, expected, strict=True)
 
 
 @pytest.mark.parametrize("dtype", [bool, np.uint8, int, float, complex])

@@ -1,4 +1,4 @@
-"""What release 0.1.0 stored still opens, and its folders resume. tests/released/make.py wrote the files."""
+"""What earlier releases stored still opens, and their folders resume. Each folder's make.py wrote its files."""
 
 import dataclasses
 import itertools
@@ -23,12 +23,13 @@ from tests.raw_files import Protocol, Readout, write_ve
 from tests.released.make import INPUT_TIME
 
 RELEASED = Path(__file__).with_name("released")
+RELEASED_0_2 = Path(__file__).with_name("released_0_2")
 
 
 @pytest.fixture(autouse=True)
-def study(in_folder):
-    """A copy, with the times that the receipts go by and that git does not keep."""
-    shutil.copytree(RELEASED, in_folder, dirs_exist_ok=True)
+def study(in_folder, request):
+    """A copy of 0.1's, unless another is named, with the times that the receipts go by and that git does not keep."""
+    shutil.copytree(getattr(request, "param", RELEASED), in_folder, dirs_exist_ok=True)
     for path in [*Path("scans").iterdir(), *Path().glob("*.npy")]:
         os.utime(path, ns=(INPUT_TIME, INPUT_TIME))
     for receipt in Path().glob("*/.fastsb/*.json"):
@@ -129,3 +130,28 @@ def test_resume_keeps_what_its_report_said():
     after = entries("trial")["slice"]
     assert before["nrmse"] > 0
     assert all(after[name] == before[name] for name in ("nrmse", "notes", "warnings", "frames", "seconds"))
+
+
+@pytest.mark.parametrize("study", [RELEASED_0_2], indirect=True, ids=["0.2"])
+@pytest.mark.parametrize(
+    ("command", "redone"),
+    [
+        ("scans -o default", {"one_coil", "padded", "filtered"}),
+        ("scans -o paper --paper 1", set()),
+        ("scans -o told --noise 0.02", {"one_coil", "padded"}),
+        ("scans/plain.npy -o exact --prior cosines --max-pcg 3", {"plain"}),
+        ("scans/plain.npy -o compressed --coils 1", {"plain"}),
+    ],
+)
+def test_resume_redoes_what_0_2_got_wrong(command, redone):
+    assert {name for name, status in resume(command).items() if status == "done"} == redone
+    assert set(resume(command).values()) == {"skipped"}
+
+
+@pytest.mark.parametrize("study", [RELEASED_0_2], indirect=True, ids=["0.2"])
+def test_resume_redoes_what_0_2_said_had_failed():
+    path = Path("default/.fastsb/plain.npy.json")
+    receipt = json.loads(path.read_text())
+    receipt["report"]["warnings"] = ["the image had not settled after 60 iterations: it still moved by 0.32%"]
+    path.write_text(json.dumps(receipt))
+    assert resume("scans -o default")["plain"] == "done"

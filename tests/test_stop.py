@@ -13,6 +13,7 @@ from fastsb._method.bregman import History
 from fastsb._method.stop import Evidence, doubt_settling
 from fastsb._settings import MOST_ITERATIONS
 from tests.helpers import magnitude_error, scan
+from tests.reference import ifft
 
 
 @pytest.mark.parametrize(("sigma", "acceleration"), [(0.005, 4), (0.02, 3), (0.1, 2)])
@@ -85,3 +86,35 @@ def test_which_histories_are_doubted(residuals, last_step, decay, chose_length, 
     else:
         with pytest.warns(FastsbWarning, match=message):
             doubt_settling(*arguments)
+
+
+@pytest.mark.parametrize(("sigma", "coils", "acceleration"), [(0.005, 8, 4), (0.02, 4, 3), (0.02, 1, 2)])
+def test_a_better_start_or_solve_does_not_end_the_run_early(sigma, coils, acceleration):
+    kspace, maps, truth = scan((128, 112), coils, sigma, acceleration)
+    plain = fastsb.reconstruct(kspace, maps).image
+    for better in (
+        {"initial": plain},
+        {"initial": truth},
+        {"settings": Settings(prior="cosines", max_pcg=3)},
+        {"settings": Settings(prior="cosines", n_inner=2)},
+    ):
+        image = fastsb.reconstruct(kspace, maps, **better).image
+        assert magnitude_error(image, truth) < 1.07 * magnitude_error(plain, truth), better
+
+
+def test_a_good_start_must_settle_further():
+    from_far, from_near = steps(0.7 * SETTLED, 0.6), steps(0.7 * SETTLED, 0.9)
+    assert Evidence(1.0, SETTLED).has_settled(from_far)
+    assert not Evidence(1.0, SETTLED).has_settled(from_near)
+    assert not Evidence(1.0, SETTLED, start_is_given=True).has_settled(from_far)
+    assert Evidence(1.0, SETTLED, start_is_given=True).has_settled(steps(0.4 * SETTLED, 1.0))
+
+
+@pytest.mark.parametrize("settings", [Settings(), Settings(n_outer=10), Settings(n_outer=40)], ids=["open", "10", "40"])
+@pytest.mark.parametrize("sigma", [0.03, 0.1])
+def test_a_residual_that_rises_to_the_noise_is_no_failure(sigma, settings):
+    truth = fastsb.simulate_object((64, 64), anatomy="heart", frames=10)
+    kspace = fastsb.simulate_kspace(truth, np.ones((1, 64, 64)), noise=sigma)
+    with warnings.catch_warnings(action="error"):
+        image = fastsb.reconstruct_series(kspace, settings=settings).image
+    assert magnitude_error(image, truth) < 0.8 * magnitude_error(ifft(kspace[:, 0], (1, 2)), truth)

@@ -1,6 +1,7 @@
 """ESPIRiT (Uecker et al., Magn Reson Med 71:990, 2014), fitted to whatever calibration region there is."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -216,7 +217,7 @@ def estimate_coarse_maps(
                 "the maps may be wrong, and leave ghosts: the frames have too small a calibration region of their own, "
                 f"and their contrast or phase changes too fast to pool them. {_OTHER_MAPS}"
             )
-        elif len(values) > sets and _overlaps(values[sets], signal, block) and not appearance.diagnose(kspace, mask):
+        elif _overlaps(values[sets:], signal, block, sides) and not appearance.diagnose(kspace, mask):
             _explain_overlap(mix_coils(matrix.conj().T, vectors, 1), values[sets], contrast)
         vectors, margins = vectors[:sets], values[:sets] - crop
 
@@ -278,10 +279,15 @@ def _warn_of_noise(weights: Array) -> None:
     )
 
 
-def _overlaps(spare_eigenvalues: Array, signal: Array, block: Array) -> bool:
-    """Whether a spare set explains much of the signal too. Any set explains noise."""
+def _overlaps(spare_eigenvalues: Array, signal: Array, block: Array, kernel: Sequence[int]) -> bool:
+    """Whether a spare set explains much of the signal too.
+
+    Any set explains noise. And a kernel with a side of 2 blurs all places together, as if they overlapped.
+    """
+    if not len(spare_eigenvalues) or 2 in kernel:
+        return False
     energy = signal**2
-    share = energy[spare_eigenvalues > _OVERLAP_EIGENVALUE].sum() / energy.sum()
+    share = energy[spare_eigenvalues[0] > _OVERLAP_EIGENVALUE].sum() / energy.sum()
     return bool(share > _OVERLAP_SHARE) and appearance.holds_signal(block)
 
 

@@ -209,7 +209,15 @@ def _is_image(coil: Array) -> bool:
         return False
     transform = to_kspace(coil.astype(complex) / top, range(coil.ndim))
     peak, lines = _climb(transform[None], np.ones(coil.shape, bool))
-    return _is_centred_peak(peak, lines) and abs(transform[peak]) > _STANDS_OUT
+    return _is_centred_peak(peak, lines) and abs(transform[peak]) > _STANDS_OUT and _falls_off(abs(transform), peak)
+
+
+def _falls_off(magnitudes: Array, peak: Shape) -> bool:
+    """K-space falls off gradually from its one peak. An image of bright spots does so at once, or has other peaks."""
+    near = magnitudes[_around(peak, 2)]
+    elsewhere = magnitudes.copy()
+    elsewhere[_around(peak, max(magnitudes.shape) // _SHORT_AXIS)] = 0
+    return bool(np.median(near) > _STANDS_OUT * np.median(magnitudes) and magnitudes[peak] > _FLAT * elsewhere.max())
 
 
 def _flat_axis(shape: Shape, profiles: list[Array], across_coils: Array) -> Diagnosis | None:

@@ -2,9 +2,7 @@
 
 import contextlib
 import contextvars
-import math
-from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,8 +11,6 @@ from fastsb._types import Array, warn
 
 _MOST_EMPTY = 0.25  # of a mask's points
 _ROUND_OFF = 1e-7  # of the peak
-_MOST_RESIDUAL = 0.4
-_ABOVE_NOISE = 4
 _FOLD, _BLUR = 0.6, 1 / 12  # a copy this strong, and further off than this share of the field of view, is a fold
 _FEWEST_TO_FOLD = 16  # samples; fewer may be even by chance
 
@@ -95,30 +91,8 @@ def doubt_folding(mask: Array, coils: int) -> None:
         )
 
 
-class SamplePower(NamedTuple):
-    """Of one coil's sample."""
-
-    mean: float
-    most_noise: float  # which the median bounds
-
-
-def sample_power(coils: Iterable[Array], weights: Array | None = None) -> SamplePower:
-    """`weights` are those of the data term, along the samples' last axis."""
-    powers = (abs(samples).astype(float) ** 2 for samples in coils)
-    each = [(np.average(power, -1, weights).mean(), np.median(power) / math.log(2)) for power in powers]
-    return SamplePower(*np.mean(each, 0).tolist())
-
-
-def is_unexplained(data_residual: float, measure_power: Callable[[], SamplePower]) -> bool:
-    """The automatic weight fits all but the noise."""
-    if data_residual < _MOST_RESIDUAL:
-        return False
-    power = measure_power()
-    return data_residual**2 * power.mean > _ABOVE_NOISE * power.most_noise
-
-
 def doubt_fit(data_residual: float, kspace: Array, mask: Array) -> None:
-    """Name the likeliest cause of a residual that `is_unexplained`."""
+    """Name the likeliest cause of a residual that is far above the noise."""
     if _is_diagnosed.get():
         return
     if diagnosis := diagnose(kspace, mask):

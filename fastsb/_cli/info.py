@@ -8,6 +8,7 @@ import numpy as np
 from fastsb._calibration.preparation import sampled_points
 from fastsb._calibration.region import region_shape, sampled_centre
 from fastsb._io.scan import Frame, Scan
+from fastsb._method.band import acceleration_of
 from fastsb._pipeline.prepared import load_as_chosen
 from fastsb._types import Array, Shape, collect_warnings
 
@@ -22,7 +23,7 @@ def _calibration_region(kspace: Array) -> str:
 
 def _cartesian_sampling(frame: Frame) -> list[str]:
     mask = sampled_points(frame.kspace)
-    acceleration = f"{mask.size / mask.sum():.2f}" if mask.any() else "none, the data are all zero"
+    acceleration = f"{acceleration_of(mask):.2f}" if mask.any() else "none, the data are all zero"
     if frame.calibration is None:
         region = _calibration_region(frame.kspace)
     else:

@@ -62,6 +62,7 @@ class Constants(NamedTuple):
     fit_time_coupling: float = 0.25  # likewise
     misfit_trust: float = 0.38  # the exponent with which a misfit beyond the outer samples' level counts as noise
     absorption: float = 3.2  # the exponent of the density in how much noise the fit absorbs
+    padding: float = 0.25  # the exponent of the grid's acquired share in the noise that the laws see
     momentum: float = 0.35  # the share of the last step that is taken again
     momentum_full: float = 16.0  # the iteration by which it has grown to that, from none halfway there
     feedback_gain: float = 0.52

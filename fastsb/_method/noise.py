@@ -34,7 +34,7 @@ def _from_misfit(encoding: Encoding, coverage: Coverage, misfit: float, live: in
     return math.sqrt(misfit / (encoding.frames * spare))
 
 
-def _from_samples(sampling: Sampling, kspace: Sequence[Array], profile: Profile) -> float:
+def from_samples(sampling: Sampling, kspace: Sequence[Array], profile: Profile) -> float:
     """Signal can only add to either measure. A clear background shows that the profile's floor is no better."""
     background = background_noise(sampling, kspace[sampling.fullest], profile.live)
     if background is None:
@@ -53,13 +53,13 @@ def estimate(
     """
     profile, sets = noise_profile(sampling, kspace), encoding.maps.sets
     if profile.live <= sets:
-        return _from_samples(sampling, kspace, profile)
+        return from_samples(sampling, kspace, profile)
     left = _from_misfit(encoding, coverage, misfit, profile.live) / scale
     if left > profile.ceiling > 0:
         return profile.ceiling * (left / profile.ceiling) ** constants.FITTED.misfit_trust
     if profile.live > _FEW_COILS * sets or left >= profile.floor:
         return left
-    return math.sqrt(left * max(left, _from_samples(sampling, kspace, profile)))
+    return math.sqrt(left * max(left, from_samples(sampling, kspace, profile)))
 
 
 def reconciled(stated: float | None, estimated: float) -> float:

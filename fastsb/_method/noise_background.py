@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastsb._method.sampling import Sampling
+from fastsb._operators.sample_points import density_weights
 from fastsb._runtime import nonuniform
 from fastsb._types import Array, Shape
 
@@ -29,25 +30,41 @@ class Background(NamedTuple):
     is_clear: bool  # the quiet pixels are many, and stand apart from the rest
 
 
-class _Tile:
-    """Samples in a box of k-space, and the orthonormal transform between them and the box's own small image."""
+class _GridTile:
+    """Cartesian samples in a box of k-space, and the orthonormal transform between them and the box's small image."""
 
     def __init__(self, points: Array, sides: Shape) -> None:
         """`points` is (samples, axes), from the box's centre."""
-        self.points, self.sides, self._axes = points, sides, tuple(range(1, len(sides) + 1))
-        self._cells = np.ravel_multi_index(tuple(points.T), sides, mode="wrap") if points.dtype.kind == "i" else None
+        self._sides, self._axes = sides, tuple(range(1, len(sides) + 1))
+        self._cells = np.ravel_multi_index(tuple(points.T), sides, mode="wrap")
+        self.density_weights = np.ones(len(points))
+        self.has_gaps = len(points) < math.prod(sides)
 
     def images(self, samples: Array) -> Array:
-        if self._cells is None:
-            return nonuniform.from_samples(samples, self.points, self.sides, _TOLERANCE)
-        spectra = np.zeros((len(samples), math.prod(self.sides)), samples.dtype)
+        spectra = np.zeros((len(samples), math.prod(self._sides)), samples.dtype)
         spectra[:, self._cells] = samples
-        return np.fft.ifftn(spectra.reshape(-1, *self.sides), axes=self._axes, norm="ortho")
+        return np.fft.ifftn(spectra.reshape(-1, *self._sides), axes=self._axes, norm="ortho")
 
     def samples(self, images: Array) -> Array:
-        if self._cells is None:
-            return nonuniform.to_samples(images, self.points, _TOLERANCE)
         return np.fft.fftn(images, axes=self._axes, norm="ortho").reshape(len(images), -1).take(self._cells, 1)
+
+
+class _TrajectoryTile:
+    """As `_GridTile`, for samples at any points."""
+
+    def __init__(self, points: Array, sides: Shape) -> None:
+        self._points, self._sides = points, sides
+        self.density_weights = density_weights(points, sides, [False] * len(sides))
+        self.has_gaps = True
+
+    def images(self, samples: Array) -> Array:
+        return nonuniform.from_samples(samples * self.density_weights, self._points, self._sides, _TOLERANCE)
+
+    def samples(self, images: Array) -> Array:
+        return nonuniform.to_samples(images, self._points, _TOLERANCE)
+
+
+_Tile = _GridTile | _TrajectoryTile
 
 
 def _power(images: Array) -> Array:
@@ -63,13 +80,14 @@ def _power_without_aliasing(tile: _Tile, samples: Array) -> Array:
     """Gaps in the sampling spread a bright spot all over the image. Matching pursuit gathers it again."""
     images = tile.images(samples)
     spots = np.zeros_like(images)
-    for _ in range(_PURSUITS if samples.shape[1] < math.prod(tile.sides) else 0):
+    for _ in range(_PURSUITS if tile.has_gaps else 0):
         power = _power(images)
         peaks = images * (power > _PEAK * _ranked(power, 0.5))
         if not peaks.any():
             break
         their_samples = tile.samples(peaks)
-        length = np.vdot(their_samples, samples) / np.vdot(their_samples, their_samples)
+        weighed = their_samples.conj() * tile.density_weights
+        length = (weighed * samples).sum() / (weighed * their_samples).sum()
         spots += length * peaks
         samples = samples - length * their_samples
         images = tile.images(samples)
@@ -83,7 +101,8 @@ def _background(tile: _Tile, samples: Array, window: Array, blurs: int) -> Backg
         blurred = 2 * blurred + np.roll(blurred, 1, axis) + np.roll(blurred, -1, axis)
     quiet = power[blurred <= _QUIET * _ranked(blurred, _DARKEST)]
     is_clear = quiet.size > _CLEAR_SHARE * power.size and quiet.mean() < _CLEAR_CONTRAST * power.mean()
-    return Background(math.sqrt(quiet.mean() * power.size / np.square(window).sum()), bool(is_clear))
+    noise_gain = np.square(window * tile.density_weights).sum() / power.size
+    return Background(math.sqrt(quiet.mean() / noise_gain), bool(is_clear))
 
 
 def _fullest_tile(sampling: Sampling, sides: Shape) -> tuple[Array, Array, Array]:
@@ -101,13 +120,13 @@ def background_noise(sampling: Sampling, kspace: Array, live: int) -> Background
     sides = tuple(min(length, _SIDES[max(sum(n > 1 for n in lengths), 2)]) for length in lengths)
     indices, points, centre = _fullest_tile(sampling, sides)
     samples = kspace.reshape(len(kspace), -1).take(indices, 1).astype(complex)
-    tile = _Tile(points - centre, sides)
-    taper = np.cos(np.pi * tile.points / np.add(sides, 1)).prod(1)
+    taper = np.cos(np.pi * (points - centre) / np.add(sides, 1)).prod(1)
     opening = np.sin(np.interp(sampling.band.radii(points), _HIGH_PASS, (0, np.pi / 2)))
     window = np.square(taper * opening)
     if np.count_nonzero(window) < _FEWEST_SAMPLES or not (peak := float(abs(samples).max())):
         return None
     samples /= peak
+    tile = (_GridTile if points.dtype.kind == "i" else _TrajectoryTile)(points - centre, sides)
     found = _background(tile, samples, window, _BLURS_OF_TAPERED)
     if sides == lengths:  # on so small a matrix, the taper's blur may cover what background there is
         found = min(found, _background(tile, samples, np.ones(len(window)), _BLURS_OF_PLAIN))

@@ -16,7 +16,7 @@ _VALUES, _LEAST_POINTS = 4096, 512  # of each frame: over all coils, and for eac
 _MOST_FRAMES = 4
 _INNERMOST, _MIDDLE = 0.18, 0.35  # radii, over that of the band: ring 0 lies between them, and the others beyond
 _OUTER_RINGS, _FEWEST_IN_A_RING = 4, 4
-_USUAL_FALL, _STEEPEST_FALL = 3, 4  # powers of the radius, for the power of an object's signal
+_USUAL_FALL, _STEEPEST_FALL = 3.0, 4.0  # powers of the radius, for the power of an object's signal
 _FILTER_MARGIN = 1.5  # a fall that is so many times the steepest is a filter's
 _CHANCE = 2  # the spread of two rings' ratio, for rings of one sample
 _LEAST_FLOOR, _LEAST_CEILING = 0.03, 0.7  # of a ring's power
@@ -28,6 +28,7 @@ class Profile(NamedTuple):
     floor: float  # what the power falls towards
     ceiling: float  # the same with less trust in the signal's fall, so that the noise is seldom above it
     live: int  # coils that are not all zero
+    is_filtered: bool = False
 
 
 class _Ring(NamedTuple):
@@ -47,8 +48,16 @@ def _ring(radii: Array, power: Array, live: int) -> _Ring:
 
 
 def _is_filtered(rings: Sequence[_Ring]) -> bool:
-    """Whether the power falls faster, from any ring to one further out, than an object's signal does."""
-    levelled = np.array([ring.power * ring.radius**_STEEPEST_FALL for ring in rings])
+    """Whether the power falls faster, from any ring to one further out, than an object's signal does.
+
+    Signal and noise together level off outwards, so after a slow fall it takes less to show a filter.
+    """
+    first, last_but_one = rings[0], rings[-2]
+    inner_fall = _STEEPEST_FALL
+    if first.power and last_but_one.power and last_but_one.radius > first.radius:
+        inner_fall = math.log(first.power / last_but_one.power, last_but_one.radius / first.radius)
+    steepest = min(max(inner_fall, 0) + 1, _STEEPEST_FALL)
+    levelled = np.array([ring.power * ring.radius**steepest for ring in rings])
     return bool((np.maximum.accumulate(levelled) > _FILTER_MARGIN * levelled).any())
 
 
@@ -84,10 +93,10 @@ def noise_profile(sampling: Sampling, kspace: Sequence[Array]) -> Profile:
     starts = range(len(radii) - _OUTER_RINGS * size, len(radii), size)
     rings = [_ring(radii[start : start + size], power[start : start + size], live) for start in starts]
     near, far = rings[1], rings[-1]
-    if _is_filtered(rings):
+    if is_filtered := _is_filtered(rings):
         near = far = rings[0]
         if middle - innermost >= _FEWEST_IN_A_RING:
             near = _ring(radii[innermost:middle], power[innermost:middle], live)
     noise = _less_signal(near, far)
     floor, ceiling = (math.sqrt(max(noise, least * far.power)) for least in (_LEAST_FLOOR, _LEAST_CEILING))
-    return Profile(floor, ceiling, live)
+    return Profile(floor, ceiling, live, is_filtered)

@@ -11,6 +11,7 @@ import numpy as np
 from fastsb._kernels.stencils import Weights
 from fastsb._method import noise, weights
 from fastsb._method.bregman import History, split_bregman
+from fastsb._method.noise_profile import noise_profile
 from fastsb._method.progress import wants_to_stop
 from fastsb._method.regularisers import regularisers_for
 from fastsb._method.regularisers.base import Context, Denoiser, Regulariser
@@ -29,6 +30,7 @@ from fastsb._settings import MOST_ITERATIONS, Settings, chooses_length, filled_i
 from fastsb._types import Array, Shape, announce, warn
 
 _JUDGED_FROM = 5  # iterations; a shorter run is not expected to explain the data
+_MOST_RESIDUAL, _ABOVE_NOISE = 0.4, 4  # of the data; times the energy of their noise
 
 
 class Request(NamedTuple):
@@ -90,7 +92,7 @@ class Problem:
         image, residuals = units.image(system.x), [_residual(data, explained) for explained in history.explained]
         doubt_solves(history, self.settings)
         if not (was_interrupted or history.breakdowns):
-            self._doubt(history, evidence, fit, settings.noise, data, kspace, request.denoiser is not None)
+            self._doubt(history, evidence, data, kspace, fit, request.denoiser is not None)
 
         timings = {"setup": ready - began, "iterations": time.perf_counter() - ready, "pcg": history.pcg_seconds}
         settings = filled_in(settings, n_outer=len(residuals)) if self._chooses_length else settings
@@ -135,7 +137,8 @@ class Problem:
                 level = noise.estimate(self.sampling, encoding, coverage, fit.misfit, kspace, units.scale)
                 level = noise.reconciled(request.stated_noise, level)
             doubt_centre(system.encoding.coverage(team) if units.ramp is not None else coverage)
-            traits = weights.traits_of(fit, units.relative_noise(level), coverage)
+            units = weights.of_the_object(units, level, system.x)
+            traits = weights.traits_of(fit, units, level, coverage)
             laws = weights.laws_for(encoding.frames, len(encoding.layout.shape), request.denoiser is not None)
             settings = weights.automatic(filled_in(settings, noise=level), laws, traits, units)
             settled_step = laws.settled_step.at(traits)
@@ -176,22 +179,30 @@ class Problem:
         return history, False
 
     def _doubt(
-        self, history: History, evidence: Evidence, fit: Fit | None, noise_level: float | None, data: Measurement,
-        kspace: Sequence[Array], has_denoiser: bool,
+        self, history: History, evidence: Evidence, data: Measurement, kspace: Sequence[Array], fit: Fit | None,
+        has_denoiser: bool,
     ) -> None:  # fmt: skip
-        """Warn of a run that has gone its full length and come out badly."""
-        settings, residuals = self.settings, [_residual(data, explained) for explained in history.explained]
+        """Warn of a run that has gone its full length and come out badly. The automatic mu fits all but the noise."""
+        settings, sampling = self.settings, self.sampling
+        residuals = [_residual(data, explained) for explained in history.explained]
         judges_residual = settings.mu is None and settings.smoothing <= 2 and len(residuals) >= _JUDGED_FROM
+
+        def noise_share() -> float:
+            """Not by the estimate, which wrong maps raise too."""
+            level = noise.from_samples(sampling, kspace, noise_profile(sampling, kspace))
+            return max(level, settings.noise or 0) ** 2 / sampling.mean_power(kspace)
+
         if judges_residual and has_denoiser:
-            assert fit is not None and noise_level is not None
-            noise_share = noise_level**2 / self.sampling.sample_power(kspace).mean
-            if doubt_denoiser(residuals[-1], max(fit.misfit / data.energy, noise_share)):
+            assert fit is not None
+            if doubt_denoiser(residuals[-1], max(fit.misfit / data.energy, noise_share())):
                 return
         if settings.mu is None or self._chooses_length:
             doubt_settling(history, evidence, residuals, self._chooses_length, has_denoiser)
         if judges_residual:
-            unexplained = residuals[-1] ** 2 * data.energy + data.discarded
-            self.sampling.doubt_fit(math.sqrt(unexplained / (data.energy + data.discarded)), kspace)
+            sampling.doubt_folding(len(kspace[0]))
+            unexplained = (residuals[-1] ** 2 * data.energy + data.discarded) / (data.energy + data.discarded)
+            if unexplained >= _MOST_RESIDUAL**2 and unexplained > _ABOVE_NOISE * noise_share():
+                sampling.doubt_fit(math.sqrt(unexplained), kspace)
 
 
 def _residual(data: Measurement, explained: float) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastsb._calibration.coil_noise import noisy_coil_weights
 from fastsb._calibration.pooling import Samples, time_average
-from fastsb._checks.doubts import SamplePower, doubt_fit, doubt_folding, is_unexplained, sample_power
+from fastsb._checks.doubts import doubt_fit, doubt_folding
 from fastsb._method.band import Band
 from fastsb._operators.cartesian import CartesianEncoding
 from fastsb._operators.encoding import Encoding
@@ -63,11 +63,14 @@ class Sampling(Protocol):
     def coil_weights(self, kspace: Sequence[Array]) -> Array | None:
         """Factors that bring the noise of outlying coils down to the others'."""
 
-    def sample_power(self, kspace: Sequence[Array]) -> SamplePower:
-        """In the fullest frame."""
+    def mean_power(self, kspace: Sequence[Array]) -> float:
+        """The mean squared magnitude of a sample of the fullest frame, weighed as in the data term."""
+
+    def doubt_folding(self, coils: int) -> None:
+        """Warn if so many coils cannot unfold the image."""
 
     def doubt_fit(self, data_residual: float, kspace: Sequence[Array]) -> None:
-        """Warn if the image leaves far more of the data unexplained than their noise, or cannot be unfolded."""
+        """Warn that the image leaves far more of the data unexplained than their noise, and name the likely causes."""
 
 
 class CartesianSampling:
@@ -140,10 +143,12 @@ class CartesianSampling:
     def coil_weights(self, kspace: Sequence[Array]) -> Array | None:
         return noisy_coil_weights(kspace[self.fullest], self.masks[self.fullest])
 
-    def sample_power(self, kspace: Sequence[Array]) -> SamplePower:
-        return sample_power(coil[self.masks[self.fullest]] for coil in kspace[self.fullest])
+    def mean_power(self, kspace: Sequence[Array]) -> float:
+        mask = self.masks[self.fullest]
+        return float(np.mean([np.square(abs(coil[mask]), dtype=float).mean() for coil in kspace[self.fullest]]))
+
+    def doubt_folding(self, coils: int) -> None:
+        doubt_folding(crop(np.logical_or.reduce(self.masks), self.band.lengths), coils)
 
     def doubt_fit(self, data_residual: float, kspace: Sequence[Array]) -> None:
-        doubt_folding(crop(np.logical_or.reduce(self.masks), self.band.lengths), len(kspace[0]))
-        if is_unexplained(data_residual, lambda: self.sample_power(kspace)):
-            doubt_fit(data_residual, kspace[self.fullest], self.masks[self.fullest])
+        doubt_fit(data_residual, kspace[self.fullest], self.masks[self.fullest])

@@ -116,7 +116,7 @@ def _run(
     parts = useful_threads(arguments.thread_count(threads), (coils, frames, *given.grid))
     kspace = [arguments.as_complex("kspace", data, dtype) for data in given.kspace]
     with team(parts) as workers:
-        sampling, peak = _sampling(workers, given, kspace)
+        sampling, peak = sampling_of(workers, given, kspace)
         if isinstance(sampling, TrajectorySampling):
             sampling.require_memory(coils, math.prod(set_axis), dtype, settings)
         maps_began = time.perf_counter()
@@ -133,7 +133,7 @@ def _run(
     return result
 
 
-def _sampling(workers: Team, given: inputs.Inputs, kspace: list[Array]) -> tuple[Sampling, float]:
+def sampling_of(workers: Team, given: inputs.Inputs, kspace: list[Array]) -> tuple[Sampling, float]:
     """With the peak of the data."""
     if not given.trajectories:
         return CartesianSampling.of(workers, kspace, given.masks)

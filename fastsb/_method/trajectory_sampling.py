@@ -9,7 +9,6 @@ import numpy as np
 
 from fastsb._calibration.coil_noise import noisy_coil_weights
 from fastsb._calibration.trajectory_centre import calibration_block
-from fastsb._checks.doubts import SamplePower, is_unexplained, sample_power
 from fastsb._method.band import Band
 from fastsb._method.footprint import reconstruction_bytes
 from fastsb._method.sampling import Calibration, Places
@@ -199,14 +198,17 @@ class TrajectorySampling:
         data = kspace[self.fullest]
         return noisy_coil_weights(data.reshape(len(data), -1).take(self._profile, 1), np.ones(len(self._profile), bool))
 
-    def sample_power(self, kspace: Sequence[Array]) -> SamplePower:
+    def mean_power(self, kspace: Sequence[Array]) -> float:
         own = self._samples[self.fullest]
-        return sample_power((coil.take(own.indices) for coil in kspace[self.fullest]), own.weights)
+        powers = (np.square(abs(coil.take(own.indices)), dtype=float).mean(0) for coil in kspace[self.fullest])
+        return float(np.mean([np.average(power, weights=own.weights) for power in powers]))
+
+    def doubt_folding(self, coils: int) -> None:
+        """A trajectory's gaps streak the image, and fold nothing."""
 
     def doubt_fit(self, data_residual: float, kspace: Sequence[Array]) -> None:
-        if is_unexplained(data_residual, lambda: self.sample_power(kspace)):
-            warn(
-                f"the image leaves {data_residual:.0%} of the data unexplained, far more than their noise: the "
-                "trajectory may have its axes swapped or mirrored, or its shots in another order than kspace; or the "
-                "maps may be conjugated, transposed, in another coil order, or from another scan"
-            )
+        warn(
+            f"the image leaves {data_residual:.0%} of the data unexplained, far more than their noise: the "
+            "trajectory may have its axes swapped or mirrored, or its shots in another order than kspace; or the "
+            "maps may be conjugated, transposed, in another coil order, or from another scan"
+        )

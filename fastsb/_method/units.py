@@ -5,7 +5,7 @@ precision neither overflows nor slows down on denormal numbers.
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -51,6 +51,10 @@ class Units:
     def settings_power(self) -> float:
         """That of the maps, at most, in the settings' units."""
         return (self.maps.strength * self.maps.norm) ** 2
+
+    def brighter(self, factor: float) -> "Units":
+        """The same units, for an image whose bright level is so many times higher."""
+        return replace(self, level=factor * self.level, normalize_to=self.normalize_to and factor * self.normalize_to)
 
     def threshold(self, value: float) -> float:
         """From the settings' units to the kernels'."""

@@ -9,8 +9,10 @@ from fastsb._method.start import Fit
 from fastsb._method.units import Units
 from fastsb._operators.encoding import Coverage
 from fastsb._settings import DEFAULTS, USUAL_ITERATIONS, Settings, filled_in
+from fastsb._types import Array
 
 _USUAL_ACCELERATION, _MOST_ACCELERATION = 2.2, 12
+_PLAIN_NOISE = 0.15  # of the brightness; beyond it, the laws give up detail for smoothness
 _NOISE_IN_GRADIENT = 4.0  # for a fully sampled slice
 _UNFOLDING, _LEAST_DENSITY = 1.7, 0.4  # it grows by this power as the samples have fewer neighbours
 _WITHOUT_FEEDBACK = 40  # times the mu
@@ -20,12 +22,24 @@ _MOST_COUPLING = 2.0  # lam + gamma, over mu
 _TIME_COUPLING, _TIME_THRESHOLD = 1.3, 0.15  # with the wavelet prior: over gamma, and for a brightness of 1
 
 
-def traits_of(fit: Fit, noise: float, coverage: Coverage) -> Traits:
-    """`noise` is that of a sample, for a brightness of 1. The fit's gradient holds some, which is no detail."""
-    noise *= math.sqrt(coverage.band_share)  # that of a pixel, since zero-padding holds none
+def of_the_object(units: Units, noise: float, x: Array) -> Units:
+    """The units that the laws go by. In an image of a few spots, the bright level is only that of the noise.
+
+    Such an image would pass for one that drowns in noise, and be smoothed so hard that its spots go too.
+    """
+    if (excess := units.relative_noise(noise) / _PLAIN_NOISE) <= 1:
+        return units
+    half_peak = float(abs(x).max()) / 2
+    return units.brighter(max(min(excess, half_peak / units.level), 1.0))
+
+
+def traits_of(fit: Fit, units: Units, sample_noise: float, coverage: Coverage) -> Traits:
+    """The fit's gradient holds some noise, which is no detail."""
+    noise = units.relative_noise(sample_noise) * coverage.band_share**constants.FITTED.padding
+    gradient, change = (value * fit.level / units.level for value in (fit.detail, fit.change))
     amplification = max(coverage.density, _LEAST_DENSITY) ** -_UNFOLDING
-    detail = math.sqrt(max(fit.detail**2 - _NOISE_IN_GRADIENT * amplification * noise**2, fit.detail**2 / 9))
-    return Traits(*map(float, (noise, detail, coverage.acceleration, coverage.density, fit.change)))
+    detail = math.sqrt(max(gradient**2 - _NOISE_IN_GRADIENT * amplification * noise**2, gradient**2 / 9))
+    return Traits(*map(float, (noise, detail, coverage.acceleration, coverage.density, change)))
 
 
 def laws_for(frames: int, axes: int, has_denoiser: bool) -> Laws:

@@ -21,7 +21,7 @@ from fastsb._pipeline.prepared import PreparedScan
 from fastsb._pipeline.receipts import Receipt
 from fastsb._pipeline.report import FileReport, as_kept
 from fastsb._pipeline.tasks import Image, Outcome, frames_label, run_task
-from fastsb._pipeline.upgrade import was_wrong_in_0_1
+from fastsb._pipeline.upgrade import was_wrong_in_0_1, was_wrong_in_0_2
 from fastsb._runtime.atomic import is_partial, remove_partials
 from fastsb._runtime.executors import in_order
 from fastsb._runtime.spool import Spool
@@ -139,7 +139,9 @@ def _convert(job: Job, workers: Workers, receipt: Receipt | None, warnings: list
 def _is_up_to_date(job: Job, receipt: Receipt) -> bool:
     if not receipt.vouches_for(job.data) or not all(map(Path.exists, job.targets)):
         return False
-    return not (receipt.is_from_0_1 and was_wrong_in_0_1(job))
+    if receipt.is_from_0_1:
+        return not was_wrong_in_0_1(job)
+    return not (receipt.is_from_0_2 and was_wrong_in_0_2(job, receipt.report))
 
 
 def _check_targets(job: Job, force: bool) -> None:

@@ -9,6 +9,7 @@ from fastsb._calibration.preparation import sampled_points
 from fastsb._io.errors import optional
 from fastsb._io.pictures import pixel_aspect
 from fastsb._io.scan import Frame, Scan
+from fastsb._method.band import acceleration_of
 from fastsb._pipeline.comparison import Scores, is_unlike, zero_filled
 from fastsb._result import Result
 from fastsb._runtime.atomic import whole_file
@@ -44,7 +45,7 @@ class Overview:
         self._images: dict[str, Array] = {}
         if frame.trajectory is None:
             self._mask = sampled_points(frame.kspace)
-            self._acceleration = self._mask.size / max(self._mask.sum(), 1)
+            self._acceleration = acceleration_of(self._mask)
             if self._mask.ndim == 3:  # show the plane of the phase encodes
                 self._mask = min((np.asarray(self._mask.any(axis)) for axis in range(3)), key=np.mean)
             self._images["Zero-filled"] = _middle_plane(scan.crop(zero_filled(frame.kspace, result.maps)))

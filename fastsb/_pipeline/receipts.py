@@ -78,6 +78,10 @@ class Receipt:
         return self._found.get("format") == 1
 
     @property
+    def is_from_0_2(self) -> bool:
+        return str(self._found.get("fastsb_version")).startswith("0.2.")
+
+    @property
     def report(self) -> FileReport | None:
         return from_record(self._found.get("report"))
 
