@@ -1,13 +1,17 @@
 """Golden-angle spokes at 256 x 256 with 8 coils."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
 import fastsb
-from fastsb._method.problem import Problem, Request
+from fastsb._method.problem import Problem
 from fastsb._method.trajectory_sampling import TrajectorySampling
 from fastsb._operators.sample_points import Trajectory
+from fastsb._pipeline.frame import Frame
+from fastsb._pipeline.inputs import Request, checked_inputs
+from fastsb._pipeline.stages import run_stages
 from fastsb._runtime.team import unstaffed_team
 
 from .common import Array, unit
@@ -55,7 +59,7 @@ class Gains:
         def steps(preconditioner: Any) -> int:
             settings = fastsb.Settings(n_outer=5, tol=1e-4, max_pcg=300, preconditioner=preconditioner)
             problem = Problem(team, maps[None], sampling, settings, kspace.dtype, ())
-            result = problem.solve(team, [kspace], sampling.peak(team, [kspace]), Request(), maps.copy)
-            return sum(result.pcg_iterations)
+            inputs = dataclasses.replace(checked_inputs([Frame(kspace, trajectory=points)], maps), maps=problem)
+            return sum(run_stages(inputs, Request(settings, threads=1)).pcg_iterations)
 
         return steps("circulant") / steps("none")

@@ -9,22 +9,22 @@ from typing import TYPE_CHECKING, Any
 from fastsb._version import __version__
 
 if TYPE_CHECKING:
-    from fastsb._calibration.espirit import espirit as espirit
-    from fastsb._calibration.preparation import compress_coils as compress_coils
-    from fastsb._calibration.preparation import normalize_maps as normalize_maps
-    from fastsb._calibration.preparation import remove_oversampling as remove_oversampling
-    from fastsb._calibration.preparation import whiten as whiten
+    from fastsb._calls.batch import reconstruct_batch as reconstruct_batch
+    from fastsb._calls.espirit import espirit as espirit
+    from fastsb._calls.preparation import compress_coils as compress_coils
+    from fastsb._calls.preparation import normalize_maps as normalize_maps
+    from fastsb._calls.preparation import remove_oversampling as remove_oversampling
+    from fastsb._calls.preparation import whiten as whiten
+    from fastsb._calls.series import reconstruct_series as reconstruct_series
+    from fastsb._calls.single import reconstruct as reconstruct
+    from fastsb._folders.options import Options as Options
+    from fastsb._folders.report import FileReport as FileReport
+    from fastsb._folders.run import reconstruct_files as reconstruct_files
     from fastsb._io.load import load as load
     from fastsb._io.save import save as save
-    from fastsb._io.scan import Frame as Frame
     from fastsb._io.scan import Scan as Scan
     from fastsb._metrics import nrmse as nrmse
-    from fastsb._pipeline.batch import reconstruct_batch as reconstruct_batch
-    from fastsb._pipeline.options import Options as Options
-    from fastsb._pipeline.report import FileReport as FileReport
-    from fastsb._pipeline.run import reconstruct_files as reconstruct_files
-    from fastsb._reconstruct import reconstruct as reconstruct
-    from fastsb._reconstruct import reconstruct_series as reconstruct_series
+    from fastsb._pipeline.frame import Frame as Frame
     from fastsb._result import Progress as Progress
     from fastsb._result import Result as Result
     from fastsb._settings import Settings as Settings
@@ -39,31 +39,31 @@ if TYPE_CHECKING:
 # Each name is imported on first use, so that `fastsb --help` waits for neither NumPy nor Numba.
 _MODULES = {
     "FastsbWarning": "_types",
-    "FileReport": "_pipeline.report",
-    "Frame": "_io.scan",
-    "Options": "_pipeline.options",
+    "FileReport": "_folders.report",
+    "Frame": "_pipeline.frame",
+    "Options": "_folders.options",
     "Progress": "_result",
     "Result": "_result",
     "Scan": "_io.scan",
     "Settings": "_settings",
     "Solver": "_solver",
-    "compress_coils": "_calibration.preparation",
-    "espirit": "_calibration.espirit",
+    "compress_coils": "_calls.preparation",
+    "espirit": "_calls.espirit",
     "load": "_io.load",
-    "normalize_maps": "_calibration.preparation",
+    "normalize_maps": "_calls.preparation",
     "nrmse": "_metrics",
-    "reconstruct": "_reconstruct",
-    "reconstruct_batch": "_pipeline.batch",
-    "reconstruct_files": "_pipeline.run",
-    "reconstruct_series": "_reconstruct",
-    "remove_oversampling": "_calibration.preparation",
+    "reconstruct": "_calls.single",
+    "reconstruct_batch": "_calls.batch",
+    "reconstruct_files": "_folders.run",
+    "reconstruct_series": "_calls.series",
+    "remove_oversampling": "_calls.preparation",
     "sampling_mask": "_simulation.masks",
     "sampling_trajectory": "_simulation.trajectories",
     "save": "_io.save",
     "simulate_kspace": "_simulation.objects",
     "simulate_maps": "_simulation.objects",
     "simulate_object": "_simulation.objects",
-    "whiten": "_calibration.preparation",
+    "whiten": "_calls.preparation",
 }
 __all__ = ["__version__"]
 __all__ += _MODULES

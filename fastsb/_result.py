@@ -50,7 +50,8 @@ class Result:
     maps
         The coil maps, as given or as estimated.
     settings
-        The settings with every automatic choice filled in; passing them back gives the same image.
+        The settings with every automatic choice filled in; passing them back gives the same image. For a scan of
+        several series, which each make their own choices, those stay open.
     pcg_iterations, residuals
         For each linear solve, its steps and its final norm(b - A x) / norm(b).
     data_residuals
@@ -59,6 +60,8 @@ class Result:
     timings
         Seconds for "maps", "setup", "preconditioner" (part of "setup"), "iterations", "pcg" (part of "iterations")
         and "total".
+    notes
+        Sentences on what was chosen for the user.
     """
 
     image: Array = field(repr=False)
@@ -68,6 +71,7 @@ class Result:
     data_residuals: list[float] = field(repr=False)
     timings: dict[str, float]
     _copy_maps: Callable[[], Array] = field(repr=False)
+    notes: tuple[str, ...] = ()
 
     @functools.cached_property
     def maps(self) -> Array:
@@ -90,3 +94,9 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"maps": self.maps, "_copy_maps": None}
+
+
+def empty_result(image: Array, settings: Settings, copy_maps: Callable[[], Array]) -> Result:
+    """The result of a run that had nothing to solve."""
+    timings = dict.fromkeys(("maps", "setup", "preconditioner", "iterations", "pcg", "total"), 0.0)
+    return Result(image, settings, [], [], [], timings, copy_maps)

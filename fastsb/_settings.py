@@ -1,35 +1,50 @@
 """Everything that decides which image comes out."""
 
 import functools
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
 from fastsb._checks import arguments
+from fastsb._runtime import old_pickles
 from fastsb._types import Array, Shape
 
 PRECONDITIONERS = ("circulant", "jacobi", "none")
 TV_KINDS = ("isotropic", "anisotropic")
 STARTS = ("adjoint", "sos", "fit")
 PRIORS = ("cosines", "wavelet")
-MOST_ITERATIONS = 60  # of a run that stops on evidence
 _MAX_LEVELS = 8
 _PAPER_WEIGHTS = {1: (1e-3, 4e-3, 1e-3), 2: (1e-2, 4e-3, 1e-3), 3: (1e-3, 4e-3, 4e-3)}
 
-
-# With any of these changed from its default, the user has the paper's terms and loop in mind.
-_WAVELET_RUN_FIELDS = (
-    "mu", "lam", "gamma", "tv_weight", "wavelet_weight", "n_inner", "tol", "max_pcg", "preconditioner", "tv", "wavelet",
-    "levels", "undecimated", "shrink_coarse", "feedback",
-)  # fmt: skip
+# These are the wavelet's own options, or are defined by the paper's objective. So changing one selects that prior.
+_WAVELET_FIELDS = ("mu", "wavelet", "levels", "undecimated", "shrink_coarse", "gamma", "feedback")
 
 
 class _UsualCount(int):
-    """The default of `n_outer`. It counts as that number, and also shows that the user has not asked for it."""
+    """What an `n_outer` of None reads as, since programs count on a number there. It is shown and stored as None."""
+
+    __str__ = int.__repr__
+
+    def __repr__(self) -> str:
+        return "None"
+
+    def __deepcopy__(self, memo: object) -> None:
+        """`dataclasses.asdict` copies each value."""
 
 
 USUAL_ITERATIONS = _UsualCount(20)
+
+
+class _OuterIterations:
+    """The field `n_outer`, which holds None where it is left open."""
+
+    def __get__(self, settings: object, owner: object = None) -> int:
+        return USUAL_ITERATIONS if settings is None else vars(settings)["n_outer"] or USUAL_ITERATIONS
+
+    def __set__(self, settings: object, count: int | None) -> None:
+        is_open = count is None or isinstance(count, _UsualCount)
+        vars(settings)["n_outer"] = None if is_open else arguments.integer("n_outer", count, 1, 10**9)
 
 
 @functools.cache
@@ -54,10 +69,10 @@ def wavelet_filters(name: str) -> Array:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Settings:
-    """Weights and loop counts of Split Bregman for  mu/2 |E x - y|² + tv_weight TV(x) + wavelet_weight |W x|₁.
+    """Weights and loop counts of Split Bregman; `reconstruct` states what they weigh.
 
-    A series adds  time_weight TV_t(x), and W then acts on the frames' principal components.
     The defaults aim at the best image and may improve between releases. `Settings.paper` never changes.
+    Settings that print alike are equal, and `Settings(**dataclasses.asdict(settings))` is too, also by way of JSON.
 
     Attributes
     ----------
@@ -67,7 +82,7 @@ class Settings:
         Above 1 the image is smoother than the automatic `mu` makes it, and below 1 sharper.
     noise
         Standard deviation of the complex noise in one k-space sample, in the data's units, for the automatic `mu`.
-        None estimates it.
+        Under a filter, it is the level halfway out in k-space. None estimates it.
     lam, gamma
         Weights that tie the differences and the wavelet coefficients to their shrunk copies. 0 drops the term.
     tv_weight, wavelet_weight
@@ -81,8 +96,8 @@ class Settings:
         Solve with fewer, virtual coils if they keep all but this share of the maps' power at every pixel.
         None is a few percent with the automatic `mu`; with a given one it is 0, which keeps every coil.
     n_outer, n_inner
-        Loop counts. With the cosine prior, the automatic `mu` and no `n_outer` given, the run stops once it has
-        settled, or after 60 iterations.
+        Loop counts. With an `n_outer` of None, a run with the cosine prior and the automatic `mu` stops once it has
+        converged, or after 60 iterations. Any other makes 20, and None reads as that number in arithmetic.
     tol, max_pcg
         PCG stops at norm(b - A x) <= tol * norm(b), or at the cap.
     preconditioner
@@ -102,7 +117,7 @@ class Settings:
         Add the data residual back after each outer iteration. False converges to the minimiser of the objective.
     prior
         W is "cosines", of every 3 x 3 patch and with a gentler shrinkage, or the paper's "wavelet". None is "cosines",
-        unless a weight or an option of the wavelet, TV or PCG is given.
+        unless `mu`, `gamma`, `feedback`, an option of the wavelet or the start "sos" is given; `Result.notes` says so.
     time_smoothing
         Above 1 a series is smoother in time than the automatic weights make it, and below 1 sharper.
     periodic
@@ -121,7 +136,7 @@ class Settings:
     normalize_to: float | None = 1.0
     normalize_maps: bool = True
     coil_loss: float | None = None
-    n_outer: int = USUAL_ITERATIONS
+    n_outer: _OuterIterations = _OuterIterations()
     n_inner: int = 1
     tol: float = 0.0
     max_pcg: int = 1
@@ -149,7 +164,7 @@ class Settings:
         check("noise coil_loss lam_time time_weight", arguments.number, optional=True)
         check("smoothing", arguments.number, positive=True)
         check("lam gamma tv_weight wavelet_weight tol time_smoothing", arguments.number)
-        check("n_inner max_pcg" + " n_outer" * (not chooses_length(self)), arguments.integer, 1, 10**9)
+        check("n_inner max_pcg", arguments.integer, 1, 10**9)
         check("prior", arguments.choice, PRIORS, optional=True)
         check("levels", arguments.integer, 1, _MAX_LEVELS, optional=True)
         check("undecimated periodic", arguments.flag, optional=True)
@@ -168,20 +183,13 @@ class Settings:
         if self.tol >= 1:
             raise ValueError(f"tol is a relative residual and must be below 1, not {self.tol}")
 
-    def _identity(self) -> tuple[object, ...]:
-        """Twenty iterations that were asked for are another run than twenty that were left open."""
-        return *(getattr(self, field.name) for field in fields(self)), self.mu is None and chooses_length(self)
-
     def __eq__(self, other: object) -> bool:
-        return self._identity() == other._identity() if isinstance(other, Settings) else NotImplemented
+        return vars(self) == vars(other) if isinstance(other, Settings) else NotImplemented
 
     def __hash__(self) -> int:
-        return hash(self._identity())
+        return hash(frozenset(vars(self).items()))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if "prior" not in state and self.mu is None and self.n_outer == USUAL_ITERATIONS:  # the default of 0.1
-            vars(self)["n_outer"] = USUAL_ITERATIONS
+    __setstate__ = old_pickles.restore_settings
 
     @classmethod
     def best(cls) -> "Settings":
@@ -220,12 +228,25 @@ def filled_in(settings: Settings, **choices: Any) -> Settings:
     return copied
 
 
+def _selects_wavelet(settings: Settings) -> str | None:
+    """The first field that makes the wavelet the prior, where none is named."""
+    if settings.prior is not None:
+        return None
+    changed = (name for name in _WAVELET_FIELDS if getattr(settings, name) != getattr(DEFAULTS, name))
+    return next(changed, "start" if settings.start == "sos" else None)
+
+
+def prior_notes(settings: Settings) -> tuple[str, ...]:
+    """A sentence for the user, if another setting has selected the prior."""
+    if (name := _selects_wavelet(settings)) is None:
+        return ()
+    cause = f"{name}={getattr(settings, name)!r}"
+    return (f"{cause} selects the paper's wavelet as the prior; prior='cosines' (--prior) keeps the default one",)
+
+
 def resolved(settings: Settings, grid: Shape) -> Settings:
     """Fill in what needs no data. In 3D, the eight bands of an undecimated level do not earn their time."""
-    prior = settings.prior
-    if prior is None:
-        is_plain = all(getattr(settings, name) == getattr(DEFAULTS, name) for name in _WAVELET_RUN_FIELDS)
-        prior = "cosines" if is_plain and settings.start != "sos" else "wavelet"
+    prior = settings.prior or ("wavelet" if _selects_wavelet(settings) else "cosines")
     undecimated = settings.undecimated
     if undecimated is None:
         undecimated = settings.levels is None and sum(length > 1 for length in grid) < 3

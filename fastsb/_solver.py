@@ -1,8 +1,8 @@
 """The public solver: one set-up for many frames, and the operators of its encoding."""
 
+import dataclasses
 import functools
 import math
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,21 +10,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastsb._checks import arguments
-from fastsb._method import footprint, inputs, trajectory_inputs
-from fastsb._method.problem import Problem, Request
+from fastsb._checks.trajectory import coordinates_last
+from fastsb._method.problem import Problem
 from fastsb._method.regularisers.base import Denoiser
-from fastsb._method.sampling import CartesianSampling, Sampling
-from fastsb._method.solve import coil_weights, maps_copier, within_field_of_view
-from fastsb._method.trajectory_problem import problem_type
-from fastsb._method.trajectory_sampling import TrajectorySampling
-from fastsb._method.whole_points import placement
+from fastsb._method.sampling import Sampling
 from fastsb._operators.exact import ExactOperators
-from fastsb._operators.sample_points import Trajectory
+from fastsb._pipeline import stages, trajectory_inputs
+from fastsb._pipeline.acquisition import sampling_of
+from fastsb._pipeline.frame import Frame
+from fastsb._pipeline.inputs import Inputs, Request, checked_inputs
 from fastsb._result import Callback, Result
 from fastsb._runtime.parallel import Team
-from fastsb._runtime.team import team, useful_threads
+from fastsb._runtime.team import team
 from fastsb._settings import Settings, checked_settings
-from fastsb._types import Array, Shape
+from fastsb._types import Array, Shape, collect_warnings
 
 
 class _Form(NamedTuple):
@@ -33,10 +32,6 @@ class _Form(NamedTuple):
     shape: Shape  # of one set of the maps
     samples: Shape  # of one coil's k-space
     dtype: np.dtype[Any]
-
-    @property
-    def grid(self) -> Shape:
-        return self.shape[1:]
 
 
 class Solver:
@@ -55,6 +50,13 @@ class Solver:
         The most threads to use. None means every core that this process may run on.
     trajectory, grid
         As for `reconstruct`.
+
+    Examples
+    --------
+    >>> truth, maps = fastsb.simulate_object((64, 64)), fastsb.simulate_maps((64, 64), 8)
+    >>> solver = fastsb.Solver(maps, fastsb.sampling_mask((64, 64), 2))
+    >>> fastsb.nrmse(solver.solve(solver.forward(truth)).image, truth) < 0.03
+    True
     """
 
     def __init__(
@@ -67,7 +69,7 @@ class Solver:
         trajectory: ArrayLike | None = None,
         grid: Shape | None = None,
     ) -> None:
-        self._settings, self._threads = checked_settings(settings), threads
+        self._request = Request(checked_settings(settings), threads)
         maps = arguments.numeric("maps", maps)
         self._mask = None if mask is None else arguments.numeric("mask", mask).copy()
         self._points = None if trajectory is None else arguments.numeric("trajectory", trajectory).copy()
@@ -78,74 +80,60 @@ class Solver:
         maps = maps[None] if maps.ndim == 2 else maps
         self._maps_shape = maps.shape
         self._form = self._likeliest_form(grid, arguments.precision(maps))
-        self._trajectories: dict[Shape, Trajectory] = {}
-        self._problems = {self._form: self._set_up(maps, self._form)}
-        self._operators: dict[_Form, ExactOperators] = {}
-        self._copy_maps = maps_copier(self._problems[self._form], maps.shape)
+        inputs = self._inputs(maps, self._form, grid)
+        problem = self._problem(inputs)
+        self._copy_maps = problem.copy_maps
+        self._kept = {self._form: dataclasses.replace(inputs, maps=problem)}
+        self._operators: dict[_Form, tuple[ExactOperators, int]] = {}
 
     @property
     def settings(self) -> Settings:
-        return self._settings
+        """The settings as they were given."""
+        return self._request.settings
 
     def _likeliest_form(self, grid: Shape | None, dtype: np.dtype[Any]) -> _Form:
         whole = self._maps_shape
         if self._points is not None:
             grid = trajectory_inputs.grid_of_maps(whole, self._points, grid)
-            return _Form(whole[-len(grid) - 1 :], trajectory_inputs.samples_shape(self._points), dtype)
+            return _Form(whole[-len(grid) - 1 :], coordinates_last(self._points).shape[:-1], dtype)
         if self._mask is None:
             raise TypeError("Solver needs a mask, or else a trajectory")
         # Four axes may be sets in 2D or coils in 3D. The first array that it is given settles it if this is wrong.
         has_sets = len(whole) == 5 or (len(whole) == 4 and self._mask.ndim < 3 and whole[0] <= arguments.MOST_SETS)
         shape = whole[has_sets:]
-        inputs.refuse_grid(grid, shape[1:])
         return _Form(shape, shape[1:], dtype)
 
-    def _parts(self, form: _Form) -> int:
-        return useful_threads(arguments.thread_count(self._threads), form.shape)
+    def _inputs(self, maps: Array, form: _Form, grid: Shape | None = None) -> Inputs:
+        """The checked inputs of a call in this form, with zeros for the data that are yet to come."""
+        blank = np.broadcast_to(np.zeros((), form.dtype), (form.shape[0], *form.samples))
+        frame = Frame(blank, trajectory=self._points, grid=grid or form.shape[1:])
+        return checked_inputs([frame], maps, self._mask)
 
-    def _trajectory(self, form: _Form) -> Trajectory:
-        assert self._points is not None
-        if form.samples not in self._trajectories:
-            found, _ = trajectory_inputs.trajectories_on_grid([self._points], [form.samples], [self._mask], form.grid)
-            self._trajectories[form.samples] = found[0]
-        return self._trajectories[form.samples]
+    def _encoding_parts(self, inputs: Inputs, threads: int, *, exact: bool) -> tuple[Array, Sampling]:
+        """The maps as (sets, coils, *grid), and the sampling."""
+        assert isinstance(inputs.maps, np.ndarray)
+        (mask,), (blank,) = inputs.masks, inputs.kspace
+        sampling = sampling_of(inputs, [np.ones(blank.shape[1:], bool) if mask is None else mask], threads, exact=exact)
+        sampling.require_memory(len(blank), inputs.maps.size // math.prod(inputs.shape), inputs.dtype, self.settings)
+        return arguments.as_complex("maps", inputs.maps, inputs.dtype).reshape(-1, *inputs.shape), sampling
 
-    def _sampling(self, form: _Form, *, for_solves: bool) -> Sampling:
-        if self._points is None:
-            assert self._mask is not None
-            return CartesianSampling(arguments.mask_array(self._mask, form.grid)[None], 1)
-        trajectory = self._trajectory(form)
-        if for_solves and (places := placement(trajectory, form.grid)) is not None:
-            return CartesianSampling(places.mask[None], 1)
-        sampling = TrajectorySampling([trajectory], form.grid, self._parts(form), weighted=for_solves)
-        sets = math.prod(self._maps_shape[: -len(form.shape)])
-        sampling.require_memory(form.shape[0], sets, form.dtype, self._settings)
-        return sampling
+    def _problem(self, inputs: Inputs) -> Problem:
+        stages.require_memory(inputs, self._request)
+        with team(stages.thread_count(inputs, self._request.threads)) as workers:
+            maps, sampling = self._encoding_parts(inputs, workers.size, exact=False)
+            set_axis = self._maps_shape[: -len(inputs.shape)]
+            return Problem(workers, maps, sampling, self.settings, inputs.dtype, set_axis)
 
-    def _prepared(self, kspace: Array, form: _Form) -> Array:
-        """As the form's problem takes it."""
-        if self._points is None:
-            return kspace
-        trajectory = self._trajectory(form)
-        if (places := placement(trajectory, form.grid)) is not None:
-            return places.placed(kspace)
-        given = inputs.Inputs([kspace], None, (), form.grid, False, [trajectory])
-        return within_field_of_view(given, 1, self._threads, needs_maps=False).kspace[0]
-
-    def _set_up(self, maps: Array, form: _Form, weights: Array | None = None) -> Problem:
-        set_axis = maps.shape[: -len(form.shape)]
-        footprint.require_reconstruction(form.shape, math.prod(set_axis), form.dtype, self._settings, copies=0)
-        sampling = self._sampling(form, for_solves=True)
-        sets = arguments.as_complex("maps", maps, form.dtype).reshape(-1, *form.shape)
-        with team(self._parts(form)) as workers:
-            return problem_type(sampling)(workers, sets, sampling, self._settings, form.dtype, set_axis, weights)
+    def _inputs_again(self, form: _Form) -> Inputs:
+        with collect_warnings():  # the user has had them
+            return self._inputs(self._copy_maps(), form)
 
     def _checked_kspace(self, kspace: ArrayLike) -> tuple[Array, _Form]:
         if self._points is None:
             data = arguments.coil_array("kspace", kspace)
             shape, fits = data.shape, data.shape in (self._maps_shape, self._maps_shape[1:])
         else:
-            data, shape = trajectory_inputs.coil_samples(kspace, self._points), self._form.shape
+            data, shape = trajectory_inputs.coil_samples("kspace", kspace, self._points), self._form.shape
             fits = len(data) == shape[0]
         if not fits:
             raise ValueError(f"kspace must match the solver's maps of shape {self._maps_shape}; got {data.shape}")
@@ -173,48 +161,44 @@ class Solver:
         initial: ArrayLike | None = None,
         denoiser: Denoiser | None = None,
     ) -> Result:
-        """Reconstruct one frame; see `reconstruct` for the conventions and the arguments."""
-        began = time.perf_counter()
-        request = inputs.checked_request(Request(callback, None, initial, denoiser))
+        """Reconstruct one frame as `reconstruct` does, which describes the arguments and the `Result`."""
+        request = dataclasses.replace(self._request, callback=callback, initial=initial, denoiser=denoiser)
         data, form = self._checked_kspace(kspace)
-        if form not in self._problems:
-            self._problems[form] = self._set_up(self._copy_maps(), form)
-        problem, data = self._problems[form], self._prepared(data, form)
-        if (weights := coil_weights(self._settings, problem.sampling, [data])) is not None:
-            problem = self._set_up(self._copy_maps(), form, weights)
-        with team(self._parts(form)) as workers:
-            peak = problem.sampling.peak(workers, [data])
-            result = problem.solve(workers, [data], peak, request, self._copy_maps)
-        result.timings.update(maps=0.0, preconditioner=0.0, total=time.perf_counter() - began)
-        return result
+        if form not in self._kept:
+            inputs = self._inputs_again(form)
+            self._kept[form] = dataclasses.replace(inputs, maps=self._problem(inputs))
+        return stages.run_stages(dataclasses.replace(self._kept[form], kspace=[data]), request)
 
     def _apply(self, operator: Callable[[ExactOperators, Team, Array], Array], array: Array, form: _Form) -> Array:
-        with team(self._parts(form)) as workers:
-            if form not in self._operators:
-                sampling = self._sampling(form, for_solves=False)
-                maps = arguments.as_complex("maps", self._copy_maps(), form.dtype).reshape(-1, *form.shape)
-                self._operators[form] = ExactOperators(workers, maps, sampling.layout(form.dtype), sampling.encoding)
-            return operator(self._operators[form], workers, array)
+        if form not in self._operators:
+            inputs = self._inputs_again(form)
+            with team(threads := stages.thread_count(inputs, self._request.threads)) as workers:
+                maps, sampling = self._encoding_parts(inputs, threads, exact=True)
+                operators = ExactOperators(workers, maps, sampling.layout(form.dtype), sampling.encoding)
+            self._operators[form] = operators, threads
+        operators, threads = self._operators[form]
+        with team(threads) as workers:
+            return operator(operators, workers, array)
 
     def _as_image(self, sets: Array, form: _Form) -> Array:
         return sets.reshape(*self._maps_shape[: -len(form.shape)], *form.shape[1:])
 
     def forward(self, image: ArrayLike) -> Array:
-        """E image: the k-space of all coils, zero where it is not sampled, for the maps as given."""
+        """Apply E: the k-space of all coils, zero where it is not sampled, for the maps as given."""
         return self._apply(ExactOperators.forward, *self._checked_image(image))
 
     def adjoint(self, kspace: ArrayLike) -> Array:
-        """E^H kspace, for the maps as given, and with no density compensation."""
+        """Apply E^H, for the maps as given, and with no density compensation."""
         data, form = self._checked_kspace(kspace)
         return self._as_image(self._apply(ExactOperators.adjoint, data, form), form)
 
     def normal(self, image: ArrayLike) -> Array:
-        """E^H E image, for the maps as given, and much sooner than by the other two."""
+        """Apply E^H E, for the maps as given, and much sooner than by the other two."""
         array, form = self._checked_image(image)
         return self._as_image(self._apply(ExactOperators.normal, array, form), form)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        given = (self._copy_maps(), self._mask, self._settings, self._threads)
+        given = (self._copy_maps(), self._mask, self.settings, self._request.threads)
         if self._points is None:
             return Solver, given
-        return functools.partial(Solver, trajectory=self._points, grid=self._form.grid), given
+        return functools.partial(Solver, trajectory=self._points, grid=self._form.shape[1:]), given

@@ -1,11 +1,11 @@
-"""Type aliases, warnings and stages of work, which every layer shares."""
+"""Type aliases and warnings, which every layer shares."""
 
 import contextlib
 import contextvars
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 from numpy.typing import NDArray
@@ -43,22 +43,3 @@ def warn(message: str) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FastsbWarning, stacklevel=level)
-
-
-_listener: contextvars.ContextVar[Callable[[str], object] | None] = contextvars.ContextVar("stages", default=None)
-
-
-@contextlib.contextmanager
-def watch_stages(listener: Callable[[str], object]) -> Iterator[None]:
-    """Call `listener` with the name of each stage that this thread begins."""
-    token = _listener.set(listener)
-    try:
-        yield
-    finally:
-        _listener.reset(token)
-
-
-def announce(stage: str) -> None:
-    """Say that a stage begins: "reading", "maps" or "iterations"."""
-    if (listener := _listener.get()) is not None:
-        listener(stage)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fastsb
-from fastsb._checks.appearance import Cause, diagnose, doubt_domain
+from fastsb._checks.appearance import Cause, diagnose, wrong_domain
 from tests import reference
 from tests.helpers import noise, scan
 
@@ -94,8 +94,8 @@ def test_noise_and_a_spike_are_not_misnamed():
 
 def test_a_reader_hears_only_of_what_it_can_convert():
     kspace = scan((96, 96), 8)[0]
-    assert "--coil-images" in doubt_domain(abs(reference.ifft(kspace, (1, 2))))
-    assert doubt_domain(kspace * SIGNS) is None
+    assert "--coil-images" in wrong_domain(abs(reference.ifft(kspace, (1, 2))))
+    assert wrong_domain(kspace * SIGNS) is None
 
 
 @pytest.mark.parametrize(

@@ -12,8 +12,8 @@ import threadpoolctl
 
 import fastsb
 from fastsb import FastsbWarning
+from fastsb._calls import batch
 from fastsb._checks import arguments
-from fastsb._pipeline import frame
 from tests.helpers import error, scan
 
 KSPACES = np.stack([scan((40, 44), seed=seed)[0] for seed in range(5)])
@@ -84,12 +84,12 @@ def test_errors_and_warnings_name_the_item():
 def test_cores_are_shared_out_and_not_oversubscribed(items, threads, monkeypatch):
     seen = []
 
-    def record(kspace, maps, mask, threads, **_):
+    def record(inputs, request):
         pools = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
-        seen.append((threads, {pool["num_threads"] for pool in pools if "numpy" in pool["filepath"]} - {1}))
+        seen.append((request.threads, {pool["num_threads"] for pool in pools if "numpy" in pool["filepath"]} - {1}))
 
     monkeypatch.setattr(arguments, "available_cpus", lambda: 4)
-    monkeypatch.setattr(frame, "solve_arrays", record)
+    monkeypatch.setattr(batch, "run_stages", record)
     fastsb.reconstruct_batch(KSPACES[:items], workers=9)
     assert seen == [(threads, set())] * items
 

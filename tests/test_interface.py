@@ -15,10 +15,11 @@ from fastsb._cli.parser import build_parser
 LAYERS = [
     "__init__ __main__",
     "_cli",
-    "_reconstruct",
-    "_pipeline",
+    "_folders",
+    "_calls",
     "_solver",
     "_io",
+    "_pipeline",
     "_method",
     "_simulation",
     "_calibration",
@@ -29,7 +30,6 @@ LAYERS = [
     "_runtime",
     "_types _version",
 ]
-UPWARD_IMPORTS = {("scan.py", "fastsb._pipeline.sharing")}  # when a frame is pickled
 
 
 def call(name, function):
@@ -147,5 +147,5 @@ def test_every_module_has_a_layer_and_imports_point_downwards():
         own = depth[path.relative_to(package).parts[0].removesuffix(".py")]
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             for module in imported_modules(node):
-                if module.startswith("fastsb.") and (path.name, module) not in UPWARD_IMPORTS:
+                if module.startswith("fastsb."):
                     assert depth[module.split(".")[1]] >= own, f"{path} imports {module}"

@@ -314,7 +314,8 @@ def test_coarse_maps_in_slabs_are_the_whole_maps(small, grid, varying, dtype, pa
     vectors, margins = few_smooth_coils(sets, small, dtype), noise((sets, *small), 1, dtype).real + 0.5
     vectors[vectors == 0] = 1
     workers, layout = unstaffed_team(parts), Layout.for_masks(random_mask(grid, varying)[None], dtype)
-    maps, expected = coarse_maps.CoarseMaps(vectors, margins), coarse.refine(workers, vectors, margins, grid)
+    maps = coarse_maps.CoarseMaps(vectors, margins)
+    expected = maps.on_grid(workers, grid)
     slabs = [slab.copy() for _, slab in maps.slabs(workers, layout)]
     assert (len(slabs) > 1) == layout.separates
     assert error(layout.unpack(np.concatenate(slabs, axis=2)).swapaxes(0, 1), expected) < ROUNDING[dtype]
@@ -409,7 +410,8 @@ def test_interpolation_of_maps(small, grid, dtype, parts, sets):
 
     expected = interpolate(vectors)
     expected *= (interpolate(margins) > 0)[:, None] / np.linalg.norm(expected, axis=1, keepdims=True)
-    assert error(coarse.refine(unstaffed_team(parts), vectors, margins, grid), expected) < ROUNDING[dtype]
+    found = coarse_maps.CoarseMaps(vectors, margins).on_grid(unstaffed_team(parts), grid)
+    assert error(found, expected) < ROUNDING[dtype]
 
 
 def test_every_part_runs_once_whoever_takes_it():

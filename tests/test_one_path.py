@@ -13,7 +13,7 @@ import pytest
 import fastsb
 from fastsb import FastsbWarning
 from fastsb._cli.main import main
-from fastsb._pipeline import frame as one_path
+from fastsb._pipeline import stages
 from tests.helpers import error, magnitude_error, run_python
 from tests.raw_files import Protocol, Readout, write_ismrmrd
 
@@ -162,13 +162,13 @@ def test_a_files_noise_goes_down_as_stated_and_not_as_a_setting(monkeypatch):
     noise = np.random.default_rng(0).standard_normal((8, 6, 96)) * 0.005
     readouts = [Readout(samples, flags=("noise",)) for samples in noise]
     write_ismrmrd("scan.h5", readouts + [Readout(wide[:, line], line) for line in range(48)], Protocol(96, 48))
-    seen, solve = [], one_path.solve_arrays
+    seen, make_plan = [], stages.make_plan
 
-    def record(*arguments, settings, stated_noise, **others):
-        seen.append((settings.noise, stated_noise))
-        return solve(*arguments, settings=fastsb.Settings(mu=1, n_outer=1), stated_noise=None, **others)
+    def record(team, start, stated_noise, has_denoiser):
+        seen.append((start.problem.settings.noise, stated_noise))
+        return make_plan(team, start, stated_noise, has_denoiser)
 
-    monkeypatch.setattr(one_path, "solve_arrays", record)
+    monkeypatch.setattr(stages, "make_plan", record)
     scan = fastsb.load("scan.h5")
     fastsb.reconstruct(scan[0])
     fastsb.reconstruct_batch(scan)

@@ -8,7 +8,6 @@ import pytest
 import fastsb
 from fastsb._calibration.evolution import Contrast
 from fastsb._calibration.pooling import Samples, time_average, with_pooled_centre
-from fastsb._method.solve import solve_series
 from fastsb._runtime.centred import to_kspace
 
 GRID = (48, 48)
@@ -80,7 +79,7 @@ def test_two_sets_describe_an_evolving_object_that_folds_over():
     coil_images = images[:, None] * fastsb.simulate_maps((48, 64), 8)
     kspace = to_kspace(coil_images, (-2, -1))[..., ::2].astype(np.complex64)
     sampled = kspace * interleaved(8, (48, 32))[:, None]
-    found = solve_series(sampled, None, None, settings=fastsb.Settings(), threads=1, callback=None, sets=2).maps
+    found = fastsb.reconstruct_series(sampled, threads=1, sets=2).maps
     folded = np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(kspace[0], (1, 2))), (1, 2))
     described = np.einsum("sc...,c...->s...", found.conj(), folded)
     assert np.linalg.norm(described) > 0.995 * np.linalg.norm(folded)

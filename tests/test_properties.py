@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 import fastsb
 from fastsb import Settings
 from fastsb._kernels.stencils import Weights
-from fastsb._method import solve
 from fastsb._method.regularisers.wavelet import Wavelet
+from fastsb._runtime import team
 from tests.helpers import Operators, error, noise, scan, small_problem
 
 seeds = st.integers(0, 1000)
@@ -93,6 +93,6 @@ def test_nor_does_it_with_estimated_maps(coils, seed):
 @given(problems(), all_settings, st.integers(2, 7))
 def test_the_thread_count_changes_only_rounding(problem, settings, threads):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(solve, "useful_threads", lambda threads, shape: threads)  # however small the problem
+        patch.setattr(team, "useful_threads", lambda threads, shape: threads)  # however small the problem
         one, many = (fastsb.reconstruct(*problem, settings=settings, threads=n).image for n in (1, threads))
     assert error(many, one) < 1e-6

@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 
 import fastsb
 from fastsb import FastsbWarning
+from fastsb._folders.upgrade import misread_in_0_1
 from fastsb._io import companions, references
 from tests import raw_files, reference
 from tests.helpers import SINGLE, error, needs, write_cfl
@@ -68,7 +69,7 @@ def test_other_vendors_directions_are_taken_as_stated():
     path = raw_files.write_ismrmrd("scan.h5", spot((2, -3, 1), 8, -1), Protocol(32, 12, 8, vendor="Other"))
     scan = fastsb.load(path)
     np.testing.assert_allclose(brightest_place(as_nifti(scan)), place((2, -3, 1)), atol=1e-3)
-    assert not scan._was_wrong_in_0_1(Path("image.nii"))
+    assert not misread_in_0_1(scan, [], Path("image.nii"))
 
 
 def test_the_table_offset_is_added(load):
@@ -76,7 +77,7 @@ def test_the_table_offset_is_added(load):
     edits = [("<encoding>", table + "</measurementInformation><encoding>")]
     scan = load(spot((2, -3, 0), 1, +1), Protocol(32, 12, dicom={"lGlobalTablePosTra": -40}, edits=edits))
     np.testing.assert_allclose(brightest_place(as_nifti(scan)), place((2, -3, 0), -40), atol=1e-3)
-    assert scan._was_wrong_in_0_1(Path("image.nii.gz")) and not scan._was_wrong_in_0_1(Path("image.npy"))
+    assert misread_in_0_1(scan, [], Path("image.nii.gz")) and not misread_in_0_1(scan, [], Path("image.npy"))
 
 
 def test_each_slab_has_its_own_place(load):
@@ -135,7 +136,7 @@ def test_phase_oversampling_under_each_of_its_names(key):
     entries = {"sSliceArray.asSlice[0].dPhaseFOV": 60.0} | key.get("entries", {})
     scan = fastsb.load(raw_files.write_ve(Path("scan.dat"), readouts(), changed(**key | {"entries": entries})))
     assert (scan.image_grid, scan._geometry.voxel) == ((20, SAMPLES), pytest.approx((2, 3, 5)))
-    assert scan._was_wrong_in_0_1(Path("image.npy")) == ("dicom" in key)
+    assert misread_in_0_1(scan, [], Path("image.npy")) == ("dicom" in key)
 
 
 @pytest.mark.parametrize("is_true", [False, True])

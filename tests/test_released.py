@@ -16,8 +16,8 @@ import scipy.io
 import fastsb
 from fastsb import Settings
 from fastsb._cli.main import main
-from fastsb._pipeline.job import Job
-from fastsb._pipeline.upgrade import was_wrong_in_0_1
+from fastsb._folders.job import Job
+from fastsb._folders.upgrade import was_wrong_in_0_1
 from tests.helpers import error, noise
 from tests.raw_files import Protocol, Readout, write_ve
 from tests.released.make import INPUT_TIME

@@ -8,10 +8,11 @@ import pytest
 
 import fastsb
 from fastsb import FastsbWarning, Settings
-from fastsb._method import problem
+from fastsb._method import plan
+from fastsb._method.audit import warn_of_convergence
 from fastsb._method.bregman import History
-from fastsb._method.stop import Evidence, doubt_settling
-from fastsb._settings import MOST_ITERATIONS
+from fastsb._method.plan import MOST_ITERATIONS
+from fastsb._method.stop import StoppingRule
 from tests.helpers import magnitude_error, scan
 from tests.reference import ifft
 
@@ -32,7 +33,7 @@ def test_a_count_that_equals_the_default_is_still_kept_to():
 
 def test_a_run_that_is_still_moving_at_the_cap_says_so(monkeypatch):
     kspace, maps, truth = scan(acceleration=4)
-    monkeypatch.setattr(problem, "MOST_ITERATIONS", 6)
+    monkeypatch.setattr(plan, "MOST_ITERATIONS", 6)
     far = 30 * truth[::-1]
     with pytest.warns(FastsbWarning) as caught:
         fastsb.reconstruct(kspace, maps, initial=far)
@@ -58,10 +59,10 @@ def steps(last, decay, count=12):
 
 
 def test_a_run_has_settled_once_its_steps_are_short_but_not_in_its_first_few():
-    evidence = Evidence(unit=1.0, settled_step=SETTLED)
-    assert evidence.has_settled(steps(0.9 * SETTLED, 0.6))
-    assert not evidence.has_settled(steps(3 * SETTLED, 0.6))
-    assert not evidence.has_settled(steps(0.1 * SETTLED, 0.6, count=3))
+    rule = StoppingRule(unit=1.0, settled_step=SETTLED)
+    assert rule.has_converged(steps(0.9 * SETTLED, 0.6))
+    assert not rule.has_converged(steps(3 * SETTLED, 0.6))
+    assert not rule.has_converged(steps(0.1 * SETTLED, 0.6, count=3))
 
 
 @pytest.mark.parametrize(
@@ -79,13 +80,13 @@ def test_a_run_has_settled_once_its_steps_are_short_but_not_in_its_first_few():
     ],
 )
 def test_which_histories_are_doubted(residuals, last_step, decay, chose_length, message):
-    arguments = steps(last_step, decay, len(residuals)), Evidence(1.0, SETTLED), residuals, chose_length
+    arguments = steps(last_step, decay, len(residuals)), StoppingRule(1.0, SETTLED), residuals, chose_length
     if message is None:
         with warnings.catch_warnings(action="error"):
-            doubt_settling(*arguments)
+            warn_of_convergence(*arguments)
     else:
         with pytest.warns(FastsbWarning, match=message):
-            doubt_settling(*arguments)
+            warn_of_convergence(*arguments)
 
 
 @pytest.mark.parametrize(("sigma", "coils", "acceleration"), [(0.005, 8, 4), (0.02, 4, 3), (0.02, 1, 2)])
@@ -104,10 +105,10 @@ def test_a_better_start_or_solve_does_not_end_the_run_early(sigma, coils, accele
 
 def test_a_good_start_must_settle_further():
     from_far, from_near = steps(0.7 * SETTLED, 0.6), steps(0.7 * SETTLED, 0.9)
-    assert Evidence(1.0, SETTLED).has_settled(from_far)
-    assert not Evidence(1.0, SETTLED).has_settled(from_near)
-    assert not Evidence(1.0, SETTLED, start_is_given=True).has_settled(from_far)
-    assert Evidence(1.0, SETTLED, start_is_given=True).has_settled(steps(0.4 * SETTLED, 1.0))
+    assert StoppingRule(1.0, SETTLED).has_converged(from_far)
+    assert not StoppingRule(1.0, SETTLED).has_converged(from_near)
+    assert not StoppingRule(1.0, SETTLED, start_is_given=True).has_converged(from_far)
+    assert StoppingRule(1.0, SETTLED, start_is_given=True).has_converged(steps(0.4 * SETTLED, 1.0))
 
 
 @pytest.mark.parametrize("settings", [Settings(), Settings(n_outer=10), Settings(n_outer=40)], ids=["open", "10", "40"])

@@ -52,7 +52,7 @@ def load_ismrmrd(readouts, protocol=RADIAL, **options):
 
 
 def assert_is_the_scan(frame, points=POINTS, kspace=KSPACE, grid=(SIDE, SIDE)):
-    assert frame._grid == grid and frame.kspace.dtype == SINGLE
+    assert frame.grid == grid and frame.kspace.dtype == SINGLE
     np.testing.assert_allclose(frame.trajectory, points, atol=1e-4)
     np.testing.assert_array_equal(frame.kspace, kspace)
 

@@ -6,7 +6,7 @@ import pytest
 import fastsb
 from fastsb._method.trajectory_sampling import TrajectorySampling
 from fastsb._operators.maps import CoilMaps
-from fastsb._operators.sample_points import Trajectory, density_weights
+from fastsb._operators.sample_points import Trajectory, density_compensation
 from fastsb._runtime.team import unstaffed_team
 
 pytest.importorskip("finufft")
@@ -103,8 +103,8 @@ def test_a_mask_leaves_samples_out():
 
 def test_weights_count_each_cell_once():
     lattice = np.stack(np.meshgrid(np.arange(-8.0, 8), np.arange(-6.0, 6), indexing="ij"), -1).reshape(-1, 2)
-    assert np.allclose(density_weights(lattice, (16, 12), (False, False)), 1)
-    assert np.allclose(density_weights(lattice[::3] + 0.3, (16, 12), (False, False)), 1)
-    assert np.allclose(density_weights(np.tile(lattice, (3, 1)), (16, 12), (True, False)), 1 / 3)
+    assert np.allclose(density_compensation(lattice, (16, 12), (False, False)), 1)
+    assert np.allclose(density_compensation(lattice[::3] + 0.3, (16, 12), (False, False)), 1)
+    assert np.allclose(density_compensation(np.tile(lattice, (3, 1)), (16, 12), (True, False)), 1 / 3)
     spokes = fastsb.sampling_trajectory((32, 32), 100, pattern="radial").reshape(-1, 2)
-    assert density_weights(spokes, (32, 32), (False, False)).sum() == pytest.approx(np.pi * 16**2, rel=0.05)
+    assert density_compensation(spokes, (32, 32), (False, False)).sum() == pytest.approx(np.pi * 16**2, rel=0.05)

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 import fastsb
-from fastsb._method import inputs, outside, trajectory_sampling
+from fastsb._method import trajectory_sampling
+from fastsb._method.object_extent import grid_for_whole_object
+from fastsb._operators.sample_points import Trajectory
 from fastsb._runtime import memory
 from fastsb._runtime.centred import crop
 from tests.helpers import error, needs, noise
@@ -91,7 +93,7 @@ def test_spokes_in_3d(monkeypatch):
     assert error(fastsb.reconstruct(kspace, maps, trajectory=points).image, image) < 0.25
 
     monkeypatch.setattr(memory, "available_bytes", lambda: 1e9)  # enough for a Cartesian scan of this size
-    monkeypatch.setattr(trajectory_sampling, "density_weights", None)
+    monkeypatch.setattr(trajectory_sampling, "density_compensation", None)
     with pytest.raises(MemoryError, match="doubles every axis"):
         fastsb.reconstruct(kspace, trajectory=points * 6.4, grid=(128, 128, 128))
 
@@ -148,7 +150,7 @@ def test_signal_from_outside_does_not_streak(kind):
 
 def test_outside_signal_is_seen_in_any_order_and_only_where_it_is():
     def is_seen(kspace, points):
-        return outside.widened(inputs.one_frame(kspace, None, None, points, GRID)) is not None
+        return grid_for_whole_object([kspace], [Trajectory(points)], GRID, needs_maps=False) != GRID
 
     kspace, _, points, _ = wide_scan("arms")
     assert is_seen(kspace.reshape(6, -1), points.reshape(-1, 2))

@@ -1,4 +1,4 @@
-"""The coarse grid on which the maps, being smooth, are computed, and the way from it to the full grid."""
+"""The coarse grid on which the maps, being smooth, are computed."""
 
 import math
 from typing import Any
@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 
 from fastsb._kernels.eigenmaps import leading_eigenvectors
-from fastsb._operators.coarse_maps import CoarseMaps
-from fastsb._operators.layout import Layout
 from fastsb._runtime.buffers import aligned_zeros, pack_length, whole_packs
 from fastsb._runtime.parallel import Team
-from fastsb._types import Array, Shape
+from fastsb._types import Array
 
 
 def _waves(frequencies: Array, length: int, dtype: np.dtype[Any]) -> Array:
@@ -41,9 +39,3 @@ def eigenvectors(team: Team, lags: Array, start: Array, steps: int) -> tuple[Arr
         vectors[..., :columns].transpose(2, 3, 0, 1, 4).reshape(start.shape),
         values[..., :columns].transpose(2, 0, 1, 3).reshape(sets, *coarse),
     )
-
-
-def refine(team: Team, vectors: Array, margins: Array, grid: Shape) -> Array:
-    """Unit maps, (sets, coils, *grid), from coarse `vectors`; zero where `margins` is not positive."""
-    layout = Layout(grid, tuple(range(len(grid))), grid, len(grid), vectors.dtype)
-    return CoarseMaps(vectors, margins).refined(team, layout)

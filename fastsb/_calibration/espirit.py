@@ -1,29 +1,22 @@
 """ESPIRiT (Uecker et al., Magn Reson Med 71:990, 2014), fitted to whatever calibration region there is."""
 
-import math
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from fastsb._calibration import coarse, support
-from fastsb._calibration.coil_noise import noisy_coil_weights
 from fastsb._calibration.evolution import Contrast
 from fastsb._calibration.preparation import mix_coils, principal_coils
 from fastsb._calibration.region import dimensions_of, longest_side, usable_centre
 from fastsb._calibration.subspace import fitting_kernel, projector_lags, signal_subspace
-from fastsb._calibration.trajectory_centre import calibration_block
-from fastsb._checks import appearance, arguments
-from fastsb._checks.doubts import doubt_axes
-from fastsb._checks.trajectory import standard_trajectory
-from fastsb._operators.peaks import mask_and_peak, unit_scale
-from fastsb._operators.sample_points import Trajectory
-from fastsb._runtime import memory
+from fastsb._checks import appearance
+from fastsb._operators.coarse_maps import CoarseMaps
+from fastsb._operators.peaks import unit_scale
 from fastsb._runtime.blas import single_threaded_blas
 from fastsb._runtime.parallel import Team
-from fastsb._runtime.team import team, useful_threads
-from fastsb._types import Array, Shape, announce, warn
+from fastsb._runtime.progress import announce
+from fastsb._types import Array, Shape, warn
 
 DEFAULT_CROP = 0.8
 _COARSE_SIDE, _FINER_SIDE, _LONG_SIDE = 32, 48, 200
@@ -38,168 +31,43 @@ _EVERYWHERE, _ONE_COIL = 0.4, 0.9  # the share of the image with an overlap, and
 _OTHER_MAPS = "Pass maps (--maps), or estimate them from a separate scan (--calibration)"
 
 
-def espirit(
-    kspace: ArrayLike,
-    *,
-    sets: int = 1,
-    threads: int | None = None,
-    mask: ArrayLike | None = None,
-    calibration: ArrayLike | None = None,
-    kernel: int | None = None,
-    threshold: float | None = None,
-    crop: float = DEFAULT_CROP,
-    trajectory: ArrayLike | None = None,
-    grid: Shape | None = None,
-) -> Array:
-    """Estimate coil maps of unit norm, zero outside the object, from the fully sampled centre of k-space.
+class Calibration(NamedTuple):
+    """Centred Cartesian k-space to estimate maps from."""
 
-    Parameters
-    ----------
-    kspace
-        `(coils, *grid)`, as for `reconstruct`.
-    sets
-        2 describes an object that is larger than the field of view, and so overlaps itself.
-    threads
-        The most threads to use. None means every core that this process may run on.
-    mask
-        Where `kspace` is sampled. None means wherever any coil is not zero.
-    calibration
-        Centred k-space of the same coils and field of view, acquired separately and of any size, to use instead.
-    kernel
-        The side of the k-space kernel. None fits it to the calibration region.
-    threshold
-        Singular values below this share of the largest count as noise. None sets it from the noise.
-    crop
-        The maps are zero where their eigenvalue is below this, unless there is clear signal.
-    trajectory
-        Where `kspace`, then `(coils, *samples)`, was sampled, as for `reconstruct`. Its centre is put on a grid first.
-    grid
-        That of the maps, with a trajectory. None is the trajectory's extent.
-
-    Returns
-    -------
-    `(coils, *grid)` for one set and `(sets, coils, *grid)` for more, in the precision of `kspace`.
-    """
-    kspace, points, grid = _checked_data(kspace, trajectory, grid)
-    coils, dtype = len(kspace), arguments.precision(kspace)
-    kernel = None if kernel is None else arguments.integer("kernel", kernel, 2, 12)
-    if threshold is not None and arguments.number("threshold", threshold, positive=True) >= 1:
-        raise ValueError(f"threshold is a share of the largest singular value and must be below 1, not {threshold}")
-    if arguments.number("crop", crop) >= 1:
-        raise ValueError(f"crop is an eigenvalue and must be below 1, not {crop}")
-    sets, parts = _checked_work((coils, *grid), dtype, sets, threads)
-    name, sampled = "kspace", None if mask is None else arguments.mask_array(mask, kspace.shape[1:])
-    if calibration is not None:
-        name, sampled, kspace = "calibration", None, arguments.coil_array("calibration", calibration)
-        if len(kspace) != coils or kspace.ndim != len(grid) + 1:
-            raise ValueError(
-                f"calibration must be ({coils} coils, *a {len(grid)}D grid), as kspace is; got {kspace.shape}"
-            )
-    elif points is not None:
-        kspace = calibration_block([arguments.as_complex(name, kspace)], [Trajectory(points, sampled)], grid)
-        sampled = None
-    kspace = arguments.as_complex(name, kspace, dtype)
-    with team(parts) as workers:
-        sampled, peak = mask_and_peak(workers, kspace, sampled, name)
-        if peak == 0:
-            warn(f"{name} is all zero, so the maps are zero")
-        gridded = points is not None and calibration is None
-        if not gridded:
-            doubt_axes(kspace, sampled, name)
-        maps = estimate_maps(workers, kspace, sampled, peak, grid, sets, kernel, threshold, crop, gridded)
-    return maps[0] if sets == 1 else maps
-
-
-def pooled_maps(centre: Array, contrast: Contrast, kspace: ArrayLike, sets: int, threads: int | None) -> Array:
-    """As `espirit(kspace, calibration=centre)`, for a centre that is pooled from frames like `kspace`."""
-    if contrast is Contrast.STEADY:
-        return espirit(kspace, sets=sets, threads=threads, calibration=centre)
-    kspace = arguments.coil_array("kspace", kspace)
-    grid, centre = kspace.shape[1:], arguments.as_complex("calibration", centre, arguments.precision(kspace))
-    sets, parts = _checked_work(kspace.shape, centre.dtype, sets, threads)
-    with team(parts) as workers, single_threaded_blas():
-        mask, peak = mask_and_peak(workers, centre, None, "calibration")
-        vectors, margins = estimate_coarse_maps(workers, centre, mask, peak, grid, sets, contrast=contrast)
-        maps = coarse.refine(workers, vectors, margins, grid)
-    return maps[0] if sets == 1 else maps
-
-
-def _checked_work(shape: Shape, dtype: np.dtype[Any], sets: int, threads: int | None) -> tuple[int, int]:
-    """How many sets and threads there are to be, for maps of `shape` that must fit in memory."""
-    sets = arguments.integer("sets (at most one for each coil)", sets, 1, shape[0])
-    parts = useful_threads(arguments.thread_count(threads), shape)
-    memory.require(2 * sets * math.prod(shape) * dtype.itemsize, f"maps of shape {shape}", "compress the coils first")
-    return sets, parts
-
-
-def _checked_data(
-    kspace: ArrayLike, trajectory: ArrayLike | None, grid: Shape | None
-) -> tuple[Array, Array | None, Shape]:
-    if trajectory is None:
-        kspace = arguments.coil_array("kspace", kspace)
-        if grid is not None and arguments.grid_shape("grid", grid) != kspace.shape[1:]:
-            raise ValueError(f"grid is for a trajectory; without one it is that of kspace, {kspace.shape[1:]}")
-        return kspace, None, kspace.shape[1:]
-    kspace = arguments.numeric("kspace", kspace)
-    if kspace.ndim < 2:
-        raise ValueError(f"kspace must be (coils, *samples) with a trajectory; got {kspace.shape}")
-    return kspace, *standard_trajectory(trajectory, kspace.shape[1:], grid)
+    kspace: Array
+    mask: Array
+    peak: float  # its largest real or imaginary part
+    coil_weights: Array | None  # factors for coils with outlying noise
+    contrast: Contrast = Contrast.STEADY  # of the frames that it is pooled from
+    is_gridded: bool = False  # it comes from a trajectory, so nothing folds over
+    is_diagnosed: bool = False  # the user knows of a fault in it, so its symptoms need no warnings
 
 
 def estimate_maps(
     workers: Team,
-    kspace: Array,
-    mask: Array,
-    peak: float,
+    calibration: Calibration,
     grid: Shape,
-    sets: int = 1,
+    sets: int,
     kernel: int | None = None,
     threshold: float | None = None,
     crop: float = DEFAULT_CROP,
-    gridded: bool = False,
-) -> Array:
-    """(sets, coils, *grid) from checked k-space, its mask and its peak."""
-    with single_threaded_blas():
-        vectors, margins = estimate_coarse_maps(
-            workers, kspace, mask, peak, grid, sets, kernel, threshold, crop, gridded
-        )
-        return coarse.refine(workers, vectors, margins, grid)
-
-
-def estimate_coarse_maps(
-    workers: Team,
-    kspace: Array,
-    mask: Array,
-    peak: float,
-    grid: Shape,
-    sets: int = 1,
-    kernel: int | None = None,
-    threshold: float | None = None,
-    crop: float = DEFAULT_CROP,
-    gridded: bool = False,
-    contrast: Contrast = Contrast.STEADY,
-) -> tuple[Array, Array]:
-    """Unit vectors, (sets, coils, *coarse), and margins, (sets, *coarse), that are positive inside the object.
-
-    `gridded` says that `kspace` comes from `cartesian_centre`, where nothing folds over. `contrast` is that of the
-    frames that it is pooled from.
-    """
-    announce("maps")
+) -> CoarseMaps:
+    """Estimate the maps for `grid` on a coarser one. `fastsb.espirit` describes the options."""
+    kspace, mask, peak, weights, contrast, is_gridded, is_diagnosed = calibration
     coarse_grid = _coarse_grid(grid, dimensions_of(grid), sets)
     if peak == 0:
         vectors = np.zeros((sets, len(kspace), *coarse_grid), kspace.dtype)
-        return vectors, np.zeros((sets, *coarse_grid), vectors.real.dtype)
+        return CoarseMaps(vectors, np.zeros((sets, *coarse_grid), vectors.real.dtype))
     region, echo = usable_centre(mask, grid, longest_side(grid), appearance.echo_centre(kspace, mask))
     firsts = tuple(side.start - at for side, at in zip(region, echo, strict=True))
     block = kspace[:, *region] * unit_scale(peak, kspace.dtype)
-    _check_centred(block, kspace, mask)
+    _check_centred(block, is_diagnosed)
     if kernel is not None and any(min(kernel, n) > side for n, side in zip(grid, block.shape[1:], strict=True)):
         raise ValueError(f"kernel must fit in the calibration region of {block.shape[1:]}; got {kernel}")
-    weights = noisy_coil_weights(kspace, mask)
     if weights is not None:
         weights = weights.reshape(-1, *[1] * len(grid))
         block *= weights
-        if not appearance.diagnose(kspace, mask):
+        if not is_diagnosed and not is_gridded:
             _warn_of_noise(weights)
     with single_threaded_blas():
         matrix = _virtual_coils(block, sets)
@@ -208,7 +76,8 @@ def estimate_coarse_maps(
         ghost_level = _GHOST_LEVEL if contrast in (Contrast.OFF_RESONANT, Contrast.ERRATIC) else 0
         basis = signal_subspace(block, tuple(sides), threshold, ghost_level)
         images = support.low_resolution(block, firsts, coarse_grid)
-        start = _start(images, sets if gridded else max(sets, 2))  # a spare set shows any overlap
+        announce("maps")
+        start = _start(images, sets if is_gridded else max(sets, 2))  # a spare set shows any overlap
         vectors, values = coarse.eigenvectors(workers, projector_lags(basis), start, _POWER_STEPS)
         signal = support.coil_norm(images)
         signal /= support.signal_level(signal)
@@ -217,7 +86,7 @@ def estimate_coarse_maps(
                 "the maps may be wrong, and leave ghosts: the frames have too small a calibration region of their own, "
                 f"and their contrast or phase changes too fast to pool them. {_OTHER_MAPS}"
             )
-        elif _overlaps(values[sets:], signal, block, sides) and not appearance.diagnose(kspace, mask):
+        elif _overlaps(values[sets:], signal, block, sides) and not is_diagnosed:
             _explain_overlap(mix_coils(matrix.conj().T, vectors, 1), values[sets], contrast)
         vectors, margins = vectors[:sets], values[:sets] - crop
 
@@ -232,7 +101,7 @@ def estimate_coarse_maps(
     if weights is not None:  # back to the coils as given
         vectors /= weights
         vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-18)
-    return vectors, margins
+    return CoarseMaps(vectors, margins)
 
 
 def _coarse_grid(grid: Shape, dimensions: int, sets: int) -> Shape:
@@ -244,12 +113,12 @@ def _coarse_grid(grid: Shape, dimensions: int, sets: int) -> Shape:
     return tuple(map(min, grid, sides))
 
 
-def _check_centred(block: Array, kspace: Array, mask: Array) -> None:
+def _check_centred(block: Array, is_diagnosed: bool) -> None:
     """`block` is scaled so that the peak of all k-space is about 1."""
     top = float(abs(block).max())
     if not top:
         raise ValueError("kspace is zero at its centre, so there is nothing to estimate maps from; is it centred?")
-    if appearance.is_faint(top, 1) and not appearance.diagnose(kspace, mask):
+    if appearance.is_faint(top, 1) and not is_diagnosed:
         warn("kspace is far stronger outside its centre than in it: it may hold spikes, or be uncentred")
 
 
@@ -308,7 +177,7 @@ def _explain_overlap(vectors: Array, spare_eigenvalues: Array, contrast: Contras
     else:
         warn(
             "one set of maps cannot explain the calibration data, as when the object is larger than the field of "
-            "view; expect a fold-over band. Use two: maps=espirit(kspace, sets=2), or --sets 2"
+            "view; expect a fold-over band. Use two: sets=2, or --sets 2"
         )
 
 

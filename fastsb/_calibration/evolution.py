@@ -58,7 +58,7 @@ class Contrast(enum.Enum):
     ERRATIC = enum.auto()  # too fast for the fit
 
 
-class Steadied(NamedTuple):
+class CorrectedCentre(NamedTuple):
     kspace: Array
     contrast: Contrast
 
@@ -233,7 +233,7 @@ def _contrast(model: _Model, estimate: _Estimate, misfit: float, masks: Array) -
     return Contrast.ERRATIC if _are_interleaved(masks) else Contrast.OFF_RESONANT
 
 
-def steadied(blocks: Array, masks: Array) -> Steadied | None:
+def without_evolution(blocks: Array, masks: Array) -> CorrectedCentre | None:
     """`blocks` is (frames, coils, *box) in the order of time, and zero outside `masks`, which is (frames, *box).
 
     None if the frames differ by little more than their noise, so that their mean is the better estimate.
@@ -257,4 +257,4 @@ def steadied(blocks: Array, masks: Array) -> Steadied | None:
     estimate = estimate._replace(images=mix_coils(matrix.conj().T, estimate.images))
     estimate = model.fit_images(all_coils, estimate, _LAST_STEPS)
     kspace = to_kspace(estimate.images, model.axes).astype(blocks.dtype) * masks.any(0)
-    return Steadied(kspace * peak, _contrast(model, estimate, misfit, masks))
+    return CorrectedCentre(kspace * peak, _contrast(model, estimate, misfit, masks))

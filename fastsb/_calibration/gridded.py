@@ -7,13 +7,13 @@ import math
 import numpy as np
 
 from fastsb._calibration.coil_fit import CoilFit
-from fastsb._calibration.region import SMALLEST_SIDE
+from fastsb._calibration.region import SMALLEST_SIDE, longest_side
 from fastsb._checks.appearance import peaks_at_origin
+from fastsb._operators.sample_points import Trajectory, cartesian_axes, density_compensation
 from fastsb._runtime.blas import single_threaded_blas
 from fastsb._runtime.centred import crop, to_kspace
 from fastsb._types import Array, Shape, warn
 
-_LONGEST_SIDE = {2: 24, 3: 16}
 _FARTHEST = 0.75  # from a point of the grid to a sample that stands for it, in cycles per field of view
 _MOST_UNCOVERED = 0.05  # of the block's points
 _RIM = 1.0  # samples this far around the block are fitted too
@@ -28,12 +28,11 @@ _FADE = 3  # pixels of the model
 def cartesian_centre(kspace: Array, points: Array, grid: Shape) -> Array:
     """Centred Cartesian k-space, `(coils, *block)`, of the part of the object that lies within the field of view.
 
-    `kspace` is complex `(coils, *samples)`, and `points` comes from `standard_trajectory`. The block is as large as the
+    `kspace` is finite `(coils, *samples)`, and `points` comes from `standard_trajectory`. The block is as large as the
     samples are dense enough for.
     """
     points = points.reshape(-1, len(grid))
-    longest = _LONGEST_SIDE[max(sum(length > 1 for length in grid), 2)]
-    largest = tuple(min(longest, length) for length in grid)
+    largest = tuple(min(longest_side(grid), length) for length in grid)
     near = _within(points, largest)
     distances = _distances(points[near], largest)
     sides = _covered_block(distances > _FARTHEST)
@@ -41,14 +40,12 @@ def cartesian_centre(kspace: Array, points: Array, grid: Shape) -> Array:
     near = near[_within(points[near], sides)]
     points, samples = points[near].astype(np.float64), kspace.reshape(len(kspace), -1)[:, near]
     peak = float(abs(samples).max())
-    if not math.isfinite(peak):
-        raise ValueError("kspace contains NaN or infinity; expected finite values")
     if not peak:
         return np.zeros((len(kspace), *sides), kspace.dtype)
     samples = (samples / peak).astype(np.complex64)
     if not peaks_at_origin(samples, points):
         warn("kspace does not peak where the trajectory crosses the centre; are their shots and readouts in one order?")
-    weights = (1 / np.maximum(_density(points), 1)).astype(np.float32)
+    weights = central_compensation(points)
     with single_threaded_blas():
         images = _coil_images(samples, points, weights, sides, rounds=2 if gaps > _MANY_GAPS else 1)
     centre = crop(to_kspace(images, range(1, images.ndim)), sides)
@@ -56,10 +53,10 @@ def cartesian_centre(kspace: Array, points: Array, grid: Shape) -> Array:
 
 
 def _coil_images(samples: Array, points: Array, weights: Array, sides: Shape, rounds: int) -> Array:
-    """Those of the field of view, from a model that is a little wider, or much wider if the object is."""
+    """The coil images within the field of view, from a model that is a little wider, or much wider if the object is."""
     inner = tuple(side + _SPARE for side in sides)
     # Along a Cartesian axis, as through a stack, what lies outside cannot be told from what lies inside.
-    cartesian = abs(points - np.rint(points)).max(0) < 1e-3
+    cartesian = np.array(cartesian_axes([Trajectory(points)]))
     for widening in _WIDENINGS:
         model = tuple(np.where(cartesian, inner, 2 * np.ceil(widening * np.array(inner) / 2).astype(int)).tolist())
         images = CoilFit(samples, points * np.divide(model, inner), weights, model).solve(inner, rounds)
@@ -100,12 +97,9 @@ def _lattice(points: Array) -> Shape:
     return tuple(2 * math.ceil(abs(column).max(initial=0)) + 4 for column in points.T)
 
 
-def _density(points: Array) -> Array:
-    """Samples for each cell of the grid, around each sample."""
-    shape = _lattice(points)
-    shares = [(index, math.prod(1 - offset for offset in offsets)) for index, offsets in _corners(points, shape)]
-    counts = sum(np.bincount(index, share, math.prod(shape)) for index, share in shares)
-    return np.asarray(sum(np.take(counts, index) * share for index, share in shares))
+def central_compensation(points: Array) -> Array:
+    """The density compensation of points near the centre, on a lattice that just holds them."""
+    return density_compensation(points, _lattice(points), cartesian_axes([Trajectory(points)]))
 
 
 def _distances(points: Array, block: Shape) -> Array:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastsb._calibration.evolution import Contrast, steadied
+from fastsb._calibration.evolution import Contrast, without_evolution
 from fastsb._calibration.region import SMALLEST_SIDE, Region, longest_side, region_shape, sampled_centre
 from fastsb._checks.appearance import echo_centre
 from fastsb._runtime.blas import single_threaded_blas
@@ -73,8 +73,8 @@ def _evenly_spaced(numbers: Sequence[int], count: int) -> list[int]:
     return [numbers[round(position)] for position in positions]
 
 
-def _probe(read: Reader, numbers: Sequence[int]) -> list[Centre]:
-    """The centres of a few frames."""
+def _own_centre(read: Reader, numbers: Sequence[int]) -> Centre | None:
+    """The combined centres of a few frames, which fill none of each other's gaps. None if all are empty."""
     windows: dict[tuple[int, ...], Region] = {}
     centres = []
     for samples in map(read, _evenly_spaced(numbers, _PROBED_FRAMES)):
@@ -84,7 +84,7 @@ def _probe(read: Reader, numbers: Sequence[int]) -> list[Centre]:
         if grid not in windows:
             windows[grid] = _window(samples)
         centres.append(Centre(samples.within(windows[grid]), windows[grid]))
-    return centres
+    return _combined(centres) if centres else None
 
 
 def _merit(candidate: Centre) -> tuple[int, float]:
@@ -178,7 +178,7 @@ def _without_ghosts(average: Centre, frames: Iterable[Samples | None]) -> Centre
     if len(run) < 2 or not any(samples.kspace.any() for samples in run):
         return average
     with single_threaded_blas():
-        fit = steadied(*map(np.stack, zip(*run, strict=True)))
+        fit = without_evolution(*map(np.stack, zip(*run, strict=True)))
     if fit is None:
         return average
     # A fence of unsampled points keeps the region from growing into the average, which stays to show the coils' noise.
@@ -210,9 +210,8 @@ def _filled(own: Centre | None, average: Samples | None, frames: Iterable[Sample
 def pooled_centre(
     read: Reader, read_calibration: Reader, numbers: Sequence[int], same_contrast: Sequence[int]
 ) -> Centre | None:
-    """From the frames `numbers`, of which `same_contrast` differ only in time. None if all are empty."""
-    centres = _probe(read_calibration, numbers)
-    best = _combined(centres) if centres else None
+    """The best centre of the frames `numbers`, of which `same_contrast` differ only in time. None if all are empty."""
+    best = _own_centre(read_calibration, numbers)
     for pooled, wanted_side in ((same_contrast, AMPLE_SIDE), (numbers, SMALLEST_SIDE)):
         if _side(best) < wanted_side and len(pooled) > 1:
             best = _filled(best, time_average(map(read, pooled)), map(read, pooled))
@@ -220,9 +219,8 @@ def pooled_centre(
 
 
 def with_pooled_centre(average: Samples, frames: Sequence[Samples]) -> tuple[Samples, Contrast]:
-    """As `pooled_centre`, for frames in memory, set into their `time_average` in place."""
-    centres = _probe(frames.__getitem__, range(len(frames)))
-    best = _combined(centres) if centres else None
+    """Set the best centre of frames in memory into their time `average`, whose rim still shows the coils' noise."""
+    best = _own_centre(frames.__getitem__, range(len(frames)))
     if _side(best) < AMPLE_SIDE:
         best = _filled(best, average, frames)
     if best is None:

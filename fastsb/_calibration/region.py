@@ -9,6 +9,10 @@ SMALLEST_SIDE = 6
 _LONGEST_SIDE = {2: 24, 3: 16}  # by dimension; more adds time and nothing else
 
 
+class NoMapsError(ValueError):
+    """Nothing is wrong with a frame but that it has no calibration region. The rest of its scan can go on."""
+
+
 def dimensions_of(grid: Shape) -> int:
     return max(sum(length > 1 for length in grid), 2)
 
@@ -37,7 +41,7 @@ def usable_centre(mask: Array, grid: Shape, longest: int, echo: Shape | None = N
         if _is_usable(region, grid):
             return region, middle
     found = " x ".join(map(str, region_shape(region)))
-    raise ValueError(
+    raise NoMapsError(
         f"kspace has no usable calibration region: its fully sampled centre is {found}, "
         f"and coil maps need at least {SMALLEST_SIDE} samples along each axis. Check that k-space is centred; "
         "pass maps (--maps); or estimate them from a separate scan with espirit(kspace, calibration=...) "

@@ -1,4 +1,4 @@
-"""The calibration data of a scan along a trajectory, for `espirit` and the solver alike."""
+"""The calibration data of a scan along a trajectory."""
 
 import math
 import operator
@@ -6,10 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastsb._calibration.gridded import cartesian_centre
+from fastsb._calibration.gridded import cartesian_centre, central_compensation
 from fastsb._calibration.joint_fit import filled_centre
-from fastsb._checks import arguments
-from fastsb._operators.sample_points import Trajectory, cartesian_axes, density_weights
+from fastsb._operators.sample_points import Trajectory, cartesian_axes
 from fastsb._types import Array, Shape, warn
 
 _SMALLEST_GRIDDED = 10  # a smaller block shows that the centre is undersampled
@@ -25,16 +24,13 @@ def calibration_block(kspace: Sequence[Array], trajectories: Sequence[Trajectory
         near = np.logical_and.reduce([abs(column) <= _CALIBRATION_REACH for column in points.T])
         samples.append(data.reshape(len(data), -1).take(indices[near], 1))
         places.append(points[near])
-    pooled = np.concatenate(places)
-    return _centre(
-        arguments.finite("kspace", np.concatenate(samples, 1)), pooled, grid, cartesian_axes([Trajectory(pooled)])
-    )
+    return _centre(np.concatenate(samples, 1), np.concatenate(places), grid)
 
 
-def _centre(samples: Array, points: Array, grid: Shape, cartesian: Sequence[bool]) -> Array:
+def _centre(samples: Array, points: Array, grid: Shape) -> Array:
     """Cartesian calibration data: from each coil alone where the samples allow it, and else from all together."""
+    cartesian = cartesian_axes([Trajectory(points)])
     sides = [min(length, _SMALLEST_GRIDDED) * (not is_whole) for length, is_whole in zip(grid, cartesian, strict=True)]
-    lattice = (2 * _CALIBRATION_REACH + 4,) * len(grid)
     try:
         centre = cartesian_centre(samples, points, grid)
         if not centre.any() or all(map(operator.ge, centre.shape[1:], sides)):
@@ -42,11 +38,11 @@ def _centre(samples: Array, points: Array, grid: Shape, cartesian: Sequence[bool
     except ValueError:
         near = (abs(points) <= _SMALLEST_GRIDDED / 2).all(1)
         cells = math.prod(min(length, _SMALLEST_GRIDDED) for length in grid)
-        counted = density_weights(points[near], lattice, cartesian).sum()
+        counted = central_compensation(points[near]).sum()
         if counted < cells / _MOST_CENTRAL_ACCELERATION or not samples[:, near].any():
             raise
         warn(
             "the trajectory is undersampled even at the centre of k-space, so the coil maps are uncertain, and the "
             "image may hold aliasing; maps from a separate scan would be better"
         )
-    return filled_centre(samples, points, density_weights(points, lattice, cartesian), grid)
+    return filled_centre(samples, points, central_compensation(points), grid)

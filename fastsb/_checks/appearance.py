@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastsb._runtime.centred import sampled_block, to_images, to_kspace
+from fastsb._runtime.spread import spread_indices
 from fastsb._types import Array, Shape
 
 # The peak of a line of magnitudes, over their median far from it.
@@ -23,6 +24,7 @@ _WIDEST_PEAK = 1 / 6  # of an axis, at a quarter of the peak's height
 _SHORT_AXIS, _LONG_AXIS = 8, 16
 _FAINT_CENTRE = 0.05  # of the peak of all k-space
 _MOST_COILS_SEEN = 4
+_OTHER_MASK, _SAME_VIEW = 0.05, 0.9  # of the points; a correlation
 
 _THUMBNAIL_SAMPLES, _THUMBNAIL_SIDE = {2: 24, 3: 12}, {2: 32, 3: 16}
 _ALIKE = 0.05  # the correlation of neighbouring samples
@@ -63,7 +65,7 @@ def diagnose(kspace: Array, mask: Array) -> Diagnosis | None:
     return None if _leans_inwards(samples / abs(samples).max()) else _split_object(kspace, mask, peak)
 
 
-def doubt_domain(kspace: Array) -> str | None:
+def wrong_domain(kspace: Array) -> str | None:
     """For a reader: the text for an array that its options would convert, coil images or uncentred k-space."""
     kspace = kspace if kspace.dtype.kind == "c" else kspace.astype(np.complex64)
     mask = np.ones(kspace.shape[1:], bool)
@@ -88,6 +90,22 @@ def is_kspace(values: Array) -> bool:
     if sum(map(is_peaked, profiles)) < 2:
         return False
     return bool(_energy(to_images(values, range(1, values.ndim))).max() < energy.max())
+
+
+def is_series(kspace: Array) -> bool:
+    """Whether axis 0 of four holds frames: coils share one mask, and differ from each other more than frames do."""
+    slabs = [slab for slab in kspace[spread_indices(len(kspace), _SHORT_AXIS)] if slab.any()]
+    masks = [slab.any(0) for slab in slabs]
+    if any(np.mean(mask != masks[0]) > _OTHER_MASK for mask in masks):
+        return True
+    across = kspace.swapaxes(0, 1)[spread_indices(kspace.shape[1], _SHORT_AXIS)]
+    return len(slabs) > 1 and _least_likeness(slabs) > max(_SAME_VIEW, _least_likeness(list(across)))
+
+
+def _least_likeness(slabs: list[Array]) -> float:
+    """The lowest correlation of the first slab with another."""
+    first, *others = (slab.astype(complex) / (np.linalg.norm(slab.astype(complex)) or 1) for slab in slabs)
+    return min((float(abs(np.vdot(first, other))) for other in others), default=1.0)
 
 
 def _energy(values: Array) -> Array:

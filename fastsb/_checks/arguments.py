@@ -56,7 +56,7 @@ def thread_count(threads: int | None) -> int:
 
 
 def numeric(name: str, value: ArrayLike) -> Array:
-    if type(value).__module__ == "fastsb._io.scan":
+    if type(value).__module__.startswith("fastsb."):  # NumPy would read a whole scan to find that out
         raise TypeError(f"{name} must be an array, such as scan[0].kspace; reconstruct_batch takes a whole scan")
     try:
         array = np.ma.filled(value, 0) if isinstance(value, np.ma.MaskedArray) else np.asarray(value)

@@ -29,7 +29,7 @@ def standard_trajectory(points: ArrayLike, samples_shape: Shape, grid: Shape | N
     smallest that holds the points.
     """
     grid = None if grid is None else arguments.grid_shape("grid", grid)
-    array = _coordinates_last(arguments.numeric("trajectory", points), tuple(samples_shape))
+    array = coordinates_last(arguments.numeric("trajectory", points), tuple(samples_shape))
     single = array.dtype.kind == "f" and array.dtype.itemsize <= 4
     array = np.ascontiguousarray(_fit_axes(array, grid), np.float32 if single else np.float64)
     columns = np.ascontiguousarray(array.reshape(-1, array.shape[-1]).T)
@@ -44,7 +44,7 @@ def standard_trajectory(points: ArrayLike, samples_shape: Shape, grid: Shape | N
         assert grid is not None
         return array * (np.array(grid) / (2 * limit)).astype(array.dtype), grid
     if grid is None:
-        _doubt_steps(array)
+        _warn_of_wide_steps(array)
         return array, _smallest_grid(columns)
     _check_within(reach, grid)
     if many:
@@ -52,47 +52,53 @@ def standard_trajectory(points: ArrayLike, samples_shape: Shape, grid: Shape | N
         # A few spokes, as in one frame of a series, need not reach far along every axis.
         is_few_spokes = array.ndim > 2 and shots < _MANY_SHOTS and (reach > _LEAST_REACH * np.array(grid) / 2).any()
         if not is_few_spokes:
-            _doubt_reach(reach, grid)
+            _warn_of_low_resolution(reach, grid)
     return array, grid
 
 
-def complex_to_coordinates(points: Array) -> Array:
-    """From kx + i ky, for a grid of (y, x)."""
-    return np.stack([points.imag, points.real], -1)
-
-
 def unused_coordinate(points: Array) -> int | None:
-    """Of three along the last axis, one that is always zero, as in BART's 2D trajectories."""
+    """Which of three coordinates along the last axis is always zero, as one is in BART's 2D trajectories."""
     candidates = (2, 0, 1) if points.shape[-1] == 3 else ()
     return next((axis for axis in candidates if not points[..., axis].any()), None)
+
+
+def without_unused_coordinate(points: Array) -> Array:
+    unused = unused_coordinate(points)
+    return points if unused is None else np.delete(points, unused, -1)
 
 
 def _squeezed(shape: Shape) -> Shape:
     return tuple(length for length in shape if length != 1)
 
 
-def _coordinates_last(array: Array, samples: Shape) -> Array:
-    given, wanted = array.shape, _squeezed(samples)
-    array = array.squeeze()
-    if array.dtype.kind == "c":
-        if array.shape == wanted:
-            return complex_to_coordinates(array).reshape(*samples, 2)
-        if not array.imag.any():  # BART stores real coordinates as complex numbers
-            array = array.real
-    if array.dtype.kind != "c" and array.ndim:
-        for layout in (array, np.moveaxis(array, 0, -1), array.T):
-            if layout.shape[:-1] == wanted and layout.shape[-1] in (2, 3):
-                return layout.reshape(*samples, -1)
+def coordinates_last(points: Array, samples: Shape | None = None) -> Array:
+    """Real `(*samples, 2 or 3)` from any form of `standard_trajectory`. Without `samples`, the likeliest reading."""
+    wanted = None if samples is None else _squeezed(samples)
+    array = points if samples is None else points.squeeze()
+    # BART stores real coordinates as complex numbers.
+    if array.dtype.kind == "c" and (array.imag.any() or array.shape == wanted):
+        layouts = [np.stack([array.imag, array.real], -1)]
+    else:
+        layouts = [array.real, np.moveaxis(array.real, 0, -1), array.real.T] if array.ndim else []
+    for layout in layouts:
+        if layout.shape[-1] in (2, 3) and samples is None and layout.ndim > 1:
+            return layout
+        if layout.shape[-1] in (2, 3) and samples is not None and layout.shape[:-1] == wanted:
+            return layout.reshape(*samples, -1)
+    if samples is None:
+        raise ValueError(
+            "trajectory must have 2 or 3 coordinates along its first or last axis, or be complex; "
+            f"got shape {points.shape}"
+        )
     raise ValueError(
-        f"trajectory of shape {given} does not fit kspace, which has samples of shape {samples} for each coil; "
+        f"trajectory of shape {points.shape} does not fit kspace, which has samples of shape {samples} for each coil; "
         f"expected real coordinates of shape {(*samples, 2)} or {(*samples, 3)}, or complex ones of shape {samples}"
     )
 
 
 def _fit_axes(array: Array, grid: Shape | None) -> Array:
-    may_be_2d = grid is None or len(grid) == 2
-    if may_be_2d and (unused := unused_coordinate(array)) is not None:
-        return np.delete(array, unused, -1)
+    if grid is None or len(grid) == 2:
+        array = without_unused_coordinate(array)
     if grid is not None and array.shape[-1] != len(grid):
         raise ValueError(f"trajectory has {array.shape[-1]} coordinates for each sample, and the grid is {grid}")
     return array
@@ -128,7 +134,7 @@ def _check_within(reach: Array, grid: Shape) -> None:
             )
 
 
-def _doubt_reach(reach: Array, grid: Shape) -> None:
+def _warn_of_low_resolution(reach: Array, grid: Shape) -> None:
     for axis, length in enumerate(grid):
         if 1e-3 < reach[axis] < _LOW_RESOLUTION * length / 2:
             warn(
@@ -138,7 +144,7 @@ def _doubt_reach(reach: Array, grid: Shape) -> None:
             return
 
 
-def _doubt_steps(array: Array) -> None:
+def _warn_of_wide_steps(array: Array) -> None:
     """A readout moves by at most one cycle per field of view a sample. Nothing else betrays 1/m without a grid."""
     readout = array[(0,) * (array.ndim - 2)]
     if len(readout) < 16:
@@ -152,7 +158,7 @@ def _doubt_steps(array: Array) -> None:
 
 
 def _smallest_grid(columns: Array) -> Shape:
-    """`columns` is (axes, points). Spokes and spirals seldom end on an axis, so their radius counts."""
+    """The smallest grid that holds (axes, points). Spokes and spirals seldom end on an axis, so their radius counts."""
     cartesian = abs(columns - np.rint(columns)).max(1) < 1e-3
     radii = np.linalg.norm(columns[~cartesian], axis=0)
     grid = []

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastsb._calls.series import reconstruct_series
+from fastsb._calls.single import reconstruct
 from fastsb._cli.console import Console
 from fastsb._cli.warm_up import fill_cache
+from fastsb._folders.comparison import zero_filled
 from fastsb._io.pictures import side_by_side
 from fastsb._io.save import check_target, save
 from fastsb._metrics import nrmse
-from fastsb._pipeline.comparison import zero_filled
-from fastsb._reconstruct import reconstruct, reconstruct_series
 from fastsb._result import Result
 from fastsb._runtime.atomic import whole_file
 from fastsb._runtime.nonuniform import from_samples

@@ -7,9 +7,10 @@ import numpy as np
 
 from fastsb._calibration.preparation import sampled_points
 from fastsb._calibration.region import region_shape, sampled_centre
-from fastsb._io.scan import Frame, Scan
+from fastsb._folders.prepared import load_as_chosen
+from fastsb._io.scan import Scan
 from fastsb._method.band import acceleration_of
-from fastsb._pipeline.prepared import load_as_chosen
+from fastsb._pipeline.frame import Frame
 from fastsb._types import Array, Shape, collect_warnings
 
 

@@ -12,12 +12,12 @@ from pathlib import Path
 
 from fastsb._cli.console import Console, duration
 from fastsb._cli.parser import SETTINGS
+from fastsb._folders.job import Job, files_of
+from fastsb._folders.options import Options
+from fastsb._folders.report import REPORT_NAME, FileReport, write_report
+from fastsb._folders.run import plan_jobs, run_here, run_on
 from fastsb._io.errors import optional
 from fastsb._io.save import may_be_folder, output_suffix
-from fastsb._pipeline.job import Job, files_of
-from fastsb._pipeline.options import Options
-from fastsb._pipeline.report import REPORT_NAME, FileReport, write_report
-from fastsb._pipeline.run import plan_jobs, run_here, run_on
 from fastsb._runtime.executors import as_executor
 from fastsb._settings import Settings
 

@@ -1,7 +1,8 @@
 """Compiling every kernel that a default run may need, so that the cache can be filled ahead of time."""
 
-from fastsb._calibration.espirit import espirit
-from fastsb._reconstruct import reconstruct, reconstruct_series
+from fastsb._calls.espirit import espirit
+from fastsb._calls.series import reconstruct_series
+from fastsb._calls.single import reconstruct
 from fastsb._runtime.team import team
 from fastsb._simulation.masks import sampling_mask
 from fastsb._simulation.objects import simulate_kspace, simulate_maps, simulate_object

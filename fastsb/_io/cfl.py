@@ -44,5 +44,5 @@ def parse_header(content: bytes) -> Shape:
 
 
 def header_text(shape: Shape) -> str:
-    """Without the space at the end, by which a header of release 0.1 is told."""
+    """The header has no space at its end, which `old_files` goes by."""
     return f"# Dimensions\n{' '.join(map(str, shape))}\n"

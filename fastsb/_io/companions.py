@@ -8,12 +8,11 @@ import numpy as np
 
 from fastsb._calibration.preparation import crop_readout, mix_coils, noise_covariance
 from fastsb._checks import appearance, arguments
-from fastsb._io import cfl, formats, matching
+from fastsb._io import cfl, formats, matching, old_files
 from fastsb._io.arrays import stored
 from fastsb._io.arrays.named import Named
 from fastsb._io.errors import reading
 from fastsb._io.formats import split_variable
-from fastsb._io.readers import bart
 from fastsb._io.scan import Scan
 from fastsb._runtime.centred import crop, to_images
 from fastsb._types import Array, Shape, warn
@@ -33,7 +32,7 @@ def load_maps(source: str, scan: Scan) -> tuple[Callable[[int], Array], int]:
     """A reader of each frame's (sets, coils, *grid), and the number of sets."""
     with reading(Path(source)):
         array, is_bart = _open(source, "maps")
-        for grid in filter(None, (scan.grid, scan._grid_in_0_1)):
+        for grid in old_files.grids_of_maps(scan):
             names = cfl.DIMENSIONS if is_bart else matching.customary_names(array, scan, grid, scan.coils)
             orders = matching.bart_orders(array, scan, grid) if is_bart else [tuple(range(len(grid)))]
             if names is not None and orders:
@@ -54,7 +53,7 @@ def load_maps(source: str, scan: Scan) -> tuple[Callable[[int], Array], int]:
 
         order = orders[0]
         if len(orders) > 1:  # a square grid, whose shape does not tell
-            likely, other = orders[::-1] if bart.may_be_from_0_1(split_variable(source)[0]) else orders
+            likely, other = orders[::-1] if old_files.may_be_cfl_of_0_1(split_variable(source)[0]) else orders
             order = _fitting_order(scan, likely, other, lambda candidate: maps(len(scan) // 2, candidate)[0])
 
     def read(frame: int) -> Array:
@@ -92,7 +91,7 @@ def fit_calibration(calibration: Scan, scan: Scan) -> Callable[[int], Array]:
 
     order = as_stored = tuple(range(len(calibration.grid)))
     if (in_bart := matching.order_by_bart_axes(calibration, scan)) != as_stored:
-        # Release 0.1 took it as stored, so a file that was arranged for that must still fit.
+        # A file may have been arranged for the scan's grid, and not for BART.
         if fits(in_bart) == fits(as_stored):
             order = _fitting_order(scan, in_bart, as_stored, lambda each: _thumbnail(unwhitened(len(scan) // 2, each)))
         elif fits(in_bart):
@@ -176,7 +175,7 @@ def _bart_masks(array: stored.Stored, scan: Scan) -> tuple[list[Array], Callable
             return math.inf
         return float(np.count_nonzero(np.diff(mask, axis=1 + scan._readout))) if scan._readout else 0
 
-    # Release 0.1 took a raw scan's mask in the order of the grid, and BART has it the other way round.
+    # A raw scan's mask may be in the order of the grid, or the other way round, as BART has it.
     own = scan._bart_axes or tuple(range(rank))
     dimensions = min((own, tuple(sorted(own))), key=changes_along_readout)
     return [on_grid(frame, dimensions) for frame in frames], matching.frame_numbers(frame_axes, scan)

@@ -8,7 +8,8 @@ import numpy as np
 
 from fastsb._checks import arguments
 from fastsb._io.geometry import Geometry
-from fastsb._io.scan import Frame, Scan
+from fastsb._io.scan import Scan
+from fastsb._pipeline.frame import Frame
 from fastsb._runtime.centred import to_kspace
 from fastsb._types import Array
 

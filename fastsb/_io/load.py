@@ -159,7 +159,7 @@ def _with_appearance_checked(scan: Scan) -> Scan:
     kspace = scan[len(scan) // 2].kspace
     if not np.isfinite(kspace).all():
         return scan
-    if doubt := appearance.doubt_domain(kspace):
+    if doubt := appearance.wrong_domain(kspace):
         warn(f"{scan.path} {doubt}")
         return dataclasses.replace(scan, _is_diagnosed=True)
     if trajectories.is_radial(kspace):

@@ -11,8 +11,8 @@ from fastsb._io import cfl
 from fastsb._io.arrays.axes import PARTS, SKIPPED, SPATIAL, Names
 from fastsb._io.arrays.named import Named
 from fastsb._io.arrays.stored import Stored
-from fastsb._io.frame_axes import place_of
 from fastsb._io.scan import Scan
+from fastsb._pipeline.frame_axes import place_of
 from fastsb._types import Shape
 
 _Layout = list[tuple[str, int]]
@@ -70,7 +70,7 @@ def order_by_bart_axes(other: Scan, scan: Scan) -> Shape:
 def bart_orders(array: Stored, scan: Scan, grid: Shape) -> list[Shape]:
     """The orders, of the grid axes of an array in BART's format, in which it has this grid.
 
-    The scan's own order in BART comes first. Then comes the file's, in which release 0.1 wrote every scan.
+    The scan's own order in BART comes first. Then comes the order in which the array is stored.
     """
     lengths, rank = Named(array, cfl.DIMENSIONS).grid, len(grid)
     orders = dict.fromkeys((_places_in_bart(scan), tuple(range(rank))) if len(lengths) == rank else ())

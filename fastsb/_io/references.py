@@ -82,11 +82,11 @@ def _from_array(array: stored.Stored, is_bart: bool, scan: Scan, grid: Shape, co
     middle = values(len(scan) // 2)
     if not middle.imag.any() or not appearance.is_kspace(middle):
         return lambda frame: _magnitude(values(frame))
-    _doubt_sampling(middle)
+    _warn_if_undersampled(middle)
     return lambda frame: _combined(values(frame), None, scan)
 
 
-def _doubt_sampling(kspace: Array) -> None:
+def _warn_if_undersampled(kspace: Array) -> None:
     if (sampled := kspace.any(0).mean()) < FULLY_SAMPLED:
         warn(f"only {sampled:.0%} of the reference's k-space is sampled, so it is no true reference")
 
@@ -115,7 +115,7 @@ def _from_scan(full: Scan, scan: Scan) -> _Reader:
     )
     if number is None or not fits:
         raise ValueError(_misfit(f"a scan with {len(full)} of {full.grid}", scan))
-    _doubt_sampling(full[len(full) // 2].kspace)
+    _warn_if_undersampled(full[len(full) // 2].kspace)
 
     def read(frame: int) -> Array:
         return _combined(full[number(frame)].kspace, full.whitening, scan).transpose(order)

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from fastsb._checks import arguments
 from fastsb._io.errors import optional
 from fastsb._io.scan import Scan
-from fastsb._io.stack import TIME_AXES, Stack
+from fastsb._io.stack import PLAYED_AXES, Stack
 from fastsb._io.writers import BY_SUFFIX, Format, folders
 from fastsb._io.writers import sidecar as sidecars
 from fastsb._runtime.atomic import flush, whole_file
@@ -179,7 +179,7 @@ def _scan_stack(image: Array, scan: Scan, series: bool) -> Stack:
     if image.shape[-rank:] != grid or rest or (len(scan) > 1 and len(image) != len(scan)):
         raise ValueError(f"image must hold the scan's {len(scan)} frames of {scan.grid}; got shape {image.shape}")
     frame_axes = scan.frame_axes
-    if series and frame_axes.keys().isdisjoint(TIME_AXES):
+    if series and frame_axes.keys().isdisjoint(PLAYED_AXES):
         if "frame" not in frame_axes and image.shape != grid:
             raise ValueError(f"series=True needs frames in time, and the scan's frame axes are {frame_axes}")
         frame_axes = {"repetition" if name == "frame" else name: length for name, length in frame_axes.items()}

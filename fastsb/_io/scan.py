@@ -3,49 +3,19 @@
 import functools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, SupportsIndex
 
 import numpy as np
 
 from fastsb import _notebook
 from fastsb._io.errors import reading
 from fastsb._io.geometry import Geometry
+from fastsb._io.raw.header import Header
+from fastsb._pipeline.frame import Frame
+from fastsb._pipeline.sharing import ScanFrame, plain_fields
 from fastsb._runtime.centred import crop, to_images
 from fastsb._types import Array, Shape, collect_warnings
-
-
-@dataclass(frozen=True, eq=False)
-class Frame:
-    """The data of one image.
-
-    Attributes
-    ----------
-    kspace
-        complex64 `(coils, *grid)`, zero where nothing was sampled.
-    calibration
-        Separately acquired calibration data for `espirit`, or None.
-    noise
-        The noise in one sample, for `Settings.noise`, if the file has a noise scan.
-    trajectory
-        For a non-Cartesian scan, `(*samples, axes)` in cycles per field of view; `kspace` is then `(coils, *samples)`.
-    """
-
-    kspace: Array = field(repr=False)
-    calibration: Array | None = field(default=None, repr=False)
-    noise: float | None = None
-    trajectory: Array | None = field(default=None, repr=False)
-    _grid: Shape | None = field(default=None, repr=False)  # of the image, where there is a trajectory
-    _origin: "tuple[Scan, int] | None" = field(default=None, repr=False)  # its scan, and its number in it
-
-    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
-        """A scan reads from its file and does not pickle, so its frame takes along what it shares with its slice."""
-        if self._origin is None:
-            return super().__reduce_ex__(protocol)
-        from fastsb._pipeline import sharing  # the one import that points upwards: pickle calls from outside
-
-        return sharing._pickled(self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,9 +55,8 @@ class Scan:
     _oversampling_removed: bool = field(default=False, repr=False)  # along the readout, on reading
     _is_cartesian: bool = field(default=True, repr=False)  # otherwise its frames have trajectories
     _is_diagnosed: bool = field(default=False, repr=False)  # `load` has warned that it does not look like k-space
-    # The suffixes of the outputs that release 0.1 got wrong for this file; "*" stands for all of them.
-    _wrong_in_0_1: frozenset[str] = field(default=frozenset(), repr=False)
-    _grid_in_0_1: Shape | None = field(default=None, repr=False)  # on which that release saved maps
+    _header: Header | None = field(default=None, repr=False)  # of a raw file
+    _unwrapped_grid: Shape | None = field(default=None, repr=False)  # that would hold a point that overruns `grid`
 
     def __len__(self) -> int:
         return math.prod(self.frame_axes.values())
@@ -99,7 +68,7 @@ class Scan:
             raise IndexError(f"frame {index} is out of range: {self.path} has {len(self)}")
         number = int(index) % len(self)
         with reading(self.path):
-            return replace(self._read(number), _origin=(self, number))
+            return ScanFrame(*plain_fields(self._read(number)), (self, number))
 
     def __iter__(self) -> Iterator[Frame]:
         return map(self.__getitem__, range(len(self)))
@@ -145,11 +114,6 @@ class Scan:
         sizes = self._geometry.voxel[: len(self.grid)]
         height, width = (sizes[::-1] if self._readout else sizes)[-2:]
         return height / width
-
-    def _was_wrong_in_0_1(self, output: Path) -> bool:
-        """Whether release 0.1 misread this file in a way that shows in such an output."""
-        name = output.name.lower()
-        return any(suffix == "*" or name.endswith(suffix) for suffix in self._wrong_in_0_1)
 
     def crop(self, image: Array) -> Array:
         """The `image_grid` of an image, or of a stack of them."""

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fastsb._io.frame_axes import place_of
 from fastsb._io.scan import Scan
+from fastsb._pipeline.frame_axes import place_of
 from fastsb._settings import Settings
 from fastsb._types import Array, Shape
 
-TIME_AXES = ("time", "repetition", "phase", "contrast")
+PLAYED_AXES = ("time", "repetition", "phase", "contrast")
 
 
 def readout_is_last(scan: Scan | None) -> bool:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fastsb._kernels.simd import lanes, load, power, store, transpose, zero
+from fastsb._runtime.compiler import inlined
 from fastsb._runtime.parallel import portion, shared_kernel
 from fastsb._types import Array
 
@@ -69,3 +70,11 @@ def coil_power(part: int, parts: int, maps: Array, out: Array) -> None:
                 for i in range(0, len(target), lanes(maps)):
                     value = power(load(row, i))
                     store(target, i, value + load(target, i) if coil else value)
+
+
+@inlined
+def wrap_line(line: Array, margin: int, length: int, reach: int) -> None:
+    """Continue the `length` values that follow `margin` periodically, by `reach` on both sides."""
+    for i in range(reach):
+        line[margin - 1 - i] = line[margin - 1 - i + length]
+        line[margin + length + i] = line[margin + i]

@@ -5,6 +5,7 @@ Images are (images, planes * rows, pitch). A line is a row that is continued per
 
 from typing import NamedTuple
 
+from fastsb._kernels.arrays import wrap_line
 from fastsb._kernels.simd import (
     Pack,
     conj_product,
@@ -46,13 +47,6 @@ class Shrinkage(NamedTuple):
 class Scratch(NamedTuple):
     lines: Array  # (parts, 12, pitch and two margins)
     edges: Array  # (parts, images, 2, pitch): for the rows just outside each part's own
-
-
-@inlined
-def _wrap(line: Array, margin: int, length: int, reach: int) -> None:
-    for i in range(reach):
-        line[margin - 1 - i] = line[margin - 1 - i + length]
-        line[margin + length + i] = line[margin + i]
 
 
 @inlined
@@ -148,7 +142,7 @@ def _emit_row(lines: Array, length: int, phase: Array, weight: float, out: Array
     """Synthesise the finished row along x, give it its phase back, and add it to `out`."""
     side, flat, slope, curve = lanes(lines), lines[3], lines[4], lines[5]
     for band in range(3, 6):
-        _wrap(lines[band], side, length, 1)
+        wrap_line(lines[band], side, length, 1)
     for i in range(0, length, side):
         at = i + side
         value = load(flat, at - 1) + load(flat, at) + load(flat, at + 1) + load(slope, at + 1) - load(slope, at - 1)
@@ -174,7 +168,7 @@ def _cosine_rows(
                     at, line = z * rows + (row + 1) % rows, lines[(row + 1) % 3]
                     for i in range(0, length, side):
                         store(line, side + i, conj_product(load(phases[at], i), load(image[which, at], i)))
-                    _wrap(line, side, length, 1)
+                    wrap_line(line, side, length, 1)
                 if row < own.start:
                     continue
                 span = own_spans[z * rows + row % rows]
@@ -227,7 +221,7 @@ def smooth_phase(
                 above, below = x[top + (at - tap) % rows], x[top + (at + tap) % rows]
                 for i in range(0, length, side):
                     store(line, margin + i, load(line, margin + i) + (load(above, i) + load(below, i)) * taps[tap])
-            _wrap(line, margin, length, len(taps) - 1)
+            wrap_line(line, margin, length, len(taps) - 1)
             for i in range(0, length, side):
                 value = load(line, margin + i) * taps[0] + tiny
                 for tap in range(1, len(taps)):

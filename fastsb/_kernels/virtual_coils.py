@@ -17,12 +17,12 @@ from fastsb._kernels.simd import (
 )
 from fastsb._runtime.compiler import ZERO, helper
 from fastsb._runtime.parallel import portion, shared_kernel
+from fastsb._runtime.spread import GOLDEN_RATIO
 from fastsb._types import Array
 
 _POWER_STEPS = 2
 _PROBE_MARGIN = 0.75  # of the allowed loss, so that the pixels between the probes seldom exceed it
 _TIE_BREAK = 1e-4  # symmetric arrays have equal losses, between which rounding would choose
-_GOLDEN_RATIO = (5**0.5 + 1) / 2
 _ROUNDING = 1e-5  # of a pixel's power; a smaller loss cannot be told from none
 
 
@@ -140,7 +140,7 @@ def _take_probes(maps: Array, powers: Array, first: int, rows: int, probes: Arra
     sets, count = maps.shape[1], probes.shape[1]
     for probe in range(count):
         which, at = probe % sets, first + probe * rows // count
-        column = int(probe * _GOLDEN_RATIO % 1 * maps.shape[3])
+        column = int(probe * GOLDEN_RATIO % 1 * maps.shape[3])
         strength = powers[which, at, column]
         scale = powers.dtype.type(strength**-0.5 if strength > 0 else 0)
         for coil in range(len(maps)):

@@ -7,6 +7,7 @@ compiled for each filter length, with the taps unrolled.
 
 from typing import NamedTuple
 
+from fastsb._kernels.arrays import wrap_line
 from fastsb._kernels.simd import (
     Pack,
     deinterleave,
@@ -57,15 +58,6 @@ class Level(NamedTuple):
 
 
 @inlined
-def _wrap(level: Level, line: Array) -> None:
-    """Continue a line's values periodically on both sides."""
-    margin, period = level.margin, level.period
-    for i in range(level.reach):
-        line[margin - 1 - i] = line[margin - 1 - i + period]
-        line[margin + period + i] = line[margin + i]
-
-
-@inlined
 def _taps(table: Table, k: int, like: Taps) -> tuple[Taps, Taps, Taps]:
     return held(table.offsets[k], like), held(table.weights[k, 0], like), held(table.weights[k, 1], like)
 
@@ -110,11 +102,11 @@ def _analyse_row(
             first, second = deinterleave(load(row, 2 * i), load(row, 2 * i + side))
             store(even, margin + i, first)
             store(odd, margin + i, second)
-        _wrap(level, odd)
+        wrap_line(odd, level.margin, level.period, level.reach)
     else:
         for i in range(0, period, side):
             store(even, margin + i, load(row, i))
-    _wrap(level, even)
+    wrap_line(even, level.margin, level.period, level.reach)
     both = lines.reshape(lines.size)
     offsets, smoothing, differing = _taps(level.x, ZERO, level.taps)
     low, high, b_low, b_high = bands[band, at], bands[band + 1, at], bregman[band, at], bregman[band + 1, at]
@@ -155,8 +147,8 @@ def _emit(out: Array, i: int, value: Pack, length: int, weight: float) -> None:
 
 @helper
 def _synthesise_row(level: Level, low: Array, high: Array, out: Array, weight: float) -> None:
-    _wrap(level, low)
-    _wrap(level, high)
+    wrap_line(low, level.margin, level.period, level.reach)
+    wrap_line(high, level.margin, level.period, level.reach)
     offsets, smoothing, differing = _taps(level.x, ZERO, level.taps)
     odd_offsets, odd_smoothing, odd_differing = _taps(level.x, level.step - 1, level.taps)
     for i in range(0, level.period, lanes(out)):

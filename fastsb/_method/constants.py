@@ -1,4 +1,4 @@
-"""The constants that were fitted to Cartesian scans. `scripts/fit_constants.py` fits them again, on any scans."""
+"""The constants that were fitted to scans. `scripts/fit_constants.py` fits them again, on any scans."""
 
 import math
 from typing import NamedTuple
@@ -14,7 +14,7 @@ class Traits(NamedTuple):
     change: float = 0.0  # the root mean square of the difference between neighbouring frames
 
     def relative(self) -> tuple[float, ...]:
-        """In the order of a law's powers: over a typical brain scan's, and within the range that was fitted."""
+        """The traits over a typical brain scan's, within the fitted range, and in the order of a law's powers."""
         return (
             min(max(self.noise / 0.02, 0.02), 50),
             min(max(self.detail / 0.2, 0.2), 3),
@@ -34,7 +34,7 @@ class PowerLaw(NamedTuple):
     acceleration: float = 0.0
     density: float = 0.0
     change: float = 0.0
-    drowning: float = 0.0  # 1 for a clean scan; it grows with the noise once that is plain to see
+    low_snr: float = 0.0  # 1 for a clean scan; it grows with the noise once that is plain to see
 
     def at(self, traits: Traits) -> float:
         return float(self.typical * math.prod(map(pow, traits.relative(), self[1:])))
@@ -50,6 +50,17 @@ class Laws(NamedTuple):
     settled_step: PowerLaw  # the run stops once a step's root mean square is smaller
     lam_time: PowerLaw = PowerLaw(0.0)
     time_threshold: PowerLaw = PowerLaw(0.1)
+
+
+class LawFactors(NamedTuple):
+    """Factors on the laws, which were fitted to Cartesian scans, for another kind of sampling."""
+
+    mu: float = 1.0
+    tv_weight: float = 1.0  # with the cosine prior
+    settled_step: float = 1.0
+
+
+ALONG_TRAJECTORIES = LawFactors(mu=0.75, tv_weight=0.5, settled_step=0.62)
 
 
 class Constants(NamedTuple):
@@ -74,14 +85,14 @@ class Constants(NamedTuple):
 
 
 _SLICE = Laws(
-    mu=PowerLaw(8.2, noise=-0.58, detail=0.25, acceleration=-0.05, density=-0.3, drowning=-0.9),
+    mu=PowerLaw(8.2, noise=-0.58, detail=0.25, acceleration=-0.05, density=-0.3, low_snr=-0.9),
     lam=PowerLaw(0.13, noise=0.15, detail=-0.4),
-    threshold=PowerLaw(0.135, noise=0.3, detail=0.3, acceleration=-0.16, density=-0.1, drowning=0.2),
+    threshold=PowerLaw(0.135, noise=0.3, detail=0.3, acceleration=-0.16, density=-0.1, low_snr=0.2),
     tv_threshold=PowerLaw(0.16, noise=0.36),
-    settled_step=PowerLaw(0.0064, noise=0.55, detail=0.3, acceleration=0.15, drowning=-0.2),
+    settled_step=PowerLaw(0.0064, noise=0.55, detail=0.3, acceleration=0.15, low_snr=-0.2),
 )
 _SERIES = _SLICE._replace(
-    mu=PowerLaw(8.0, noise=-0.58, acceleration=0.45, drowning=-0.5),
+    mu=PowerLaw(8.0, noise=-0.58, acceleration=0.45, low_snr=-0.5),
     lam=PowerLaw(0.13, noise=0.15),
     threshold=PowerLaw(0.14, noise=0.3),
     tv_threshold=PowerLaw(0.09, noise=0.36),
@@ -91,7 +102,7 @@ _SERIES = _SLICE._replace(
 )
 _DENOISER = _SLICE._replace(
     lam=PowerLaw(0.5, noise=0.15, detail=-0.4),
-    threshold=PowerLaw(0.04, noise=0.3, detail=0.3, acceleration=-0.16, density=-0.1, drowning=0.2),
-    settled_step=PowerLaw(0.003, noise=0.55, detail=0.3, acceleration=0.15, drowning=-0.2),
+    threshold=PowerLaw(0.04, noise=0.3, detail=0.3, acceleration=-0.16, density=-0.1, low_snr=0.2),
+    settled_step=PowerLaw(0.003, noise=0.55, detail=0.3, acceleration=0.15, low_snr=-0.2),
 )
 FITTED = Constants(slice=_SLICE, volume=_SLICE, series=_SERIES, denoiser=_DENOISER)

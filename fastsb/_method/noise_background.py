@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastsb._method.sampling import Sampling
-from fastsb._operators.sample_points import density_weights
+from fastsb._operators.sample_points import density_compensation
 from fastsb._runtime import nonuniform
 from fastsb._types import Array, Shape
 
@@ -37,7 +37,7 @@ class _GridTile:
         """`points` is (samples, axes), from the box's centre."""
         self._sides, self._axes = sides, tuple(range(1, len(sides) + 1))
         self._cells = np.ravel_multi_index(tuple(points.T), sides, mode="wrap")
-        self.density_weights = np.ones(len(points))
+        self.density_compensation = np.ones(len(points))
         self.has_gaps = len(points) < math.prod(sides)
 
     def images(self, samples: Array) -> Array:
@@ -54,11 +54,11 @@ class _TrajectoryTile:
 
     def __init__(self, points: Array, sides: Shape) -> None:
         self._points, self._sides = points, sides
-        self.density_weights = density_weights(points, sides, [False] * len(sides))
+        self.density_compensation = density_compensation(points, sides, [False] * len(sides))
         self.has_gaps = True
 
     def images(self, samples: Array) -> Array:
-        return nonuniform.from_samples(samples * self.density_weights, self._points, self._sides, _TOLERANCE)
+        return nonuniform.from_samples(samples * self.density_compensation, self._points, self._sides, _TOLERANCE)
 
     def samples(self, images: Array) -> Array:
         return nonuniform.to_samples(images, self._points, _TOLERANCE)
@@ -86,7 +86,7 @@ def _power_without_aliasing(tile: _Tile, samples: Array) -> Array:
         if not peaks.any():
             break
         their_samples = tile.samples(peaks)
-        weighed = their_samples.conj() * tile.density_weights
+        weighed = their_samples.conj() * tile.density_compensation
         length = (weighed * samples).sum() / (weighed * their_samples).sum()
         spots += length * peaks
         samples = samples - length * their_samples
@@ -101,7 +101,7 @@ def _background(tile: _Tile, samples: Array, window: Array, blurs: int) -> Backg
         blurred = 2 * blurred + np.roll(blurred, 1, axis) + np.roll(blurred, -1, axis)
     quiet = power[blurred <= _QUIET * _ranked(blurred, _DARKEST)]
     is_clear = quiet.size > _CLEAR_SHARE * power.size and quiet.mean() < _CLEAR_CONTRAST * power.mean()
-    noise_gain = np.square(window * tile.density_weights).sum() / power.size
+    noise_gain = np.square(window * tile.density_compensation).sum() / power.size
     return Background(math.sqrt(quiet.mean() / noise_gain), bool(is_clear))
 
 

@@ -1,32 +1,31 @@
-"""How a scan is sampled: all that the method needs to know of it before there are maps."""
+"""How a scan is sampled: all that differs between Cartesian scans and those along a trajectory."""
 
+import abc
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from fastsb._calibration.coil_noise import noisy_coil_weights
-from fastsb._calibration.pooling import Samples, time_average
-from fastsb._checks.doubts import doubt_fit, doubt_folding
+from fastsb._calibration.espirit import Calibration
+from fastsb._calibration.evolution import Contrast
+from fastsb._calibration.pooling import Samples, time_average, with_pooled_centre
+from fastsb._checks import plausibility
 from fastsb._method.band import Band
+from fastsb._method.constants import LawFactors
 from fastsb._operators.cartesian import CartesianEncoding
 from fastsb._operators.encoding import Encoding
 from fastsb._operators.layout import Layout
 from fastsb._operators.maps import CoilMaps
-from fastsb._operators.peaks import mask_and_peak
 from fastsb._runtime.centred import centre, crop
-from fastsb._runtime.parallel import Team
 from fastsb._runtime.spread import spread_indices
-from fastsb._types import Array, Shape, warn
+from fastsb._settings import Settings
+from fastsb._types import Array, Shape
 
+if TYPE_CHECKING:
+    from fastsb._method.trajectory_sampling import TrajectorySampling
 
-class Calibration(NamedTuple):
-    """Cartesian k-space to estimate maps from."""
-
-    kspace: Array
-    mask: Array
-    peak: float
-    gridded: bool = False
+WRONG_MAPS = "the maps may be conjugated, transposed, in another coil order, or from another scan"
 
 
 class Places(NamedTuple):
@@ -36,73 +35,93 @@ class Places(NamedTuple):
     points: Array  # (samples, axes), in cycles per field of view; integers for a Cartesian scan
 
 
-class Sampling(Protocol):
-    """`kspace` is always a list with a C-contiguous (coils, *samples) for each frame."""
+class Sampling(abc.ABC):
+    """Where a scan's samples lie. `kspace` is always a list with a C-contiguous (coils, *samples) for each frame."""
 
     grid: Shape
     band: Band
     frames: int
     fullest: int  # the frame with the most samples
     acceleration: float  # roughly, and near the centre of k-space, where the coils must unfold the most
+    law_factors = LawFactors()
 
-    def layout(self, dtype: np.dtype[Any]) -> Layout: ...
+    @property
+    def gain(self) -> float:
+        """The factor by which the sample weights that mu refers to exceed those of the encoding."""
+        return 1.0
 
-    def encoding(self, maps: CoilMaps) -> Encoding: ...
+    @property
+    def weight_of_a_cell(self) -> float:
+        """The weight of all samples in one cell of the grid, on average over the cells that have any."""
+        return 1.0
 
-    def peak(self, team: Team, kspace: Sequence[Array]) -> float:
-        """The largest real or imaginary part of any sample. Raises if one is not finite."""
+    def arranged(self, kspace: list[Array]) -> list[Array]:
+        """The user's samples as the other methods and the encoding take them."""
+        return kspace
 
+    def widened(self, kspace: Sequence[Array], needs_maps: bool) -> "TrajectorySampling | None":
+        """The same samples on a grid that holds the whole object, if they show that this one does not."""
+        return None
+
+    @abc.abstractmethod
+    def require_memory(self, coils: int, sets: int, dtype: np.dtype[Any], settings: Settings) -> None:
+        """Refuse a job that cannot fit, if its encoding takes more memory than a Cartesian one."""
+
+    @abc.abstractmethod
+    def layout(self, dtype: np.dtype[Any]) -> Layout:
+        """The order in which the kernels hold an image's axes."""
+
+    @abc.abstractmethod
+    def encoding(self, maps: CoilMaps) -> Encoding:
+        """The operator E for these maps."""
+
+    @abc.abstractmethod
     def some_samples(self, frame: int, most: int) -> Places:
         """A selection that is spread over all of a frame's samples."""
 
+    @abc.abstractmethod
     def samples_within(self, middle: Array, sides: Shape) -> Places:
         """The fullest frame's samples in a box around the point `middle`."""
 
-    def calibration(self, kspace: Sequence[Array], peak: float) -> Calibration: ...
+    @abc.abstractmethod
+    def calibration(self, kspace: Sequence[Array], peak: float, name: str) -> Calibration:
+        """Cartesian k-space to estimate maps from, pooled over the frames. Warnings call the data `name`."""
 
+    @abc.abstractmethod
     def coil_weights(self, kspace: Sequence[Array]) -> Array | None:
         """Factors that bring the noise of outlying coils down to the others'."""
 
+    @abc.abstractmethod
     def mean_power(self, kspace: Sequence[Array]) -> float:
         """The mean squared magnitude of a sample of the fullest frame, weighed as in the data term."""
 
-    def doubt_folding(self, coils: int) -> None:
+    @abc.abstractmethod
+    def warn_of_appearance(self, kspace: Sequence[Array]) -> None:
+        """Warn if the data do not look like k-space."""
+
+    @abc.abstractmethod
+    def warn_of_aliasing(self, coils: int) -> None:
         """Warn if so many coils cannot unfold the image."""
 
-    def doubt_fit(self, data_residual: float, kspace: Sequence[Array]) -> None:
-        """Warn that the image leaves far more of the data unexplained than their noise, and name the likely causes."""
+    @abc.abstractmethod
+    def causes_of_misfit(self, kspace: Sequence[Array]) -> str | None:
+        """The likely reasons why no image explains the data. None if the user has been told of one."""
 
 
-class CartesianSampling:
-    def __init__(self, masks: Array, frames: int) -> None:
-        """`masks` is (frames or 1, *grid), and is kept."""
-        self.masks, self.frames, self.grid = masks, frames, masks.shape[1:]
-        self.band = Band.of_masks(masks)
-        middle = crop(masks, tuple(max(length // 2, 1) for length in self.band.lengths))
+class CartesianSampling(Sampling):
+    """Samples on the grid, within a mask for each frame."""
+
+    def __init__(self, masks: Sequence[Array]) -> None:
+        self.frames, self.grid = len(masks), masks[0].shape
+        is_shared = all(np.array_equal(mask, masks[0]) for mask in masks[1:])
+        self.masks = masks[0][None] if is_shared else np.stack(masks)
+        self.band = Band.of_masks(self.masks)
+        middle = crop(self.masks, tuple(max(length // 2, 1) for length in self.band.lengths))
         self.acceleration = middle.size / max(int(np.count_nonzero(middle)), 1)
-        self.fullest = int(np.count_nonzero(masks.reshape(len(masks), -1), 1).argmax()) if len(masks) > 1 else 0
+        self.fullest = 0 if is_shared else int(np.argmax([np.count_nonzero(mask) for mask in masks]))
 
-    @classmethod
-    def of(
-        cls, team: Team, kspace: Sequence[Array], masks: Sequence[Array | None]
-    ) -> tuple["CartesianSampling", float]:
-        """The sampling and the peak of data whose masks are given or, where None, wherever a coil is not zero."""
-        if len(kspace) == 1:
-            mask, peak = mask_and_peak(team, kspace[0], masks[0])
-            return cls(mask[None], 1), peak
-        found = [
-            mask_and_peak(team, data, mask, f"frame {frame} of kspace")
-            for frame, (data, mask) in enumerate(zip(kspace, masks, strict=True))
-        ]
-        peak = max(own_peak for _, own_peak in found)
-        stack = np.stack([mask for mask, _ in found])
-        if peak and (empty := [frame for frame, (_, own_peak) in enumerate(found) if not own_peak]):
-            stack[empty] = False
-            warn(
-                f"the series has no samples in frame {', '.join(map(str, empty))}, so the image there is only "
-                "interpolated from the other frames"
-            )
-        return cls(stack[:1] if (stack == stack[0]).all() else stack, len(kspace)), peak
+    def require_memory(self, coils: int, sets: int, dtype: np.dtype[Any], settings: Settings) -> None:
+        """The check of the inputs has covered it."""
 
     def layout(self, dtype: np.dtype[Any]) -> Layout:
         return Layout.for_masks(self.masks, dtype)
@@ -112,9 +131,6 @@ class CartesianSampling:
 
     def _mask(self, frame: int) -> Array:
         return np.asarray(self.masks[frame % len(self.masks)])
-
-    def peak(self, team: Team, kspace: Sequence[Array]) -> float:
-        return max(mask_and_peak(team, data, self._mask(frame))[1] for frame, data in enumerate(kspace))
 
     def _places(self, indices: Array, positions: Sequence[Array]) -> Places:
         return Places(indices, np.stack([at - length // 2 for at, length in zip(positions, self.grid, strict=True)]).T)
@@ -130,15 +146,19 @@ class CartesianSampling:
         positions = [at + start for at, start in zip(np.nonzero(box), starts, strict=True)]
         return self._places(np.ravel_multi_index(positions, self.grid), positions)
 
-    def calibration(self, kspace: Sequence[Array], peak: float) -> Calibration:
-        if len(kspace) == 1:
-            return Calibration(kspace[0], self.masks[0], peak)
-        average = time_average(self.samples(kspace))
-        assert average is not None
-        return Calibration(*average, peak)
-
-    def samples(self, kspace: Sequence[Array]) -> list[Samples]:
+    def _frames(self, kspace: Sequence[Array]) -> list[Samples]:
         return [Samples(data, self._mask(frame)) for frame, data in enumerate(kspace)]
+
+    def _time_average(self, kspace: Sequence[Array]) -> Samples:
+        frames = self._frames(kspace)
+        return (len(frames) > 1 and time_average(frames)) or frames[0]
+
+    def calibration(self, kspace: Sequence[Array], peak: float, name: str) -> Calibration:
+        samples, contrast = self._time_average(kspace), Contrast.STEADY
+        is_diagnosed = plausibility.warn_of_appearance(*samples, name)
+        if len(kspace) > 1:
+            samples, contrast = with_pooled_centre(samples, self._frames(kspace))
+        return Calibration(*samples, peak, noisy_coil_weights(*samples), contrast, is_diagnosed=is_diagnosed)
 
     def coil_weights(self, kspace: Sequence[Array]) -> Array | None:
         return noisy_coil_weights(kspace[self.fullest], self.masks[self.fullest])
@@ -147,8 +167,11 @@ class CartesianSampling:
         mask = self.masks[self.fullest]
         return float(np.mean([np.square(abs(coil[mask]), dtype=float).mean() for coil in kspace[self.fullest]]))
 
-    def doubt_folding(self, coils: int) -> None:
-        doubt_folding(crop(np.logical_or.reduce(self.masks), self.band.lengths), coils)
+    def warn_of_appearance(self, kspace: Sequence[Array]) -> None:
+        plausibility.warn_of_appearance(*self._time_average(kspace))
 
-    def doubt_fit(self, data_residual: float, kspace: Sequence[Array]) -> None:
-        doubt_fit(data_residual, kspace[self.fullest], self.masks[self.fullest])
+    def warn_of_aliasing(self, coils: int) -> None:
+        plausibility.warn_of_aliasing(crop(np.logical_or.reduce(self.masks), self.band.lengths), coils)
+
+    def causes_of_misfit(self, kspace: Sequence[Array]) -> str | None:
+        return None if plausibility.is_diagnosed(kspace[self.fullest], self.masks[self.fullest]) else WRONG_MAPS

@@ -8,21 +8,22 @@ from typing import Any
 import numpy as np
 
 from fastsb._calibration.coil_noise import noisy_coil_weights
+from fastsb._calibration.espirit import Calibration
 from fastsb._calibration.trajectory_centre import calibration_block
 from fastsb._method.band import Band
+from fastsb._method.constants import ALONG_TRAJECTORIES
 from fastsb._method.footprint import reconstruction_bytes
-from fastsb._method.sampling import Calibration, Places
+from fastsb._method.object_extent import grid_for_whole_object
+from fastsb._method.sampling import WRONG_MAPS, Places, Sampling
 from fastsb._operators.encoding import Encoding
 from fastsb._operators.layout import Layout
 from fastsb._operators.maps import CoilMaps
-from fastsb._operators.peaks import peak_magnitudes
-from fastsb._operators.sample_points import SamplePoints, Trajectory, as_planes, cartesian_axes, density_weights
+from fastsb._operators.sample_points import SamplePoints, Trajectory, as_planes, cartesian_axes, density_compensation
 from fastsb._operators.toeplitz import ToeplitzEncoding
 from fastsb._runtime.memory import require
-from fastsb._runtime.parallel import Team
 from fastsb._runtime.spread import spread_indices
 from fastsb._settings import Settings
-from fastsb._types import Array, Shape, warn
+from fastsb._types import Array, Shape
 
 _MOST_CROWDING = 12.0  # times the density where samples are sparse; up to it, all weigh the same
 _SPARSE_QUANTILE = 0.9
@@ -30,36 +31,6 @@ _PROFILE_SAMPLES, _CENTRAL_SAMPLES = 1024, 9
 # In complex arrays on the doubled grid: the sweeps' workspaces and the transforms of the set-up; T for each frame.
 _DOUBLED_IMAGES, _DOUBLED_FOR_EACH_FRAME = 5, 2
 _BYTES_FOR_EACH_POINT = 250  # while the density is counted
-
-
-def _peaks(team: Team, kspace: Array, mask: Array | None) -> tuple[Array, float]:
-    """The largest part over the coils at each sample, and over all samples within the mask."""
-    peaks = peak_magnitudes(team, kspace, kspace.shape[1:])
-    peak = float(peaks.max() if mask is None else peaks.max(where=mask, initial=0))
-    if not math.isfinite(peak):
-        raise ValueError("kspace contains NaN or infinity at sampled points; expected finite values")
-    return peaks, peak
-
-
-def masks_and_peak(
-    team: Team, kspace: Sequence[Array], trajectories: Sequence[Trajectory]
-) -> tuple[list[Trajectory], float]:
-    """The frames' trajectories, whose masks default to wherever a coil is not zero, and the peak of the data."""
-    found = [_peaks(team, data, each.mask) for data, each in zip(kspace, trajectories, strict=True)]
-    peak = max(own_peak for _, own_peak in found)
-    if not peak:
-        return list(trajectories), peak
-    if empty := [frame for frame, (_, own_peak) in enumerate(found) if not own_peak]:
-        warn(
-            f"the series has no samples in frame {', '.join(map(str, empty))}, so the image there is only "
-            "interpolated from the other frames"
-        )
-    return [
-        each
-        if (each.mask is not None and own_peak) or peaks.all()
-        else each._replace(mask=(peaks > 0) & (own_peak > 0))
-        for each, (peaks, own_peak) in zip(trajectories, found, strict=True)
-    ], peak
 
 
 def _extremes(trajectories: Sequence[Trajectory]) -> list[tuple[float, float]]:
@@ -71,12 +42,20 @@ def _extremes(trajectories: Sequence[Trajectory]) -> list[tuple[float, float]]:
     ]
 
 
-class TrajectorySampling:
+def _is_same(first: Trajectory, second: Trajectory) -> bool:
+    return first.points is second.points and np.array_equal(np.asarray(first.mask), np.asarray(second.mask))
+
+
+class TrajectorySampling(Sampling):
+    """Samples anywhere in k-space, weighted by their density unless all are to count alike."""
+
+    law_factors = ALONG_TRAJECTORIES
+
     def __init__(self, trajectories: Sequence[Trajectory], grid: Shape, threads: int, weighted: bool = True) -> None:
         """There is a trajectory for each frame, and they are kept."""
         self.grid, self.frames, self._threads = grid, len(trajectories), threads
         first = trajectories[0]
-        is_shared = all(each.points is first.points and each.mask is first.mask for each in trajectories)
+        is_shared = all(_is_same(each, first) for each in trajectories[1:])
         self.trajectories = list(trajectories)
         distinct = [first] if is_shared else self.trajectories
         self._cartesian = cartesian_axes(distinct)
@@ -87,7 +66,6 @@ class TrajectorySampling:
         self.acceleration = self._central_acceleration(self._planes[self.fullest][1])
 
     def require_memory(self, coils: int, sets: int, dtype: np.dtype[Any], settings: Settings) -> None:
-        """So far, nothing larger than the trajectory has been made."""
         doubled = math.prod(self.grid[axis] * (2 - self._cartesian[axis]) for axis in self._transformed_axes)
         indices, points = self._planes[self.fullest]
         numbers = doubled * (_DOUBLED_IMAGES + _DOUBLED_FOR_EACH_FRAME * len(self._planes)) + 2 * coils * indices.size
@@ -100,38 +78,39 @@ class TrajectorySampling:
         )
 
     @functools.cached_property
-    def _shares(self) -> list[Array]:
+    def _compensation(self) -> list[Array]:
+        """The density compensation of each distinct frame's samples."""
         if not self._is_weighted:
             return [np.ones(len(points), np.float32) for _, points in self._planes]
         axes = self._transformed_axes
         grid, cartesian = tuple(self.grid[axis] for axis in axes), [self._cartesian[axis] for axis in axes]
-        return [density_weights(points[:, axes], grid, cartesian) for _, points in self._planes]
+        return [density_compensation(points[:, axes], grid, cartesian) for _, points in self._planes]
 
     @functools.cached_property
-    def _sparse_share(self) -> float:
-        """That of a sample where they are sparse."""
-        shares = self._shares[self.fullest]
-        rank = int(_SPARSE_QUANTILE * len(shares))
-        return float(np.partition(shares, rank)[rank])
+    def _sparse_compensation(self) -> float:
+        """The density compensation of a sample where the sampling is sparse."""
+        compensation = self._compensation[self.fullest]
+        rank = int(_SPARSE_QUANTILE * len(compensation))
+        return float(np.partition(compensation, rank)[rank])
 
-    @functools.cached_property
+    @property
     def gain(self) -> float:
-        """mu refers to weights that are so many times larger. These keep N's eigenvalues to 1, as the fit expects."""
-        return min(self._sparse_share / float(self._shares[self.fullest].min()), _MOST_CROWDING)
+        """The encoding's weights are so much lower than mu's, which keeps N's eigenvalues to 1, as the fit expects."""
+        return min(self._sparse_compensation / float(self._compensation[self.fullest].min()), _MOST_CROWDING)
 
     @functools.cached_property
     def _samples(self) -> list[SamplePoints]:
         """Equal weights would suit the noise best. Only crowded samples get less, or they would slow every solve."""
-        most = self._sparse_share / self.gain
+        most = self._sparse_compensation / self.gain
         return [
-            SamplePoints(indices, points, shares, np.minimum(shares, most), each.shape)
-            for each, (indices, points), shares in zip(self.trajectories, self._planes, self._shares, strict=False)
+            SamplePoints(*planes, compensation, np.minimum(compensation, most), each.shape)
+            for each, planes, compensation in zip(self.trajectories, self._planes, self._compensation, strict=False)
         ]
 
     @property
     def weight_of_a_cell(self) -> float:
-        """That of all its samples, on average over the cells that have any."""
-        return sum(float(own.weights.sum()) for own in self._samples) / sum(float(own.sum()) for own in self._shares)
+        cells = sum(float(own.compensation.sum()) for own in self._samples)
+        return sum(float(own.weights.sum()) for own in self._samples) / cells
 
     def _as_stack(self, frames: list[tuple[Array, Array]]) -> tuple[int | None, list[tuple[Array, Array]]]:
         """The axis along which N separates, if any, and each frame's indices and points by planes."""
@@ -163,9 +142,6 @@ class TrajectorySampling:
     def encoding(self, maps: CoilMaps) -> Encoding:
         return ToeplitzEncoding(maps, self._samples, self._cartesian, self.frames, self._threads)
 
-    def peak(self, team: Team, kspace: Sequence[Array]) -> float:
-        return max(_peaks(team, data, each.mask)[1] for data, each in zip(kspace, self.trajectories, strict=True))
-
     def some_samples(self, frame: int, most: int) -> Places:
         indices, points = self.trajectories[frame].sampled()
         chosen = spread_indices(len(indices), most)
@@ -177,9 +153,21 @@ class TrajectorySampling:
         within = np.logical_and.reduce(along_each)
         return Places(indices[within], points[within])
 
-    def calibration(self, kspace: Sequence[Array], peak: float) -> Calibration:
-        centre = calibration_block(kspace, self.trajectories, self.grid)
-        return Calibration(centre, np.ones(centre.shape[1:], bool), float(abs(centre).max()), gridded=True)
+    def widened(self, kspace: Sequence[Array], needs_maps: bool) -> "TrajectorySampling | None":
+        grid = grid_for_whole_object(kspace, self.trajectories, self.grid, needs_maps)
+        if grid == self.grid:
+            return None
+        stretched = [each._replace(points=each.points * np.divide(grid, self.grid)) for each in self.trajectories]
+        return TrajectorySampling(stretched, grid, self._threads)
+
+    def calibration(self, kspace: Sequence[Array], peak: float, name: str) -> Calibration:
+        weights = self.coil_weights(kspace)
+        if weights is None:
+            centre = calibration_block(kspace, self.trajectories, self.grid)
+        else:  # the coils are fitted together, so a noisy one would spoil the others
+            weighted = [(data.T * weights).T for data in kspace]
+            centre = np.ascontiguousarray((calibration_block(weighted, self.trajectories, self.grid).T / weights).T)
+        return Calibration(centre, np.ones(centre.shape[1:], bool), float(abs(centre).max()), weights, is_gridded=True)
 
     @functools.cached_property
     def _profile(self) -> Array:
@@ -203,12 +191,14 @@ class TrajectorySampling:
         powers = (np.square(abs(coil.take(own.indices)), dtype=float).mean(0) for coil in kspace[self.fullest])
         return float(np.mean([np.average(power, weights=own.weights) for power in powers]))
 
-    def doubt_folding(self, coils: int) -> None:
+    def warn_of_appearance(self, kspace: Sequence[Array]) -> None:
+        """The trajectory has named the axes."""
+
+    def warn_of_aliasing(self, coils: int) -> None:
         """A trajectory's gaps streak the image, and fold nothing."""
 
-    def doubt_fit(self, data_residual: float, kspace: Sequence[Array]) -> None:
-        warn(
-            f"the image leaves {data_residual:.0%} of the data unexplained, far more than their noise: the "
-            "trajectory may have its axes swapped or mirrored, or its shots in another order than kspace; or the "
-            "maps may be conjugated, transposed, in another coil order, or from another scan"
+    def causes_of_misfit(self, kspace: Sequence[Array]) -> str:
+        return (
+            "the trajectory may have its axes swapped or mirrored, or its shots in another order than kspace; "
+            f"or {WRONG_MAPS}"
         )

@@ -5,7 +5,8 @@ import math
 from fastsb._kernels.pcg import Feedback
 from fastsb._method import constants
 from fastsb._method.constants import Laws, Traits
-from fastsb._method.start import Fit
+from fastsb._method.fit import Fit
+from fastsb._method.sampling import Sampling
 from fastsb._method.units import Units
 from fastsb._operators.encoding import Coverage
 from fastsb._settings import DEFAULTS, USUAL_ITERATIONS, Settings, filled_in
@@ -25,7 +26,7 @@ _TIME_COUPLING, _TIME_THRESHOLD = 1.3, 0.15  # with the wavelet prior: over gamm
 def of_the_object(units: Units, noise: float, x: Array) -> Units:
     """The units that the laws go by. In an image of a few spots, the bright level is only that of the noise.
 
-    Such an image would pass for one that drowns in noise, and be smoothed so hard that its spots go too.
+    Such an image would pass for one with a low SNR, and be smoothed so hard that its spots go too.
     """
     if (excess := units.relative_noise(noise) / _PLAIN_NOISE) <= 1:
         return units
@@ -68,31 +69,34 @@ def feedback_of(settings: Settings, iteration: int) -> Feedback:
     return Feedback(fitted.feedback_gain * settings.feedback, fitted.feedback_memory, momentum)
 
 
-def automatic(settings: Settings, laws: Laws, traits: Traits, units: Units) -> Settings:
+def automatic(settings: Settings, laws: Laws, traits: Traits, units: Units, sampling: Sampling) -> Settings:
     """Fill in mu, and whatever goes with it."""
-    chosen = (
-        _for_cosines(settings, laws, traits, units)
-        if settings.prior == "cosines"
-        else _for_wavelet(settings, traits, units)
-    )
-    return filled_in(chosen, smoothing=1.0)
+    factors, level = sampling.law_factors, units.settings_level
+    if settings.prior == "wavelet":
+        chosen = _for_wavelet(settings, traits, units)
+    else:
+        chosen = _for_cosines(settings, laws, traits, units)
+        chosen["tv_weight"] *= factors.tv_weight
+        if sampling.frames > 1:
+            coupling, threshold = DEFAULTS.gamma * laws.lam_time.at(traits), level * laws.time_threshold.at(traits)
+            chosen |= _in_time(settings, coupling, threshold)
+    chosen["mu"] *= factors.mu
+    return filled_in(settings, smoothing=1.0, **chosen)
 
 
-def _for_cosines(settings: Settings, laws: Laws, traits: Traits, units: Units) -> Settings:
+def _for_cosines(settings: Settings, laws: Laws, traits: Traits, units: Units) -> dict[str, float]:
     """The given weights, which are seldom other than the defaults, scale those of the laws."""
     gamma, level = DEFAULTS.gamma, units.settings_level
-    lam, lam_time = gamma * laws.lam.at(traits), gamma * laws.lam_time.at(traits)
-    return filled_in(
-        settings,
-        mu=gamma * laws.mu.at(traits) / (settings.smoothing * units.settings_power),
-        lam=lam * settings.lam / DEFAULTS.lam,
-        tv_weight=lam * laws.tv_threshold.at(traits) * level * settings.tv_weight,
-        wavelet_weight=gamma * laws.threshold.at(traits) * level * settings.wavelet_weight,
-        **_in_time(settings, lam_time, laws.time_threshold.at(traits) * level),
-    )
+    lam = gamma * laws.lam.at(traits)
+    return {
+        "mu": gamma * laws.mu.at(traits) / (settings.smoothing * units.settings_power),
+        "lam": lam * settings.lam / DEFAULTS.lam,
+        "tv_weight": lam * laws.tv_threshold.at(traits) * level * settings.tv_weight,
+        "wavelet_weight": gamma * laws.threshold.at(traits) * level * settings.wavelet_weight,
+    }
 
 
-def _for_wavelet(settings: Settings, traits: Traits, units: Units) -> Settings:
+def _for_wavelet(settings: Settings, traits: Traits, units: Units) -> dict[str, float]:
     """A Bayesian threshold asks for detail / noise², and a threshold at the noise for 1 / noise.
 
     Feedback restores strong detail whatever the weight, which puts the best one halfway between them. The data term
@@ -108,11 +112,11 @@ def _for_wavelet(settings: Settings, traits: Traits, units: Units) -> Settings:
     # Couplings far above mu make feedback overshoot and ring.
     coupling = settings.lam + settings.gamma
     lowered = min(_MOST_COUPLING * mu / coupling, 1.0) if coupling else 1.0
-    return filled_in(settings, mu=mu / units.settings_power, lam=lowered * settings.lam, gamma=lowered * settings.gamma)
+    return {"mu": mu / units.settings_power, "lam": lowered * settings.lam, "gamma": lowered * settings.gamma}
 
 
 def _in_time(settings: Settings, coupling: float, threshold: float) -> dict[str, float]:
-    """`lam_time` and `time_weight`, where they are not given."""
+    """Choose `lam_time` and `time_weight`, where they are not given."""
     if settings.lam_time is None:
         coupling *= settings.time_smoothing
     else:
@@ -122,6 +126,6 @@ def _in_time(settings: Settings, coupling: float, threshold: float) -> dict[str,
 
 
 def with_time_weights(settings: Settings, units: Units) -> Settings:
-    """For a series whose other weights do not come from the laws."""
+    """Fill in the weights in time of a series, where the laws have not."""
     coupling = _TIME_COUPLING * (settings.gamma or settings.lam or DEFAULTS.gamma)
     return filled_in(settings, **_in_time(settings, coupling, _TIME_THRESHOLD * units.settings_level))

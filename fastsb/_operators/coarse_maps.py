@@ -11,7 +11,7 @@ from fastsb._operators.layout import Layout
 from fastsb._runtime.buffers import aligned_empty, aligned_zeros
 from fastsb._runtime.fft import row_pitch
 from fastsb._runtime.parallel import Team
-from fastsb._types import Array
+from fastsb._types import Array, Shape
 
 _SLAB_BYTES = 1 << 22  # for each thread
 _CATMULL_ROM = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
@@ -66,3 +66,7 @@ class CoarseMaps(NamedTuple):
         """A new array of (sets, coils, *grid)."""
         _, packed = next(self.slabs(team, layout, whole=True))
         return np.ascontiguousarray(layout.unpack(packed).swapaxes(0, 1))
+
+    def on_grid(self, team: Team, grid: Shape) -> Array:
+        """The maps as `refined` gives them, where there is no scan whose layout to follow."""
+        return self.refined(team, Layout(grid, tuple(range(len(grid))), grid, len(grid), self.vectors.dtype))

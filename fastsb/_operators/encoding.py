@@ -24,6 +24,10 @@ class Measurement(NamedTuple):
     discarded: float  # the same over what they leave out
     squares: Array | None = None  # the root sum of squares of the coil images, for each frame
 
+    def residual(self, explained: float) -> float:
+        """|E x - y| / |y|, for an image that has `explained` so much of the energy."""
+        return math.sqrt(max(1 - explained / self.energy, 0))
+
 
 class Coverage(NamedTuple):
     """How much a frame's samples tell, on average."""
@@ -90,8 +94,8 @@ class Encoding(abc.ABC):
 
     def diagonal(self) -> Array:
         """The diagonal of N, for each image."""
-        shares = self._eigenvalues.reshape(len(self._eigenvalues), -1).mean(1, dtype=self.layout.real)
-        return (shares[:, None, None, None] * self.maps.power).reshape(-1, *self.layout.padded)
+        sampled = self._eigenvalues.reshape(len(self._eigenvalues), -1).mean(1, dtype=self.layout.real)
+        return (sampled[:, None, None, None] * self.maps.power).reshape(-1, *self.layout.padded)
 
     def fourier_diagonal(self, team: Team) -> Array:
         """The diagonal of F N F^H, summed over the sets: (frames or 1, ...) on the last `layout.rank` axes.

@@ -13,7 +13,7 @@ _FEW = 64
 
 
 class Trajectory(NamedTuple):
-    """Of one frame."""
+    """The points at which one frame is sampled."""
 
     points: Array  # (*samples, axes), in cycles per field of view
     mask: Array | None = None  # (*samples), where not all samples count
@@ -36,7 +36,7 @@ class SamplePoints(NamedTuple):
 
     indices: Array  # (planes, samples), flat into a coil's k-space; the planes are in the order of an FFT
     points: Array  # (samples, axes) of the first plane
-    shares: Array  # (samples,), of a cell of the grid: 1 / max(local density, 1)
+    compensation: Array  # (samples,), for the density: the part of a cell of the grid that each stands for
     weights: Array  # (samples,), in the data term
     shape: Shape  # of a coil's k-space
 
@@ -67,28 +67,28 @@ def as_planes(indices: Array, points: Array, axis: int, length: int) -> tuple[Ar
     return indices[order], points[order[0]]
 
 
-def density_weights(points: Array, grid: Shape, cartesian: Sequence[bool]) -> Array:
+def density_compensation(points: Array, grid: Shape, cartesian: Sequence[bool]) -> Array:
     """1 / max(density, 1), with the density in samples for each cell of the grid, and 1 at distinct whole points.
 
     The samples are counted on a lattice twice as fine as the grid, and then over a tent that reaches one cell.
     """
     lattice = tuple(length if is_whole else 2 * length for length, is_whole in zip(grid, cartesian, strict=True))
-    cells, shares = np.zeros((1, len(points)), np.intp), np.ones((1, len(points)), np.float32)
+    cells, fractions = np.zeros((1, len(points)), np.intp), np.ones((1, len(points)), np.float32)
     for column, length, is_whole in zip(points.T, lattice, cartesian, strict=True):
         cells *= length
         if is_whole:
             cells += np.rint(column).astype(np.intp) % length
             continue
         below = np.floor(2 * column)
-        above = shares * (2 * column - below).astype(np.float32)
+        above = fractions * (2 * column - below).astype(np.float32)
         wrapped = np.arange(-length, length + 2) % length
         first = below.astype(np.intp) + length
         cells = np.concatenate([cells + wrapped.take(first + step, mode="clip") for step in (0, 1)])
-        shares = np.concatenate([shares - above, above])
-    counts = np.bincount(cells.ravel(), shares.ravel(), math.prod(lattice)).astype(np.float32).reshape(lattice)
+        fractions = np.concatenate([fractions - above, above])
+    counts = np.bincount(cells.ravel(), fractions.ravel(), math.prod(lattice)).astype(np.float32).reshape(lattice)
     for axis, is_whole in enumerate(cartesian):
         if not is_whole:
             half = counts / 2
             counts += np.roll(half, 1, axis)
             counts += np.roll(half, -1, axis)
-    return np.asarray(1 / np.maximum((counts.take(cells) * shares).sum(0), 1))
+    return np.asarray(1 / np.maximum((counts.take(cells) * fractions).sum(0), 1))

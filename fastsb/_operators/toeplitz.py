@@ -153,9 +153,9 @@ class ToeplitzEncoding(Encoding):
         counted = at_samples = 0.0
         for own, points, diagonal in zip(self._samples, self._points, self.fourier_diagonal(team), strict=True):
             cells = np.ravel_multi_index(tuple(np.rint(points.T).astype(np.intp)), self._shape, mode="wrap")
-            counted += float(own.shares.sum())
-            densities = np.take(diagonal, cells) * (own.shares / own.weights)  # as if weighed by their shares
-            at_samples += float((densities * own.shares).sum())
+            counted += float(own.compensation.sum())
+            densities = np.take(diagonal, cells) * (own.compensation / own.weights)  # as if fully compensated
+            at_samples += float((densities * own.compensation).sum())
         if_all_were = float(self.maps.power.sum()) / math.prod(self.layout.shape)
         acceleration = len(self._samples) * math.prod(self._shape) / counted
         return Coverage(acceleration, min(at_samples / counted / (if_all_were or 1), 1.0))

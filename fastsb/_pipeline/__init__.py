@@ -1,1 +1,1 @@
-"""One path from a frame to an image; batches; folder runs, receipts and reports."""
+"""The one way from frames to an image; `stages.py` lists its steps."""

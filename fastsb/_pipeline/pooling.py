@@ -10,9 +10,9 @@ from fastsb._calibration.evolution import Contrast
 from fastsb._calibration.pooling import AMPLE_SIDE, Samples, pooled_centre, region_side
 from fastsb._calibration.preparation import sampled_points
 from fastsb._calibration.region import SMALLEST_SIDE
-from fastsb._io.scan import Frame
+from fastsb._pipeline.frame import Frame
 from fastsb._runtime.centred import centre
-from fastsb._types import Array
+from fastsb._types import Array, warn
 
 Reader = Callable[[int], Frame]
 
@@ -20,6 +20,8 @@ _POOLED_TRAJECTORIES = 32
 
 
 class Pooled(NamedTuple):
+    """The calibration data of a slice."""
+
     data: Frame  # the centre of k-space; or samples, with their trajectory
     usual_samples: int  # how many a frame has
     contrast: Contrast = Contrast.STEADY
@@ -33,14 +35,13 @@ def has_calibration_region(frame: Frame) -> bool:
     return frame.trajectory is not None or region_side(sampled_points(_calibration_of(frame))) >= SMALLEST_SIDE
 
 
-def is_incomplete(frame: Frame, usual_samples: int) -> bool:
-    """Whether the frame has some samples, but under half of the usual number or none near the centre."""
-    if frame.trajectory is not None:
-        return False
-    mask = sampled_points(frame.kspace)
+def warn_if_incomplete(kspace: Array, pooled: Pooled) -> None:
+    """Warn of a Cartesian frame with some samples, but under half of the usual number or none near the centre."""
+    mask = sampled_points(kspace)
     middle = centre(mask.shape, tuple(min(length, AMPLE_SIDE + 1) for length in mask.shape))
     count = int(np.count_nonzero(mask))
-    return count > 0 and (2 * count < usual_samples or not mask[middle].any())
+    if count > 0 and (2 * count < pooled.usual_samples or not mask[middle].any()):
+        warn("it is incomplete: it lacks the centre of k-space or most of the samples that the other frames have")
 
 
 def _samples(kspace: Array) -> Samples | None:
@@ -49,18 +50,18 @@ def _samples(kspace: Array) -> Samples | None:
 
 
 def _joined_shots(read: Reader, numbers: Sequence[int]) -> Frame:
-    """Neighbours in time, since evenly spaced frames may all repeat one rotation of the trajectory."""
+    """Join neighbours in time, since evenly spaced frames may all repeat one rotation of the trajectory."""
     start = max(len(numbers) - _POOLED_TRAJECTORIES, 0) // 2
     frames = [read(number) for number in numbers[start : start + _POOLED_TRAJECTORIES]]
     kspace = np.concatenate([frame.kspace for frame in frames], axis=1)
     trajectory = np.concatenate([np.asarray(frame.trajectory) for frame in frames])
-    return Frame(kspace, trajectory=trajectory, _grid=frames[0]._grid)
+    return Frame(kspace, trajectory=trajectory, grid=frames[0].grid)
 
 
 def pool_frames(
     read: Reader, numbers: Sequence[int], same_contrast: Sequence[int], is_cartesian: bool
 ) -> Pooled | None:
-    """From the frames `numbers`, of which `same_contrast` differ only in time. None if all are empty."""
+    """Pool the frames `numbers`, of which `same_contrast` differ only in time. None if all are empty."""
     if not is_cartesian:
         return Pooled(_joined_shots(read, same_contrast), 0)
     counts = []

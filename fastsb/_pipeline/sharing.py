@@ -1,95 +1,91 @@
-"""The maps that the frames of one slice share, estimated once and kept while they are needed."""
+"""What the frames of one slice share: their pooled calibration data and their maps, made once and kept while needed."""
 
 import collections
 import dataclasses
 import functools
+import math
 import os
 import threading
 import weakref
-from collections.abc import Callable, Collection, Hashable
-from typing import Any
+from collections.abc import Callable, Collection, Hashable, Sequence
+from typing import TYPE_CHECKING, Any, Protocol, SupportsIndex
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastsb._calibration.espirit import espirit, pooled_maps
-from fastsb._calibration.preparation import compression_matrix, mix_coils
+from fastsb._calibration.preparation import compression_matrix
 from fastsb._checks import arguments
-from fastsb._io.scan import Frame, Scan
-from fastsb._pipeline.axes import TIME_AXES, FrameAxes, frames_along, sharing_axes, within_slice
+from fastsb._pipeline.frame import Frame, masked, mixed
+from fastsb._pipeline.frame_axes import TIME_AXES, FrameAxes, frames_along, sharing_axes, within_slice
 from fastsb._pipeline.pooling import Pooled, Reader, has_calibration_region, pool_frames
-from fastsb._types import Array, collect_warnings, warn
+from fastsb._pipeline.trajectory_inputs import sample_mask
+from fastsb._types import Array, Shape, collect_warnings, warn
 
-_KEPT_BYTES = 1 << 28  # of maps, for a scan whose frames the caller may ask for in any order
+if TYPE_CHECKING:  # loading a scan does not wait for Numba
+    from fastsb._operators.coarse_maps import CoarseMaps
+
+_KEPT_BYTES = 1 << 28  # at most, for a scan whose frames the caller may ask for in any order
 
 
-def maps_of(frame: Frame, sets: int, threads: int | None, mask: ArrayLike | None = None) -> Array:
-    """ESPIRiT on a frame's own calibration data."""
-    if frame.trajectory is not None:
-        return espirit(frame.kspace, sets=sets, threads=threads, trajectory=frame.trajectory, grid=frame._grid)
-    return espirit(frame.kspace, sets=sets, threads=threads, mask=mask, calibration=frame.calibration)
+class _Once:
+    """Values that the first thread to ask for them makes, while the others wait."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._values: dict[Hashable, Any] = {}
+
+    def get(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        with self._lock:
+            if key not in self._values:
+                with collect_warnings() as messages:
+                    self._values[key] = make(), messages
+        return self._values[key]
 
 
 class SliceCalibration:
-    """Made by the first frame that needs it, while the others wait."""
+    """A slice's pooled calibration data, and what has been computed from them."""
 
-    def __init__(self, pooled: Pooled | None = None) -> None:
-        self.pooled, self._is_pooled = pooled, pooled is not None
-        self._lock = threading.Lock()
-        self._compressed: tuple[Array, SliceCalibration] | None = None
-        self._maps: dict[int, tuple[Array, list[str]]] = {}
+    def __init__(self, pooled: Pooled) -> None:
+        self.pooled, self._made = pooled, _Once()
 
-    def fill(self, pool: Callable[[], Pooled | None]) -> None:
-        with self._lock, collect_warnings():  # each frame repeats those of its reading
-            if not self._is_pooled:
-                self.pooled, self._is_pooled = pool(), True
-
-    def maps(self, frame: Frame, sets: int, threads: int | None) -> Array:
-        with self._lock:
-            if sets not in self._maps:
-                with collect_warnings() as messages:
-                    self._maps[sets] = self._estimate(frame, sets, threads), messages
-        maps, messages = self._maps[sets]
+    def maps(self, sets: int, estimate: Callable[[Pooled], "CoarseMaps"]) -> "CoarseMaps":
+        """The slice's one `estimate`. Every frame gets its warnings."""
+        maps, messages = self._made.get(sets, lambda: estimate(self.pooled))
         for message in messages:
             warn(message)
         return maps
 
-    def _estimate(self, frame: Frame, sets: int, threads: int | None) -> Array:
-        assert self.pooled is not None
-        data = self.pooled.data
-        if data.trajectory is not None:
-            return maps_of(data, sets, threads)
-        return pooled_maps(data.kspace, self.pooled.contrast, frame.kspace, sets, threads)
+    def compression(self, coils: int | None, energy: float | None) -> Array:
+        """The one compression matrix of the whole slice."""
+        return self._made.get((coils, energy), lambda: compression_matrix([self.pooled.data.kspace], coils, energy))[0]
 
-    def compressed(self, coils: int | None, energy: float | None) -> "tuple[Array, SliceCalibration]":
-        """One compression for the whole slice, and the calibration of its virtual coils."""
-        assert self.pooled is not None
-        with self._lock:
-            if self._compressed is None:
-                data = self.pooled.data
-                matrix = compression_matrix(data.kspace, coils, energy)
-                data = dataclasses.replace(data, kspace=mix_coils(matrix, data.kspace))
-                self._compressed = matrix, SliceCalibration(self.pooled._replace(data=data))
-        return self._compressed
+    def mixed(self, matrix: Array) -> "SliceCalibration":
+        """The calibration of the coils that `matrix` makes."""
+
+        def mix() -> SliceCalibration:
+            return SliceCalibration(self.pooled._replace(data=mixed(self.pooled.data, matrix)))
+
+        return self._made.get(matrix.tobytes(), mix)[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SliceCalibration, (self.pooled,)
 
 
 class CalibrationCache:
-    """Keeps the slices that were used last."""
+    """The calibrations of the slices that were used last."""
 
     def __init__(self, size: int) -> None:
         self._size, self._lock = size, threading.Lock()
-        self._slices: collections.OrderedDict[Hashable, SliceCalibration] = collections.OrderedDict()
+        self._slices: collections.OrderedDict[Hashable, _Once] = collections.OrderedDict()
 
-    def entry(self, key: Hashable) -> SliceCalibration:
+    def get(self, key: Hashable, pool: Callable[[], Pooled | None]) -> SliceCalibration | None:
+        """The slice's calibration, or None if it is empty. Each frame repeats the warnings of its own reading."""
         with self._lock:
-            entry = self._slices.setdefault(key, SliceCalibration())
+            entry = self._slices.setdefault(key, _Once())
             self._slices.move_to_end(key)
             if len(self._slices) > self._size:
                 self._slices.popitem(last=False)
-        return entry
+        return entry.get(key, lambda: (pooled := pool()) and SliceCalibration(pooled))[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,67 +99,105 @@ class FrameGroups:
     is_cartesian: bool = True
     variant: Hashable = None  # tells apart, in one cache, the ways of reading the same frames
 
-    def sharing_with(self, number: int) -> list[int]:
-        return frames_along(self.axes, number, self.shared_axes)
-
-    def _calibration(self, number: int, varying: Collection[str]) -> SliceCalibration | None:
+    def _pooled_along(self, number: int, varying: Collection[str]) -> SliceCalibration | None:
         numbers = frames_along(self.axes, number, varying)
         if len(numbers) == 1:
             return None
         in_time = frames_along(self.axes, numbers[0], set(varying) & {*TIME_AXES, "frame"})
-        entry = self.cache.entry((numbers[0], *varying, self.variant))
-        entry.fill(functools.partial(pool_frames, self.read, numbers, in_time, self.is_cartesian))
-        return None if entry.pooled is None else entry
+        pool = functools.partial(pool_frames, self.read, numbers, in_time, self.is_cartesian)
+        return self.cache.get((numbers[0], *varying, self.variant), pool)
 
     def calibration(self, number: int, frame: Frame) -> SliceCalibration | None:
         """What the frame shares, or borrows from its slice for want of a calibration region. None if it has its own."""
         if self.shared_axes:
-            return self._calibration(number, self.shared_axes)
+            return self._pooled_along(number, self.shared_axes)
         if not within_slice(self.axes) or has_calibration_region(frame) or not frame.kspace.any():
             return None
-        borrowed = self._calibration(number, within_slice(self.axes))
-        if borrowed is not None and borrowed.pooled is not None and has_calibration_region(borrowed.pooled.data):
+        borrowed = self._pooled_along(number, within_slice(self.axes))
+        if borrowed is not None and has_calibration_region(borrowed.pooled.data):
             warn("it has no calibration region of its own, so its maps come from the pooled frames of its slice")
             return borrowed
         return None
 
+    def has_more_than(self, numbers: Sequence[int], frames: Sequence[Frame]) -> bool:
+        """Whether the slice has more for the maps to go by than the k-space of one series, which pools itself."""
+        shares_with_others = not set(frames_along(self.axes, numbers[0], self.shared_axes)) <= set(numbers)
+        return shares_with_others or any(frame.calibration is not None for frame in frames)
 
-_caches: "weakref.WeakKeyDictionary[Scan, CalibrationCache]" = weakref.WeakKeyDictionary()
+
+class FrameSource(Protocol):
+    """What a `Scan` tells of its frames."""
+
+    @property
+    def frame_axes(self) -> FrameAxes: ...
+
+    @property
+    def coils(self) -> int: ...
+
+    @property
+    def grid(self) -> Shape: ...
+
+    @property
+    def _is_cartesian(self) -> bool: ...
+
+    def __getitem__(self, index: int) -> Frame: ...
+
+
+_caches: "weakref.WeakKeyDictionary[FrameSource, CalibrationCache]" = weakref.WeakKeyDictionary()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_caches.clear)  # another thread may have held their locks
 
 
-def masked(frame: Frame, mask: Array | None) -> Frame:
-    return frame if mask is None else dataclasses.replace(frame, kspace=np.where(mask, frame.kspace, 0))
-
-
-def groups_of(scan: Scan, mask: ArrayLike | None = None, share_maps: bool | None = None) -> FrameGroups:
+def groups_of(scan: FrameSource, mask: ArrayLike | None = None, share_maps: bool | None = None) -> FrameGroups:
     """A scan's frames, of which only the data within `mask` count."""
-    slice_bytes = 8 * scan.coils * int(np.prod(scan.grid))
+    slice_bytes = 8 * scan.coils * math.prod(scan.grid)
     cache = _caches.setdefault(scan, CalibrationCache(max(_KEPT_BYTES // slice_bytes, 1)))
-    kept = None if mask is None or not scan._is_cartesian else arguments.mask_array(mask, scan.grid)
-    variant = None if kept is None else np.packbits(kept).tobytes()
+    kept = None if mask is None else arguments.numeric("mask", mask)
+    variant = None if kept is None else (kept.shape, np.packbits(kept != 0).tobytes())
 
     def read(number: int) -> Frame:
-        return masked(scan[number], kept)
+        frame = scan[number]
+        fitted = arguments.mask_array if scan._is_cartesian else sample_mask
+        return frame if kept is None else masked(frame, fitted(kept, frame.kspace.shape[1:]))
 
-    return FrameGroups(
-        read, scan.frame_axes, cache, sharing_axes(scan.frame_axes, share_maps), scan._is_cartesian, variant
-    )
+    shared_axes = sharing_axes(scan.frame_axes, share_maps)
+    return FrameGroups(read, scan.frame_axes, cache, shared_axes, scan._is_cartesian, variant)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class SentFrame(Frame):
-    """A frame that has left its scan behind, as for another process, and carries what it needs of it."""
+class ScanFrame(Frame):
+    """A frame that knows its scan and its number there, and so finds the others of its slice."""
+
+    _origin: tuple[FrameSource, int] | None = dataclasses.field(default=None, repr=False)
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
+        """A scan reads from its file and does not pickle, so its frame takes along what it shares with its slice."""
+        with collect_warnings():
+            shared = calibration_for(self)
+        return (Frame, plain_fields(self)) if shared is None else (SentFrame, (*plain_fields(self), None, shared))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SentFrame(ScanFrame):
+    """A frame that carries what it shares with its slice, as for another process."""
 
     _shared: SliceCalibration | None = dataclasses.field(default=None, repr=False)
 
 
-def sent(frame: Frame, calibration: SliceCalibration | None) -> SentFrame:
-    return SentFrame(frame.kspace, frame.calibration, frame.noise, frame.trajectory, frame._grid, None, calibration)
+def plain_fields(frame: Frame) -> tuple[Array, Array | None, float | None, Array | None, Shape | None]:
+    """The arguments that make a `Frame` with the same data."""
+    return frame.kspace, frame.calibration, frame.noise, frame.trajectory, frame.grid
 
 
-def _is_as_read(frame: Frame, scan: Scan, number: int) -> bool:
+def with_mixed_coils(frame: Frame, kspace: Array, matrix: Array) -> Frame:
+    """The frame, whose checked samples are `kspace`, for other coils. It goes on sharing maps with its slice."""
+    shared = calibration_for(frame)
+    fields = plain_fields(mixed(dataclasses.replace(frame, kspace=kspace), matrix))
+    origin = frame._origin if isinstance(frame, ScanFrame) else None
+    return SentFrame(*fields, origin, shared and shared.mixed(matrix)) if origin or shared else Frame(*fields)
+
+
+def _is_as_read(frame: Frame, scan: FrameSource, number: int) -> bool:
     """Samples may have been left out, but not changed: the maps of the file's coils would not fit mixed ones."""
     with collect_warnings():
         original = scan[number].kspace
@@ -177,7 +211,7 @@ def calibration_for(
     """What a frame shares with the others of its scan. One that `is_fresh` has not been in the caller's hands."""
     if isinstance(frame, SentFrame):
         return None if share_maps is False else frame._shared
-    if frame._origin is None:
+    if not isinstance(frame, ScanFrame) or frame._origin is None:
         return None
     scan, number = frame._origin
     if scan.coils == 1 or not within_slice(scan.frame_axes):
@@ -190,10 +224,3 @@ def calibration_for(
     if groups.shared_axes:
         warn("the frame's k-space is not as it was read, so it gets maps of its own, and a phase of its own with them")
     return None
-
-
-def _pickled(frame: Frame) -> tuple[Any, ...]:
-    with collect_warnings():
-        calibration = calibration_for(frame)
-    fields = (frame.kspace, frame.calibration, frame.noise, frame.trajectory, frame._grid)
-    return (Frame, fields) if calibration is None else (SentFrame, (*fields, None, calibration))

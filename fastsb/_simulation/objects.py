@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastsb._calibration.preparation import normalize_maps
+from fastsb._calibration.preparation import with_unit_norm
 from fastsb._checks import arguments
 from fastsb._checks.trajectory import standard_trajectory
 from fastsb._runtime.centred import to_kspace
@@ -147,7 +147,7 @@ def simulate_maps(shape: Shape, coils: int, *, geometry: str = "ring", normalize
         delay = 0.9 * np.sqrt(squared) + 2.4 * coil
         maps[coil] = offset.conj() / abs(offset) * np.exp(1j * delay) * (1 + squared / 0.5) ** -1.5
     if arguments.flag("normalize", normalize):
-        return normalize_maps(maps)
+        return with_unit_norm(maps)
     maps /= np.sqrt(np.max(sum(abs(sensitivity) ** 2 for sensitivity in maps)))
     return maps
 

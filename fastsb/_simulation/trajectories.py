@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from fastsb._checks import arguments
+from fastsb._runtime.spread import GOLDEN_RATIO
 from fastsb._types import Array, Shape
 
 TRAJECTORIES = ("radial", "golden-angle", "spiral")
-_GOLDEN_ANGLE = math.pi * (math.sqrt(5) - 1) / 2  # 111.25 degrees
+_GOLDEN_ANGLE = math.pi / GOLDEN_RATIO  # 111.25 degrees
 _STEP = 0.5  # along a readout, in cycles per field of view
 _NYQUIST_RADIUS, _RIM_SPACING = 12, 4  # of a spiral, in the same unit
 

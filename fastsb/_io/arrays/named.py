@@ -9,8 +9,9 @@ import numpy as np
 from fastsb._checks import arguments
 from fastsb._io.arrays.axes import PARTS, SKIPPED, SPATIAL, Names
 from fastsb._io.arrays.stored import Stored
-from fastsb._io.frame_axes import place_of
-from fastsb._io.scan import Frame, Scan
+from fastsb._io.scan import Scan
+from fastsb._pipeline.frame import Frame
+from fastsb._pipeline.frame_axes import place_of
 from fastsb._types import Array
 
 _SINGLE = np.dtype(np.complex64)
@@ -67,7 +68,4 @@ class Named:
         def read(index: int) -> Frame:
             return Frame(self.read(index))
 
-        return Scan(
-            path, format, self.length("coil"), self.grid, self.frame_axes(), self.grid, read, notes,
-            _wrong_in_0_1=frozenset((".nii", ".nii.gz")),  # which claimed an orientation
-        )  # fmt: skip
+        return Scan(path, format, self.length("coil"), self.grid, self.frame_axes(), self.grid, read, notes)

@@ -11,14 +11,15 @@ import numpy as np
 
 from fastsb._calibration.preparation import sampled_points
 from fastsb._checks import appearance
-from fastsb._checks.trajectory import complex_to_coordinates, standard_trajectory, unused_coordinate
+from fastsb._checks.trajectory import coordinates_last, standard_trajectory, without_unused_coordinate
 from fastsb._io.arrays import axes as axis_names
 from fastsb._io.arrays.axes import PARTS, SKIPPED, SPATIAL, Names
 from fastsb._io.arrays.named import Named
 from fastsb._io.arrays.stored import Stored
-from fastsb._io.frame_axes import place_of
 from fastsb._io.request import Request
-from fastsb._io.scan import Frame, Scan
+from fastsb._io.scan import Scan
+from fastsb._pipeline.frame import Frame
+from fastsb._pipeline.frame_axes import place_of
 from fastsb._types import Array, Shape
 
 _SAMPLE_AXES = ("y", "z", "x")  # a shot of a stack comes with all its partitions, so that runs of shots make frames
@@ -30,18 +31,9 @@ def is_radial(kspace: Array) -> bool:
     return diagnosis is not None and diagnosis.cause is appearance.Cause.NOT_CARTESIAN
 
 
-def coordinates_last(points: Array) -> Array:
+def used_coordinates(points: Array) -> Array:
     """Real `(*samples, 2 or 3)`, without axes of length 1 or a coordinate that is always zero."""
-    given, points = points.shape, points.squeeze()
-    if points.dtype.kind == "c" and points.imag.any():
-        return complex_to_coordinates(points)
-    points = points.real
-    if points.ndim < 2 or not {points.shape[0], points.shape[-1]} & {2, 3}:
-        raise ValueError(f"a trajectory has 2 or 3 coordinates along its first or last axis; got shape {given}")
-    if points.shape[-1] not in (2, 3):
-        points = np.moveaxis(points, 0, -1)
-    unused = unused_coordinate(points)
-    return points if unused is None else np.delete(points, unused, -1)
+    return without_unused_coordinate(coordinates_last(points.squeeze()))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -77,7 +69,7 @@ class Shots:
                 own = np.insert(np.broadcast_to(own, (*lengths.values(), 2)), 0, 0, -1)
                 own[..., 0] = partitions[:, None]
             data = np.ascontiguousarray(np.moveaxis(data, -1, 0)).reshape(-1, len(data) * lengths["z"], lengths["x"])
-            return Frame(data, trajectory=own.reshape(-1, lengths["x"], len(image_grid)).copy(), _grid=image_grid)
+            return Frame(data, trajectory=own.reshape(-1, lengths["x"], len(image_grid)).copy(), grid=image_grid)
 
         words = {"x": "readout", "y": "shot", "z": "partition"}
         pairs = zip(kspace.names, kspace.array.shape, strict=True)
@@ -97,7 +89,7 @@ def _in_sample_order(array: Array, names: list[str]) -> Array:
 def match(array: Stored, request: Request) -> Shots | None:
     """Pair the axes of k-space with the trajectory's, by their lengths. None if they do not fit."""
     assert request.trajectory is not None
-    points = coordinates_last(request.trajectory)
+    points = used_coordinates(request.trajectory)
     given = None if request.axes is None else axis_names.parse(request.axes, array.shape, least_spatial=1)
     names = list(given or [SKIPPED] * len(array.shape))
     axes = [axis for axis, length in enumerate(array.shape) if length > 1 and names[axis] not in (PARTS, "coil")]

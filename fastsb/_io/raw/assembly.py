@@ -45,7 +45,7 @@ def assemble(raw: RawFile, request: Request) -> Scan:
         notes=(*scan.notes, *findings.notes),
         _readout=len(scan.grid) - 1,
         _bart_axes=tuple(reversed(range(len(scan.grid)))),
-        _wrong_in_0_1=frozenset(findings.wrong_in_0_1 | {".cfl", ".hdr"}),
+        _header=raw.header,
     )
 
 

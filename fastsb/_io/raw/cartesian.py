@@ -10,7 +10,7 @@ from fastsb._io.arrays.stored import require_room
 from fastsb._io.raw import ordering
 from fastsb._io.raw.header import Header, Triple
 from fastsb._io.raw.noise import measure_noise
-from fastsb._io.raw.orientation import PLACED_OUTPUTS, place_slices
+from fastsb._io.raw.orientation import place_slices
 from fastsb._io.raw.placement import Placement, place_counters, place_readout
 from fastsb._io.raw.readouts import (
     CALIBRATION,
@@ -25,7 +25,8 @@ from fastsb._io.raw.readouts import (
     select,
     usable_samples,
 )
-from fastsb._io.scan import Frame, Scan
+from fastsb._io.scan import Scan
+from fastsb._pipeline.frame import Frame
 from fastsb._types import Array, Shape, warn
 
 
@@ -47,8 +48,8 @@ class _Block:
         return (self.partitions.length, self.lines.length, self.kept)[self.partitions.length == 1 :]
 
     @property
-    def grid_in_0_1(self) -> Shape:
-        """That release made room for an overrun."""
+    def unwrapped_grid(self) -> Shape:
+        """The grid with room for a point that overruns it, and else wraps round."""
         partitions, lines, samples = (
             axis.length + 2 * axis.overrun for axis in (self.partitions, self.lines, self.samples)
         )
@@ -170,12 +171,8 @@ def cartesian_scan(raw: RawFile, findings: Findings) -> Scan:
     is_volume, geometry = block.partitions.length > 1, None
     if all(header.encoded_fov[:2]):
         geometry = place_slices(header, image, frames, _voxel(header, block, unstated), is_volume, findings)
-    if unstated > 1 or block.grid != block.grid_in_0_1:
-        findings.wrong_in_0_1.add("*")
     if level is not None and header.noise_bandwidth < 1 and is_cropped:
         findings.notes.append(f"noise level corrected for the receiver's bandwidth of {header.noise_bandwidth:g}")
-    if geometry is None:
-        findings.wrong_in_0_1.update(PLACED_OUTPUTS)  # which claimed to be RAS
     wanted = (
         block.partitions.length / header.oversampling(2),
         block.lines.length / header.oversampling(1),
@@ -201,5 +198,5 @@ def cartesian_scan(raw: RawFile, findings: Findings) -> Scan:
         _geometry=geometry,
         _echo_times=frames.echo_times(header),
         _oversampling_removed=is_cropped,
-        _grid_in_0_1=block.grid_in_0_1,
+        _unwrapped_grid=block.unwrapped_grid,
     )

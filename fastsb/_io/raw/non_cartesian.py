@@ -8,7 +8,7 @@ import numpy as np
 from fastsb._calibration.preparation import mix_coils
 from fastsb._checks.trajectory import standard_trajectory
 from fastsb._io.arrays.stored import require_room
-from fastsb._io.arrays.trajectories import coordinates_last
+from fastsb._io.arrays.trajectories import used_coordinates
 from fastsb._io.geometry import Geometry
 from fastsb._io.raw import units
 from fastsb._io.raw.noise import measure_noise
@@ -25,7 +25,8 @@ from fastsb._io.raw.readouts import (
     select,
 )
 from fastsb._io.request import Request
-from fastsb._io.scan import Frame, Scan
+from fastsb._io.scan import Scan
+from fastsb._pipeline.frame import Frame
 from fastsb._types import Array, Shape, warn
 
 
@@ -59,7 +60,7 @@ def non_cartesian_scan(raw: RawFile, request: Request, findings: Findings) -> Sc
         rows = select(image, frames.counters(index))
         if not len(rows):
             warn(f"{raw.path} has no readouts for frame {index}")
-            return Frame(np.zeros((coils, 1, 1), np.complex64), trajectory=np.zeros((1, 1, len(grid))), _grid=grid)
+            return Frame(np.zeros((coils, 1, 1), np.complex64), trajectory=np.zeros((1, 1, len(grid))), grid=grid)
         require_room((coils, int(rows["samples"].sum())))
         samples = [data[:, kept_samples(row)] for row, data in zip(rows, raw.fetch(rows), strict=True)]
         points = trajectory.points(rows)
@@ -73,7 +74,7 @@ def non_cartesian_scan(raw: RawFile, request: Request, findings: Findings) -> Sc
         if not np.isfinite(kspace).all():
             raise ValueError("its readouts contain NaN or infinity")
         kspace = kspace if whitening is None else mix_coils(whitening, kspace)
-        return Frame(kspace, noise=level, trajectory=positions, _grid=grid)
+        return Frame(kspace, noise=level, trajectory=positions, grid=grid)
 
     geometry, image_grid = None, grid
     if trajectory.spans_header_fov and space.fov[:2].all():
@@ -162,7 +163,7 @@ def _completed(space: units.Space, reach: Array, has_kz: bool, grid: Shape | Non
 
 def _supplied(request: Request, image: Array, frames: Frames, space: units.Space) -> _Trajectory:
     assert request.trajectory is not None
-    given = coordinates_last(request.trajectory)
+    given = used_coordinates(request.trajectory)
     if request.trajectory_is_barts:
         given = given[..., ::-1]
     shots, whole = _as_shots(given, image, request.trajectory.shape)

@@ -7,8 +7,7 @@ from fastsb._io.raw.header import Header, Triple
 from fastsb._io.raw.readouts import FRAME_COUNTERS, Findings, Frames, label
 from fastsb._types import Array, warn
 
-PLACED_OUTPUTS = (".nii", ".nii.gz")  # those of release 0.1 that had voxel sizes and an orientation
-_MOST_TURN = 0.02  # radians
+MOST_TURN = 0.02  # radians
 
 
 def place_slices(
@@ -23,19 +22,13 @@ def place_slices(
         warn(
             "its slices differ in their fields of view, so the output claims no orientation, and the first's voxel size"
         )
-        findings.wrong_in_0_1.update(PLACED_OUTPUTS)
         return Geometry(voxel)
     if _slices_move(image, frames, voxel):
         findings.notes.append("its slices move from frame to frame, so the output claims no orientation")
-        findings.wrong_in_0_1.update(PLACED_OUTPUTS)
         return Geometry(voxel)
     if header.is_siemens:
         # Siemens' directions hold for a forward FFT. The inverse, which is ours, mirrors each encoded axis.
         directions[:, : 3 if is_volume else 2] *= -1
-    are_parallel = np.allclose(directions, directions[0], atol=_MOST_TURN)
-    has_slabs = is_volume and len(positions) > 1
-    if any(header.table_offset) or has_slabs or not are_parallel or (header.is_siemens and is_volume):
-        findings.wrong_in_0_1.update(PLACED_OUTPUTS)
     return Geometry(voxel, directions, positions + header.table_offset)
 
 
@@ -45,6 +38,6 @@ def _slices_move(image: Array, frames: Frames, voxel: Triple) -> bool:
     for first in frames.slices:
         own = starts[starts["slice"] == first["slice"]]
         steps = (own["position"] - first["position"]) @ first["directions"].T / np.array(voxel)
-        if abs(steps).max() > 1 or abs(own["directions"] - first["directions"]).max() > _MOST_TURN:
+        if abs(steps).max() > 1 or abs(own["directions"] - first["directions"]).max() > MOST_TURN:
             return True
     return False

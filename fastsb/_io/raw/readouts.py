@@ -49,7 +49,6 @@ class Findings:
     """What assembly has to tell, besides its warnings."""
 
     notes: list[str] = dataclasses.field(default_factory=list)
-    wrong_in_0_1: set[str] = dataclasses.field(default_factory=set)  # see Scan
 
 
 def is_imaging(rows: Array) -> Array:

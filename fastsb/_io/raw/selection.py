@@ -76,7 +76,6 @@ def _settle_correction_scans(rows: Array, findings: Findings) -> None:
     rows["kind"][flagged & ~kept] = IGNORED
     if kept.any():
         findings.notes.append(f"{kept.sum()} readouts flagged as surface-coil correction are imaging lines, and kept")
-        findings.wrong_in_0_1.add("*")
     if (flagged & ~kept).any():
         findings.notes.append(f"{(flagged & ~kept).sum()} readouts of a surface-coil correction scan left out")
 
@@ -93,7 +92,6 @@ def separate_images(rows: Array, findings: Findings) -> None:
         if _tells_images_apart(rows[is_imaging(rows)], values[is_imaging(rows)], values_repeat=axis == "set"):
             rows[axis][used] = label(rows[axis][used], values[used])
             findings.notes.append(f"images that differ only in {source} are counted as {axis}s")
-            findings.wrong_in_0_1.add("*")
 
 
 def _tells_images_apart(image: Array, values: Array, values_repeat: bool) -> bool:
@@ -128,7 +126,6 @@ def settle_repeated_lines(raw: RawFile, findings: Findings) -> bool:
     rows = raw.rows[used]
     turns = occurrences(label(counter_labels(rows), is_imaging(rows)))
     raw.rows[axis][used] = label(rows[axis], np.minimum(turns, counts[0] - 1))
-    findings.wrong_in_0_1.add("*")
     warn(
         f"each line comes {counts[0]} times with the same counters, and they differ too much for averages. They are "
         f"taken as unlabelled echoes, slices or repetitions, and kept apart along the axis {axis!r}"

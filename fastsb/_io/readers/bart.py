@@ -44,11 +44,6 @@ def arrays(path: Path, variable: str | None) -> dict[str, stored.Stored]:
     return {"": stored.raw(data, 0, shape, np.dtype("<c8"), fortran=True)}
 
 
-def may_be_from_0_1(path: Path) -> bool:
-    """That release wrote 16 dimensions, each with a space after it, and nothing else. BART adds its command."""
-    return re.fullmatch(rb"# Dimensions\r?\n([0-9]+ ){16}\r?\n", _header(path)) is not None
-
-
 def _dimensions(shape: tuple[int, ...]) -> str:
     return re.sub("( x 1)+$", "", " x ".join(map(str, shape)))
 

@@ -13,7 +13,8 @@ from fastsb._io.geometry import Geometry
 from fastsb._io.raw.header import CARTESIAN, EPI, Header, parse_ismrmrd_header, refuse_epi
 from fastsb._io.readers import hdf5
 from fastsb._io.request import SUPPLY_TRAJECTORY, Request
-from fastsb._io.scan import Frame, Scan
+from fastsb._io.scan import Scan
+from fastsb._pipeline.frame import Frame
 
 FORMAT = "fastMRI"
 _TARGETS = ("reconstruction_rss", "reconstruction_esc")

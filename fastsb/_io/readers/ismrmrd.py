@@ -1,6 +1,5 @@
 """ISMRMRD's HDF5 layout, read through h5py many acquisitions at a time."""
 
-import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,6 @@ import numpy as np
 from fastsb._io.raw import readouts
 from fastsb._io.raw.assembly import assemble
 from fastsb._io.raw.header import Header, parse_ismrmrd_header
-from fastsb._io.raw.orientation import PLACED_OUTPUTS
 from fastsb._io.raw.selection import main_space
 from fastsb._io.readers import hdf5
 from fastsb._io.request import Request
@@ -111,7 +109,4 @@ def scan(path: Path, request: Request) -> Scan | None:
     def fetch_trajectory(wanted: Array) -> Iterator[Array]:
         return (values.reshape(row["samples"], -1) for row, values in field("traj", wanted))
 
-    assembled = assemble(readouts.RawFile(path, FORMAT, header, rows, fetch, fetch_trajectory), request)
-    if header.is_siemens:  # release 0.1 took their directions at face value
-        return dataclasses.replace(assembled, _wrong_in_0_1=assembled._wrong_in_0_1.union(PLACED_OUTPUTS))
-    return assembled
+    return assemble(readouts.RawFile(path, FORMAT, header, rows, fetch, fetch_trajectory), request)

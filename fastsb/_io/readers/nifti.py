@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fastsb._io import old_files
 from fastsb._io.arrays import stored
 from fastsb._io.errors import optional, parsing
 from fastsb._types import Array
@@ -35,6 +36,6 @@ def affine(path: Path) -> Array | None:
     image = _open(path)
     if not image.header["sform_code"] and not image.header["qform_code"]:
         return None
-    if bytes(image.header["descrip"]).startswith(b"fastsb 0.1") and image.header["sform_code"] != 1:
-        return None  # that release claimed RAS where it knew nothing
+    if old_files.has_false_orientation(image.header):
+        return None
     return np.asarray(np.diag([-1, -1, 1, 1]) @ image.affine)

@@ -247,12 +247,12 @@ def scan(path: Path, request: Request) -> Scan:
                 yield blocks.reshape(coils, -1)[:, -samples:]
 
     assembled = assemble(readouts.RawFile(path, FORMAT, header, rows, fetch), request)
-    wrong_in_0_1 = assembled._wrong_in_0_1
-    if references := np.count_nonzero(heads["EvalInfoMask"] & records.mask(*_MULTI_BAND_REFERENCE)):
-        wrong_in_0_1 |= {"*"}
-        if header.bands == 1:
-            warn(f"{references} readouts of a multi-band reference scan are left out, and slices are not separated")
-    for axis in ("Phase", "Slice")[: len(assembled.grid) - 1]:  # release 0.1 knew one name for it
-        if _oversampling(protocol, axis) > 1 and not _number(protocol, "MeasYaps", "sKSpace", _DIALOG.format(axis)):
-            wrong_in_0_1 |= {"*"}
-    return dataclasses.replace(assembled, _wrong_in_0_1=wrong_in_0_1)
+    references = np.count_nonzero(heads["EvalInfoMask"] & records.mask(*_MULTI_BAND_REFERENCE))
+    if references and header.bands == 1:
+        warn(f"{references} readouts of a multi-band reference scan are left out, and slices are not separated")
+    notes = [
+        f"its {axis.lower()} oversampling is missing from the protocol, and is taken from another part of the header"
+        for axis in ("Phase", "Slice")[: len(assembled.grid) - 1]
+        if _oversampling(protocol, axis) > 1 and not _number(protocol, "MeasYaps", "sKSpace", _DIALOG.format(axis))
+    ]
+    return dataclasses.replace(assembled, notes=(*assembled.notes, *notes))

@@ -1,13 +1,20 @@
-"""Which of a scan's frames belong together, by the names of the axes along which they are counted."""
+"""Frames are numbered along named axes, slowest first. The names tell which frames belong together."""
 
 from collections.abc import Collection
 
-from fastsb._io.frame_axes import FrameAxes as FrameAxes
-from fastsb._io.frame_axes import place_of as place_of
+import numpy as np
+
+FrameAxes = dict[str, int]
 
 TIME_AXES = ("phase", "repetition")
 SAME_SLICE_AXES = (*TIME_AXES, "contrast", "set")
 SERIES_AXES = (*TIME_AXES, "contrast", "frame")  # in the order in which one is looked for
+
+
+def place_of(axes: FrameAxes, number: int) -> dict[str, int]:
+    """A frame's index along each axis."""
+    indices = np.unravel_index(number, tuple(axes.values()))
+    return dict(zip(axes, map(int, indices), strict=True))
 
 
 def frames_along(axes: FrameAxes, number: int, varying: Collection[str]) -> list[int]:

@@ -8,18 +8,21 @@ from typing import NamedTuple
 import numpy as np
 
 from fastsb._calibration.preparation import mix_coils, sampled_points
-from fastsb._checks.doubts import diagnosed
-from fastsb._io.scan import Frame
-from fastsb._pipeline.axes import series_axis
-from fastsb._pipeline.comparison import Scores, full_image, magnitude, scores
-from fastsb._pipeline.frame import NoMapsError, blank_result, solve_frame
-from fastsb._pipeline.job import Job, Workers
-from fastsb._pipeline.overview import Overview
-from fastsb._pipeline.prepared import Prepared, PreparedScan
-from fastsb._pipeline.series import solve_frames
-from fastsb._result import Callback, Progress, Result
+from fastsb._calibration.region import NoMapsError
+from fastsb._calls.series import along_axis
+from fastsb._checks.plausibility import diagnosed
+from fastsb._folders.comparison import Scores, full_image, magnitude, scores
+from fastsb._folders.job import Job, Workers
+from fastsb._folders.overview import Overview
+from fastsb._folders.prepared import Prepared, PreparedScan
+from fastsb._pipeline.frame import Frame
+from fastsb._pipeline.frame_axes import series_axis
+from fastsb._pipeline.inputs import Request, checked_inputs
+from fastsb._pipeline.stages import blank_result, run_stages
+from fastsb._result import Result
+from fastsb._runtime.progress import announce, watching
 from fastsb._settings import Settings
-from fastsb._types import Array, announce, collect_warnings, watch_stages
+from fastsb._types import Array, collect_warnings
 
 _UNDERSAMPLED = 0.7  # of the grid; partial Fourier alone leaves about this much
 
@@ -37,6 +40,7 @@ class Outcome(NamedTuple):
     images: list[Image]  # of the frames that were asked for
     settings: Settings
     maps: Array | None  # for the file's own coils, so that --maps takes them back
+    notes: tuple[str, ...]
     warnings: list[str]
     error: NoMapsError | None  # if it is left zero
 
@@ -55,19 +59,6 @@ def _sampling_digest(frame: Frame) -> int | None:
         return zlib.crc32(frame.trajectory.tobytes())
     mask = sampled_points(frame.kspace)
     return zlib.crc32(mask.tobytes()) if 0 < mask.mean() < _UNDERSAMPLED else None
-
-
-def _solve(source: PreparedScan, prepared: Prepared, threads: int, callback: Callback) -> Result:
-    settings, sets = source.options.settings, source.sets
-    if source.series_axis is not None:
-        return solve_frames(
-            prepared.frames, source.series_axis, prepared.maps, settings=settings, threads=threads, callback=callback,
-            sets=sets,
-        )  # fmt: skip
-    return solve_frame(
-        prepared.frames[0], prepared.maps, settings=settings, threads=threads, callback=callback,
-        shared=prepared.shared, sets=sets,
-    )  # fmt: skip
 
 
 def _images(
@@ -98,29 +89,32 @@ def _images(
 
 def run_task(job: Job, workers: Workers, source: PreparedScan, numbers: list[int], task_count: int) -> Outcome:
     threads = max(workers.cores // (workers.open_files * task_count), 1)
-    iterations = job.options.settings.n_outer  # or about that many, for a run that stops on evidence
+    request = along_axis(Request(job.options.settings, threads, job.options.sets), source.series_axis)
 
-    def watch(progress: Progress) -> None:
+    def watch(stage: str, done: float) -> None:
         if workers.stop.is_set():
             raise CancelledError
-        if task_count == 1:
-            workers.progress(job, min(progress.iteration / iterations, 1))
+        workers.stage(stage)
+        if task_count == 1 and done:
+            workers.progress(job, done)
 
     lack = None
     try:
         with (
             workers.budget.reserve(source.task_bytes),
             collect_warnings() as messages,
-            watch_stages(workers.stage),
+            watching(watch),
             diagnosed(source.is_diagnosed),
         ):
             announce("reading")
-            prepared = source.prepare(numbers, threads)
+            prepared = source.prepare(numbers)
+            is_series = source.series_axis is not None
+            inputs = checked_inputs(prepared.frames, prepared.maps, is_series=is_series, shared=prepared.shared)
             try:
-                result = _solve(source, prepared, threads, watch)
+                result = run_stages(inputs, request)
             except NoMapsError as error:
                 messages.clear()
-                result = blank_result(prepared.frames[0], job.options.settings, source.sets)
+                result = blank_result(inputs, request)
                 lack = NoMapsError(*error.args)  # without the traceback, which holds on to the frame's arrays
             images = _images(job, source, numbers, prepared, result, threads)
     except ValueError as error:
@@ -129,4 +123,4 @@ def run_task(job: Job, workers: Workers, source: PreparedScan, numbers: list[int
     if job.maps_output is not None:
         maps = result.maps.reshape(source.sets, -1, *source.scan.grid)
         maps = maps if prepared.mixing is None else mix_coils(np.linalg.pinv(prepared.mixing), maps, 1)
-    return Outcome(numbers, images, result.settings, maps, messages, lack)
+    return Outcome(numbers, images, result.settings, maps, result.notes, messages, lack)

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+from fastsb._folders.options import AUXILIARY_FILES, Options
+from fastsb._folders.overview import check_overview
+from fastsb._folders.report import FileReport
 from fastsb._io import cfl
 from fastsb._io.formats import split_variable
 from fastsb._io.save import check_format, output_files
-from fastsb._pipeline.options import AUXILIARY_FILES, Options
-from fastsb._pipeline.overview import check_overview
-from fastsb._pipeline.report import FileReport
 from fastsb._runtime.memory import Budget
 from fastsb._runtime.messages import one_line
 

@@ -9,12 +9,16 @@ import numpy as np
 
 from fastsb._calibration.preparation import compression_matrix, crop_readout, mix_coils, whitening_matrix
 from fastsb._checks import arguments
+from fastsb._folders.options import Options
+from fastsb._folders.selection import selected
+from fastsb._folders.spokes import binned
 from fastsb._io import companions, formats
 from fastsb._io.load import load
 from fastsb._io.references import load_reference
-from fastsb._io.scan import Frame, Scan
+from fastsb._io.scan import Scan
 from fastsb._method import footprint
-from fastsb._pipeline.axes import (
+from fastsb._pipeline.frame import Frame, masked, mixed
+from fastsb._pipeline.frame_axes import (
     TIME_AXES,
     first_along,
     frames_along,
@@ -23,12 +27,7 @@ from fastsb._pipeline.axes import (
     sharing_axes,
     within_slice,
 )
-from fastsb._pipeline.frame import frame_maps
-from fastsb._pipeline.options import Options
-from fastsb._pipeline.selection import selected
-from fastsb._pipeline.series import needs_slice_maps
-from fastsb._pipeline.sharing import CalibrationCache, FrameGroups, SliceCalibration, masked
-from fastsb._pipeline.spokes import binned
+from fastsb._pipeline.sharing import CalibrationCache, FrameGroups, SliceCalibration
 from fastsb._simulation.masks import sampling_mask
 from fastsb._types import Array, warn
 
@@ -65,9 +64,7 @@ def _has_guessed_axes(scan: Scan, options: Options) -> bool:
 
 def _as_one_slice(scan: Scan, options: Options) -> Scan:
     """A plain array's frames are only guessed to be slices, and a request to join them says otherwise."""
-    if (
-        options.series in ("auto", "time") and series_axis(scan.frame_axes) == "frame"
-    ):  # so that the output has a time axis
+    if options.series in ("auto", "time") and series_axis(scan.frame_axes) == "frame":  # the output gets a time axis
         axes = {"repetition" if name == "frame" else name: length for name, length in scan.frame_axes.items()}
         return dataclasses.replace(scan, frame_axes=axes)
     is_guess = _has_guessed_axes(scan, options) and list(scan.frame_axes) == ["slice"]
@@ -96,14 +93,6 @@ def _series_axis(scan: Scan, options: Options) -> str | None:
             + advice
         )
     return axis
-
-
-def _mixed(matrix: Array | None, frame: Frame) -> Frame:
-    if matrix is None:
-        return frame
-    calibration = None if frame.calibration is None else mix_coils(matrix, frame.calibration)
-    kspace = mix_coils(matrix, arguments.finite("kspace", frame.kspace))
-    return dataclasses.replace(frame, kspace=kspace, calibration=calibration)
 
 
 def _product(*matrices: Array | None) -> Array | None:
@@ -214,8 +203,7 @@ class PreparedScan:
             kspace = crop_readout(arguments.finite("kspace", kspace), axis, self.scan.grid[self._readout])
             if calibration is not None:
                 calibration = crop_readout(calibration, axis, calibration.shape[axis] // 2)
-        frame = dataclasses.replace(frame, kspace=kspace, calibration=calibration, _origin=None)
-        return _mixed(self._whitening, frame)
+        return mixed(Frame(kspace, calibration, frame.noise, frame.trajectory, frame.grid), self._whitening)
 
     def _undersampling(self) -> Array | None:
         """What `undersample` keeps: one mask, or one for each frame of a series."""
@@ -235,32 +223,32 @@ class PreparedScan:
     def _sampled(self, number: int) -> Frame:
         return masked(self._read(number), self._pattern(number))
 
-    def prepare(self, numbers: Sequence[int], threads: int) -> Prepared:
+    def prepare(self, numbers: Sequence[int]) -> Prepared:
+        """Read, mask, whiten and compress the frames of one task, and find their maps."""
         options = self.options
         full = list(map(self._read, numbers))
         frames = [masked(frame, self._pattern(number)) for frame, number in zip(full, numbers, strict=True)]
         compresses = options.coils is not None or options.energy is not None
         needs_maps = self._maps is None and self.source.coils > 1
         if self.series_axis is not None:
-            needs_maps = needs_maps and needs_slice_maps(self.groups, numbers, frames)
+            needs_maps = needs_maps and self.groups.has_more_than(numbers, frames)
         shared = None
         if needs_maps or (compresses and self.groups.shared_axes):
             shared = self.groups.calibration(numbers[0], frames[0])
 
         compression = None
         if compresses and shared is not None:
-            compression, shared = shared.compressed(options.coils, options.energy)
+            compression = shared.compression(options.coils, options.energy)
+            shared = shared.mixed(compression)
         elif compresses:
-            kspace = arguments.finite("kspace", frames[0].kspace)
-            compression = compression_matrix(kspace, options.coils, options.energy)
-        frames = [_mixed(compression, frame) for frame in frames]
-        full = frames if options.undersample is None else [_mixed(compression, frame) for frame in full]
+            samples = [arguments.finite("kspace", frame.kspace) for frame in frames]
+            compression = compression_matrix(samples, options.coils, options.energy)
+        frames = [mixed(frame, compression) for frame in frames]
+        full = frames if options.undersample is None else [mixed(frame, compression) for frame in full]
 
         mixing, maps = _product(compression, self._whitening, self.source.whitening), None
         if self._maps is not None:
             maps = self._maps(numbers[0])
             maps = maps if mixing is None else mix_coils(mixing, maps, 1)
             maps = maps[0] if len(maps) == 1 else maps
-        elif needs_maps and self.series_axis is not None:
-            maps = frame_maps(frames[0], shared, self.sets, threads)
-        return Prepared(frames, full, maps, shared, mixing)
+        return Prepared(frames, full, maps, shared if needs_maps else None, mixing)

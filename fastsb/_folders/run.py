@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from fastsb._checks import arguments
+from fastsb._folders.convert import run_job
+from fastsb._folders.job import Job, Workers, auxiliary_files, files_of
+from fastsb._folders.naming import name_outputs
+from fastsb._folders.options import AUXILIARY_FILES, Options
+from fastsb._folders.report import FileReport, write_report
 from fastsb._io.formats import split_variable
-from fastsb._pipeline.convert import run_job
-from fastsb._pipeline.job import Job, Workers, auxiliary_files, files_of
-from fastsb._pipeline.options import AUXILIARY_FILES, Options
-from fastsb._pipeline.plan import name_outputs
-from fastsb._pipeline.report import FileReport, write_report
 from fastsb._runtime.executors import as_executor, thread_executor
 from fastsb._runtime.memory import Budget
 from fastsb._types import PathLike

@@ -5,8 +5,9 @@ import functools
 
 import numpy as np
 
-from fastsb._io.scan import Frame, Scan
-from fastsb._pipeline.axes import first_along, place_of
+from fastsb._io.scan import Scan
+from fastsb._pipeline.frame import Frame
+from fastsb._pipeline.frame_axes import first_along, place_of
 from fastsb._types import Array
 
 

@@ -4,7 +4,7 @@ import dataclasses
 
 from fastsb._io.geometry import Geometry
 from fastsb._io.scan import Scan
-from fastsb._pipeline.axes import place_of
+from fastsb._pipeline.frame_axes import place_of
 
 
 def parse_frames(text: str) -> list[int | slice]:

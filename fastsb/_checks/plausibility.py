@@ -12,6 +12,7 @@ from fastsb._types import Array, warn
 _MOST_EMPTY = 0.25  # of a mask's points
 _ROUND_OFF = 1e-7  # of the peak
 _FOLD, _BLUR = 0.6, 1 / 12  # a copy this strong, and further off than this share of the field of view, is a fold
+_LEAST_CENTRE = 0.05
 _FEWEST_TO_FOLD = 16  # samples; fewer may be even by chance
 
 _is_diagnosed = contextvars.ContextVar("is_diagnosed", default=False)
@@ -27,13 +28,15 @@ def diagnosed(already: bool) -> Iterator[None]:
         _is_diagnosed.reset(token)
 
 
-def doubt_axes(kspace: Array, mask: Array, name: str = "kspace") -> None:
-    """Warn of the likeliest reason, if any, why this does not look like centred Cartesian k-space."""
-    if not _is_diagnosed.get() and (diagnosis := diagnose(kspace, mask)):
+def warn_of_appearance(kspace: Array, mask: Array, name: str = "kspace") -> bool:
+    """Warn of the likeliest reason why this does not look like centred Cartesian k-space, and say if there is one."""
+    diagnosis = diagnose(kspace, mask)
+    if diagnosis and not _is_diagnosed.get():
         warn(f"{name} {diagnosis.text}")
+    return diagnosis is not None
 
 
-def doubt_mask(peaks: Array, mask: Array | None, name: str) -> None:
+def warn_of_mask(peaks: Array, mask: Array | None, name: str) -> None:
     """`peaks` holds the largest magnitude over the coils at each point."""
     if mask is not None:
         points = np.count_nonzero(mask)
@@ -64,7 +67,7 @@ def _outline(mask: Array) -> Array:
     return mask
 
 
-def doubt_folding(mask: Array, coils: int) -> None:
+def warn_of_aliasing(mask: Array, coils: int) -> None:
     """Even sampling folds the object onto itself, and then no prior can stand in for missing coils.
 
     `mask` is without any zero-padding.
@@ -91,14 +94,19 @@ def doubt_folding(mask: Array, coils: int) -> None:
         )
 
 
-def doubt_fit(data_residual: float, kspace: Array, mask: Array) -> None:
-    """Name the likeliest cause of a residual that is far above the noise."""
-    if _is_diagnosed.get():
-        return
-    if diagnosis := diagnose(kspace, mask):
-        warn(f"kspace {diagnosis.text}")  # in the words of `doubt_axes`, so that it shows once
-    else:
+def warn_of_unsampled_centre(reached: float) -> None:
+    """Warn if the samples and the coils together have `reached` too little of the centre of k-space.
+
+    Steps in the lowest frequencies are then too short to show, and the run would seem to have converged.
+    """
+    if reached < _LEAST_CENTRE:
         warn(
-            f"the image leaves {data_residual:.0%} of the data unexplained, far more than their noise: the maps may be "
-            "conjugated, transposed, in another coil order, or from another scan"
+            "the centre of k-space is not sampled, and lies too far from any sample for these coils to reach it, so "
+            "the image may have bright and dark patches. Include the central line, or the calibration lines, in the "
+            "data; more iterations (--n-outer 200) help a little"
         )
+
+
+def is_diagnosed(kspace: Array, mask: Array) -> bool:
+    """Whether the user knows of a fault in these data, from an earlier warning or from one that is given now."""
+    return _is_diagnosed.get() or warn_of_appearance(kspace, mask)

@@ -11,21 +11,20 @@ from pathlib import Path
 
 import numpy as np
 
+from fastsb._folders.comparison import Scores, scale_warnings
+from fastsb._folders.job import Job, Workers
+from fastsb._folders.overview import Overview
+from fastsb._folders.prepared import PreparedScan
+from fastsb._folders.receipts import Receipt
+from fastsb._folders.report import FileReport, as_kept
+from fastsb._folders.tasks import Image, Outcome, frames_label, run_task
 from fastsb._io.save import check_target, write_stack
 from fastsb._io.stack import Stack
-from fastsb._pipeline.axes import first_along, place_of, series_axis
-from fastsb._pipeline.comparison import Scores, scale_warnings
-from fastsb._pipeline.job import Job, Workers
-from fastsb._pipeline.overview import Overview
-from fastsb._pipeline.prepared import PreparedScan
-from fastsb._pipeline.receipts import Receipt
-from fastsb._pipeline.report import FileReport, as_kept
-from fastsb._pipeline.tasks import Image, Outcome, frames_label, run_task
-from fastsb._pipeline.upgrade import was_wrong_in_0_1, was_wrong_in_0_2
+from fastsb._pipeline.frame_axes import first_along, place_of, series_axis
 from fastsb._runtime.atomic import is_partial, remove_partials
 from fastsb._runtime.executors import in_order
 from fastsb._runtime.spool import Spool
-from fastsb._types import Array, announce, collect_warnings, watch_stages
+from fastsb._types import Array, collect_warnings
 
 _SPARE_TASKS = 2  # beyond one for each core, so that none waits while a frame is written
 
@@ -39,12 +38,14 @@ class _Findings:
         self.overview: Overview | None = None
         self.writer_notes: list[str] = []
         self._scores: list[Scores] = []
+        self._notes: dict[str, None] = {}  # a set that keeps its order
         self._warned: dict[str, set[int]] = collections.defaultdict(set)
         self._series_axis = series_axis(source.source.frame_axes) if source.series_axis is None else None
         self._last_sampling: dict[int, int | None] = {}
         self._sampling_changes: collections.Counter[bool] = collections.Counter()
 
     def add(self, outcome: Outcome) -> None:
+        self._notes |= dict.fromkeys(outcome.notes)
         for message in outcome.warnings:
             self._warned[message].update(image.number for image in outcome.images)
         for image in outcome.images:
@@ -66,7 +67,7 @@ class _Findings:
         self._last_sampling[series] = image.sampling
 
     def report(self, job: Job, of_the_file: list[str], seconds: float) -> FileReport:
-        count, notes = len(self._source.numbers), (*self._source.scan.notes, *self.writer_notes)
+        count, notes = len(self._source.numbers), (*self._source.scan.notes, *self._notes, *self.writer_notes)
         if self._sampling_changes[True] > self._sampling_changes[False]:
             notes += ("its frames are undersampled in different ways, so --series should give better images",)
         of_frames = list(self._warned)
@@ -105,7 +106,7 @@ def _solved(
 
 def _convert(job: Job, workers: Workers, receipt: Receipt | None, warnings: list[str]) -> FileReport:
     began, options = time.perf_counter(), job.options
-    announce("reading")
+    workers.stage("reading")
     source = PreparedScan(job.source, options, slices_at_once=workers.cores + 1)
     scan, findings = source.scan, _Findings(source)
     sets = {"set": source.sets} if source.sets > 1 else {}
@@ -136,14 +137,6 @@ def _convert(job: Job, workers: Workers, receipt: Receipt | None, warnings: list
     return reports[0]
 
 
-def _is_up_to_date(job: Job, receipt: Receipt) -> bool:
-    if not receipt.vouches_for(job.data) or not all(map(Path.exists, job.targets)):
-        return False
-    if receipt.is_from_0_1:
-        return not was_wrong_in_0_1(job)
-    return not (receipt.is_from_0_2 and was_wrong_in_0_2(job, receipt.report))
-
-
 def _check_targets(job: Job, force: bool) -> None:
     for target in job.targets:
         try:
@@ -162,17 +155,17 @@ def run_job(job: Job, workers: Workers) -> FileReport:
         receipt, force = None, job.force
         if job.run is not None:
             job.output.parent.mkdir(parents=True, exist_ok=True)
-            receipt = Receipt(job.source, job.inputs, job.output, job.options, job.run)
+            receipt = Receipt(job)
             # A cluster runs a job again when its worker dies, perhaps after the output was finished.
             if job.resume or receipt.is_from_this_run:
-                if _is_up_to_date(job, receipt):
+                if receipt.is_up_to_date:
                     kept = FileReport(
                         str(job.source), str(job.output), "done" if receipt.is_from_this_run else "skipped"
                     )
                     return as_kept(receipt.report or kept, kept)
                 force = force or receipt.claims_output
         _check_targets(job, force)
-        with collect_warnings() as warnings, watch_stages(workers.stage):
+        with collect_warnings() as warnings:
             return _convert(job, workers, receipt, warnings)
     except Exception as error:
         if isinstance(error, OSError) and (error.filename is None or is_partial(Path(str(error.filename)))):

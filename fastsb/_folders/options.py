@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from fastsb._checks import arguments
-from fastsb._pipeline.axes import SERIES_AXES
-from fastsb._pipeline.selection import parse_frames
+from fastsb._folders.selection import parse_frames
+from fastsb._pipeline.frame_axes import SERIES_AXES
 from fastsb._settings import Settings, checked_settings
 from fastsb._simulation.masks import PATTERNS
 

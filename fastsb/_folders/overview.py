@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from fastsb._calibration.preparation import sampled_points
+from fastsb._folders.comparison import Scores, is_unlike, zero_filled
 from fastsb._io.errors import optional
 from fastsb._io.pictures import pixel_aspect
-from fastsb._io.scan import Frame, Scan
+from fastsb._io.scan import Scan
 from fastsb._method.band import acceleration_of
-from fastsb._pipeline.comparison import Scores, is_unlike, zero_filled
+from fastsb._pipeline.frame import Frame
 from fastsb._result import Result
 from fastsb._runtime.atomic import whole_file
 from fastsb._runtime.grey import planes, white_level

@@ -4,16 +4,15 @@ import dataclasses
 import hashlib
 import json
 import os
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from fastsb._folders import upgrade
+from fastsb._folders.job import Job
+from fastsb._folders.options import AUXILIARY_FILES, Options
+from fastsb._folders.report import FileReport, from_record
 from fastsb._io.save import output_stamp
-from fastsb._pipeline.options import AUXILIARY_FILES, Options
-from fastsb._pipeline.report import FileReport, from_record
-from fastsb._pipeline.upgrade import recipes_of_0_1
 from fastsb._runtime.atomic import whole_file
-from fastsb._settings import chooses_length
 from fastsb._version import __version__
 
 _FORMAT = 2
@@ -37,8 +36,6 @@ def _values(options: Options) -> dict[str, Any]:
     """Every option and setting, as JSON gives it back. Of a file, what counts is its content and not where it is."""
     values = dataclasses.asdict(options)
     values |= {f"settings.{name}": value for name, value in values.pop("settings").items()}
-    if chooses_length(options.settings):  # it equals a count, which is another request
-        values["settings.n_outer"] = None
     values |= {name: Path(values[name]).name for name in AUXILIARY_FILES if values[name] is not None}
     return dict(json.loads(json.dumps(values, default=_plain)))
 
@@ -46,9 +43,10 @@ def _values(options: Options) -> dict[str, Any]:
 class Receipt:
     """It is written before its output takes its name, so no output of ours is ever without one."""
 
-    def __init__(self, source: Path, inputs: Iterable[Path], output: Path, options: Options, run: str) -> None:
+    def __init__(self, job: Job) -> None:
+        source, output, options = job.source, job.output, job.options
         self._path = output.parent / ".fastsb" / f"{output.name}.json"
-        self._options, self._identities = options, [_identity(path) for path in inputs]
+        self._job, self._identities = job, [_identity(path) for path in job.inputs]
         values, defaults = _values(options), _values(Options())
         self._own: dict[str, Any] = {
             "format": _FORMAT,
@@ -57,7 +55,7 @@ class Receipt:
             "content": hashlib.sha256(repr(self._identities).encode()).hexdigest(),
             "values": values,
             "chosen": [name for name in values if values[name] != defaults[name]],
-            "run": run,
+            "run": job.run,
         }
         try:
             self._found = dict(json.loads(self._path.read_text()))
@@ -74,31 +72,26 @@ class Receipt:
         return bool(self._found.get("run") == self._own["run"])
 
     @property
-    def is_from_0_1(self) -> bool:
-        return self._found.get("format") == 1
-
-    @property
-    def is_from_0_2(self) -> bool:
-        return str(self._found.get("fastsb_version")).startswith("0.2.")
-
-    @property
     def report(self) -> FileReport | None:
         return from_record(self._found.get("report"))
 
     def _has_same_recipe(self) -> bool:
         """A default that a release has changed or added leaves earlier outputs up to date; a choice must be met."""
-        if self.is_from_0_1:
-            return str(self._found.get("recipe")) in recipes_of_0_1(self._options, self._identities)
+        if upgrade.has_recipe_of_0_1(self._found, self._job.options, self._identities):
+            return True
         values, chosen = self._found.get("values"), self._found.get("chosen")
         if self._found.get("content") != self._own["content"] or not isinstance(values, dict):
             return False
         names = [*self._own["chosen"], *chosen] if isinstance(chosen, list) else self._own["values"]
         return all(name in values and values[name] == self._own["values"].get(name) for name in names)
 
-    def vouches_for(self, data: Path) -> bool:
-        stamp = output_stamp(data)
-        is_untouched = stamp is not None and self._found.get("output") == stamp
-        return self.claims_output and is_untouched and self._has_same_recipe()
+    @property
+    def is_up_to_date(self) -> bool:
+        """Whether every output is there, untouched, made from today's input and options, and not known to be wrong."""
+        job, stamp = self._job, output_stamp(self._job.data)
+        is_untouched = stamp is not None and self._found.get("output") == stamp and all(map(Path.exists, job.targets))
+        is_as_asked = self.claims_output and is_untouched and self._has_same_recipe()
+        return is_as_asked and not upgrade.was_made_wrong(job, self._found)
 
     def write(self, data: Path | None, report: FileReport | None) -> None:
         """Claim the output's name, or record the finished `data`, whose size and time survive the renaming."""

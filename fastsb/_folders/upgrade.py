@@ -8,19 +8,23 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from fastsb._checks import arguments
+import numpy as np
+
+from fastsb._folders.job import Job
+from fastsb._folders.options import AUXILIARY_FILES, Options
+from fastsb._folders.prepared import PreparedScan
+from fastsb._folders.report import FileReport, from_record
 from fastsb._io import formats
 from fastsb._io.pictures import pixel_aspect
+from fastsb._io.raw.orientation import MOST_TURN
+from fastsb._io.readers import ismrmrd
 from fastsb._io.save import output_suffix
-from fastsb._io.scan import Frame, Scan
-from fastsb._method import inputs
+from fastsb._io.scan import Scan
 from fastsb._method.noise_profile import noise_profile
-from fastsb._method.solve import sampling_of
-from fastsb._pipeline.job import Job
-from fastsb._pipeline.options import AUXILIARY_FILES, Options
+from fastsb._pipeline.acquisition import acquire
+from fastsb._pipeline.frame import Frame
+from fastsb._pipeline.inputs import checked_inputs
 from fastsb._pipeline.pooling import has_calibration_region
-from fastsb._pipeline.prepared import PreparedScan
-from fastsb._pipeline.report import FileReport
 from fastsb._runtime.team import team
 from fastsb._settings import Settings, chooses_length
 from fastsb._types import collect_warnings
@@ -35,6 +39,11 @@ _SETTINGS_OF_0_1: dict[str, Any] = {
 _NIFTI = (".nii", ".nii.gz")
 _MAGNITUDE_ONLY = (*_NIFTI, ".png")
 _SQUARE_ENOUGH = 0.02
+# Words of the readers' notes and warnings, on what 0.1 did not know of.
+_MISREAD_BY_0_1 = (
+    "are imaging lines, and kept", "images that differ only in", "kept apart along the axis", "multi-band",
+    "which the header does not say", "oversampling is missing from the protocol",
+)  # fmt: skip
 _FAILURES_OF_0_2 = ("did not converge", "had not settled", "broke down")  # in its warnings
 
 
@@ -54,7 +63,7 @@ def _settings_of_0_1(settings: Settings) -> Iterator[dict[str, Any]]:
             yield {name: value for name, value in changed.items() if name not in left_alone}
 
 
-def recipes_of_0_1(options: Options, identities: list[object]) -> Iterator[str]:
+def _recipes_of_0_1(options: Options, identities: list[object]) -> Iterator[str]:
     """The digests that it may have recorded for these options and inputs."""
     values = {field: getattr(options, field.name) for field in dataclasses.fields(options)}
     changed = {field.name: value for field, value in values.items() if value != field.default}
@@ -67,8 +76,36 @@ def recipes_of_0_1(options: Options, identities: list[object]) -> Iterator[str]:
         yield hashlib.sha256(recipe.encode()).hexdigest()
 
 
+def has_recipe_of_0_1(record: dict[str, Any], options: Options, identities: list[object]) -> bool:
+    """Whether a receipt is in its format, and for these options and inputs."""
+    return record.get("format") == 1 and str(record.get("recipe")) in _recipes_of_0_1(options, identities)
+
+
+def misread_in_0_1(scan: Scan, warnings: list[str], output: Path) -> bool:
+    """Whether it misread the scan, whose loading gives these `warnings`, in a way that shows in such an output."""
+    suffix = output_suffix(output)
+    if any(words in text for text in (*scan.notes, *warnings) for words in _MISREAD_BY_0_1):
+        return True
+    if scan._unwrapped_grid not in (None, scan.grid):
+        return True
+    return _was_misplaced(scan) if suffix in _NIFTI else suffix in (".cfl", ".hdr") and scan._header is not None
+
+
+def _was_misplaced(scan: Scan) -> bool:
+    """It claimed an orientation for every scan, took Siemens' directions in ISMRMRD as they are, and knew one stack."""
+    geometry, header, is_volume = scan._geometry, scan._header, len(scan.grid) == 3
+    if geometry is None or geometry.directions is None:
+        return True
+    if header is None:
+        return False
+    is_mirrored = header.is_siemens and (is_volume or scan.format == ismrmrd.FORMAT)
+    are_parallel = np.allclose(geometry.directions, geometry.directions[0], atol=MOST_TURN)
+    has_slabs = is_volume and len(geometry.directions) > 1
+    return is_mirrored or any(header.table_offset) or has_slabs or not are_parallel
+
+
 def _has_wrong_geometry(job: Job, scan: Scan) -> bool:
-    """It gave every NIfTI file an orientation, and every picture square pixels."""
+    """It gave every selection of frames an orientation, and every picture square pixels."""
     suffix, geometry = output_suffix(job.output), scan._geometry
     if suffix in _NIFTI and (geometry is None or geometry.directions is None):
         return True
@@ -105,14 +142,12 @@ def _is_readable(job: Job) -> bool:
 
 
 def was_wrong_in_0_1(job: Job) -> bool:
-    """docs/upgrading.md names these cases."""
-    if not _is_readable(job):
-        return False
-    with collect_warnings():
+    """Whether the job's output is one of those that docs/upgrading.md says to make again."""
+    with collect_warnings() as warnings:
         source = PreparedScan(job.source, job.options)
         outputs = filter(None, (job.output, job.maps_output, job.picture))
         return (
-            any(map(source.source._was_wrong_in_0_1, outputs))
+            any(misread_in_0_1(source.source, warnings, output) for output in outputs)
             or _has_wrong_geometry(job, source.scan)
             or _has_wrong_phases(job, source)
             or _had_wrong_weight(job, source)
@@ -121,11 +156,8 @@ def was_wrong_in_0_1(job: Job) -> bool:
 
 def _misled_weights(source: PreparedScan, settings: Settings) -> bool:
     """Whether the scan has one coil's worth of data, zero-padding, or a filter that hid its noise."""
-    frame = _middle_frame(source)
-    given = inputs.one_frame(frame.kspace, None, None, frame.trajectory, frame._grid)
-    kspace = [arguments.as_complex("kspace", given.kspace[0])]
     with team(1) as workers:
-        sampling, _ = sampling_of(workers, given, kspace)
+        kspace, sampling, *_ = acquire(workers, checked_inputs([_middle_frame(source)]))
     profile = noise_profile(sampling, kspace)
     if min(profile.live, source.options.coils or profile.live) <= source.sets:
         return True
@@ -134,10 +166,8 @@ def _misled_weights(source: PreparedScan, settings: Settings) -> bool:
 
 
 def was_wrong_in_0_2(job: Job, report: FileReport | None) -> bool:
-    """docs/upgrading.md names these cases. `report` is the one that it made."""
+    """Whether the job's output, of which 0.2 made this `report`, is one that docs/upgrading.md says to make again."""
     settings = job.options.settings
-    if not _is_readable(job):
-        return False
     if report is not None and any(words in text for text in report.warnings for words in _FAILURES_OF_0_2):
         return True
     stopped_early = settings.prior == "cosines" and settings.max_pcg * settings.n_inner > 1
@@ -146,3 +176,11 @@ def was_wrong_in_0_2(job: Job, report: FileReport | None) -> bool:
     may_have_diverged = settings.mu is None or settings.start == "fit" or not (settings.lam or settings.gamma)
     with collect_warnings():
         return may_have_diverged and _misled_weights(PreparedScan(job.source, job.options), settings)
+
+
+def was_made_wrong(job: Job, record: dict[str, Any]) -> bool:
+    """Whether the release that wrote this receipt got the job's output wrong."""
+    if record.get("format") == 1:
+        return _is_readable(job) and was_wrong_in_0_1(job)
+    is_of_0_2 = str(record.get("fastsb_version")).startswith("0.2.")
+    return is_of_0_2 and _is_readable(job) and was_wrong_in_0_2(job, from_record(record.get("report")))

@@ -1,21 +1,12 @@
-"""Signal from outside the field of view, which oversampled spokes see, and which would streak the image.
+"""How far the object reaches, as oversampled spokes show it at little cost: a spoke's transform is a projection."""
 
-A spoke's transform is a projection, so it shows at little cost whether there is any. If so, the scan is first
-reconstructed on a wider grid, and what that finds outside is taken from the data.
-"""
-
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from fastsb._method.inputs import Inputs
-from fastsb._method.trajectory_sampling import TrajectorySampling
-from fastsb._operators.exact import ExactOperators
 from fastsb._operators.sample_points import Trajectory
-from fastsb._result import Result
-from fastsb._runtime.centred import crop
 from fastsb._runtime.fft import convolution_length
-from fastsb._runtime.parallel import Team
 from fastsb._types import Array, Shape
 
 _WIDENINGS = (1, 1.25, 1.5, 2)
@@ -54,7 +45,7 @@ def _readouts(kspace: Array, trajectory: Trajectory) -> tuple[Array, Array, Arra
 
 
 def _even_part(readout: Array) -> slice | None:
-    """What lies between any ramps, if that is straight and oversampled."""
+    """The part of a readout between any ramps, if that is straight and oversampled."""
     if len(readout) < _SHORTEST:
         return None
     steps = np.diff(readout, axis=0)
@@ -73,20 +64,22 @@ def _best_aligned(steps: Array, axis: int) -> Array:
 
 
 def _spokes(kspace: Array, trajectory: Trajectory) -> _Spokes | None:
-    """Those through the centre of k-space that run most nearly along each axis."""
+    """The fullest spokes through the centre of k-space that run most nearly along each axis."""
     samples, points, mask = _readouts(kspace, trajectory)
     if (part := _even_part(points[0])) is None:
         return None
     first, span = points[:, part.start], points[:, part.stop - 1] - points[:, part.start]
     along = (first * span).sum(1) / np.maximum(np.square(span).sum(1), 1e-9)
     misses = np.linalg.norm(first - along[:, None] * span, axis=1)
-    central = np.flatnonzero((misses < misses.min() + _CENTRAL) & mask[:, part].all(1))
+    counts = mask[:, part].sum(1)
+    central = np.flatnonzero((misses < misses.min() + _CENTRAL) & (counts >= max(counts.max(), 1)))
     chosen = central[np.unique([_best_aligned(span[central], axis) for axis in range(span.shape[1])])]
-    return _Spokes(samples[:, chosen, part], span[chosen] / (part.stop - part.start - 1))
+    sampled = np.where(mask[chosen, part], samples[:, chosen, part], 0)
+    return _Spokes(sampled, span[chosen] / (part.stop - part.start - 1))
 
 
 def _widening(spokes: _Spokes, axis: int, margin: int) -> float:
-    """The least for which the field of view holds these spokes' projections, or the most that they show."""
+    """The least widening for which the field of view holds these spokes' projections, or the most that they show."""
     chosen = _best_aligned(spokes.steps, axis)
     samples, steps = spokes.samples[:, chosen].astype(complex), abs(spokes.steps[chosen])
     peak, length = abs(samples).max(initial=0), samples.shape[-1]
@@ -116,38 +109,16 @@ def _wider_length(length: int, widening: float) -> int:
     return wider
 
 
-def widened(given: Inputs, needs_maps: bool = False) -> Inputs | None:
-    """The same data on a grid that holds the whole object, with no maps. None if theirs does."""
-    frames = list(zip(given.kspace, given.trajectories, strict=True))
+def grid_for_whole_object(
+    kspace: Sequence[Array], trajectories: Sequence[Trajectory], grid: Shape, needs_maps: bool
+) -> Shape:
+    """The grid, widened along any axis that the object reaches beyond. To estimate maps, it must clear the edge."""
+    frames = list(zip(kspace, trajectories, strict=True))
     found = [_spokes(*frame) for frame in frames[:: -(-len(frames) // _MOST_FRAMES)]]
     usable = [each for each in found if each is not None]
     if not usable:
-        return None
+        return grid
     usable = [each for each in usable if each.samples.shape[-1] == usable[0].samples.shape[-1]]
     spokes = _Spokes(np.concatenate([each.samples for each in usable], 1), np.vstack([each.steps for each in usable]))
     margin = -_CLEARANCE if needs_maps else _BLUR
-    grid = tuple(_wider_length(length, _widening(spokes, axis, margin)) for axis, length in enumerate(given.grid))
-    if grid == given.grid:
-        return None
-    trajectories = [each._replace(points=each.points * np.divide(grid, given.grid)) for each in given.trajectories]
-    return given._replace(maps=None, grid=grid, trajectories=trajectories, is_series=True)
-
-
-def _outer_signal(team: Team, image: Array, maps: Array, trajectory: Trajectory, inner: Shape) -> Array:
-    """The k-space of what a wide (sets, *grid) holds around its `inner` part."""
-    outer = image.copy()
-    crop(outer, inner)[...] = 0
-    sampling = TrajectorySampling([trajectory], image.shape[1:], team.size, weighted=False)
-    return ExactOperators(team, maps, sampling.layout(image.dtype), sampling.encoding).forward(team, outer)
-
-
-def without_outside(team: Team, given: Inputs, wide: Inputs, result: Result) -> Inputs:
-    """`result` is that of `wide`. Its maps serve too, if none are given, as they see no cut through the object."""
-    maps = result.maps.reshape(-1, len(given.kspace[0]), *wide.grid)
-    images = result.image.reshape(len(given.kspace), -1, *wide.grid)
-    kspace = []
-    for data, image, trajectory in zip(given.kspace, images, wide.trajectories, strict=True):
-        outer = _outer_signal(team, image, maps, trajectory, given.grid)
-        outer *= data.any(0)  # samples that are zero in every coil go on counting as unsampled
-        kspace.append(np.subtract(data, outer, out=outer))
-    return given._replace(kspace=kspace, maps=crop(result.maps, given.grid) if given.maps is None else given.maps)
+    return tuple(_wider_length(length, _widening(spokes, axis, margin)) for axis, length in enumerate(grid))

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fastsb._calibration.preparation import sampled_points
+from fastsb._calls.espirit import espirit
 from fastsb._io.references import FULLY_SAMPLED
-from fastsb._io.scan import Frame
 from fastsb._metrics import nrmse, ssim
-from fastsb._pipeline.sharing import maps_of
+from fastsb._pipeline.frame import Frame
 from fastsb._runtime.centred import to_images
 from fastsb._types import Array, collect_warnings, warn
 
@@ -53,7 +53,7 @@ def full_image(frame: Frame, maps: Array | None, sets: int, threads: int) -> Arr
         maps = np.ones_like(frame.kspace)
     elif maps is None:
         with collect_warnings():  # they repeat those of the undersampled maps
-            maps = maps_of(frame, sets, threads)
+            maps = espirit(frame.kspace, sets=sets, threads=threads, calibration=frame.calibration)
     return zero_filled(frame.kspace, maps)
 
 

@@ -1,0 +1,226 @@
+"""Steps before a reconstruction: normalising maps, compressing coils, whitening noise, removing oversampling."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastsb._calibration import geometric, preparation
+from fastsb._calibration.preparation import mix_coils
+from fastsb._checks import appearance, arguments
+from fastsb._io.scan import Scan
+from fastsb._pipeline.frame import Frame
+from fastsb._pipeline.sharing import with_mixed_coils
+from fastsb._types import Array, Shape, warn
+
+
+def _values(name: str, value: ArrayLike) -> Array:
+    return arguments.finite(name, arguments.as_complex(name, arguments.numeric(name, value)))
+
+
+def _readout_axis(name: str, value: int, given: int, kspace: Array, first_of_grid: int = 1) -> int:
+    """The axis of checked `kspace`, which had `given` axes before one coil got an axis of its own."""
+    axis = arguments.integer(name, value, -given, given - 1) % given + kspace.ndim - given
+    if axis < first_of_grid:
+        raise ValueError(f"{name} must be the readout axis of kspace; axis {first_of_grid - 1} holds the coils")
+    return axis
+
+
+class _Coils:
+    """K-space in any form that a reconstruction takes, and its maps. `counts` are the coils that a noise scan has."""
+
+    def __init__(self, kspace: Any, maps: ArrayLike | None, counts: Shape = ()) -> None:
+        if isinstance(kspace, Scan):
+            raise TypeError("kspace must be in memory: pass one frame, such as scan[0], or a list of frames")
+        self.maps = None if maps is None else _values("maps", maps)
+        if self.maps is not None:
+            self.maps = self.maps[None] if self.maps.ndim == 2 else self.maps
+            counts = counts or self.maps.shape[max(self.maps.ndim - 4, 0) : self.maps.ndim - 2][:2]
+        self._is_one_frame = isinstance(kspace, Frame)
+        items = kspace if isinstance(kspace, list | tuple) else [kspace]
+        self.frames = list(items) if items and all(isinstance(item, Frame) for item in items) else []
+        if self.frames:
+            self.each = [_frame_samples(frame) for frame in self.frames]
+        else:
+            self.array = _values("kspace", kspace)
+            self.axis = _coil_axis(self.array, counts)
+            if not self.axis and not (self.array.ndim == 2 and len(self.array) in counts):
+                self.array = arguments.coil_array("kspace", self.array)
+            self.each = list(self.array) if self.axis else [self.array]
+        if len(found := set(map(len, self.each))) > 1:
+            raise ValueError(f"the frames must have the same coils; got {min(found)} and {max(found)}")
+
+    @property
+    def axis_of_maps(self) -> int:
+        """The maps' axis of coils. Along a trajectory, the samples do not tell the maps' grid."""
+        assert self.maps is not None
+        maps, kspace = self.maps.shape, self.each[0].shape
+        if kspace in (maps, maps[1:]):
+            return len(maps) - len(kspace)
+        for axis in (1, 0):
+            if len(maps) - axis in (3, 4) and maps[axis] == kspace[0]:
+                return axis
+        raise ValueError(
+            f"maps must be (coils, *grid) or (sets, coils, *grid), with kspace's {kspace[0]} coils; got {maps}"
+        )
+
+    def mixed(self, matrix: Array) -> Any:
+        """The k-space in the form that was given, and any maps, for the coils that `matrix` makes."""
+        kspace: Any
+        if self.frames:
+            kspace = [with_mixed_coils(*pair, matrix) for pair in zip(self.frames, self.each, strict=True)]
+            kspace = kspace[0] if self._is_one_frame else kspace
+        else:
+            kspace = mix_coils(matrix, self.array, self.axis)
+        return kspace if self.maps is None else (kspace, mix_coils(matrix, self.maps, self.axis_of_maps))
+
+
+def _frame_samples(frame: Frame) -> Array:
+    kspace = _values("kspace", frame.kspace)
+    return arguments.coil_array("kspace", kspace) if frame.trajectory is None else kspace
+
+
+def _coil_axis(kspace: Array, counts: Shape) -> int:
+    """The axis of the coils is 1 in a series, and else 0. `counts` are the numbers of coils that are possible."""
+    if kspace.ndim == 5:
+        return 1
+    fitting = [axis for axis in (0, 1) if kspace.ndim > 2 and kspace.shape[axis] in counts]
+    if len(fitting) == 1:
+        return fitting[0]
+    if kspace.ndim != 4 or not appearance.is_series(kspace):
+        return 0
+    warn(
+        f"kspace of shape {kspace.shape} looks like a series, and is taken as (frames, coils, *grid). To settle it, "
+        "pass a list with a Frame for each frame, or one Frame for a volume"
+    )
+    return 1
+
+
+def normalize_maps(maps: ArrayLike, *, axis: int = 0) -> Array:
+    """Divide maps by their root sum of squares over the coil `axis`, as the paper does.
+
+    Returns
+    -------
+    ndarray
+        Complex maps of the same shape, of unit norm at each pixel. Zeros stay zero.
+
+    Examples
+    --------
+    >>> fastsb.normalize_maps(np.array([3, 4]).reshape(2, 1, 1)).real.ravel()
+    array([0.6, 0.8], dtype=float32)
+    """
+    maps = _values("maps", maps)
+    axis = arguments.integer("axis", axis, -maps.ndim, maps.ndim - 1)
+    return preparation.with_unit_norm(maps, axis)
+
+
+def compress_coils(
+    kspace: ArrayLike | Frame | Sequence[Frame],
+    maps: ArrayLike | None = None,
+    *,
+    coils: int | None = None,
+    energy: float | None = None,
+    readout: int | None = None,
+) -> Any:
+    """Keep the strongest virtual coils of a singular value decomposition of the samples.
+
+    Parameters
+    ----------
+    kspace
+        What `reconstruct` or `reconstruct_series` takes: `(coils, *grid)`, `(coils, *samples)` along a trajectory,
+        `(frames, coils, ...)`, a `Frame`, or a list of frames. All frames get the same virtual coils.
+    maps
+        To be compressed alike. They also tell which axis of `kspace` holds the coils.
+    coils, energy
+        Keep at most so many virtual coils, or enough for this share of the energy.
+    readout
+        The fully sampled axis of a Cartesian array. With it, each position along the readout has its own virtual
+        coils, and fewer are needed: geometric coil compression.
+
+    Returns
+    -------
+    kspace, or (kspace, maps)
+        In the forms that were given.
+
+    Examples
+    --------
+    >>> kspace = fastsb.simulate_kspace(fastsb.simulate_object((32, 32)), fastsb.simulate_maps((32, 32), 8))
+    >>> fastsb.compress_coils(kspace, coils=3).shape
+    (3, 32, 32)
+    """
+    given = _Coils(kspace, maps)
+    if readout is None:
+        return given.mixed(preparation.compression_matrix(given.each, coils, energy))
+    if given.frames or (given.maps is not None and given.maps.shape[given.axis_of_maps :] != given.each[0].shape):
+        raise ValueError(
+            "readout is for an array of Cartesian k-space, with maps on its grid: a trajectory has no common readout "
+            "axis, and a frame's calibration data have another"
+        )
+    axis = _readout_axis("readout", readout, np.ndim(kspace), given.array, given.axis + 1)  # type: ignore[arg-type]
+    compressed, matrices = preparation.compress_along_readout(given.array.swapaxes(0, given.axis), axis, coils, energy)
+    compressed = np.ascontiguousarray(compressed.swapaxes(0, given.axis))
+    if given.maps is None:
+        return compressed
+    sets_axes = given.axis_of_maps
+    return compressed, geometric.mix_along(matrices, given.maps, sets_axes, sets_axes + axis - given.axis)
+
+
+def whiten(
+    kspace: ArrayLike | Frame | Sequence[Frame],
+    maps: ArrayLike | None = None,
+    *,
+    noise: ArrayLike | None = None,
+    covariance: ArrayLike | None = None,
+) -> Any:
+    """Mix the coils so that their noise is independent and equal, keeping its mean variance and so the data's units.
+
+    Parameters
+    ----------
+    kspace, maps
+        As for `compress_coils`.
+    noise, covariance
+        Either a noise scan of `(coils, samples)`, or its covariance, the mean of n n^H.
+
+    Returns
+    -------
+    kspace, or (kspace, maps)
+        In the forms that were given.
+
+    Examples
+    --------
+    >>> fastsb.whiten(np.ones((2, 4, 4)), covariance=np.diag([1, 7]))[:, 0, 0].real.round(2)
+    array([2.  , 0.76], dtype=float32)
+    """
+    if noise is not None and covariance is None:
+        stated = arguments.numeric("noise", noise)
+    elif noise is None and covariance is not None:
+        stated = arguments.numeric("covariance", covariance)
+    else:
+        raise ValueError("give either noise, a scan of (coils, samples), or covariance, a (coils, coils) matrix")
+    given = _Coils(kspace, maps, stated.shape[:1])
+    count = len(given.each[0])
+    covariance = stated if noise is None else preparation.noise_covariance(stated, count)
+    return given.mixed(preparation.whitening_matrix(covariance, count)[0])
+
+
+def remove_oversampling(kspace: ArrayLike, *, axis: int = -1, factor: float = 2.0) -> Array:
+    """Shrink the field of view along the readout `axis` of Cartesian `kspace` by `factor`.
+
+    Returns
+    -------
+    ndarray
+        The k-space of the central part of the image, in the same units. Points that were not sampled stay zero.
+
+    Examples
+    --------
+    >>> fastsb.remove_oversampling(np.ones((8, 64, 128))).shape
+    (8, 64, 64)
+    """
+    given = _values("kspace", kspace)
+    kspace = arguments.coil_array("kspace", given)
+    axis = _readout_axis("axis", axis, given.ndim, kspace)
+    if not 1 <= arguments.number("factor", factor) <= kspace.shape[axis]:
+        raise ValueError(f"factor must be from 1 to the readout's length, not {factor}")
+    cropped = preparation.crop_readout(kspace, axis, round(kspace.shape[axis] / factor))
+    return cropped[0] if given.ndim == 2 else cropped

@@ -1,0 +1,156 @@
+"""One call from the frames of a slice to a series of images."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastsb._calls.single import as_frame, refuse_sampling
+from fastsb._checks import arguments
+from fastsb._io.scan import Scan
+from fastsb._method.regularisers.base import Denoiser
+from fastsb._pipeline.frame import Frame, masked
+from fastsb._pipeline.frame_axes import frames_along, place_of, series_axis, within_slice
+from fastsb._pipeline.inputs import Request, checked_inputs, series_masks
+from fastsb._pipeline.sharing import CalibrationCache, FrameGroups, ScanFrame, calibration_for, groups_of
+from fastsb._pipeline.stages import run_stages
+from fastsb._pipeline.trajectory_inputs import one_for_each
+from fastsb._result import Callback, Result
+from fastsb._settings import Settings, checked_settings
+from fastsb._types import Shape
+
+
+def reconstruct_series(
+    kspace: ArrayLike | Scan | Sequence[Frame],
+    maps: ArrayLike | None = None,
+    masks: ArrayLike | None = None,
+    *,
+    settings: Settings | None = None,
+    threads: int | None = None,
+    callback: Callback | None = None,
+    trajectory: ArrayLike | None = None,
+    grid: Shape | None = None,
+    initial: ArrayLike | None = None,
+    denoiser: Denoiser | None = None,
+    sets: int = 1,
+) -> Result:
+    """Reconstruct the frames of a cine, a perfusion scan or an echo train together.
+
+    The iteration is that of `reconstruct`, with the terms
+
+        mu/2 |E x - y|² + tv_weight TV(x) + time_weight TV_t(x) + wavelet_weight R(P x)
+
+    where E samples each frame in its own way, TV_t is the total variation in time, and P turns the frames into their
+    principal components.
+
+    Parameters
+    ----------
+    kspace
+        `(frames, coils, *grid)`; or a `Scan` of one slice, or a list of its frames. A scan's `phase` axis is periodic
+        unless `Settings.periodic` says otherwise. A scan with more axes, such as the echoes of a cine, holds several
+        series, which are solved one after another.
+    maps
+        As for `reconstruct`, and for all frames. None estimates them from the pooled frames.
+    masks
+        One mask for all frames, or `(frames, *grid)`. None means wherever any coil of a frame is not zero.
+    settings, threads, callback, grid, sets
+        As for `reconstruct`.
+    trajectory
+        One for all frames, or one for each. `kspace` is then `(frames, coils, *samples)`.
+    initial
+        The images to start from, in the shape of the result's.
+    denoiser
+        `denoiser(images, sigma)` gets a whole series, returns a cleaner one, and takes the place of R.
+
+    Returns
+    -------
+    Result
+        Its `image` is `(frames, *grid)`, or `(frames, sets, *grid)` with several sets of maps.
+
+    Examples
+    --------
+    >>> truth, coils = fastsb.simulate_object((64, 64), anatomy="heart", frames=12), fastsb.simulate_maps((64, 64), 8)
+    >>> masks = fastsb.sampling_mask((64, 64), 4, frames=12)
+    >>> kspace = fastsb.simulate_kspace(truth, coils, noise=0.01) * masks[:, None]
+    >>> fastsb.reconstruct_series(kspace, settings=fastsb.Settings(periodic=True)).image.shape
+    (12, 64, 64)
+    """
+    request = Request(checked_settings(settings), threads, sets, callback, initial, denoiser)
+    if isinstance(kspace, Frame):
+        raise TypeError("kspace must be a series, such as a whole scan; reconstruct takes one frame")
+    if isinstance(kspace, Scan):
+        refuse_sampling(trajectory, grid)
+        return _of_scan(kspace, maps, masks, request)
+    frames = _frames(kspace, trajectory, grid)
+    has_reference = maps is None and frames[0].calibration is not None
+    shared = calibration_for(frames[0], share_maps=True) if has_reference else None
+    return run_stages(checked_inputs(frames, maps, masks, is_series=True, shared=shared), request)
+
+
+def along_axis(request: Request, axis: str | None) -> Request:
+    """The request for a scan's whole series along `axis`: cardiac phases make a cycle."""
+    if request.settings.periodic is not None or axis != "phase":
+        return request
+    return dataclasses.replace(request, settings=dataclasses.replace(request.settings, periodic=True))
+
+
+def _frames(kspace: Any, trajectory: Any, grid: Shape | None) -> list[Frame]:
+    """The frames of a stack or a list, which must all be of one slice."""
+    is_listed = isinstance(kspace, list | tuple) and len(kspace) > 0
+    items = list(kspace if is_listed else np.atleast_1d(arguments.numeric("kspace", kspace)))
+    origins = [item._origin for item in items if isinstance(item, ScanFrame) and item._origin is not None]
+    slices = {place_of(scan.frame_axes, number).get("slice", 0) for scan, number in origins}
+    if len(slices) > 1:
+        raise ValueError(f"a series is of one slice, and these frames are of {len(slices)}; slices count fastest")
+    each = None
+    if trajectory is not None and not isinstance(items[0], Frame):
+        each = one_for_each(trajectory, np.shape(items[0]), len(items))
+        trajectory = trajectory if each else arguments.numeric("trajectory", trajectory)
+    return [as_frame(item, own, grid) for item, own in zip(items, each or [trajectory] * len(items), strict=True)]
+
+
+def _of_scan(scan: Scan, maps: ArrayLike | None, masks: Any, request: Request) -> Result:
+    """Solve each series that a scan of one slice holds."""
+    if (slices := scan.frame_axes.get("slice", 1)) > 1:
+        raise ValueError(
+            f"a series is of one slice, and {scan.path} has {slices}. Pass a list of one slice's frames, or use "
+            "--series on the whole file; if they are not slices, name the axis with load(path, axes=...)"
+        )
+    axis = series_axis(scan.frame_axes)
+    groups, request = _masked_groups(scan, masks), along_axis(request, axis)
+    initial = None if request.initial is None else arguments.numeric("initial", request.initial)
+    if initial is not None and initial.shape[:1] != (len(scan),):
+        raise ValueError(f"initial must have an image for each of the {len(scan)} frames; got shape {initial.shape}")
+    series = sorted({tuple(frames_along(scan.frame_axes, number, [axis or ""])) for number in range(len(scan))})
+    results = []
+    for numbers in map(list, series):
+        frames = [groups.read(number) for number in numbers]
+        shares = maps is None and groups.has_more_than(numbers, frames)
+        shared = groups.calibration(numbers[0], frames[0]) if shares else None
+        own = dataclasses.replace(request, initial=None if initial is None else initial[numbers])
+        results.append(run_stages(checked_inputs(frames, maps, is_series=True, shared=shared), own))
+    if len(results) == 1:
+        return results[0]
+    image = np.empty((len(scan), *results[0].image.shape[1:]), results[0].image.dtype)
+    for numbers, result in zip(map(list, series), results, strict=True):
+        image[numbers] = result.image
+    timings = {name: sum(result.timings[name] for result in results) for name in results[0].timings}
+    note = f"each of the scan's {len(series)} series has chosen its own weights, so the settings leave those open"
+    notes = (*results[0].notes, note)
+    return dataclasses.replace(results[0], image=image, settings=request.settings, timings=timings, notes=notes)
+
+
+def _masked_groups(scan: Scan, masks: Any) -> FrameGroups:
+    """The scan's frames within `masks`, which is None, one mask, or one for each frame."""
+    if masks is None:
+        return groups_of(scan, share_maps=True)
+    if not scan._is_cartesian:
+        raise ValueError("masks are for Cartesian k-space, and this scan has a trajectory")
+    each = series_masks(masks, len(scan), scan.grid)
+
+    def read(number: int) -> Frame:
+        return masked(scan[number], each[number])
+
+    return FrameGroups(read, scan.frame_axes, CalibrationCache(1), within_slice(scan.frame_axes))

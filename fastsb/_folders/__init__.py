@@ -1,0 +1,1 @@
+"""Folder runs: jobs, their outputs, receipts, reports and resuming."""

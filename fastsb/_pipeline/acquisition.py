@@ -1,0 +1,63 @@
+"""The first stage: the samples as the kernels take them, and how they were sampled."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fastsb._checks import arguments
+from fastsb._method.grid_points import GridPointSampling
+from fastsb._method.problem import Problem
+from fastsb._method.sampling import CartesianSampling, Sampling
+from fastsb._method.trajectory_sampling import TrajectorySampling
+from fastsb._operators.peaks import mask_and_peak
+from fastsb._operators.sample_points import Trajectory
+from fastsb._pipeline.inputs import Inputs, MapSource
+from fastsb._runtime.parallel import Team
+from fastsb._types import Array, warn
+
+
+class Acquisition(NamedTuple):
+    """Frames whose values have been checked. Later stages check nothing."""
+
+    kspace: list[Array]  # C-contiguous and complex, (coils, *samples) for each frame
+    sampling: Sampling
+    peak: float  # the largest real or imaginary part of any sample
+    maps: MapSource
+    noise: float | None  # by a noise scan
+    is_series: bool
+    name: str  # of the k-space, in messages
+
+
+def acquire(team: Team, inputs: Inputs) -> Acquisition:
+    """Convert the samples, check that they are finite, and find where there are any."""
+    kspace = [arguments.as_complex(inputs.name, data, inputs.dtype) for data in inputs.kspace]
+    masks, peak = _masks_and_peak(team, kspace, inputs.masks, inputs.name)
+    sampling = inputs.maps.sampling if isinstance(inputs.maps, Problem) else sampling_of(inputs, masks, team.size)
+    kspace = sampling.arranged(kspace)
+    return Acquisition(kspace, sampling, peak, inputs.maps, inputs.noise, inputs.is_series, inputs.name)
+
+
+def _masks_and_peak(
+    team: Team, kspace: Sequence[Array], masks: Sequence[Array | None], name: str
+) -> tuple[list[Array], float]:
+    names = [name] if len(kspace) == 1 else [f"frame {frame} of {name}" for frame in range(len(kspace))]
+    found = [mask_and_peak(team, *frame) for frame in zip(kspace, masks, names, strict=True)]
+    peak = max(own_peak for _, own_peak in found)
+    empty = [frame for frame, (_, own_peak) in enumerate(found) if peak and not own_peak]
+    if empty:
+        warn(
+            f"the series has no samples in frame {', '.join(map(str, empty))}, so the image there is only "
+            "interpolated from the other frames"
+        )
+    return [np.zeros_like(mask) if frame in empty else mask for frame, (mask, _) in enumerate(found)], peak
+
+
+def sampling_of(inputs: Inputs, masks: Sequence[Array], threads: int, *, exact: bool = False) -> Sampling:
+    """The sampling that suits the inputs. An `exact` one has the samples as they are given, and weighs all alike."""
+    if not inputs.points:
+        return CartesianSampling(masks)
+    pairs = zip(inputs.points, masks, strict=True)
+    trajectories = [Trajectory(points, None if mask.all() else mask) for points, mask in pairs]
+    on_grid = None if exact else GridPointSampling.of(trajectories, inputs.grid)
+    return on_grid or TrajectorySampling(trajectories, inputs.grid, threads, weighted=not exact)

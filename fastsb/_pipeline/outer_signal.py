@@ -1,0 +1,61 @@
+"""Signal from outside the field of view, which oversampled spokes see, and which would streak the image.
+
+Such a scan is first reconstructed on a wider grid, and what that finds outside is taken from the data.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fastsb._method.trajectory_sampling import TrajectorySampling
+from fastsb._operators.exact import ExactOperators
+from fastsb._operators.sample_points import Trajectory
+from fastsb._pipeline.acquisition import Acquisition
+from fastsb._pipeline.inputs import Request
+from fastsb._result import Result
+from fastsb._runtime.centred import crop
+from fastsb._runtime.parallel import Team
+from fastsb._runtime.progress import announce, portion
+from fastsb._types import Array, Shape, collect_warnings, warn
+
+_WIDE_PASS = 0.65  # of the whole work
+
+
+def without_outer_signal(
+    team: Team, acquisition: Acquisition, sets: int, reconstruct: Callable[[Team, Acquisition, Request], Result]
+) -> tuple[Acquisition, float]:
+    """The acquisition as if nothing lay outside its field of view, and the fraction of the work that this took.
+
+    If the maps are to come from its own data, it gets those of the wider grid, which see no cut through the object.
+    """
+    kspace, sampling = acquisition.kspace, acquisition.sampling
+    needs_maps = acquisition.maps is None and len(kspace[0]) > 1
+    if (wide := sampling.widened(kspace, needs_maps)) is None:
+        return acquisition, 0.0
+    try:
+        with collect_warnings(), portion(0, _WIDE_PASS):  # whatever concerns the user comes up again
+            result = reconstruct(team, acquisition._replace(sampling=wide, maps=None), Request(sets=sets))
+    except ValueError as error:
+        if sampling.widened(kspace, needs_maps=False) is not None:  # the object does more than touch the edge
+            warn(
+                "the readouts see signal from outside the field of view, which may streak the image. It is left in, as "
+                f"the wider grid {wide.grid} fails: {error}"
+            )
+        return acquisition, _WIDE_PASS
+    maps = result.maps.reshape(-1, len(kspace[0]), *wide.grid)
+    images = result.image.reshape(len(kspace), -1, *wide.grid)
+    inner = []
+    for data, image, trajectory in zip(kspace, images, wide.trajectories, strict=True):
+        announce("set-up", _WIDE_PASS)
+        outer = _outer_signal(team, image, maps, trajectory, sampling.grid)
+        inner.append(np.subtract(data, outer, out=outer))
+    source = crop(result.maps, sampling.grid) if needs_maps else acquisition.maps
+    return acquisition._replace(kspace=inner, maps=source), _WIDE_PASS
+
+
+def _outer_signal(team: Team, image: Array, maps: Array, trajectory: Trajectory, inner: Shape) -> Array:
+    """The k-space of what a wide (sets, *grid) holds around its `inner` part."""
+    outer = image.copy()
+    crop(outer, inner)[...] = 0
+    sampling = TrajectorySampling([trajectory], image.shape[1:], team.size, weighted=False)
+    return ExactOperators(team, maps, sampling.layout(image.dtype), sampling.encoding).forward(team, outer)
