@@ -28,7 +28,7 @@ def _without_sets(magnitude: Array, other: Array, axis: int) -> Array:
 
 
 def _magnitudes(image: ArrayLike, reference: ArrayLike, series: bool) -> tuple[Array, Array]:
-    """Both of one shape, and in units of the reference's peak, so that no square overflows."""
+    """The two magnitudes in one shape, and in units of the reference's peak, so that no square overflows."""
     found, wanted = _magnitude("image", image), _magnitude("reference", reference)
     sets_axis = 1 if series else 0
     found = _without_sets(found, wanted, sets_axis)
@@ -69,6 +69,17 @@ def nrmse(image: ArrayLike, reference: ArrayLike, *, series: bool = False) -> fl
         Real or complex, of one shape. Sets of maps that only one of them has are combined by root sum of squares.
     series
         The first axis is time. Its frames then share one outline, so that dark frames count in full.
+
+    Returns
+    -------
+    float
+        0 for equal magnitudes, and 1 for an image of zeros.
+
+    Examples
+    --------
+    >>> head = fastsb.simulate_object((64, 64))
+    >>> round(fastsb.nrmse(0.9j * head, head), 3)
+    0.1
     """
     series = arguments.flag("series", series)
     found, wanted = _magnitudes(image, reference, series)

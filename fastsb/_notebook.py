@@ -46,7 +46,7 @@ def _row(name: str, value: object) -> str:
 
 
 def html(image: Array | None, summary: Mapping[str, object], aspect: float = 1.0) -> str:
-    """For `_repr_html_`. Without an image it is the table alone. `aspect` is a pixel's height over its width."""
+    """The HTML of a picture, if there is an image, and a table. `aspect` is a pixel's height over its width."""
     picture = "" if image is None else _picture(np.asarray(image), aspect)
     rows = "".join(_row(name, value) for name, value in summary.items())
     layout = "display:flex;flex-wrap:wrap;gap:1em;align-items:flex-start"

@@ -12,12 +12,12 @@ from fastsb._types import Array
 
 
 def _waves(frequencies: Array, length: int, dtype: np.dtype[Any]) -> Array:
-    """(positions, frequencies): the inverse Fourier transform onto a centred grid of `length`."""
+    """The inverse Fourier transform onto a centred grid of `length`, as (positions, frequencies)."""
     return np.exp(2j * np.pi * np.outer(np.arange(length) - length // 2, frequencies) / length).astype(dtype)
 
 
 def eigenvectors(team: Team, lags: Array, start: Array, steps: int) -> tuple[Array, Array]:
-    """From `start`, (sets, coils, *coarse), the leading eigenvectors at each point and their eigenvalues."""
+    """The leading eigenvectors at each point and their eigenvalues, iterated from `start`, (sets, coils, *coarse)."""
     sets, coils, *coarse = start.shape
     dtype, (rows, columns) = start.dtype, coarse[-2:]
     waves = [

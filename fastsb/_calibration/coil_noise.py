@@ -11,7 +11,7 @@ from fastsb._types import Array, Shape
 _CANDIDATES, _MOST_SAMPLES, _LEAST_SAMPLES = 1536, 160, 24
 _OUTLYING = 4  # times the typical coil's noise; the coils of a sound array differ by 2 or 3 times
 _FALLING = 2  # a coil's level further in, over what its noise and a typical coil's signal would give
-_DROWNED = 1.5  # times the typical coil's ratio of rim to centre
+_LOW_SNR = 1.5  # times the typical coil's ratio of rim to centre
 
 
 @functools.lru_cache(32)
@@ -59,7 +59,7 @@ def noisy_coil_weights(kspace: Array, mask: Array) -> Array | None:
     middle = tuple(slice(max(length // 2 - 4, 0), length // 2 + 5) for length in mask.shape)
     centre = abs(kspace[:, *middle][:, mask[middle]]).max(1, initial=0)
     shares = rim / np.maximum(centre, np.where(live, rim, 1))
-    noisy &= shares > _DROWNED * _typical(shares[live])
+    noisy &= shares > _LOW_SNR * _typical(shares[live])
     if not noisy.any():
         return None
     return (typical / np.where(noisy, rim, typical)).astype(kspace.real.dtype)

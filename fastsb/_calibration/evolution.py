@@ -49,7 +49,7 @@ _OFF_RESONANT = _Stage(10, (3e-4, 1e-6), (0.3, 0.005), 6, stiff_maps=True)
 
 
 class Contrast(enum.Enum):
-    """Of the frames that a centre is pieced together from."""
+    """How the contrast changes over the frames that a centre is pieced together from."""
 
     STEADY = enum.auto()
     DRIFTING = enum.auto()  # by as little as motion changes it
@@ -183,7 +183,7 @@ class _Model:
         return estimate
 
     def misfit_and_noise(self, aliased: Array, estimate: _Estimate) -> tuple[float, float]:
-        """As shares of the data. Only repeated samples show either, and the faintest virtual coil shows the noise."""
+        """The misfit and the noise as shares of the data. Repeated samples show both, the faintest coil the noise."""
         repeated = max(1 - self._masks.any(0).sum() / self._masks.sum(), _FEWEST_REPEATED)
         residual = aliased - self._as_sampled(*estimate)
         shares = (abs(residual) ** 2).sum((0, *self.axes)) / (repeated * np.vdot(aliased, aliased).real)

@@ -6,7 +6,7 @@ from fastsb._types import Array
 
 
 def principal_coils_along(hybrid: Array) -> tuple[Array, Array]:
-    """From (coils, lines, positions), the energies, (positions, coils), strongest first, and the unitary matrices."""
+    """The (positions, coils) energies of (coils, lines, positions), strongest first, and the unitary matrices."""
     coils, _, positions = hybrid.shape
     grams = np.empty((positions, coils, coils), np.complex128)
     for position, gram in enumerate(grams):

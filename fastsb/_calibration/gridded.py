@@ -78,7 +78,7 @@ def _within(points: Array, sides: Shape) -> Array:
 
 
 def _corners(points: Array, shape: Shape) -> list[tuple[Array, list[Array]]]:
-    """For each corner of the cell around a point, its flat index in a centred lattice and its offset on each axis."""
+    """The corners of the cell around each point: their flat indices in a centred lattice, and their offsets."""
     columns = np.ascontiguousarray(points.T, np.float64)
     below = np.floor(columns)
     fractions = columns - below
@@ -103,7 +103,7 @@ def central_compensation(points: Array) -> Array:
 
 
 def _distances(points: Array, block: Shape) -> Array:
-    """From each point of the block to the nearest sample, up to 1."""
+    """The distance from each point of the block to the nearest sample, up to 1."""
     shape = tuple(map(max, _lattice(points), block))
     squares = np.ones(math.prod(shape))
     for index, offsets in _corners(points, shape):

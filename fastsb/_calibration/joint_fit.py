@@ -26,7 +26,7 @@ _DATA_NORM = 0.5  # the root mean square of the coil images, beside a start of o
 
 @functools.lru_cache(4)
 def _smooth_basis(model: Shape) -> Array:
-    """(pixels, modes), scaled so that white coefficients give maps of about unit size."""
+    """The smooth modes as (pixels, modes), scaled so that white coefficients give maps of about unit size."""
     factors = []
     for length in model:
         offsets = np.subtract.outer(np.arange(length), np.arange(length)) / length
@@ -65,7 +65,7 @@ class JointFit(CoilFit):
         return conjugate_gradients(normal, residual, damping, _MOST_STEPS, settled=_SETTLED)[0]
 
     def coil_images(self) -> Array:
-        """(coils, *model)."""
+        """Fit the object and the maps, and return their product as (coils, *model)."""
         *model, coils = self._gridded.shape
         pixels, modes = _smooth_basis(tuple(model)).shape
         scale = _DATA_NORM * math.sqrt(pixels) / float(np.linalg.norm(self._gridded))

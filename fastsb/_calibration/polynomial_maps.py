@@ -14,7 +14,7 @@ _OWN_MISFIT, _PEAK_MISFIT = 0.03, 0.01  # of a pixel's signal and of the brighte
 
 @functools.lru_cache(8)
 def _monomials(grid: Shape) -> Array:
-    """(terms, pixels)."""
+    """The monomials of the pixels' coordinates, as (terms, pixels)."""
     places = np.stack(np.meshgrid(*(np.linspace(-1, 1, side) for side in grid), indexing="ij")).reshape(len(grid), -1)
     powers = itertools.product(*(range(min(_DEGREE + 1, side)) for side in grid))
     return np.stack([np.prod(places.T**power, 1) for power in powers if sum(power) <= _DEGREE])

@@ -72,7 +72,7 @@ def signal_subspace(block: Array, kernel: Shape, threshold: float | None, ghost_
 
 @functools.lru_cache(32)
 def _lag_transforms(side: int, dtype: np.dtype[Any]) -> tuple[Array, Array]:
-    """From a kernel's side to as many positions as it has lags, and from those to the lags."""
+    """The transforms from a kernel's side to as many positions as it has lags, and from those to the lags."""
     count = 2 * side - 1
     waves = np.exp(2j * np.pi * np.outer(np.arange(count), np.arange(count) - count // 2) / count)
     return waves[:, side - 1 :].astype(dtype), (waves.conj().T / (count * side)).astype(dtype)

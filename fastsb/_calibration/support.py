@@ -17,7 +17,7 @@ _STEADY = 0.15  # the change of tissue's signal from one taper to another; ringi
 
 @functools.lru_cache(64)
 def _tapered_waves(first: int, count: int, positions: int, power: int, dtype: np.dtype[Any]) -> Array:
-    """(frequencies, positions), from the frequency `first` on."""
+    """A tapered inverse Fourier transform as (frequencies, positions), from the frequency `first` on."""
     frequencies = np.arange(first, first + count)
     taper = np.cos(np.pi / 2 * frequencies / np.where(frequencies < 0, 1 - first, first + count)) ** power
     waves = np.exp(2j * np.pi * np.outer(frequencies, np.arange(positions) - positions // 2) / positions)

@@ -127,8 +127,8 @@ def _of_scan(scan: Scan, maps: ArrayLike | None, masks: Any, request: Request) -
     results = []
     for numbers in map(list, series):
         frames = [groups.read(number) for number in numbers]
-        shares = maps is None and groups.has_more_than(numbers, frames)
-        shared = groups.calibration(numbers[0], frames[0]) if shares else None
+        is_shared = maps is None and groups.has_more_than(numbers, frames)
+        shared = groups.calibration(numbers[0], frames[0]) if is_shared else None
         own = dataclasses.replace(request, initial=None if initial is None else initial[numbers])
         results.append(run_stages(checked_inputs(frames, maps, is_series=True, shared=shared), own))
     if len(results) == 1:

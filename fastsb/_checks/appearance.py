@@ -66,7 +66,7 @@ def diagnose(kspace: Array, mask: Array) -> Diagnosis | None:
 
 
 def wrong_domain(kspace: Array) -> str | None:
-    """For a reader: the text for an array that its options would convert, coil images or uncentred k-space."""
+    """A reader's warning for an array that its options would convert: coil images or uncentred k-space."""
     kspace = kspace if kspace.dtype.kind == "c" else kspace.astype(np.complex64)
     mask = np.ones(kspace.shape[1:], bool)
     peak, lines = _climb(kspace, mask)
@@ -151,7 +151,7 @@ def _magnitudes(kspace: Array, mask: Array, where: tuple[Any, ...]) -> Array:
 
 
 def _climb(kspace: Array, mask: Array) -> tuple[Shape, list[Array]]:
-    """From the centre, move to the top of one axis after another. Returns that point and the lines through it."""
+    """Climb from the centre to the top of one axis after another. Returns that point and the lines through it."""
     middle = _around(tuple(length // 2 for length in mask.shape), 3)
     start = _magnitudes(kspace, mask, middle)
     offsets = np.unravel_index(start.argmax(), start.shape)
@@ -192,7 +192,7 @@ def _is_centred_peak(peak: Shape, lines: list[Array]) -> bool:
 
 
 def _outshines_centre(kspace: Array, mask: Array, point: Shape) -> bool:
-    """By the median of the neighbours, so that a spike does not."""
+    """Whether the neighbours of `point` outshine those of the centre. Their median is deaf to a spike."""
 
     def level(middle: Shape) -> float:
         near: tuple[Any, ...] = np.ix_(
@@ -297,7 +297,7 @@ def _leans_inwards(samples: Array) -> bool:
 
 @functools.lru_cache(64)
 def _tapered_waves(samples: int, side: int) -> Array:
-    """(samples, side): from a block of k-space to a thumbnail whose pixel 0 is the image's edge."""
+    """The (samples, side) transform from a block of k-space to a thumbnail whose pixel 0 is the image's edge."""
     taper = np.sin(np.pi * np.arange(1, samples + 1) / (samples + 1))
     positions = np.arange(side) / side - 0.5
     return (taper[:, None] * np.exp(2j * np.pi * np.outer(np.arange(samples), positions))).astype(np.complex64)

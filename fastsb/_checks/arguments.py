@@ -97,7 +97,7 @@ def as_complex(name: str, array: Array, dtype: np.dtype[Any] | None = None) -> A
 
 
 def coil_array(name: str, value: ArrayLike) -> Array:
-    """(coils, *grid), in whatever type and order it came."""
+    """The array as (coils, *grid), in whatever type and order it came."""
     array = numeric(name, value)
     if array.ndim not in (2, 3, 4):
         raise ValueError(f"{name} must be (coils, y, x), (coils, z, y, x) or, for one coil, (y, x); got {array.shape}")
@@ -105,7 +105,7 @@ def coil_array(name: str, value: ArrayLike) -> Array:
 
 
 def maps_array(value: ArrayLike, kspace_shape: Shape) -> Array:
-    """(coils, *grid) or (sets, coils, *grid) to match the k-space."""
+    """The maps as (coils, *grid) or (sets, coils, *grid), which must match the k-space."""
     maps = numeric("maps", value)
     if maps.ndim == 2:
         maps = maps[None]

@@ -37,7 +37,7 @@ class Console:
                 print(text, file=sys.stderr if is_problem else sys.stdout, flush=True)
 
     def time_left(self) -> str:
-        """At the pace since the first progress, which leaves start-up and compiling out."""
+        """The time left at the pace since the first progress, which leaves start-up and compiling out."""
         if self._first is None or not self._first[1] < self._done < 1 - 1e-9:
             return ""
         pace = (time.monotonic() - self._first[0]) / (self._done - self._first[1])
@@ -54,7 +54,7 @@ class Console:
                 self._draw()
 
     def stage(self, name: str) -> None:
-        """Until there is progress to show, every change of stage is drawn: a volume's maps take a while."""
+        """Show the stage. Until there is progress, every change is drawn: a volume's maps take a while."""
         with self._lock:
             is_new, self._stage = name != self._stage, name
             if (is_new and not self._done) or time.monotonic() - self._drawn > _REDRAW_SECONDS:

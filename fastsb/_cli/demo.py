@@ -16,6 +16,7 @@ from fastsb._folders.comparison import zero_filled
 from fastsb._io.pictures import side_by_side
 from fastsb._io.save import check_target, save
 from fastsb._metrics import nrmse
+from fastsb._operators.sample_points import density_compensation
 from fastsb._result import Result
 from fastsb._runtime.atomic import whole_file
 from fastsb._runtime.nonuniform import from_samples
@@ -65,11 +66,8 @@ def _radial(threads: int | None) -> _Trial:
 
     def gridded(maps: Array) -> Array:
         points = trajectory.reshape(-1, 2)
-        step = np.linalg.norm(points[1] - points[0])
-        areas = np.pi * step * np.maximum(np.linalg.norm(points, axis=1), step / 4) / _SPOKES
-        images = from_samples(
-            (kspace.reshape(_COILS, -1) * areas).astype(np.complex64), points, grid, _GRIDDING_TOLERANCE
-        )
+        weighted = kspace.reshape(_COILS, -1) * density_compensation(points, grid, (False, False))
+        images = from_samples(weighted, points, grid, _GRIDDING_TOLERANCE)
         return np.asarray((maps.conj() * images).sum(0))
 
     return _Trial(

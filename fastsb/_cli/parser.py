@@ -105,7 +105,7 @@ class _Parser(argparse.ArgumentParser):
 
 class _CommandParser(_Parser):
     def _refuse_unknown_flags(self, words: list[str]) -> None:
-        """Before anything else, since a misspelt --output would be reported as a missing one."""
+        """Refuse unknown flags first, since a misspelt --output would be reported as a missing one."""
         flags = [flag for action in self._actions for flag in action.option_strings]
         for word in itertools.takewhile(lambda word: word not in ("--", "-h", "--help"), words):
             flag = word.partition("=")[0]

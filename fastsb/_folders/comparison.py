@@ -58,7 +58,7 @@ def full_image(frame: Frame, maps: Array | None, sets: int, threads: int) -> Arr
 
 
 def scores(image: Array, reference: Array) -> Scores | None:
-    """Of two magnitudes. None for an empty reference, relative to which no error exists."""
+    """The scores of one magnitude against another. None for an empty reference, to which no error is relative."""
     if not reference.any():
         return None
     found, wanted = image.astype(float), reference.astype(float)
@@ -71,7 +71,7 @@ def scores(image: Array, reference: Array) -> Scores | None:
 
 
 def scale_warnings(frames: Sequence[Scores]) -> list[str]:
-    """One for the whole file, if its reference is in other units."""
+    """A warning for the whole file, if its reference is in other units."""
     if not frames or not is_unlike(scale := statistics.median(frame.scale for frame in frames)):
         return []
     error = statistics.fmean(frame.scaled_nrmse for frame in frames)

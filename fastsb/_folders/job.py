@@ -45,7 +45,7 @@ class Job:
 
     @property
     def data(self) -> Path:
-        """Of the output's files, the one that holds the image."""
+        """The one of the output's files that holds the image."""
         return output_files(self.output)[-1]
 
     @property

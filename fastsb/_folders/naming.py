@@ -12,7 +12,7 @@ _SCAN_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".mrd", ".dat", ".cfl"
 
 
 def _is_scan(path: Path) -> bool:
-    """By name, so that a damaged scan is reported, or else by content."""
+    """Whether a file is a scan: by name, so that a damaged one is reported, or else by content."""
     if path.suffix.lower() in _SCAN_SUFFIXES:
         return True
     with contextlib.suppress(OSError, ValueError):
@@ -39,7 +39,7 @@ def _stem(path: Path) -> Path:
 
 
 def name_outputs(inputs: Sequence[Path], output: Path, excluded: Sequence[Path]) -> dict[Path, Path]:
-    """For each scan, its output's path within the folder, without a suffix.
+    """Each scan's output path within the folder, without a suffix.
 
     A folder's structure is kept. Scans that would share a name also get their own folders, then their own suffixes.
     """

@@ -8,7 +8,6 @@ import numpy as np
 from fastsb._calibration.preparation import sampled_points
 from fastsb._folders.comparison import Scores, is_unlike, zero_filled
 from fastsb._io.errors import optional
-from fastsb._io.pictures import pixel_aspect
 from fastsb._io.scan import Scan
 from fastsb._method.band import acceleration_of
 from fastsb._pipeline.frame import Frame
@@ -35,12 +34,12 @@ def _middle_plane(volume: Array) -> Array:
 
 
 class Overview:
-    """Keeps only the planes that it shows. `image` and `reference` are magnitudes on the image's grid."""
+    """The planes that the picture shows. `image` and `reference` are magnitudes on the image's grid."""
 
     def __init__(
         self, scan: Scan, frame: Frame, result: Result, image: Array, reference: Array | None, scores: Scores | None
     ) -> None:
-        self._aspect, self._residuals = pixel_aspect(scan), result.data_residuals
+        self._aspect, self._residuals = scan._pixel_aspect, result.data_residuals
         self._mask = self._shots = None
         shown = _middle_plane(image)
         self._images: dict[str, Array] = {}

@@ -41,7 +41,7 @@ def _values(options: Options) -> dict[str, Any]:
 
 
 class Receipt:
-    """It is written before its output takes its name, so no output of ours is ever without one."""
+    """A receipt is written before its output takes its name, so no output of ours is ever without one."""
 
     def __init__(self, job: Job) -> None:
         source, output, options = job.source, job.output, job.options

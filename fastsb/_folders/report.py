@@ -92,7 +92,7 @@ def _with_earlier(folder: Path, reports: list[FileReport]) -> tuple[list[FileRep
 
 
 def write_report(folder: Path, reports: list[FileReport], resume: bool) -> list[FileReport]:
-    """Returns the reports as they were written. A resumed run loses nothing of what the last one reported."""
+    """Write the folder's report, and return its entries. A resumed run loses nothing that the last one reported."""
     reports, others = _with_earlier(folder, reports) if resume else (reports, [])
     entries = sorted(reports + others, key=lambda report: report.input) if others else reports
     content = {"format": 1, "fastsb_version": __version__, "files": list(map(dataclasses.asdict, entries))}

@@ -139,6 +139,17 @@ def reconstruct_files(
         Replace existing outputs.
     resume
         Keep the outputs that are up to date, and redo those whose input or options have changed.
+
+    Returns
+    -------
+    list of FileReport
+        One for each input.
+
+    Examples
+    --------
+    >>> np.save("a.npy", fastsb.simulate_kspace(fastsb.simulate_object((64, 64)), fastsb.simulate_maps((64, 64), 4)))
+    >>> [report.status for report in fastsb.reconstruct_files("a.npy", "images", format="png")]
+    ['done']
     """
     if not isinstance(options, Options | None):
         raise TypeError(f"options must be a fastsb.Options or None, not {type(options).__name__}")

@@ -12,7 +12,7 @@ from fastsb._types import Array
 
 
 def _shots(frame: Frame) -> tuple[Array, Array]:
-    """(coils, shots, readout) and (shots, readout, axes)."""
+    """The frame's k-space as (coils, shots, readout), and its trajectory as (shots, readout, axes)."""
     trajectory = np.asarray(frame.trajectory)
     if trajectory.ndim < 3:
         raise ValueError("--spokes-per-frame needs samples of (spokes, readout), and these are one list of points")

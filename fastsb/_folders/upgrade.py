@@ -15,7 +15,6 @@ from fastsb._folders.options import AUXILIARY_FILES, Options
 from fastsb._folders.prepared import PreparedScan
 from fastsb._folders.report import FileReport, from_record
 from fastsb._io import formats
-from fastsb._io.pictures import pixel_aspect
 from fastsb._io.raw.orientation import MOST_TURN
 from fastsb._io.readers import ismrmrd
 from fastsb._io.save import output_suffix
@@ -48,7 +47,7 @@ _FAILURES_OF_0_2 = ("did not converge", "had not settled", "broke down")  # in i
 
 
 def _settings_of_0_1(settings: Settings) -> Iterator[dict[str, Any]]:
-    """What it may have recorded for these settings: a value that is today's default was left alone then, or chosen."""
+    """What 0.1 may have recorded for these settings: a value that is today's default was left alone, or chosen."""
     defaults, paper = Settings(), Settings.paper(1)
     for field in dataclasses.fields(settings):
         known = (getattr(defaults, field.name), getattr(paper, field.name))
@@ -92,7 +91,7 @@ def misread_in_0_1(scan: Scan, warnings: list[str], output: Path) -> bool:
 
 
 def _was_misplaced(scan: Scan) -> bool:
-    """It claimed an orientation for every scan, took Siemens' directions in ISMRMRD as they are, and knew one stack."""
+    """Release 0.1 gave every scan an orientation, took Siemens' directions in ISMRMRD as given, and knew one stack."""
     geometry, header, is_volume = scan._geometry, scan._header, len(scan.grid) == 3
     if geometry is None or geometry.directions is None:
         return True
@@ -105,12 +104,12 @@ def _was_misplaced(scan: Scan) -> bool:
 
 
 def _has_wrong_geometry(job: Job, scan: Scan) -> bool:
-    """It gave every selection of frames an orientation, and every picture square pixels."""
+    """Release 0.1 gave every selection of frames an orientation, and every picture square pixels."""
     suffix, geometry = output_suffix(job.output), scan._geometry
     if suffix in _NIFTI and (geometry is None or geometry.directions is None):
         return True
     is_drawn = suffix == ".png" or job.picture is not None
-    return is_drawn and not math.isclose(pixel_aspect(scan), 1, rel_tol=_SQUARE_ENOUGH)
+    return is_drawn and not math.isclose(scan._pixel_aspect, 1, rel_tol=_SQUARE_ENOUGH)
 
 
 def _has_wrong_phases(job: Job, source: PreparedScan) -> bool:
@@ -125,7 +124,7 @@ def _middle_frame(source: PreparedScan) -> Frame:
 
 
 def _had_wrong_weight(job: Job, source: PreparedScan) -> bool:
-    """Without the centre of k-space, as with even lines and a separate reference, it took aliasing for noise."""
+    """Release 0.1 took aliasing for noise in scans without the centre of k-space, such as even lines."""
     if job.options.settings.mu is not None:
         return False
     kspace = _middle_frame(source).kspace
@@ -133,7 +132,7 @@ def _had_wrong_weight(job: Job, source: PreparedScan) -> bool:
 
 
 def _is_readable(job: Job) -> bool:
-    """If not, none of the cases can be told, and the output could not be made again."""
+    """Whether the input is of a known format. If not, nothing can be told of it, nor its output made again."""
     try:
         formats.recognise(job.source)
     except ValueError:

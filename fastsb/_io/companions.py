@@ -126,7 +126,7 @@ def _resampled(maps: Array, grid: Shape) -> Array:
 
 
 def _misfits(scan: Scan, candidates: list[Array]) -> list[float]:
-    """For each `(coils, *grid)` of maps, the share of a thumbnail of the scan's coil images that they leave out."""
+    """The share of a thumbnail of the scan's coil images that each `(coils, *grid)` of maps leaves out."""
     frame = scan[len(scan) // 2]
     if not scan._is_cartesian or frame.kspace.shape[1:] != scan.grid:
         return [1.0] * len(candidates)
@@ -182,7 +182,7 @@ def _bart_masks(array: stored.Stored, scan: Scan) -> tuple[list[Array], Callable
 
 
 def _plain_masks(array: stored.Stored, scan: Scan) -> tuple[list[Array], Callable[[int], int] | None]:
-    """One for all frames, one for each, or one for each time, which the slices share."""
+    """The masks of a plain array: one for all frames, one for each, or one for each time, which the slices share."""
     mask, rank = array.read_all(), len(scan.grid)
     lengths = tuple(length for length in mask.shape if length > 1)
     slices = scan.frame_axes.get("slice", 1)

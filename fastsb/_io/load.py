@@ -52,10 +52,21 @@ def load(
     voxel_size
         Millimetres for each axis of the grid, and then for the spacing of 2D slices. It claims no orientation.
 
+    Returns
+    -------
+    Scan
+        Its frames are read when they are asked for.
+
     Raises
     ------
     ValueError
         For a file that is damaged, unsupported or ambiguous; the message says what to do.
+
+    Examples
+    --------
+    >>> np.save("scan.npy", fastsb.simulate_kspace(fastsb.simulate_object((64, 48)), fastsb.simulate_maps((64, 48), 4)))
+    >>> fastsb.load("scan.npy")[0].kspace.shape
+    (4, 64, 48)
     """
     path = Path(path)
     if not isinstance(variable, str | None):
@@ -108,7 +119,7 @@ def _stored_grid(arrays: dict[str, stored.Stored]) -> Shape | None:
 
 
 def open_scan(path: Path, request: Request) -> Scan:
-    """By the first format that takes the file, which is a plain array if it does not describe itself."""
+    """Open a file by the first format that takes it, which is a plain array if it does not describe itself."""
     for format in formats.candidates(path):
         if format.scan is not None and (scan := format.scan(path, request)) is not None:
             return scan
@@ -155,7 +166,7 @@ def _own_trajectory(arrays: dict[str, stored.Stored], kspace: stored.Stored) -> 
 
 
 def _with_appearance_checked(scan: Scan) -> Scan:
-    """Only what `load`'s own options would mend; the reconstruction looks for the rest."""
+    """Warn of what `load`'s own options would mend; the reconstruction looks for the rest."""
     kspace = scan[len(scan) // 2].kspace
     if not np.isfinite(kspace).all():
         return scan

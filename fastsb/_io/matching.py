@@ -39,7 +39,7 @@ def _layouts(scan: Scan, grid: Shape, coils: int, from_matlab: bool) -> Iterator
 
 
 def customary_names(array: Stored, scan: Scan, grid: Shape, coils: int) -> Names | None:
-    """Of the first customary layout that has the array's lengths."""
+    """The names of the axes in the first customary layout that has the array's lengths."""
     names = [SKIPPED] * len(array.shape)
     axes = [axis for axis, length in enumerate(array.shape) if length > 1]
     may_have_parts = not array.is_complex and len(axes) > 2 and array.shape[axes[-1]] == 2
@@ -55,7 +55,7 @@ def customary_names(array: Stored, scan: Scan, grid: Shape, coils: int) -> Names
 
 
 def _places_in_bart(scan: Scan) -> Shape:
-    """For each axis of the grid, its place among the axes of the same grid in BART's format."""
+    """The place of each axis of the grid among the axes of the same grid in BART's format."""
     dimensions = scan._bart_axes or range(len(scan.grid))
     return tuple(sorted(dimensions).index(dimension) for dimension in dimensions)
 
@@ -78,7 +78,7 @@ def bart_orders(array: Stored, scan: Scan, grid: Shape) -> list[Shape]:
 
 
 def frame_numbers(own: dict[str, int], scan: Scan) -> Callable[[int], int] | None:
-    """From a frame of the scan to that of an array with the frame axes `own`, if they fit."""
+    """A function from a frame of the scan to that of an array with the frame axes `own`, if they fit."""
     axes, count = scan.frame_axes, math.prod(own.values())
 
     def in_scan(name: str) -> str:

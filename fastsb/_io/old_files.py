@@ -10,7 +10,7 @@ from fastsb._types import Shape
 
 
 def may_be_cfl_of_0_1(path: Path) -> bool:
-    """That release kept the grid's order. It wrote 16 dimensions, each with a space after it, and BART adds more."""
+    """Whether a header is like 0.1's: 16 dimensions, each with a space after it, and nothing else."""
     with cfl.pair(path)[0].open("rb") as file:
         return re.fullmatch(rb"# Dimensions\r?\n([0-9]+ ){16}\r?\n", file.read(1024)) is not None
 

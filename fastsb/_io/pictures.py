@@ -6,21 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from fastsb._io.scan import Scan
-from fastsb._io.stack import Stack, grid_spacing
-from fastsb._runtime.grey import plane_axes, planes, to_grey, white_level
+from fastsb._io.stack import Stack
+from fastsb._runtime.grey import planes, to_grey, white_level
 from fastsb._types import Array, Shape
 
 _LABEL_HEIGHT = 22
-
-
-def pixel_aspect(scan: Scan | None) -> float:
-    """A pixel's height over its width, in the `planes` of the scan's cropped images."""
-    spacing = grid_spacing(scan)
-    if scan is None or spacing is None:
-        return 1.0
-    rows, columns = plane_axes(scan.image_grid)
-    return spacing[rows] / spacing[columns]
 
 
 def tile_size(plane: Shape, aspect: float, most_pixels: float) -> tuple[int, int]:
@@ -44,7 +34,7 @@ def stack_tiles(stack: Stack, most_pixels: float) -> Iterator[Array]:
     """Every plane of every frame, where one frame's planes together may have `most_pixels`."""
     for frame in stack.frames:
         cuts = planes(stack.magnitude(frame))
-        size = tile_size(cuts.shape[1:], pixel_aspect(stack.scan), most_pixels / len(cuts))
+        size = tile_size(cuts.shape[1:], stack.scan._pixel_aspect if stack.scan else 1.0, most_pixels / len(cuts))
         yield from resized(cuts, size)
 
 

@@ -15,7 +15,7 @@ from fastsb._io.load import open_scan
 from fastsb._io.readers import foreign, nifti
 from fastsb._io.request import Request
 from fastsb._io.scan import Scan
-from fastsb._runtime.centred import crop, to_images
+from fastsb._runtime.centred import crop, root_sum_of_squares
 from fastsb._types import Array, Shape, warn
 
 _Reader = Callable[[int], Array]
@@ -92,16 +92,13 @@ def _warn_if_undersampled(kspace: Array) -> None:
 
 
 def _combined(kspace: Array, whitening: Array | None, scan: Scan) -> Array:
-    """With the coils weighted as the scan's are, which shades its image."""
+    """The combined image, with the coils weighted as the scan's are, which shades it alike."""
     if len(kspace) == scan.coils:
         if whitening is not None:
             kspace = mix_coils(np.linalg.pinv(whitening), kspace)
         if scan.whitening is not None:
             kspace = mix_coils(scan.whitening, kspace)
-    magnitude = np.zeros(kspace.shape[1:], np.float32)
-    for coil in kspace:
-        magnitude = np.hypot(magnitude, abs(to_images(coil, range(coil.ndim))), dtype=np.float32)
-    return magnitude
+    return root_sum_of_squares(kspace)
 
 
 def _from_scan(full: Scan, scan: Scan) -> _Reader:
@@ -124,7 +121,7 @@ def _from_scan(full: Scan, scan: Scan) -> _Reader:
 
 
 def _from_nifti(path: Path, scan: Scan) -> _Reader:
-    """It has the readout first, slices third and time fourth, unless its orientation says otherwise."""
+    """Read a NIfTI reference: readout first, slices third and time fourth, unless its orientation says otherwise."""
     values = nifti.arrays(path, None)[""].read_all()
     given, rank = values.shape, len(scan.grid)
     values = _oriented_like(values.reshape(*(*given, 1)[:3], -1), nifti.affine(path), scan)

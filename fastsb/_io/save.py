@@ -217,6 +217,10 @@ def save(
         Write a .json beside the image, with the echo times, the settings and the version.
     series
         The first axis is time. Otherwise three axes are a volume, except in a .gif.
+
+    Examples
+    --------
+    >>> fastsb.save("head.png", fastsb.simulate_object((64, 64)))
     """
     path, image = Path(path), arguments.finite("image", arguments.numeric("image", image))
     if not isinstance(scan, Scan | None) or not isinstance(settings, Settings | None):

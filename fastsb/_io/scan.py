@@ -12,9 +12,11 @@ from fastsb import _notebook
 from fastsb._io.errors import reading
 from fastsb._io.geometry import Geometry
 from fastsb._io.raw.header import Header
+from fastsb._operators.sample_points import density_compensation
 from fastsb._pipeline.frame import Frame
 from fastsb._pipeline.sharing import ScanFrame, plain_fields
-from fastsb._runtime.centred import crop, to_images
+from fastsb._runtime.centred import crop, root_sum_of_squares
+from fastsb._runtime.grey import plane_axes
 from fastsb._types import Array, Shape, collect_warnings
 
 
@@ -105,15 +107,21 @@ class Scan:
             summary |= {"shots": " of ".join(map(str, frame.kspace.shape[1:])) + " samples", "picture": "gridded"}
         with np.errstate(all="ignore"):
             image = self.crop(_rough_image(frame, self.grid))
-        return _notebook.html(image, summary | {"notes": "; ".join(self.notes)}, self._pixel_aspect())
+        return _notebook.html(image, summary | {"notes": "; ".join(self.notes)}, self._pixel_aspect)
 
-    def _pixel_aspect(self) -> float:
-        """The height of a pixel over its width, in a plane of the grid's last two axes."""
-        if self._geometry is None:
-            return 1.0
+    @property
+    def _spacing(self) -> tuple[float, ...] | None:
+        """Millimetres from one voxel to the next along each axis of the grid, if they are known."""
+        if self._geometry is None or not all(0 < size < math.inf for size in self._geometry.voxel):
+            return None
         sizes = self._geometry.voxel[: len(self.grid)]
-        height, width = (sizes[::-1] if self._readout else sizes)[-2:]
-        return height / width
+        return sizes[::-1] if self._readout else sizes
+
+    @property
+    def _pixel_aspect(self) -> float:
+        """A pixel's height over its width, in the `planes` of the cropped images."""
+        rows, columns = plane_axes(self.image_grid)
+        return 1.0 if self._spacing is None else self._spacing[rows] / self._spacing[columns]
 
     def crop(self, image: Array) -> Array:
         """The `image_grid` of an image, or of a stack of them."""
@@ -123,14 +131,15 @@ class Scan:
 
 def _rough_image(frame: Frame, grid: Shape) -> Array:
     """The root sum of squares, with what is missing left at zero, and each sample at its nearest point of the grid."""
-    image = np.zeros(grid, np.float32)
-    if frame.trajectory is not None:
-        indices = np.rint(frame.trajectory.reshape(-1, len(grid))).astype(int) + np.array(grid) // 2
-        nearest = np.ravel_multi_index(tuple(indices.T), grid, mode="clip")
-        counts = np.maximum(np.bincount(nearest, minlength=image.size), 1)
-    for coil in frame.kspace:
-        if frame.trajectory is not None:
-            real, imaginary = (np.bincount(nearest, part.ravel(), image.size) for part in (coil.real, coil.imag))
-            coil = ((real + 1j * imaginary) / counts).reshape(grid)
-        image = np.hypot(image, abs(to_images(coil, range(len(grid)))))
-    return image
+    if frame.trajectory is None:
+        return root_sum_of_squares(frame.kspace)
+    points = frame.trajectory.reshape(-1, len(grid))
+    nearest = (np.rint(points).astype(int) + np.array(grid) // 2) % grid
+    weighted = frame.kspace.reshape(len(frame.kspace), -1) * density_compensation(points, grid, [True] * len(grid))
+
+    def gridded(samples: Array) -> Array:
+        kspace = np.zeros(grid, np.complex64)
+        np.add.at(kspace, tuple(nearest.T), samples)
+        return kspace
+
+    return root_sum_of_squares(map(gridded, weighted))

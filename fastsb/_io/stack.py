@@ -20,16 +20,6 @@ def readout_is_last(scan: Scan | None) -> bool:
     return scan is not None and bool(scan._readout)
 
 
-def grid_spacing(scan: Scan | None) -> tuple[float, ...] | None:
-    """Millimetres from one voxel to the next along each axis of the grid, if they are known."""
-    if scan is None or scan._geometry is None:
-        return None
-    if not all(0 < size < math.inf for size in scan._geometry.voxel):
-        return None
-    sizes = scan._geometry.voxel[: len(scan.grid)]
-    return sizes[::-1] if readout_is_last(scan) else sizes
-
-
 @dataclass(frozen=True)
 class Stack:
     frames: Iterable[Array]  # each of (*inner, *grid)
@@ -74,7 +64,7 @@ class Stack:
         return place_of(self.frame_axes, frame)
 
     def echo_time(self, frame: int) -> float | None:
-        """In seconds, if the scan gives one for each contrast."""
+        """A frame's echo time in seconds, if the scan gives one for each contrast."""
         times = None if self.scan is None else self.scan._echo_times
         if times is None or len(times) != self.frame_axes.get("contrast", 1):
             return None

@@ -174,7 +174,7 @@ def _transform_blocks(
 
 @helper
 def transform(team: Team, sweep: Sweep, maps: Array, image: Array, spectra: Array, back: bool) -> None:
-    """From an image to `spectra`, or back, unnormalised: one for each of its blocks or, with maps, for each coil.
+    """Transform an image to `spectra`, or back, unnormalised: one for each block or, with maps, for each coil.
 
     For rank 1, `spectra` has a single entry with all the rows.
     """

@@ -21,7 +21,7 @@ class Circulant(NamedTuple):
 
 
 class Inverse(NamedTuple):
-    """Of the preconditioner: `diagonal` unless that is empty, then FFTs around `factors` likewise, or the circulant."""
+    """The preconditioner's inverse: `diagonal` unless empty, then FFTs around `factors` likewise, or the circulant."""
 
     diagonal: Array
     factors: Factors

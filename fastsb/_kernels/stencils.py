@@ -157,7 +157,7 @@ def time_step(
     part: int, parts: int, timeline: Timeline, limit: float, weight: float, image: Array, bregman: Array,
     residual: Array,
 ) -> None:  # fmt: skip
-    """As `tv_step`, for the differences between frames."""
+    """Do what `tv_step` does, for the differences between frames."""
     threshold = zero(image) + limit
     for at in portion(image.shape[1], part, parts):
         for which in range(len(image)):

@@ -210,7 +210,7 @@ def filter_last(part: int, parts: int, sweep: Sweep, workspace: int, rows: Rows,
 
 @shared
 def along_last(part: int, parts: int, sweep: Sweep, workspace: int, rows: Rows, spectrum: Array, back: bool) -> None:
-    """From `spectral` to a whole spectrum of the same shape, or back, which spoils the spectrum."""
+    """Transform `spectral` to a whole spectrum of the same shape, or back, which spoils the spectrum."""
     axis, spectral, side = sweep.last, sweep.spectral[workspace], lanes(sweep.spectral)
     for group in portion(len(spectral) // side, part, parts):
         lines = spectral[group * side : (group + 1) * side]

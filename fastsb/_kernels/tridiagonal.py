@@ -52,7 +52,7 @@ def factorise(part: int, parts: int, diagonals: Array, periodic: bool, factors: 
 
 @shared
 def solve_tridiagonal(part: int, parts: int, factors: Factors, sets: int, spectra: Array) -> None:
-    """In place, on (rows, frequencies)."""
+    """Solve the factorised systems in place, on (rows, frequencies)."""
     pivots, last_row, w = factors.inverse_pivots, factors.last_row, factors.coupling
     length, side, step = len(pivots), lanes(spectra), factors.strides[1]
     own = portion(pivots.shape[1] // side, part, parts)

@@ -34,7 +34,7 @@ class Blocks(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """For each part."""
+    """The buffers that each part works in."""
 
     probes: Array  # (parts, coils + 2, probes): the maps at some pixels, less what the virtual coils hold of them
     rows: Array  # (parts, coils, pitch)

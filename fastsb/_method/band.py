@@ -42,7 +42,7 @@ class Band(NamedTuple):
         return self.share < _UNPADDED
 
     def radii(self, points: Array) -> Array:
-        """For (samples, axes): 1 where an axis leaves the band."""
+        """The radii of (samples, axes), which are 1 where an axis leaves the band."""
         return np.sqrt(sum(np.square(column * (2 / n)) for column, n in zip(points.T, self.lengths, strict=True)))
 
 

@@ -27,7 +27,7 @@ class History:
 
 
 def _squared_distance(before: Array, after: Array) -> float:
-    """This overwrites `before`."""
+    """The squared distance between two images. It overwrites `before`."""
     parts = np.subtract(before, after, out=before).view(before.real.dtype)
     return float(np.square(parts, out=parts).sum())
 

@@ -90,7 +90,7 @@ def _describe(team: Team, system: LinearSystem, level: float) -> tuple[float, fl
 
 
 def linear_phase(layout: Layout, cycles: Shape) -> Array:
-    """(rows, pitch)."""
+    """A phase ramp of so many cycles along each axis, as (rows, pitch)."""
     waves = [np.exp(2j * np.pi * count * np.arange(n) / n) for count, n in zip(cycles, layout.shape, strict=True)]
     waves[-1] = np.resize(waves[-1], layout.padded[1])
     return functools.reduce(np.multiply.outer, [wave.astype(layout.dtype) for wave in waves]).reshape(layout.padded)

@@ -15,7 +15,7 @@ class GridPointSampling(CartesianSampling):
     """Cartesian samples that come as a list."""
 
     def __init__(self, masks: Sequence[Array], places: Sequence[tuple[Array, Array]]) -> None:
-        """For each frame, `places` has flat indices into a coil's samples, and into its centred k-space."""
+        """`places` has each frame's flat indices into a coil's samples, and into its centred k-space."""
         super().__init__(masks)
         self._indices_and_cells = places
 

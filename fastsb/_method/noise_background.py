@@ -50,7 +50,7 @@ class _GridTile:
 
 
 class _TrajectoryTile:
-    """As `_GridTile`, for samples at any points."""
+    """A tile like `_GridTile`, for samples at any points."""
 
     def __init__(self, points: Array, sides: Shape) -> None:
         self._points, self._sides = points, sides

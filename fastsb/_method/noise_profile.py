@@ -69,7 +69,7 @@ def _less_signal(near: _Ring, far: _Ring) -> float:
 
 
 def _radii_and_power(sampling: Sampling, kspace: Sequence[Array]) -> tuple[Array, Array]:
-    """Of some samples, from the centre outwards. The power is (coils, samples)."""
+    """The radii of some samples, from the centre outwards, and their power as (coils, samples)."""
     radii, samples = [], []
     for frame in range(0, len(kspace), math.ceil(len(kspace) / _MOST_FRAMES)):
         coils = kspace[frame].reshape(len(kspace[frame]), -1)

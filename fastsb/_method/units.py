@@ -49,7 +49,7 @@ class Units:
 
     @property
     def settings_power(self) -> float:
-        """That of the maps, at most, in the settings' units."""
+        """The maps' greatest power, in the settings' units."""
         return (self.maps.strength * self.maps.norm) ** 2
 
     def brighter(self, factor: float) -> "Units":
@@ -57,11 +57,11 @@ class Units:
         return replace(self, level=factor * self.level, normalize_to=self.normalize_to and factor * self.normalize_to)
 
     def threshold(self, value: float) -> float:
-        """From the settings' units to the kernels'."""
+        """Convert a threshold from the settings' units to the kernels'."""
         return self.level * min(max(value / self.settings_level, _THRESHOLD_RANGE[0]), _THRESHOLD_RANGE[1])
 
     def relative_noise(self, noise: float) -> float:
-        """From one of the user's samples to an image of brightness 1 with maps of unit norm."""
+        """Convert the noise of one of the user's samples to that of an image of brightness 1, for unit maps."""
         return noise * self.scale / (self.level * self.maps.norm)
 
     def image(self, x: Array) -> Array:

@@ -23,7 +23,7 @@ _MIXED_AT_ONCE = 248  # samples of each coil
 
 @functools.lru_cache(32)
 def _centring(length: int, dtype: np.dtype[Any]) -> tuple[Array, Array]:
-    """For each index of centred k-space, its place in an FFT, and the phase and scale that centre the image."""
+    """The place in an FFT of each index of centred k-space, and the phase and scale that centre the image."""
     places = (np.arange(length) - length // 2) % length
     phases = np.exp(-2j * np.pi * (places * (length // 2) % length) / length) / math.sqrt(length)
     return places, phases.astype(dtype)

@@ -31,7 +31,7 @@ class CoarseMaps(NamedTuple):
     margins: Array  # (sets, *coarse grid); the maps are zero where these, interpolated, are not positive
 
     def _along_rows(self, team: Team, layout: Layout) -> tuple[Array, Array, Array]:
-        """(sets, coarse rows, coils and the margin, pitch), and each fine row's sources and weights in that."""
+        """The maps as (sets, coarse rows, coils and the margin, pitch), and each fine row's sources and weights."""
         dtype = layout.dtype
         stacked = np.concatenate([self.vectors, self.margins[:, None] * dtype.type(1 + 1j)], 1, dtype=dtype)
         stacked = stacked.transpose(0, 1, *(2 + axis for axis in layout.order))

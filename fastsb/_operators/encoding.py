@@ -67,7 +67,7 @@ class Encoding(abc.ABC):
 
     @abc.abstractmethod
     def measure(self, team: Team, kspace: Sequence[Array], scale: float, *, squares: bool = False) -> Measurement:
-        """For y = scale * kspace, with a C-contiguous array for each frame."""
+        """Take y = scale * kspace to image space. There is a C-contiguous array for each frame."""
 
     @abc.abstractmethod
     def forward(self, team: Team, image: Array) -> Array:
@@ -124,7 +124,7 @@ class Encoding(abc.ABC):
         return self.convolution.unpadded(sums.sum(0, keepdims=True))[0]
 
     def demodulated(self, cycles: Shape) -> Self:
-        """For images that have lost a linear phase of so many cycles along each axis of the layout."""
+        """The encoding of images that have lost a linear phase of so many cycles along each axis of the layout."""
         rank, twin = self.layout.rank, copy.copy(self)
         axes = tuple(range(1, 1 + rank))
         steps = np.array(self._eigenvalues.shape[1:]) // self.convolution.shape

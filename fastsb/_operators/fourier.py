@@ -26,7 +26,7 @@ def _resize_lags(values: Array, axis: int, length: int, reach: int) -> Array:
 
 
 def fft_axis(plans: RowPlans, length: int, parts: int) -> Axis:
-    """It holds the addresses of the plans, which must outlive it."""
+    """One axis of a sweep. It holds the addresses of the plans, which must outlive it."""
     buffers = aligned_zeros((parts, 2, *plans.shape), plans.dtype)
     return Axis(plans.execute, plans.forward, plans.backward, length, buffers)
 
@@ -61,7 +61,7 @@ class Transform:
         return Sweep(rank, axes[-1], axes[max(rank - 2, 0)], axes[0], transposed, spectral, _SOLO)
 
     def unit_coil(self, rows: int) -> Coils:
-        """For images of so many rows, whole and with no maps."""
+        """A single coil without a map, for whole images of so many rows."""
         no_maps = np.zeros((1, 0, 0, 0), self.dtype)
         if len(self.shape) > 1:
             block_rows = math.prod(self.shape[:-1])
@@ -89,7 +89,7 @@ class Transform:
         return spectra
 
     def weights(self, eigenvalues: Array) -> Array:
-        """With which a sweep applies the circulants that have these (count, ...) eigenvalues, zero frequency first."""
+        """The weights with which a sweep applies circulants of these (count, ...) eigenvalues, zero frequency first."""
         weights = self.new_weights(len(eigenvalues))
         embedded = self.resampled(eigenvalues.astype(weights.dtype, copy=False), self.lengths)
         np.multiply(embedded.T, 1 / math.prod(self.lengths), out=self.unpadded(weights).T)

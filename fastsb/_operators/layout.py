@@ -84,7 +84,7 @@ class Layout:
 
     @property
     def axes(self) -> Shape:
-        """For each axis of `shape`, the axis of the user's grid."""
+        """The axis of the user's grid that each axis of `shape` is."""
         return self.order[-len(self.shape) :]
 
     @functools.cached_property
@@ -93,14 +93,14 @@ class Layout:
 
     @property
     def strides(self) -> Shape:
-        """For each axis of `shape`, its step through a C-ordered array on the user's grid."""
+        """The step of each axis of `shape` through a C-ordered array on the user's grid."""
         return tuple(math.prod(self.grid[axis + 1 :]) for axis in self.axes)
 
     def zeros(self, *leading: int) -> Array:
         return aligned_zeros((*leading, *self.padded), self.dtype)
 
     def permute(self, array: Array) -> Array:
-        """(..., *grid) as (..., *shape)."""
+        """Rearrange (..., *grid) as (..., *shape)."""
         leading = array.ndim - len(self.grid)
         permuted = array.transpose(*range(leading), *(leading + axis for axis in self.order))
         return permuted.reshape(*array.shape[:leading], *self.shape)

@@ -90,7 +90,7 @@ class CoilMaps:
             yield first, slab, power
 
     def _scaled(self, team: Team, maps: Array, scale: float) -> Array:
-        """Also sets `power`."""
+        """Pack and scale the maps, and set `power`."""
         packed = np.ascontiguousarray(self.layout.pack(team, maps, scale).swapaxes(0, 1))
         coil_power(team, packed, self.power)
         return packed
@@ -140,7 +140,7 @@ class CoilMaps:
         return mixed
 
     def whole_blocks(self) -> Array:
-        """For `Coils.blocks`, with no row left out."""
+        """The table of `Coils.blocks`, with no row left out."""
         layout = self.layout
         blocks = np.zeros((len(self.counts), 3), np.intp)
         blocks[:, 0] = self.counts
@@ -150,7 +150,7 @@ class CoilMaps:
         return blocks
 
     def _reach(self) -> Array:
-        """For `Coils.blocks`, without the rows in which all maps are zero."""
+        """The table of `Coils.blocks`, without the rows in which all maps are zero."""
         layout, blocks = self.layout, self.whole_blocks()
         if layout.rank == 3:
             return blocks

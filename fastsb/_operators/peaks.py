@@ -15,7 +15,7 @@ _CHUNK = 4096  # numbers whose running peaks stay in the first-level cache
 
 
 def peak_magnitudes(team: Team, array: Array, grid: Shape) -> Array:
-    """At each grid point, the largest real or imaginary magnitude over the leading axes; NaN if any is NaN."""
+    """The largest real or imaginary magnitude at each grid point, over the leading axes; NaN if any is NaN."""
     real = array.real.dtype
     integer = np.dtype(f"i{real.itemsize}")
     bits = kernel_view(array).reshape(-1, math.prod(grid)).view(integer)

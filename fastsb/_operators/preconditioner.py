@@ -25,7 +25,7 @@ _WEAKEST_BESIDE_COUPLING = 1e-5  # less would be lost to rounding in the tridiag
 
 @functools.lru_cache(32)
 def laplacian_eigenvalues(length: int) -> Array:
-    """Of D^H D along one periodic axis, zero frequency first."""
+    """The eigenvalues of D^H D along one periodic axis, zero frequency first."""
     return 4 * np.sin(np.pi * np.arange(length) / length) ** 2
 
 
@@ -39,7 +39,7 @@ def _padded_length(length: int) -> int:
 
 
 def _interpolated(spectra: Array, lengths: Shape) -> Array:
-    """(count, ...) at other frequencies; linearly, so that it stays positive."""
+    """Interpolate (count, ...) to other frequencies; linearly, so that it stays positive."""
     for axis, (old, new) in enumerate(zip(spectra.shape[1:], lengths, strict=True), 1):
         if old != new:
             below, fraction = np.divmod(np.arange(new) * old / new, 1)
@@ -49,7 +49,7 @@ def _interpolated(spectra: Array, lengths: Shape) -> Array:
 
 
 class Preconditioner:
-    """For one solve, whose buffers it holds. An `Inverse` is good until the next is made.
+    """The preconditioners of one solve, and their buffers. An `Inverse` is good until the next is made.
 
     Unless it must be `exact`, long and awkward axes are zero-padded a little, which preconditions nearly as well.
     """
@@ -87,7 +87,7 @@ class Preconditioner:
         return _reciprocal(weights.mu * self.encoding.diagonal() + others)
 
     def _prepare(self, shape: Shape, lengths: Shape, rows: int) -> tuple[Transform, Circulant]:
-        """For the FFT over the last axes, `shape`, of every image."""
+        """Plan the FFT over the last axes, `shape`, of every image."""
         if (shape, lengths) not in self._prepared:
             layout = self.encoding.layout
             transform = Transform(shape, layout.dtype, lengths)
@@ -97,7 +97,7 @@ class Preconditioner:
         return self._prepared[shape, lengths]
 
     def _eigenvalues(self, weights: Weights, shape: Shape) -> Array:
-        """(frames or 1, *shape), from the terms of A that act on those last axes."""
+        """The (frames or 1, *shape) eigenvalues of the terms of A that act on those last axes."""
         real = self.encoding.layout.real
         values = np.full((), weights.gamma, real)
         for length in reversed(shape):  # built transposed, as the sweeps lay spectra out

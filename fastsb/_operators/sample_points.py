@@ -49,7 +49,7 @@ def _is_whole(column: Array) -> bool:
 
 
 def cartesian_axes(trajectories: Sequence[Trajectory]) -> tuple[bool, ...]:
-    """For each axis, whether all points lie on the grid along it."""
+    """Whether all points lie on the grid, for each axis."""
     axes = range(trajectories[0].points.shape[-1])
     return tuple(all(_is_whole(each.points[..., axis].ravel()) for each in trajectories) for axis in axes)
 

@@ -25,7 +25,7 @@ class Solve(NamedTuple):
 
 
 class LinearSystem:
-    """Solves A x = b again and again, holding x, N x and the residual b - A x in between. x starts as zero,
+    """The state of repeated solves of A x = b: x, N x and the residual b - A x. At first x is zero,
     and the residual unset.
 
     b is mu `target`, which starts as E^H y, plus whatever is added to `residual` before each solve. Until `weigh` is
@@ -92,7 +92,7 @@ class LinearSystem:
         return Solve(*pcg.pcg(self._team, self._system, self._vectors, limits, self._floor, feedback))
 
     def restart(self) -> None:
-        """After a change of x or of the weights: set the residual to mu (target - N x), and forget the last step."""
+        """Set the residual to mu (target - N x), and forget the last step, as after a change of x or the weights."""
         np.subtract(self.target, self.normal_x, out=self.residual)
         self.residual *= self.mu
         unused = aligned_empty(self.x.shape, self.x.dtype)  # takes no memory until a solve needs it

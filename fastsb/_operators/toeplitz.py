@@ -28,7 +28,7 @@ def doubled_length(length: int) -> int:
 
 
 def _eigenvalues(points: Array, weights: Array, shape: Shape, periods: Shape, dtype: np.dtype[Any]) -> Array:
-    """Of the circulant on `periods` that holds T: the FFT of the point spread function.
+    """The eigenvalues of the circulant on `periods` that holds T: the FFT of the point spread function.
 
     That is Hermitian, so only the lags from 0 up are computed along the last axis.
     """
@@ -79,7 +79,7 @@ class ToeplitzEncoding(Encoding):
         return images.reshape(*images.shape[:-2], -1, *self._shape[:-1], images.shape[-1])[..., : self._shape[-1]]
 
     def _virtual_samples(self, kspace: Array, own: SamplePoints, scale: float) -> tuple[list[Array], float, float]:
-        """For each plane of the image, W y of its virtual coils. Then y^H W y of those, and of all coils."""
+        """The virtual coils' W y for each plane of the image. Then y^H W y of those, and of all coils."""
         maps, real = self.maps, self.layout.real
         roots = np.sqrt(own.weights, dtype=real)
         values = kspace.reshape(len(kspace), -1).take(own.indices, 1)

@@ -1,7 +1,8 @@
 """The package's Fourier convention in plain NumPy, for work outside the hot path."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -16,6 +17,12 @@ def to_kspace(images: Array, axes: Sequence[int]) -> Array:
 def to_images(kspace: Array, axes: Sequence[int]) -> Array:
     shifted = np.fft.ifftshift(kspace, axes)
     return np.fft.fftshift(np.fft.ifftn(shifted, axes=axes, norm="ortho"), axes)
+
+
+def root_sum_of_squares(kspace: Iterable[Array]) -> Array:
+    """The float32 magnitude of the coils' images together. They are transformed one at a time."""
+    magnitudes = (abs(to_images(coil, range(coil.ndim))).astype(np.float32) for coil in kspace)
+    return functools.reduce(np.hypot, magnitudes)
 
 
 def along_leading_axes(matrices: Sequence[Array], array: Array) -> Array:

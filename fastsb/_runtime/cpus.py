@@ -7,7 +7,7 @@ from pathlib import Path
 
 
 def available_cpus() -> int:
-    """Those that it may run on, within a container's quota: threads spin, so more would only be throttled."""
+    """The CPUs that this process may use, within a container's quota: threads spin, so more would be throttled."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return max(int(min(cores, cpu_quota())), 1)
 

@@ -24,7 +24,7 @@ def as_executor(executor: Any) -> Executor:
 
 @contextlib.contextmanager
 def thread_executor(workers: int, stop: threading.Event) -> Iterator[Executor]:
-    """On the way out it sets `stop`, at which running tasks should end early, and waits for them."""
+    """A pool of threads. On the way out it sets `stop`, at which running tasks should end, and waits for them."""
     with single_threaded_blas():
         executor = ThreadPoolExecutor(workers, "fastsb")
         try:

@@ -30,7 +30,7 @@ def plane_axes(grid: Shape) -> list[int]:
 
 
 def planes(volume: Array) -> Array:
-    """(planes, rows, columns)."""
+    """The array as (planes, rows, columns)."""
     return volume[None] if volume.ndim == 2 else np.moveaxis(volume, plane_axes(volume.shape), (1, 2))
 
 

@@ -37,7 +37,7 @@ def new_plan(
 
 
 def to_samples(images: Array, points: Array, tolerance: float) -> Array:
-    """(count, samples) from complex (count, *grid)."""
+    """Sample complex (count, *grid) at the points, as (count, samples)."""
     grid = images.shape[1:]
     samples = new_plan(2, points, grid, images.dtype, tolerance, len(images)).execute(np.ascontiguousarray(images))
     return np.asarray(samples / math.sqrt(math.prod(grid))).reshape(len(images), -1)

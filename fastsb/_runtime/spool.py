@@ -13,7 +13,7 @@ from fastsb._types import Array, Shape
 
 
 class Spool:
-    """Its file is made when it is first needed and has no name, so a killed process leaves nothing."""
+    """Arrays that wait on disk. The file is made when first needed and has no name, so a kill leaves nothing."""
 
     def __init__(self, folder: Path, dtype: DTypeLike) -> None:
         self._folder, self._dtype = folder, np.dtype(dtype)

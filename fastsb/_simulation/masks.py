@@ -76,7 +76,7 @@ def _cover_together(masks: Array, block: tuple[slice, ...], random: np.random.Ge
 
 
 def _fitting_side(count: float, dimensions: int, longest: int) -> int:
-    """Of a centre that takes at most half of `count` samples."""
+    """The side of a centre that takes at most half of `count` samples."""
     return min(longest, int((count / 2) ** (1 / dimensions)))
 
 
@@ -94,7 +94,7 @@ def sampling_mask(
     seed: int = 0,
     frames: int | None = None,
 ) -> Array:
-    """A boolean mask of `shape` that keeps 1 / `acceleration` of the points, to the nearest line or point.
+    """Draw a mask of `shape` that keeps 1 / `acceleration` of the points, to the nearest line or point.
 
     Parameters
     ----------
@@ -108,6 +108,16 @@ def sampling_mask(
     frames
         Gives `(frames, *shape)`: "regular" lines are interleaved, and the others drawn afresh for each frame. Every
         frame has the `calibration` that is asked for; if that is None, the frames cover such a centre together.
+
+    Returns
+    -------
+    ndarray
+        True where k-space is sampled.
+
+    Examples
+    --------
+    >>> float(fastsb.sampling_mask((128, 128), 4).mean())
+    0.25
     """
     shape = arguments.grid_shape("shape", shape)
     if arguments.number("acceleration", acceleration) < 1:

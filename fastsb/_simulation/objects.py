@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from fastsb._calibration.preparation import with_unit_norm
 from fastsb._checks import arguments
-from fastsb._checks.trajectory import standard_trajectory
+from fastsb._checks.trajectory import coordinates_last, standard_trajectory
 from fastsb._runtime.centred import to_kspace
 from fastsb._runtime.nonuniform import to_samples
 from fastsb._types import Array, Shape
@@ -109,10 +109,20 @@ def _heart(canvas: _Canvas, beat: float) -> None:
 
 
 def simulate_object(shape: Shape, *, anatomy: str = "head", frames: int | None = None) -> Array:
-    """A complex64 "head", "spine" or "heart" with edges, texture and a smooth phase; its peak magnitude is about 1.
+    """Draw a complex64 "head", "spine" or "heart" with edges, texture, a smooth phase and a peak of about 1.
 
     With `frames`, a series `(frames, *shape)`: the heart beats once, so that its first frame follows its last, and the
     others keep still.
+
+    Returns
+    -------
+    ndarray
+        `shape`, or `(frames, *shape)`.
+
+    Examples
+    --------
+    >>> fastsb.simulate_object((64, 48), anatomy="heart", frames=10).shape
+    (10, 64, 48)
     """
     canvas = _Canvas(arguments.grid_shape("shape", shape))
     count = 1 if frames is None else arguments.integer("frames", frames, 1)
@@ -129,9 +139,19 @@ def simulate_object(shape: Shape, *, anatomy: str = "head", frames: int | None =
 
 
 def simulate_maps(shape: Shape, coils: int, *, geometry: str = "ring", normalize: bool = True) -> Array:
-    """Complex64 sensitivities, `(coils, *shape)`, of loops in a "ring" (head) or "one-sided" (spine) array.
+    """Simulate the complex64 sensitivities of loops in a "ring" (head) or "one-sided" (spine) array.
 
     Without `normalize` they fall off with depth as surface coils do, and their root sum of squares peaks at 1.
+
+    Returns
+    -------
+    ndarray
+        `(coils, *shape)`.
+
+    Examples
+    --------
+    >>> np.allclose(np.linalg.norm(fastsb.simulate_maps((64, 48), 8), axis=0), 1)
+    True
     """
     shape, coils = arguments.grid_shape("shape", shape), arguments.integer("coils", coils, 1)
     ring = arguments.choice("geometry", geometry, GEOMETRIES) == "ring"
@@ -155,10 +175,20 @@ def simulate_maps(shape: Shape, coils: int, *, geometry: str = "ring", normalize
 def simulate_kspace(
     image: ArrayLike, maps: ArrayLike, *, noise: float = 0.0, seed: int = 0, trajectory: ArrayLike | None = None
 ) -> Array:
-    """Fully sampled k-space, `(coils, *grid)`, with complex Gaussian noise of standard deviation `noise`.
+    """Simulate fully sampled k-space, `(coils, *grid)`, with complex Gaussian noise of standard deviation `noise`.
 
     With a `trajectory`, `(*samples, axes)`, it is `(coils, *samples)`. A series, `(frames, *grid)`, adds a leading axis
     of frames; they share the trajectory, unless it is `(frames, shots, readout, axes)`.
+
+    Returns
+    -------
+    ndarray
+        Centred k-space, by an orthonormal Fourier transform of the image times each map.
+
+    Examples
+    --------
+    >>> fastsb.simulate_kspace(fastsb.simulate_object((64, 48)), fastsb.simulate_maps((64, 48), 8), noise=0.01).shape
+    (8, 64, 48)
     """
     image, maps = arguments.numeric("image", image), arguments.coil_array("maps", maps)
     grid = maps.shape[1:]
@@ -186,12 +216,9 @@ def simulate_kspace(
 
 
 def _frame_points(trajectory: ArrayLike, grid: Shape, frames: int, is_series: bool) -> Array:
-    """(frames, *samples, axes). There is no k-space yet to say which axes of the trajectory are the samples'."""
+    """The trajectory as (frames, *samples, axes). There is no k-space yet to say which axes are the samples'."""
     given = arguments.numeric("trajectory", trajectory)
-    if given.dtype.kind == "c" and given.imag.any():
-        samples = given.shape
-    else:
-        samples = given.shape[1:] if given.ndim and given.shape[-1] > 3 >= len(given) else given.shape[:-1]
+    samples = coordinates_last(given).shape[:-1]
     points = standard_trajectory(given, samples, grid)[0].astype(np.float64)
     if is_series and len(samples) == 3 and samples[0] == frames:
         return points

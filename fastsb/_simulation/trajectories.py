@@ -40,6 +40,16 @@ def sampling_trajectory(grid: Shape, shots: int, *, pattern: str = "golden-angle
         "radial" spokes are evenly spaced. "golden-angle" spokes turn by 111.25 degrees, so that any run of them is
         nearly even. The turns of the interleaved "spiral" arms lie at the Nyquist spacing in the centre, and at
         4 times that at the rim.
+
+    Returns
+    -------
+    ndarray
+        The points, as `reconstruct` takes them.
+
+    Examples
+    --------
+    >>> fastsb.sampling_trajectory((64, 64), 21).shape
+    (21, 128, 2)
     """
     grid, shots = arguments.grid_shape("grid", grid), arguments.integer("shots", shots, 1)
     size = max(grid[-2:])

@@ -117,7 +117,7 @@ def _is_possible(reading: Names, lengths: list[int]) -> bool:
 
 
 def _guesses(peaked: list[bool], lengths: list[int]) -> list[Names]:
-    """For a layout that is not in common use: each choice of the coils among the axes that do not peak."""
+    """Guesses at a layout that is not in common use: each choice of the coils among the axes that do not peak."""
     others = [axis for axis, is_peaked in enumerate(peaked) if not is_peaked]
     if sum(peaked) not in (2, 3) or len(others) > 1 + len(_FRAME_NAMES):
         return []

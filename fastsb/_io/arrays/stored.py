@@ -57,7 +57,7 @@ def raw(path: Path, offset: int, shape: Shape, dtype: np.dtype[Any], fortran: bo
 
 
 def _read_part(path: Path, offset: int, shape: Shape, dtype: np.dtype[Any], index: Index) -> Array:
-    """Of a C-ordered array. Only a window is mapped at a time, as the address space may be limited."""
+    """Read a part of a C-ordered array. Only a window is mapped at a time, as the address space may be limited."""
     if not math.prod(shape):
         return np.zeros(shape, dtype)[index]
     if math.prod(shape) * dtype.itemsize <= _LARGEST_WINDOW:

@@ -80,7 +80,7 @@ class Shots:
 
 
 def _in_sample_order(array: Array, names: list[str]) -> Array:
-    """From axes with these names and one more, to all the sample axes and that one."""
+    """Rearrange an array whose axes have these names, and one more, to all the sample axes and that one."""
     missing = [name for name in _SAMPLE_AXES if name not in names]
     array = array.reshape(*[1] * len(missing), *array.shape)
     return array.transpose(*((*missing, *names).index(name) for name in _SAMPLE_AXES), -1)

@@ -117,7 +117,7 @@ def _place(raw: RawFile, image: Array) -> _Block:
 
 
 def _unstated_oversampling(header: Header, block: _Block) -> float:
-    """By how much the readouts exceed a header that gives the base matrix. Its pixels are the squarer ones."""
+    """The factor by which the readouts exceed a header that gives the base matrix. Its pixels are the squarer ones."""
     base = header.encoded[0] or header.recon[0]
     if block.oversampling > 1 or not base or block.samples.length < 1.2 * base or block.lines.doubt:
         return 1.0

@@ -150,7 +150,7 @@ def _stored(raw: RawFile, image: Array, space: units.Space, grid: Shape | None) 
 
 
 def _completed(space: units.Space, reach: Array, has_kz: bool, grid: Shape | None) -> units.Space:
-    """With the sizes that the header leaves out."""
+    """The encoded space, with the sizes that the header leaves out."""
     matrix, fov = space.matrix.copy(), space.fov.copy()
     if not matrix[:2].all():
         if grid is None and reach[:2].max() < 4:
@@ -187,7 +187,7 @@ def _supplied(request: Request, image: Array, frames: Frames, space: units.Space
 
 
 def _as_shots(given: Array, image: Array, shape: Shape) -> tuple[Array, bool]:
-    """(shots, samples, axes), and whether the discarded samples are among them."""
+    """The given trajectory as (shots, samples, axes), and whether the discarded samples are among them."""
     kept = image["samples"] - image["discard_pre"] - image["discard_post"]
     for counts, whole in ((image["samples"], True), (kept, False)):
         length = int(counts[0])

@@ -57,7 +57,7 @@ def _refuse_other_trajectories(raw: RawFile, plane: Array, lines: Array) -> None
 
 
 def _read_lines(raw: RawFile, plane: Array) -> Array | None:
-    """(lines, a few coils, samples) with a peak of 1, if there is enough to judge by."""
+    """A plane's (lines, a few coils, samples) with a peak of 1, if there is enough to judge by."""
     lengths = plane["samples"] - plane["discard_pre"] - plane["discard_post"]
     if len(plane) < _FEWEST_LINES or lengths.min() < _FEWEST_LINES or np.ptp(lengths):
         return None
@@ -71,7 +71,7 @@ def _read_lines(raw: RawFile, plane: Array) -> Array | None:
 
 
 def _energies(lines: Array) -> Array:
-    """Of each line, without any spike."""
+    """The energy of each line, without any spike."""
     return np.sort((abs(lines) ** 2).sum(1), axis=1)[:, :-_SPIKE_SAMPLES].sum(1)
 
 
@@ -104,7 +104,7 @@ def _has_several_centres(lines: Array, energies: Array) -> bool:
 
 
 def _halves(lines: Array, counters: Array, second: Array) -> tuple[Array, Array]:
-    """For the images A and B of two groups of lines: |A|^2 + |B|^2 and conj(A) B, summed over the coils."""
+    """The sums over the coils of |A|^2 + |B|^2 and conj(A) B, for the images A and B of two groups of lines."""
     halves = np.zeros((2, np.ptp(counters) + 1, *lines.shape[1:]), np.complex64)
     halves[second.astype(int), counters - counters.min()] = lines
     first_image, second_image = np.fft.ifft2(halves, axes=(1, 3))
@@ -112,7 +112,7 @@ def _halves(lines: Array, counters: Array, second: Array) -> tuple[Array, Array]
 
 
 def _column_sums(power: Array, cross: Array, phase: Array | float) -> Array:
-    """Of the image whose second group of lines is turned by `phase`. Ghosts spread its energy, and so raise them."""
+    """The column sums of the image whose second group of lines is turned by `phase`. Ghosts raise them."""
     rephased = cross * np.exp(1j * np.asarray(phase)).astype(np.complex64)
     return np.sqrt(np.maximum(power + 2 * rephased.real, 0)).sum(0)
 

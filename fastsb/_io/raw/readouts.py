@@ -80,7 +80,7 @@ def counter_labels(rows: Array) -> Array:
 
 
 def occurrences(labels: Array) -> Array:
-    """For each label, how often it came before."""
+    """How often each label came before."""
     order = np.argsort(labels, kind="stable")
     counts = np.empty(len(labels), np.int64)
     counts[order] = np.arange(len(labels)) - np.searchsorted(labels[order], labels[order])

@@ -56,6 +56,6 @@ def describe_folder(path: Path) -> str | None:
 
 
 def is_dicom(path: Path) -> bool:
-    """By the name of a file, or of those in a folder."""
+    """Whether the name of a file, or those in a folder, are DICOM's."""
     files = path.iterdir() if path.is_dir() else filter(Path.exists, [path])
     return any(_BY_SUFFIX.get(file.suffix.lower()) is _DICOM for file in files)

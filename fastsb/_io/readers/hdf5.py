@@ -35,7 +35,7 @@ def open_hdf5(path: Path) -> Any:
 
 
 def _is_being_written(path: Path) -> bool:
-    """From version 3 on, the superblock has a flag for it."""
+    """Whether the file is open for writing. From version 3 on, the superblock has a flag for it."""
     with path.open("rb") as file:
         superblock = file.read(_OFFSETS[-1] + 12).partition(_SIGNATURE)[2]
     return len(superblock) >= 4 and superblock[0] >= 3 and bool(superblock[3] & 1)

@@ -32,7 +32,7 @@ def arrays(path: Path, variable: str | None) -> dict[str, stored.Stored]:
 
 
 def affine(path: Path) -> Array | None:
-    """From its first three indices to LPS millimetres, if it claims an orientation."""
+    """The affine from a file's first three indices to LPS millimetres, if it claims an orientation."""
     image = _open(path)
     if not image.header["sform_code"] and not image.header["qform_code"]:
         return None

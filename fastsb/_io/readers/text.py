@@ -17,7 +17,7 @@ _Row = tuple[int, list[str]]  # the number of its line, and its cells
 
 
 def _decode(content: bytes) -> str:
-    """Only digits matter, so any code page will do."""
+    """Decode a text file. Only digits matter, so any code page will do."""
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return content.decode("utf-32", "replace")
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -74,7 +74,7 @@ def _counts(cells: list[str]) -> bool:
 
 
 def _without_labels(rows: list[_Row]) -> list[_Row]:
-    """Without titles, remarks, and the names of columns and rows."""
+    """The rows without titles, remarks, and the names of columns and rows."""
 
     def is_heading(cells: list[str]) -> bool:
         filled = list(filter(None, cells))

@@ -145,7 +145,7 @@ def _first_number(protocol: dict[str, Any], *names: str) -> float:
 
 
 def _oversampling(protocol: dict[str, Any], axis: str) -> float:
-    """Along "Phase" or "Slice". The protocol holds the share that is added."""
+    """The oversampling along "Phase" or "Slice". The protocol holds the share that is added."""
     dialog = _DIALOG.format(axis)
     others = (f"fl{axis}OS", f"{axis.lower()}Oversampling", f"{axis}Oversampling", dialog)
     return 1 + max(_number(protocol, "MeasYaps", "sKSpace", dialog) or _first_number(protocol, *others), 0)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastsb._io.stack import Stack, grid_spacing
+from fastsb._io.stack import Stack
 from fastsb._io.writers.patient_space import UNKNOWN_ORIENTATION, frame_affines, voxel_size
 from fastsb._runtime.grey import brightest_white
 from fastsb._runtime.spool import Spool
@@ -94,7 +94,7 @@ def _series_attributes(stack: Stack, part: _Part) -> dict[str, Any]:
 
 
 def _size_attributes(stack: Stack) -> dict[str, Any]:
-    spacing, voxel = grid_spacing(stack.scan), voxel_size(stack)
+    spacing, voxel = stack.scan._spacing if stack.scan else None, voxel_size(stack)
     if spacing is None or voxel is None:
         return {}
     thickness = spacing[0] if len(spacing) == 3 else voxel[2]

@@ -83,7 +83,7 @@ def _set_aside(path: Path, wrote: Wrote) -> Iterator[None]:
 
 @contextlib.contextmanager
 def whole_folder(path: Path, wrote: Wrote) -> Iterator[Path]:
-    """As `whole_file`, but the block may make a folder at the hidden name. Nothing is flushed."""
+    """Write a folder under a hidden name, as `whole_file` writes a file. Nothing is flushed."""
     for leftover in path.parent.glob(f"{_hidden_prefix(path)}*{_NEW}"):  # of a process that was killed
         _remove_new(leftover)
     partial = _hidden_name(path, _NEW)

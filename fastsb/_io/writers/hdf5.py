@@ -14,7 +14,7 @@ from fastsb._version import __version__
 
 
 class _DeferredErrorFile(io.FileIO):
-    """Keeps write errors, such as a full disk, for `check`: HDF5 can crash after it has met one."""
+    """A file that keeps write errors, such as a full disk, for `check`: HDF5 can crash after it has met one."""
 
     error: OSError | None = None
 

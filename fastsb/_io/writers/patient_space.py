@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastsb._io.stack import Stack, grid_spacing
+from fastsb._io.stack import Stack
 from fastsb._types import Array
 
 UNKNOWN_ORIENTATION = "the output claims no orientation, since none is known: do not trust a viewer's left and right"
@@ -10,13 +10,13 @@ UNKNOWN_ORIENTATION = "the output claims no orientation, since none is known: do
 
 def voxel_size(stack: Stack) -> tuple[float, float, float] | None:
     """Millimetres for (readout, phase, slice), or in the grid's order where the readout is unknown."""
-    if stack.scan is None or stack.scan._geometry is None or grid_spacing(stack.scan) is None:
+    if stack.scan is None or stack.scan._geometry is None or stack.scan._spacing is None:
         return None
     return stack.scan._geometry.voxel
 
 
 def frame_affines(stack: Stack) -> Array | None:
-    """(frames, 4, 4): from each frame's (readout, phase, slice) indices to LPS millimetres. None if unknown."""
+    """The (frames, 4, 4) affines from (readout, phase, slice) indices to LPS millimetres. None if unknown."""
     geometry = None if stack.scan is None else stack.scan._geometry
     voxel = voxel_size(stack)
     if geometry is None or voxel is None or geometry.directions is None or geometry.positions is None:

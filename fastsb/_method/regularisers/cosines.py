@@ -22,12 +22,12 @@ from fastsb._types import Array
 
 @functools.lru_cache(4)
 def gaussian_taps(deviation: float) -> Array:
-    """From the middle one on."""
+    """The taps of a Gaussian blur, from the middle one on."""
     return np.exp(-0.5 * (np.arange(math.ceil(2 * deviation) + 1) / deviation) ** 2)
 
 
 def _spans(layout: Layout, support: Array, bands: int) -> tuple[Array, int]:
-    """For `cosine_step`, and the room that the Bregman variables of an image need."""
+    """The span of each row that `cosine_step` visits, and the room that an image's Bregman variables need."""
     (rows, length), side = layout.shape[-2:], pack_length(layout.dtype)
     support = support.reshape(len(support), -1, rows, layout.padded[1])
     is_reached = support.any(-1)

@@ -39,7 +39,7 @@ class PlugAndPlay:
         self._gives_magnitudes: bool | None = None  # its first answer decides
 
     def _denoised(self, image: Array) -> Array:
-        """From the kernels' units to the user's. The denoiser gets a copy, since it may work in place."""
+        """Denoise an image in the user's units. The denoiser gets a copy, since it may work in place."""
         noisy = self._units.image(image)
         denoised = self._units.checked(_ANSWER, self._denoiser(noisy.copy(), self._sigma))
         if float(abs(denoised).max()) > self._brightest:
