@@ -99,7 +99,7 @@ class Settings:
         Loop counts. With an `n_outer` of None, a run with the cosine prior and the automatic `mu` stops once it has
         converged, or after 60 iterations. Any other makes 20, and None reads as that number in arithmetic.
     tol, max_pcg
-        PCG stops at norm(b - A x) <= tol * norm(b), or at the cap.
+        PCG stops at norm(b - A x) <= tol * norm(b), or at the cap. With the cosine prior it takes at least a step.
     preconditioner
         "circulant", "jacobi" or "none".
     tv

@@ -2,6 +2,8 @@
 
 import ast
 import dataclasses
+import doctest
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -13,8 +15,8 @@ from PIL import Image
 
 import fastsb
 from fastsb._cli.main import main
-from tests import test_dynamics as dynamics
 from tests.helpers import noise, scan, write_cfl
+from tests.method import test_dynamics as dynamics
 from tests.raw_files import Protocol, Readout, write_ismrmrd
 
 PROJECT = Path(__file__).parent.parent
@@ -160,3 +162,21 @@ def test_the_bounds_on_dynamics_are_those_that_are_tested():
     names = "PEAK_ERROR ARRIVAL_ERROR EARLY_ENHANCEMENT T2_ERROR PHASE_ERROR FAT_FRACTION_ERROR"
     names += " EVENT_KEPT EVENT_LEAK STILL_FLICKER"
     assert stated == pytest.approx([getattr(dynamics, name) for name in names.split()])
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in fastsb.__all__ if inspect.isfunction(getattr(fastsb, name))] + ["Solver"]
+)
+def test_every_public_call_has_an_example_that_holds(name, in_folder):
+    docstring = inspect.getdoc(getattr(fastsb, name))
+    assert "\nReturns\n" in docstring or name in ("save", "Solver")
+    examples = doctest.DocTestParser().get_doctest(docstring, {"fastsb": fastsb, "np": np}, name, None, None)
+    failed, attempted = doctest.DocTestRunner().run(examples)
+    assert attempted and not failed
+
+
+def test_the_page_on_architecture_names_every_layer_and_only_what_exists():
+    package, page = PROJECT / "fastsb", text("development.md").partition("## The hot path")[0]
+    named = set(re.findall(r"`([\w/]+(?:/|\.py))`", page))
+    assert {f"{path.parent.name}/" for path in package.glob("*/__init__.py")} <= named
+    assert [name for name in named - {"fastsb/"} if not any(package.rglob(name.rstrip("/")))] == []

@@ -155,3 +155,64 @@ def test_resume_redoes_what_0_2_said_had_failed():
     receipt["report"]["warnings"] = ["the image had not settled after 60 iterations: it still moved by 0.32%"]
     path.write_text(json.dumps(receipt))
     assert resume("scans -o default")["plain"] == "done"
+
+
+@pytest.mark.parametrize("study", [RELEASED_0_2], indirect=True, ids=["0.2"])
+class TestFilesOfRelease02:
+    def test_settings_keep_an_open_length_apart_from_a_count(self):
+        assert unpickled("open") == Settings(smoothing=2)
+        assert unpickled("counted") == Settings(n_outer=20) != Settings()
+
+    def test_a_result_is_whole_and_replays(self):
+        result = unpickled("result")
+        assert all(hasattr(result, field.name) for field in dataclasses.fields(result))
+        again = fastsb.reconstruct(np.load("scans/plain.npy"), result.maps, settings=result.settings)
+        assert error(again.image, result.image) < 0.01
+
+    def test_a_solver_keeps_its_trajectory(self):
+        image = unpickled("solver").solve(np.load("spokes.npy")).image
+        assert fastsb.nrmse(image, fastsb.simulate_object((24, 28))) < 0.15
+
+    @pytest.mark.parametrize("name", ["echo", "spokes"])
+    def test_a_scans_frame_gives_its_image_with_its_phase(self, name):
+        frame = pickle.loads(pickle.dumps(unpickled(name)))
+        assert isinstance(frame, fastsb.Frame) and frame.grid == {"echo": None, "spokes": (24, 28)}[name]
+        assert error(fastsb.reconstruct(frame).image, unpickled(f"{name}_image")) < 0.05
+
+    def test_a_hand_made_frame_is_whole(self):
+        frame = dataclasses.replace(unpickled("own_frame"))
+        assert (frame.noise, frame.grid) == (0.02, None)
+        np.testing.assert_allclose(frame.kspace, np.load("scans/plain.npy"))
+
+    def test_the_settings_in_its_outputs_replay_them(self):
+        with h5py.File("stepped/plain.h5") as file:
+            stored = [(file["image"][0], json.loads(file.attrs["settings"]))]
+        matlab = scipy.io.loadmat("counted/plain.mat")
+        stored.append((matlab["image"], json.loads(matlab["settings"][0])))
+        stored.append(
+            (np.load("described/plain.npy"), json.loads(Path("described/plain.json").read_text())["settings"])
+        )
+        for image, values in stored:
+            again = fastsb.reconstruct(np.load("scans/plain.npy"), settings=Settings(**values))
+            assert fastsb.nrmse(again.image, image) < 0.01
+
+    def test_its_maps_and_images_serve_as_inputs(self):
+        options = fastsb.Options(
+            settings=Settings(n_outer=20), maps="counted/plain_maps.cfl", reference="counted/plain.mat"
+        )
+        (report,) = fastsb.reconstruct_files("scans/plain.npy", "again", options=options)
+        assert report.nrmse < 0.02
+
+    @pytest.mark.parametrize(
+        "command",
+        [
+            "scans/plain.npy -o stepped --max-pcg 3 --format h5",
+            "scans/plain.npy -o counted --n-outer 20 --format mat --save-maps maps.cfl",
+            "scans/plain.npy -o described --sidecar",
+            "scans/plain.npy -o dicom --format dcm",
+            "echoes.npy -o series --axes contrast,coil,y,x --series --format h5",
+        ],
+    )
+    def test_resume_keeps_each_kind_of_output_until_an_option_changes(self, command):
+        assert set(resume(command).values()) == {"skipped"}
+        assert set(resume(f"{command} --smoothing 2").values()) == {"done"}

@@ -59,6 +59,7 @@ class Limits(NamedTuple):
     tol: float  # of |b - A x| / |b|
     misfit: float  # |E x - y|² at the start, for a least-squares fit, which is settled when a step removes...
     settled: float  # ...less than this share of what is left
+    fewest: int = 0  # steps that are taken even within `tol`
 
 
 class Feedback(NamedTuple):
@@ -192,7 +193,7 @@ def pcg(
     squared = summed(sums, 4)
     rhs_squared = max(squared + 2 * summed(sums, 2) + summed(sums, 3), 0.0)
     steps, rho, alpha, misfit, sound = 0, 1.0, 0.0, limits.misfit, True
-    while steps < limits.steps and squared > max(limits.tol, floor) ** 2 * rhs_squared:
+    while steps < limits.steps and squared > max(limits.tol * (steps >= limits.fewest), floor) ** 2 * rhs_squared:
         _precondition(team, system, r, vectors.work if steps else p)
         if steps:
             _inner(team, (r, vectors.work, sums))

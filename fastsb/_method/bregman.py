@@ -41,7 +41,8 @@ def split_bregman(
     is never formed: its terms, less those of A x, go straight into the residual of PCG.
     """
     history = History()
-    limits = Limits(settings.max_pcg, settings.tol, 0.0, 0.0)
+    # A solve without a step would pass for convergence with the cosine prior's stop.
+    limits = Limits(settings.max_pcg, settings.tol, 0.0, 0.0, fewest=int(settings.prior == "cosines"))
     system.restart()
     if not has_split:
         system.residual[:] = system.mu * system.measured - system.product(system.x, system.normal_x)  # 4

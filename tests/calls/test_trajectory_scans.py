@@ -45,7 +45,7 @@ def test_the_noise_is_found_at_any_density(shots, pattern):
 
 
 @pytest.mark.parametrize("grid", [(32, 32), (31, 36)])
-def test_whole_points_give_the_cartesian_result(grid):
+def test_points_of_the_grid_give_the_cartesian_result(grid):
     maps, mask = fastsb.simulate_maps(grid, 4), fastsb.sampling_mask(grid, 2, pattern="random")
     kspace = fastsb.simulate_kspace(fastsb.simulate_object(grid), maps, noise=0.01) * mask
     samples, points = kspace[:, mask], np.argwhere(mask) - np.array(grid) // 2
