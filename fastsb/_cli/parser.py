@@ -48,7 +48,10 @@ SETTINGS: dict[str, tuple[Any, str]] = {
     "max_pcg": (int, "most PCG steps in one solve"),
     "preconditioner": (("circulant", "jacobi", "none"), "for PCG"),
     "tv": (("isotropic", "anisotropic"), "kind of total variation"),
-    "prior": (("cosines", "wavelet"), "the sparsifying transform (default: cosines; wavelet with --mu)"),
+    "prior": (
+        ("cosines", "wavelet"),
+        "the sparsifying transform (default: cosines; wavelet with --mu, --gamma or its own options)",
+    ),
     "wavelet": (str, "an orthogonal PyWavelets name"),
     "levels": (int, "depth of the wavelet transform"),
     "undecimated": (bool, "use the shift-invariant wavelet transform"),

@@ -85,7 +85,8 @@ def separate_images(rows: Array, findings: Findings) -> None:
     used = rows["kind"] >= IMAGE
     if not occurrences(counter_labels(rows[is_imaging(rows)])).any():
         return
-    places = np.nan_to_num(np.column_stack([rows["position"], 10 * rows["directions"].reshape(-1, 9)]))
+    places = np.column_stack([rows["position"], 10 * rows["directions"].reshape(-1, 9).astype(float)])
+    places[~np.isfinite(places)] = 0
     candidates = [("slice", "their position", label(*np.round(places, 1).T))]
     candidates += [("set", f"free counter {number}", rows["free"][:, number]) for number in range(FREE_COUNTERS)]
     for axis, source, values in candidates:
