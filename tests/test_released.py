@@ -17,8 +17,8 @@ import fastsb
 from fastsb import Settings
 from fastsb._cli.main import main
 from fastsb._folders.job import Job
-from fastsb._folders.upgrade import was_wrong_in_0_1
-from tests.helpers import error, noise
+from fastsb._folders.upgrade import was_wrong_in_0_1, was_wrong_in_0_2
+from tests.helpers import error, noise, run_python, scan
 from tests.raw_files import Protocol, Readout, write_ve
 from tests.released.make import INPUT_TIME
 
@@ -162,6 +162,16 @@ class TestFilesOfRelease02:
     def test_settings_keep_an_open_length_apart_from_a_count(self):
         assert unpickled("open") == Settings(smoothing=2)
         assert unpickled("counted") == Settings(n_outer=20) != Settings()
+
+    def test_options_and_reports_open_in_a_process_that_has_imported_nothing(self):
+        code = "import pickle; print(*(pickle.load(open(f'{n}.pickle', 'rb')) for n in ('options', 'report')))"
+        options = fastsb.Options(sets=2, settings=Settings(smoothing=2))
+        assert run_python(code).strip() == f"{options} {fastsb.FileReport('scan.npy', 'image.npy', 'done', frames=1)}"
+
+    @pytest.mark.parametrize(("side", "acceleration", "seed"), [(64, 2, 0), (96, 4, 1), (192, 4, 1)])
+    def test_a_smooth_object_or_lines_that_miss_the_rim_are_no_reason_to_redo(self, side, acceleration, seed):
+        np.save("scan.npy", scan((side, side), acceleration=acceleration, seed=seed)[0])
+        assert not was_wrong_in_0_2(Job(Path("scan.npy"), Path("x.npy"), None, None, fastsb.Options(), False), None)
 
     def test_a_result_is_whole_and_replays(self):
         result = unpickled("result")

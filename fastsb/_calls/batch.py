@@ -20,9 +20,9 @@ from fastsb._io.scan import Scan
 from fastsb._method import footprint
 from fastsb._pipeline.frame import Frame
 from fastsb._pipeline.inputs import Request, checked_inputs
-from fastsb._pipeline.sharing import SentFrame, calibration_for, plain_fields
+from fastsb._pipeline.sharing import ScanFrame, SentFrame, calibration_for, plain_fields
 from fastsb._pipeline.stages import blank_result, run_stages
-from fastsb._pipeline.trajectory_inputs import grid_rank, one_for_each
+from fastsb._pipeline.trajectory_inputs import coil_samples, grid_rank, one_for_each
 from fastsb._result import Result
 from fastsb._runtime import memory
 from fastsb._runtime.executors import as_executor, in_order, thread_executor
@@ -146,14 +146,14 @@ def _ranks(frame: Frame) -> tuple[int, int]:
     axes = max(np.ndim(frame.kspace), 2)
     if frame.trajectory is None:
         return axes, max(axes - 1, 2)
-    rank = grid_rank(arguments.numeric("trajectory", frame.trajectory)) if frame.grid is None else np.size(frame.grid)
-    return 1 + rank, axes - 1
+    points = arguments.numeric("trajectory", frame.trajectory)
+    rank = grid_rank(points) if frame.grid is None else np.size(frame.grid)
+    return 1 + rank, coil_samples("kspace", frame.kspace, points).ndim - 1
 
 
-def _as_one_slice(items: list[tuple[Frame, bool]]) -> Iterable[Frame]:
-    """Arrays that are to share their maps, as the frames of a scan. Frames already know where they belong."""
-    frames = [frame for frame, _ in items]
-    if not frames or any(is_frame for _, is_frame in items):
+def _as_one_slice(frames: list[Frame]) -> Iterable[Frame]:
+    """Items that are to share their maps, as a scan. The frames of a scan already know where they belong."""
+    if not frames or any(isinstance(frame, ScanFrame) for frame in frames):
         return frames
     if len(shapes := {np.shape(frame.kspace) for frame in frames}) > 1 and frames[0].trajectory is None:
         raise ValueError(f"items that share their maps must have one shape; got {sorted(shapes)}")
@@ -162,7 +162,8 @@ def _as_one_slice(items: list[tuple[Frame, bool]]) -> Iterable[Frame]:
 
     def read(number: int) -> Frame:
         kspace = arguments.as_complex("kspaces", inputs.kspace[number])
-        return Frame(kspace, trajectory=inputs.points[number], grid=grid) if inputs.points else Frame(kspace)
+        points = inputs.points[number] if inputs.points else None
+        return dataclasses.replace(frames[number], kspace=kspace, trajectory=points, grid=grid)
 
     axes = {"frame": len(frames)}
     return Scan(Path("kspaces"), "arrays", inputs.shape[0], grid, axes, grid, read, _is_cartesian=not inputs.points)
@@ -198,7 +199,8 @@ def reconstruct_batch(
         A `concurrent.futures.Executor` or a Dask client to run the items on instead, each on `workers or 1` threads.
     share_maps
         Whether the frames of one slice get the same estimated maps, which keeps the phase between them. None does so
-        for a scan's echoes, phases, sets and repetitions; True also for frames of unknown kind, and for arrays.
+        for a scan's echoes, phases, sets and repetitions; True also for frames of unknown kind, and for arrays and
+        hand-made frames.
     sets, grid
         As for `reconstruct`.
     trajectory
@@ -226,7 +228,7 @@ def reconstruct_batch(
     rest = _frames(kspaces, trajectory, grid)
     is_shared = share_maps is not None and arguments.flag("share_maps", share_maps)
     if is_shared and maps is None and not isinstance(kspaces, Scan):
-        kspaces = _as_one_slice(list(rest))
+        kspaces = _as_one_slice([frame for frame, _ in rest])
         rest = _frames(kspaces, None, None)
     first = list(itertools.islice(rest, cores))
     if not first:

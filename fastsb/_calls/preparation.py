@@ -12,7 +12,10 @@ from fastsb._checks import appearance, arguments
 from fastsb._io.scan import Scan
 from fastsb._pipeline.frame import Frame
 from fastsb._pipeline.sharing import with_mixed_coils
-from fastsb._types import Array, Shape, warn
+from fastsb._pipeline.trajectory_inputs import coil_samples
+from fastsb._types import Array, warn
+
+_FLAT_SAMPLES = 16  # two axes of which one is so much longer are no image, but a list of samples for each coil
 
 
 def _values(name: str, value: ArrayLike) -> Array:
@@ -28,15 +31,14 @@ def _readout_axis(name: str, value: int, given: int, kspace: Array, first_of_gri
 
 
 class _Coils:
-    """K-space in any form that a reconstruction takes, and its maps. `counts` are the coils that a noise scan has."""
+    """K-space in any form that a reconstruction takes, and its maps. A noise scan may tell the `count` of coils."""
 
-    def __init__(self, kspace: Any, maps: ArrayLike | None, counts: Shape = ()) -> None:
+    def __init__(self, kspace: Any, maps: ArrayLike | None, count: int | None = None) -> None:
         if isinstance(kspace, Scan):
             raise TypeError("kspace must be in memory: pass one frame, such as scan[0], or a list of frames")
         self.maps = None if maps is None else _values("maps", maps)
         if self.maps is not None:
             self.maps = self.maps[None] if self.maps.ndim == 2 else self.maps
-            counts = counts or self.maps.shape[max(self.maps.ndim - 4, 0) : self.maps.ndim - 2][:2]
         self._is_one_frame = isinstance(kspace, Frame)
         items = kspace if isinstance(kspace, list | tuple) else [kspace]
         self.frames = list(items) if items and all(isinstance(item, Frame) for item in items) else []
@@ -44,8 +46,9 @@ class _Coils:
             self.each = [_frame_samples(frame) for frame in self.frames]
         else:
             self.array = _values("kspace", kspace)
-            self.axis = _coil_axis(self.array, counts)
-            if not self.axis and not (self.array.ndim == 2 and len(self.array) in counts):
+            self.axis = _coil_axis(self.array, self.maps, count)
+            is_flat = self.array.ndim == 2 and self.array.shape[1] > _FLAT_SAMPLES * len(self.array)
+            if not self.axis and not is_flat:
                 self.array = arguments.coil_array("kspace", self.array)
             self.each = list(self.array) if self.axis else [self.array]
         if len(found := set(map(len, self.each))) > 1:
@@ -78,23 +81,27 @@ class _Coils:
 
 def _frame_samples(frame: Frame) -> Array:
     kspace = _values("kspace", frame.kspace)
-    return arguments.coil_array("kspace", kspace) if frame.trajectory is None else kspace
+    if frame.trajectory is None:
+        return arguments.coil_array("kspace", kspace)
+    return coil_samples("kspace", kspace, arguments.numeric("trajectory", frame.trajectory))
 
 
-def _coil_axis(kspace: Array, counts: Shape) -> int:
-    """The axis of the coils is 1 in a series, and else 0. `counts` are the numbers of coils that are possible."""
-    if kspace.ndim == 5:
-        return 1
-    fitting = [axis for axis in (0, 1) if kspace.ndim > 2 and kspace.shape[axis] in counts]
+def _coil_axis(kspace: Array, maps: Array | None, count: int | None) -> int:
+    """The axis of the coils is 1 in a series, and else 0. Four axes may be either, unless maps or a `count` tell."""
+    if kspace.ndim != 4:
+        return int(kspace.ndim == 5)
+    if maps is not None and (maps.ndim != 4 or maps.shape == kspace.shape):
+        return int(maps.ndim < 4)  # a volume's maps have more axes
+    counts = (count,) if count or maps is None else maps.shape[:2]
+    fitting = [axis for axis in (0, 1) if kspace.shape[axis] in counts]
     if len(fitting) == 1:
         return fitting[0]
-    if kspace.ndim != 4 or not appearance.is_series(kspace):
-        return 0
-    warn(
-        f"kspace of shape {kspace.shape} looks like a series, and is taken as (frames, coils, *grid). To settle it, "
-        "pass a list with a Frame for each frame, or one Frame for a volume"
-    )
-    return 1
+    is_series = appearance.is_series(kspace)
+    if is_series is not False:
+        reading = "looks like a series, and is taken as (frames, coils, ...)"
+        reading = reading if is_series else "is taken as (coils, ...), but may be a series"
+        warn(f"kspace of shape {kspace.shape} {reading}. To settle it, pass one Frame, or a list of a series' frames")
+    return int(bool(is_series))
 
 
 def normalize_maps(maps: ArrayLike, *, axis: int = 0) -> Array:
@@ -198,7 +205,7 @@ def whiten(
         stated = arguments.numeric("covariance", covariance)
     else:
         raise ValueError("give either noise, a scan of (coils, samples), or covariance, a (coils, coils) matrix")
-    given = _Coils(kspace, maps, stated.shape[:1])
+    given = _Coils(kspace, maps, len(stated) if stated.ndim else None)
     count = len(given.each[0])
     covariance = stated if noise is None else preparation.noise_covariance(stated, count)
     return given.mixed(preparation.whitening_matrix(covariance, count)[0])

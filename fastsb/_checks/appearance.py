@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastsb._runtime.centred import sampled_block, to_images, to_kspace
-from fastsb._runtime.spread import spread_indices
 from fastsb._types import Array, Shape
 
 # The peak of a line of magnitudes, over their median far from it.
@@ -24,7 +23,7 @@ _WIDEST_PEAK = 1 / 6  # of an axis, at a quarter of the peak's height
 _SHORT_AXIS, _LONG_AXIS = 8, 16
 _FAINT_CENTRE = 0.05  # of the peak of all k-space
 _MOST_COILS_SEEN = 4
-_OTHER_MASK, _SAME_VIEW = 0.05, 0.9  # of the points; a correlation
+_OTHER_MASK = 0.05  # of the points
 
 _THUMBNAIL_SAMPLES, _THUMBNAIL_SIDE = {2: 24, 3: 12}, {2: 32, 3: 16}
 _ALIKE = 0.05  # the correlation of neighbouring samples
@@ -92,20 +91,21 @@ def is_kspace(values: Array) -> bool:
     return bool(_energy(to_images(values, range(1, values.ndim))).max() < energy.max())
 
 
-def is_series(kspace: Array) -> bool:
-    """Whether axis 0 of four holds frames: coils share one mask, and differ from each other more than frames do."""
-    slabs = [slab for slab in kspace[spread_indices(len(kspace), _SHORT_AXIS)] if slab.any()]
-    masks = [slab.any(0) for slab in slabs]
+def is_series(kspace: Array) -> bool | None:
+    """Whether axis 0 of four holds frames and axis 1 coils, or None if that is unclear.
+
+    Coils share one mask. And at the peak of k-space they differ from each other far more than frames or slices do.
+    """
+    masks = [mask for slab in kspace if (mask := slab.any(0)).any()]
     if any(np.mean(mask != masks[0]) > _OTHER_MASK for mask in masks):
         return True
-    across = kspace.swapaxes(0, 1)[spread_indices(kspace.shape[1], _SHORT_AXIS)]
-    return len(slabs) > 1 and _least_likeness(slabs) > max(_SAME_VIEW, _least_likeness(list(across)))
-
-
-def _least_likeness(slabs: list[Array]) -> float:
-    """The lowest correlation of the first slab with another."""
-    first, *others = (slab.astype(complex) / (np.linalg.norm(slab.astype(complex)) or 1) for slab in slabs)
-    return min((float(abs(np.vdot(first, other))) for other in others), default=1.0)
+    if len(masks) < 2 or diagnose(kspace, np.asarray(kspace.any(0))) is None:
+        return False
+    row, column = divmod(int(_energy(kspace[len(kspace) // 2]).argmax()), kspace.shape[3])
+    along_0, along_1 = (float(kspace[:, :, row, column].astype(complex).std(axis).mean()) for axis in (0, 1))
+    if along_1 < along_0 / _STANDS_OUT:
+        return False
+    return along_0 < along_1 / _CLEAR or None
 
 
 def _energy(values: Array) -> Array:

@@ -38,6 +38,7 @@ _SETTINGS_OF_0_1: dict[str, Any] = {
 _NIFTI = (".nii", ".nii.gz")
 _MAGNITUDE_ONLY = (*_NIFTI, ".png")
 _SQUARE_ENOUGH = 0.02
+_PADDED, _FILTERED = 2 / 3, 10  # a band's share and a profile's fall; short of them, the weights were nearly right
 # Words of the readers' notes and warnings, on what 0.1 did not know of.
 _MISREAD_BY_0_1 = (
     "are imaging lines, and kept", "images that differ only in", "kept apart along the axis", "multi-band",
@@ -160,7 +161,7 @@ def _misled_weights(source: PreparedScan, settings: Settings) -> bool:
     profile = noise_profile(sampling, kspace)
     if min(profile.live, source.options.coils or profile.live) <= source.sets:
         return True
-    is_misread = sampling.band.is_padded or (profile.is_filtered and settings.noise is None)
+    is_misread = sampling.band.share < _PADDED or (profile.fall > _FILTERED and settings.noise is None)
     return settings.mu is None and is_misread
 
 

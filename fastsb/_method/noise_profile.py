@@ -28,7 +28,7 @@ class Profile(NamedTuple):
     floor: float  # what the power falls towards
     ceiling: float  # the same with less trust in the signal's fall, so that the noise is seldom above it
     live: int  # coils that are not all zero
-    is_filtered: bool = False
+    fall: float = 1.0  # of the magnitude, from the middle of k-space to its rim
 
 
 class _Ring(NamedTuple):
@@ -93,10 +93,10 @@ def noise_profile(sampling: Sampling, kspace: Sequence[Array]) -> Profile:
     starts = range(len(radii) - _OUTER_RINGS * size, len(radii), size)
     rings = [_ring(radii[start : start + size], power[start : start + size], live) for start in starts]
     near, far = rings[1], rings[-1]
-    if is_filtered := _is_filtered(rings):
+    if _is_filtered(rings):
         near = far = rings[0]
         if middle - innermost >= _FEWEST_IN_A_RING:
             near = _ring(radii[innermost:middle], power[innermost:middle], live)
     noise = _less_signal(near, far)
     floor, ceiling = (math.sqrt(max(noise, least * far.power)) for least in (_LEAST_FLOOR, _LEAST_CEILING))
-    return Profile(floor, ceiling, live, is_filtered)
+    return Profile(floor, ceiling, live, math.sqrt(rings[0].power / (rings[-1].power or math.inf)))

@@ -48,6 +48,8 @@ def mixed(frame: Frame, matrix: Array | None) -> Frame:
         return frame
 
     def mix(name: str, data: Array) -> Array:
+        if len(data) != matrix.shape[1]:
+            raise ValueError(f"{name} must have the frame's {matrix.shape[1]} coils; got shape {np.shape(data)}")
         return mix_coils(matrix, arguments.finite(name, arguments.as_complex(name, np.asarray(data))))
 
     calibration = None if frame.calibration is None else mix("calibration", frame.calibration)

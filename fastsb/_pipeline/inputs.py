@@ -35,7 +35,7 @@ class Request:
     denoiser: Denoiser | None = None
 
     def __post_init__(self) -> None:
-        arguments.integer("sets", self.sets, 1)
+        vars(self)["sets"] = arguments.integer("sets", self.sets, 1)
         for name, takes in (("callback", "one argument"), ("denoiser", "(image, sigma)")):
             if (value := getattr(self, name)) is not None and not callable(value):
                 raise TypeError(f"{name} must be a function of {takes}, or None, not {type(value).__name__}")
@@ -80,12 +80,15 @@ def checked_inputs(
         raise ValueError("the frames of a series must all have trajectories, or all be Cartesian")
     fit = _cartesian if frames[0].trajectory is None else trajectory_inputs.fitted
     kspace, given_maps, masks, points, grid = fit(frames, maps, masks, is_series, name)
+    if shared is not None:
+        _check_reference(shared.pooled.data, len(kspace[0]), grid)
     if shared is not None and not is_series and not points:
         warn_if_incomplete(kspace[0], shared.pooled)
     source: MapSource = given_maps
     if given_maps is None:
         source = shared or _reference(frames, len(kspace[0]), grid)
-    levels = [arguments.number("a frame's noise", frame.noise) for frame in frames if frame.noise is not None]
+    stated = [np.asarray(frame.noise).item() for frame in frames if frame.noise is not None]
+    levels = [arguments.number("a frame's noise", level) for level in stated]
     return Inputs(kspace, masks, points, grid, source, statistics.median(levels) if levels else None, is_series, name)
 
 
@@ -95,11 +98,17 @@ def _reference(frames: Sequence[Frame], coils: int, grid: Shape) -> Inputs | Non
     if data is None:
         return None
     reference = checked_inputs([Frame(data)], name="calibration")
-    if reference.shape[0] != coils or len(reference.grid) != len(grid):
-        raise ValueError(
-            f"calibration must be ({coils} coils, *a {len(grid)}D grid), as kspace is; got {reference.shape}"
-        )
+    _check_reference(Frame(reference.kspace[0]), coils, grid)
     return reference
+
+
+def _check_reference(data: Frame, coils: int, grid: Shape) -> None:
+    """Raise unless maps from these data would have the scan's coils and axes."""
+    rank = data.kspace.ndim - 1 if data.trajectory is None else data.trajectory.shape[-1]
+    if len(data.kspace) != coils or rank != len(grid):
+        raise ValueError(
+            f"calibration must be ({coils} coils, *a {len(grid)}D grid), as kspace is; got {data.kspace.shape}"
+        )
 
 
 def _cartesian(

@@ -53,8 +53,9 @@ def _joined_shots(read: Reader, numbers: Sequence[int]) -> Frame:
     """Join neighbours in time, since evenly spaced frames may all repeat one rotation of the trajectory."""
     start = max(len(numbers) - _POOLED_TRAJECTORIES, 0) // 2
     frames = [read(number) for number in numbers[start : start + _POOLED_TRAJECTORIES]]
-    kspace = np.concatenate([frame.kspace for frame in frames], axis=1)
-    trajectory = np.concatenate([np.asarray(frame.trajectory) for frame in frames])
+    kspace = np.concatenate([frame.kspace.reshape(len(frame.kspace), -1) for frame in frames], axis=1)
+    each = [np.asarray(frame.trajectory) for frame in frames]
+    trajectory = np.concatenate([points.reshape(-1, points.shape[-1]) for points in each])
     return Frame(kspace, trajectory=trajectory, grid=frames[0].grid)
 
 

@@ -174,7 +174,7 @@ class ScanFrame(Frame):
         """A scan reads from its file and does not pickle, so its frame takes along what it shares with its slice."""
         with collect_warnings():
             shared = calibration_for(self)
-        return (Frame, plain_fields(self)) if shared is None else (SentFrame, (*plain_fields(self), None, shared))
+        return SentFrame, (*plain_fields(self), None, shared)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -182,6 +182,10 @@ class SentFrame(ScanFrame):
     """A frame that carries what it shares with its slice, as for another process."""
 
     _shared: SliceCalibration | None = dataclasses.field(default=None, repr=False)
+    _as_sent: Array | None = dataclasses.field(default=None, repr=False)  # the k-space that `_shared` goes with
+
+    def __post_init__(self) -> None:
+        vars(self)["_as_sent"] = self.kspace if self._as_sent is None else self._as_sent
 
 
 def plain_fields(frame: Frame) -> tuple[Array, Array | None, float | None, Array | None, Shape | None]:
@@ -193,16 +197,19 @@ def with_mixed_coils(frame: Frame, kspace: Array, matrix: Array) -> Frame:
     """The frame, whose checked samples are `kspace`, for other coils. It goes on sharing maps with its slice."""
     shared = calibration_for(frame)
     fields = plain_fields(mixed(dataclasses.replace(frame, kspace=kspace), matrix))
-    origin = frame._origin if isinstance(frame, ScanFrame) else None
-    return SentFrame(*fields, origin, shared and shared.mixed(matrix)) if origin or shared else Frame(*fields)
+    if not isinstance(frame, ScanFrame):
+        return Frame(*fields)
+    return SentFrame(*fields, frame._origin, shared and shared.mixed(matrix))
 
 
-def _is_as_read(frame: Frame, scan: FrameSource, number: int) -> bool:
+def _is_as_read(frame: Frame, original: Array, is_shared: bool) -> bool:
     """Samples may have been left out, but not changed: the maps of the file's coils would not fit mixed ones."""
-    with collect_warnings():
-        original = scan[number].kspace
     kspace = np.asarray(frame.kspace)
-    return kspace.shape == original.shape and bool(((kspace == original) | (kspace == 0)).all())
+    if kspace is original or (kspace.shape == original.shape and ((kspace == original) | (kspace == 0)).all()):
+        return True
+    if is_shared:
+        warn("the frame's k-space is not as it was read, so it gets maps of its own, and a phase of its own with them")
+    return False
 
 
 def calibration_for(
@@ -210,7 +217,9 @@ def calibration_for(
 ) -> SliceCalibration | None:
     """What a frame shares with the others of its scan. One that `is_fresh` has not been in the caller's hands."""
     if isinstance(frame, SentFrame):
-        return None if share_maps is False else frame._shared
+        if share_maps is False or frame._shared is None:
+            return None
+        return frame._shared if frame._as_sent is None or _is_as_read(frame, frame._as_sent, True) else None
     if not isinstance(frame, ScanFrame) or frame._origin is None:
         return None
     scan, number = frame._origin
@@ -219,8 +228,6 @@ def calibration_for(
     groups = groups_of(scan, mask, share_maps)
     if not groups.shared_axes and has_calibration_region(frame):
         return None
-    if is_fresh or _is_as_read(frame, scan, number):
-        return groups.calibration(number, frame)
-    if groups.shared_axes:
-        warn("the frame's k-space is not as it was read, so it gets maps of its own, and a phase of its own with them")
-    return None
+    with collect_warnings():
+        original = frame.kspace if is_fresh else scan[number].kspace
+    return groups.calibration(number, frame) if _is_as_read(frame, original, bool(groups.shared_axes)) else None

@@ -49,7 +49,11 @@ def one_for_each(trajectory: Any, kspace: Shape, count: int | None) -> list[Any]
     """Split a trajectory that holds one for each of `count` frames of this shape. None if they all share it."""
     sizes = (math.prod(kspace[1:]), math.prod(kspace))  # the second is for one coil without an axis
     if isinstance(trajectory, list | tuple) and trajectory and np.size(trajectory[0]) >= sizes[0]:
-        return list(trajectory) if count in (None, len(trajectory)) else None
+        if count in (None, len(trajectory)):
+            return list(trajectory)
+        if np.size(trajectory[0]) not in sizes:  # or else it lists the coordinates of one trajectory
+            raise ValueError(f"trajectory must be one, or one for each of the {count} frames; got {len(trajectory)}")
+        return None
     coordinates = coordinates_last(arguments.numeric("trajectory", trajectory))
     frames, *samples = coordinates.shape[:-1]
     is_counted = coordinates.shape[:-1] != kspace if count is None else frames == count

@@ -5,7 +5,11 @@ They also name `_io.scan.Frame`, `_settings._UsualCount`, `_solver.Solver`, `_re
 must stay where they are.
 """
 
+import sys
 from typing import Any
+
+# Release 0.2 had `Options` and `FileReport` in these modules. The package itself has both names.
+sys.modules.update(dict.fromkeys(("fastsb._pipeline.options", "fastsb._pipeline.report"), sys.modules["fastsb"]))
 
 
 def restore_settings(settings: Any, state: dict[str, Any]) -> None:

@@ -1,5 +1,7 @@
 """`whiten` and `compress_coils` take what a reconstruction takes, or say why not."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -57,7 +59,10 @@ def test_four_axes_that_begin_with_the_coils_are_no_series(kind, geometry, coils
     maps = fastsb.simulate_maps(grid, coils, geometry=geometry)
     kspace = fastsb.simulate_kspace(fastsb.simulate_object(grid), maps, noise=0.01, trajectory=points)
     kspace = np.fft.ifft(np.fft.ifftshift(kspace, 1), axis=1) if kind == "slices" else kspace
-    assert fastsb.compress_coils(kspace, coils=2).shape == (2, *kspace.shape[1:])
+    with warnings.catch_warnings():
+        if kind in ("slab", "slices"):  # these have no peak along axis 1, of which `reconstruct` warns too
+            warnings.filterwarnings("ignore", ".*but may be a series")
+        assert fastsb.compress_coils(kspace, coils=2).shape == (2, *kspace.shape[1:])
 
 
 def test_geometric_compression_of_a_series():
@@ -92,3 +97,38 @@ def test_what_cannot_be_prepared_is_named(in_folder):
     np.save("scan.npy", CINE[0])
     with pytest.raises(TypeError, match=r"scan\[0\]"):
         fastsb.whiten(fastsb.load("scan.npy"), covariance=COVARIANCE)
+
+
+@pytest.mark.parametrize("frames", [6, 8])
+def test_a_series_with_other_spokes_in_each_frame_is_recognised(frames):
+    points = fastsb.sampling_trajectory(GRID, 13 * frames).reshape(frames, 13, -1, 2)
+    kspace = fastsb.simulate_kspace(np.stack([HEAD] * frames), MAPS, noise=0.01, trajectory=points)
+    assert fastsb.compress_coils(kspace, MAPS, coils=3)[0].shape[:2] == (frames, 3)
+    with pytest.warns(FastsbWarning, match="looks like a series"):
+        assert fastsb.compress_coils(kspace, coils=3).shape[:2] == (frames, 3)
+
+
+def test_a_flat_list_of_samples_has_coils_and_one_coils_frame_has_no_others():
+    points = fastsb.sampling_trajectory(GRID, 30)
+    spokes = fastsb.simulate_kspace(HEAD, MAPS, trajectory=points)
+    assert fastsb.compress_coils(spokes.reshape(8, -1), coils=3).shape == (3, 30 * 96)
+    assert fastsb.compress_coils(Frame(spokes[0], trajectory=points), coils=1).kspace.shape == (1, 30, 96)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: fastsb.whiten(FULL[0], covariance=np.eye(48)), r"covariance must be \(8, 8\)"),
+        (lambda: fastsb.compress_coils(FULL[0], np.moveaxis(MAPS, 0, -1), coils=2), "maps must be"),
+        (lambda: fastsb.whiten(Frame(FULL[0], FULL[0, :3]), covariance=COVARIANCE), "calibration must have"),
+    ],
+)
+def test_another_count_of_coils_is_refused_though_it_fits_another_axis(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+def test_echoes_that_differ_as_much_as_coils_do_get_a_warning():
+    echoes = np.multiply.outer(np.exp((1j - 0.2) * np.arange(5)), FULL[0])
+    with pytest.warns(FastsbWarning, match="may be a series"):
+        fastsb.compress_coils(echoes, coils=3)

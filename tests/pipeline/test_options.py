@@ -1,6 +1,9 @@
 """Every entry takes the same options, and they mean the same there."""
 
+import copy
+import dataclasses
 import pickle
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -107,7 +110,7 @@ def test_a_batch_along_trajectories_shares_its_maps_on_any_executor():
 
 
 def test_too_few_trajectories_are_named():
-    with pytest.raises(ValueError, match="trajectory"):
+    with pytest.raises(ValueError, match="one for each of the 3 frames; got 2"):
         fastsb.reconstruct_batch([along(points) for points in SPOKES], trajectory=list(SPOKES[:2]), grid=GRID)
 
 
@@ -119,3 +122,35 @@ def test_a_hand_made_frame_is_its_arrays():
     assert fastsb.reconstruct_series([frame, frame]).image.shape == (2, *GRID)
     with pytest.raises(ValueError, match="frames bring their trajectory"):
         fastsb.reconstruct(frame, trajectory=in_pixels)
+
+
+def test_numpys_scalars_serve_as_numbers():
+    frame = Frame(CINE[0], noise=np.array(0.01))
+    assert fastsb.reconstruct(frame, sets=np.int64(2)).image.shape == (2, *GRID)
+
+
+@pytest.mark.parametrize("kind", ["Cartesian", "unequal readouts"])
+def test_hand_made_frames_share_their_maps_when_asked(kind):
+    frames = [Frame(kspace) for kspace in CINE[:2]]
+    if kind != "Cartesian":
+        frames = [Frame(along(points), trajectory=points, grid=GRID) for points in (SPOKES[0], SPOKES[1][:, 4:])]
+    for share_maps in (True, False):
+        first, second = fastsb.reconstruct_batch(frames, share_maps=share_maps)
+        assert np.array_equal(first.maps, second.maps) == share_maps
+
+
+def test_one_coils_spokes_share_a_mask():
+    kspace, mask = along(SPOKES[0])[0], np.ones(SPOKES[0].shape[:-1], bool)
+    assert len(fastsb.reconstruct_batch([kspace] * 2, masks=mask, trajectory=SPOKES[0])) == 2
+
+
+@pytest.mark.parametrize("coils", [slice(2), slice(None, None, -1)], ids=["fewer", "reordered"])
+@pytest.mark.parametrize("passed_on", [copy.copy, lambda frame: fastsb.whiten(frame, covariance=np.eye(6))])
+def test_a_frame_that_carries_its_slices_maps_drops_them_with_its_coils(passed_on, coils, in_folder):
+    np.save("scan.npy", CINE)
+    frame = passed_on(fastsb.load("scan.npy", axes="phase,coil,y,x")[0])
+    with pytest.warns(fastsb.FastsbWarning) as caught:
+        image = fastsb.reconstruct(dataclasses.replace(frame, kspace=frame.kspace[coils])).image
+    assert "not as it was read" in str(caught[0].message)
+    with warnings.catch_warnings(action="ignore"):
+        np.testing.assert_array_equal(image, fastsb.reconstruct(frame.kspace[coils]).image)

@@ -52,6 +52,8 @@ if __name__ == "__main__":
         "counted": fastsb.Settings(n_outer=20),
         "result": fastsb.reconstruct(kspace, maps),
         "solver": fastsb.Solver(maps, trajectory=points, grid=grid),
+        "options": fastsb.Options(sets=2, settings=fastsb.Settings(smoothing=2)),
+        "report": fastsb.FileReport("scan.npy", "image.npy", "done", frames=1),
         "own_frame": fastsb.Frame(kspace, noise=0.02),
         "echo": fastsb.load("echoes.npy", axes="contrast,coil,y,x")[1],
         "spokes": fastsb.load("spokes.npy", trajectory="points.npy", grid=grid)[0],

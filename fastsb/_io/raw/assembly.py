@@ -8,7 +8,7 @@ from fastsb._io.raw import selection
 from fastsb._io.raw.cartesian import cartesian_scan
 from fastsb._io.raw.header import CARTESIAN, EPI, refuse_epi
 from fastsb._io.raw.non_cartesian import non_cartesian_scan
-from fastsb._io.raw.readouts import Findings, RawFile, is_imaging
+from fastsb._io.raw.readouts import RawFile, is_imaging
 from fastsb._io.request import SUPPLY_TRAJECTORY, Request
 from fastsb._io.scan import Scan
 from fastsb._types import Array
@@ -17,16 +17,16 @@ from fastsb._types import Array
 def assemble(raw: RawFile, request: Request) -> Scan:
     if raw.header.trajectory == EPI:
         refuse_epi()
-    findings = Findings()
-    selection.leave_out_other_scans(raw, findings)
+    notes: list[str] = []
+    selection.leave_out_other_scans(raw, notes)
     image = raw.rows[is_imaging(raw.rows)]
     has_line_counter = np.ptp(image["line"]) > 0
     if has_line_counter:
-        selection.separate_images(raw.rows, findings)
+        selection.separate_images(raw.rows, notes)
     is_stored = bool((image["coordinates"] >= 2).all())
     is_cartesian = raw.header.trajectory == CARTESIAN and not (is_stored and _leaves_its_lines(image))
     if request.trajectory is not None or (is_stored and not is_cartesian):
-        scan = non_cartesian_scan(raw, request, findings)
+        scan = non_cartesian_scan(raw, request, notes)
     elif not is_cartesian:
         raise ValueError(
             f"it is a non-Cartesian scan ({raw.header.trajectory}) that holds no trajectory; {SUPPLY_TRAJECTORY}"
@@ -37,12 +37,11 @@ def assemble(raw: RawFile, request: Request) -> Scan:
             f"k-space are unknown; {SUPPLY_TRAJECTORY}"
         )
     else:
-        if selection.settle_repeated_lines(raw, findings):
+        if selection.settle_repeated_lines(raw, notes):
             raw = dataclasses.replace(raw, header=dataclasses.replace(raw.header, echo_times=()))
-        scan = cartesian_scan(raw, findings)
+        scan = cartesian_scan(raw, notes)
     return dataclasses.replace(
         scan,
-        notes=(*scan.notes, *findings.notes),
         _readout=len(scan.grid) - 1,
         _bart_axes=tuple(reversed(range(len(scan.grid)))),
         _header=raw.header,

@@ -17,7 +17,6 @@ from fastsb._io.raw.readouts import (
     FRAME_COUNTERS,
     IMAGE,
     Fetch,
-    Findings,
     Frames,
     RawFile,
     frame_of,
@@ -135,7 +134,7 @@ def _voxel(header: Header, block: _Block, unstated: float) -> Triple:
     return x, y, z or 1.0
 
 
-def cartesian_scan(raw: RawFile, findings: Findings) -> Scan:
+def cartesian_scan(raw: RawFile, notes: list[str]) -> Scan:
     header, fetch = raw.header, raw.fetch
     image, separate = _split_calibration(raw.rows, header)
     coils, frames = int(image["coils"][0]), Frames(image)
@@ -170,15 +169,15 @@ def cartesian_scan(raw: RawFile, findings: Findings) -> Scan:
 
     is_volume, geometry = block.partitions.length > 1, None
     if all(header.encoded_fov[:2]):
-        geometry = place_slices(header, image, frames, _voxel(header, block, unstated), is_volume, findings)
+        geometry = place_slices(header, image, frames, _voxel(header, block, unstated), is_volume, notes)
     if level is not None and header.noise_bandwidth < 1 and is_cropped:
-        findings.notes.append(f"noise level corrected for the receiver's bandwidth of {header.noise_bandwidth:g}")
+        notes.append(f"noise level corrected for the receiver's bandwidth of {header.noise_bandwidth:g}")
     wanted = (
         block.partitions.length / header.oversampling(2),
         block.lines.length / header.oversampling(1),
         block.kept / unstated,
     )
-    notes = {
+    done = {
         f"axes: coil, {'partition, ' * is_volume}line, readout": True,
         f"readout oversampling removed: {block.samples.length} to {block.kept} samples": is_cropped,
         f"the readouts are oversampled {unstated:.3g} times, which the header does not say": unstated > 1,
@@ -193,7 +192,7 @@ def cartesian_scan(raw: RawFile, findings: Findings) -> Scan:
         frames.axes,
         image_grid=tuple(max(round(length), 1) for length in wanted[-len(block.grid) :]),
         _read=read,
-        notes=tuple(filter(notes.get, notes)),
+        notes=(*filter(done.get, done), *notes),
         whitening=whitening,
         _geometry=geometry,
         _echo_times=frames.echo_times(header),

@@ -15,7 +15,6 @@ from fastsb._io.raw.noise import measure_noise
 from fastsb._io.raw.orientation import place_slices
 from fastsb._io.raw.readouts import (
     CALIBRATION,
-    Findings,
     Frames,
     RawFile,
     is_imaging,
@@ -37,7 +36,7 @@ class _Trajectory(NamedTuple):
     note: str
 
 
-def non_cartesian_scan(raw: RawFile, request: Request, findings: Findings) -> Scan:
+def non_cartesian_scan(raw: RawFile, request: Request, notes: list[str]) -> Scan:
     header, image = raw.header, raw.rows[is_imaging(raw.rows)]
     coils, frames, space = int(image["coils"][0]), Frames(image), units.image_space(raw.header)
     if (image["samples"] - image["discard_pre"] - image["discard_post"]).min() < 1:
@@ -82,10 +81,10 @@ def non_cartesian_scan(raw: RawFile, request: Request, findings: Findings) -> Sc
         geometry = Geometry((x, y, z or 1.0))
         # A supplied trajectory need not have the file's axes, and Siemens' converter gives its own another sign.
         if request.trajectory is None and not header.is_siemens:
-            geometry = place_slices(header, image, frames, geometry.voxel, len(grid) == 3, findings)
+            geometry = place_slices(header, image, frames, geometry.voxel, len(grid) == 3, notes)
     if len(grid) == 3 and header.encoded[2] > 1:
         image_grid = (max(round(grid[0] / header.oversampling(2)), 1), *grid[1:])
-    notes = {
+    done = {
         "axes: coil, shot, readout": True,
         trajectory.note: True,
         f"a stack of {grid[0]} partitions": centre is not None,
@@ -100,7 +99,7 @@ def non_cartesian_scan(raw: RawFile, request: Request, findings: Findings) -> Sc
         frames.axes,
         image_grid,
         read,
-        tuple(filter(notes.get, notes)),
+        (*filter(done.get, done), *notes),
         whitening,
         _geometry=geometry,
         _echo_times=frames.echo_times(header),

@@ -4,14 +4,14 @@ import numpy as np
 
 from fastsb._io.geometry import Geometry
 from fastsb._io.raw.header import Header, Triple
-from fastsb._io.raw.readouts import FRAME_COUNTERS, Findings, Frames, label
+from fastsb._io.raw.readouts import FRAME_COUNTERS, Frames, label
 from fastsb._types import Array, warn
 
 MOST_TURN = 0.02  # radians
 
 
 def place_slices(
-    header: Header, image: Array, frames: Frames, voxel: Triple, is_volume: bool, findings: Findings
+    header: Header, image: Array, frames: Frames, voxel: Triple, is_volume: bool, notes: list[str]
 ) -> Geometry:
     directions, positions = frames.slices["directions"].astype(float), frames.slices["position"].astype(float)
     if not np.allclose(directions @ directions.swapaxes(1, 2), np.eye(3), atol=1e-2):
@@ -24,7 +24,7 @@ def place_slices(
         )
         return Geometry(voxel)
     if _slices_move(image, frames, voxel):
-        findings.notes.append("its slices move from frame to frame, so the output claims no orientation")
+        notes.append("its slices move from frame to frame, so the output claims no orientation")
         return Geometry(voxel)
     if header.is_siemens:
         # Siemens' directions hold for a forward FFT. The inverse, which is ours, mirrors each encoded axis.

@@ -44,13 +44,6 @@ class RawFile:
     fetch_trajectory: Fetch | None = None  # of (samples, coordinates)
 
 
-@dataclasses.dataclass
-class Findings:
-    """What assembly has to tell, besides its warnings."""
-
-    notes: list[str] = dataclasses.field(default_factory=list)
-
-
 def is_imaging(rows: Array) -> Array:
     return np.isin(rows["kind"], (IMAGE, BOTH))
 

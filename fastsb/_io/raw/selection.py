@@ -7,7 +7,6 @@ from fastsb._io.raw.readouts import (
     FREE_COUNTERS,
     IGNORED,
     IMAGE,
-    Findings,
     RawFile,
     counter_labels,
     frame_of,
@@ -24,17 +23,17 @@ _COMPARED_PAIRS = 32
 _MOST_DRIFT = 0.05  # between two averages of a line, beyond their noise
 
 
-def leave_out_other_scans(raw: RawFile, findings: Findings) -> None:
+def leave_out_other_scans(raw: RawFile, notes: list[str]) -> None:
     """Mark as ignored what only looks like the image's readouts."""
     rows = raw.rows
     if not is_imaging(rows).any():
         raise ValueError("it has no imaging readouts")
-    _settle_correction_scans(rows, findings)
+    _settle_correction_scans(rows, notes)
     imaging = is_imaging(rows)
     body_coil = imaging & (rows["coils"] < min(rows["coils"][imaging].max(), _BODY_COIL_CHANNELS + 1))
     if body_coil.any():
         rows["kind"][body_coil] = IGNORED
-        findings.notes.append(f"{body_coil.sum()} readouts of the body coil left out")
+        notes.append(f"{body_coil.sum()} readouts of the body coil left out")
     imaging = is_imaging(rows)
     if (others := imaging & (rows["space"] != main_space(rows))).any():
         rows["kind"][others] = IGNORED
@@ -56,7 +55,7 @@ def main_space(rows: Array) -> int:
     return int(np.bincount(imaging["space"], imaging["coils"] + 1e-3, minlength=1).argmax())
 
 
-def _settle_correction_scans(rows: Array, findings: Findings) -> None:
+def _settle_correction_scans(rows: Array, notes: list[str]) -> None:
     """Siemens' converter gives the flag of a surface-coil correction scan to imaging lines with a gain correction.
 
     Those are like the image's other lines and fill its gaps, where a scan of its own would repeat some.
@@ -75,12 +74,12 @@ def _settle_correction_scans(rows: Array, findings: Findings) -> None:
             kept[:] = False
     rows["kind"][flagged & ~kept] = IGNORED
     if kept.any():
-        findings.notes.append(f"{kept.sum()} readouts flagged as surface-coil correction are imaging lines, and kept")
+        notes.append(f"{kept.sum()} readouts flagged as surface-coil correction are imaging lines, and kept")
     if (flagged & ~kept).any():
-        findings.notes.append(f"{(flagged & ~kept).sum()} readouts of a surface-coil correction scan left out")
+        notes.append(f"{(flagged & ~kept).sum()} readouts of a surface-coil correction scan left out")
 
 
-def separate_images(rows: Array, findings: Findings) -> None:
+def separate_images(rows: Array, notes: list[str]) -> None:
     """Make frames of readouts that have the same standard counters, and differ in their place or a free counter."""
     used = rows["kind"] >= IMAGE
     if not occurrences(counter_labels(rows[is_imaging(rows)])).any():
@@ -92,7 +91,7 @@ def separate_images(rows: Array, findings: Findings) -> None:
     for axis, source, values in candidates:
         if _tells_images_apart(rows[is_imaging(rows)], values[is_imaging(rows)], values_repeat=axis == "set"):
             rows[axis][used] = label(rows[axis][used], values[used])
-            findings.notes.append(f"images that differ only in {source} are counted as {axis}s")
+            notes.append(f"images that differ only in {source} are counted as {axis}s")
 
 
 def _tells_images_apart(image: Array, values: Array, values_repeat: bool) -> bool:
@@ -104,7 +103,7 @@ def _tells_images_apart(image: Array, values: Array, values_repeat: bool) -> boo
     return bool(most > 1 and len(np.unique(values)) <= most * frames)
 
 
-def settle_repeated_lines(raw: RawFile, findings: Findings) -> bool:
+def settle_repeated_lines(raw: RawFile, notes: list[str]) -> bool:
     """Lines that no counter tells apart are averages if they agree. Returns whether they became frames instead."""
     image = raw.rows[is_imaging(raw.rows)]
     places = counter_labels(image)
@@ -112,7 +111,7 @@ def settle_repeated_lines(raw: RawFile, findings: Findings) -> bool:
     if not turns.any():
         return False
     if _repeats_agree(raw, image, places, turns):
-        findings.notes.append(f"{np.count_nonzero(turns)} repeated readouts agree, and are taken as averages")
+        notes.append(f"{np.count_nonzero(turns)} repeated readouts agree, and are taken as averages")
         return False
     counts = np.bincount(places)
     if counts.min() < counts.max():
