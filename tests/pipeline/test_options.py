@@ -154,3 +154,31 @@ def test_a_frame_that_carries_its_slices_maps_drops_them_with_its_coils(passed_o
     assert "not as it was read" in str(caught[0].message)
     with warnings.catch_warnings(action="ignore"):
         np.testing.assert_array_equal(image, fastsb.reconstruct(frame.kspace[coils]).image)
+
+
+@pytest.mark.parametrize("frames", [None, 6], ids=["one mask", "a mask for each"])
+def test_a_scans_series_takes_masks_and_a_start_as_its_array_does(frames, in_folder):
+    full = fastsb.simulate_kspace(HEART, MAPS, noise=0.01)
+    masks = fastsb.sampling_mask(GRID, 2, frames=frames, calibration=16)
+    np.save("scan.npy", full)
+    scan = fastsb.load("scan.npy", axes="time,coil,y,x")
+    expected = fastsb.reconstruct_series(full, masks=masks, initial=abs(HEART)).image
+    assert error(fastsb.reconstruct_series(scan, masks=masks, initial=abs(HEART)).image, expected) < 1e-3
+    with pytest.raises(ValueError, match="an image for each of the 6 frames"):
+        fastsb.reconstruct_series(scan, initial=HEART[:5])
+
+
+def test_each_series_of_a_scan_starts_from_its_own_images(in_folder):
+    levels = np.array([1, 0.1j])
+    np.save("scan.npy", np.multiply.outer(levels, CINE).astype(np.complex64))
+    scan, truth = fastsb.load("scan.npy", axes="contrast,time,coil,y,x"), np.vstack([level * HEART for level in levels])
+    image = fastsb.reconstruct_series(scan, MAPS, settings=Settings(n_outer=1), initial=truth).image
+    assert error(image[6:], 0.1j * image[:6]) < 1e-3 and error(image, truth) < 0.15
+
+
+def test_a_solver_sets_up_again_for_another_precision_or_shape_of_samples():
+    solver, kspace = fastsb.Solver(MAPS, trajectory=SPOKES[0]), along(SPOKES[0])
+    expected = solver.solve(kspace).image
+    double = solver.solve(kspace.astype(complex)).image
+    assert double.dtype == complex and error(double, expected) < 1e-2
+    assert error(solver.solve(kspace[:, None]).image, expected) < 1e-3

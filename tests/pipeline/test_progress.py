@@ -1,10 +1,12 @@
-"""Progress is told, and a stop is heeded, in every stage."""
+"""Progress is told, and a stop is heeded, in every stage, also in a first pass on a wider grid."""
 
 from concurrent.futures import CancelledError
 
 import pytest
 
 import fastsb
+from fastsb._method.trajectory_sampling import TrajectorySampling
+from fastsb._runtime.memory import NotEnoughMemoryError
 from fastsb._runtime.progress import watching
 from tests.helpers import scan
 
@@ -49,3 +51,14 @@ def test_a_run_ends_in_the_stage_in_which_it_is_cancelled(run, stage):
     with watching(listener), pytest.raises(CancelledError):
         run()
     assert heard.index(stage) == len(heard) - 1
+
+
+def test_a_wider_grid_that_cannot_fit_costs_a_warning_and_not_the_image(monkeypatch):
+    def require_memory(sampling, *_):
+        if sampling.grid != GRID:
+            raise NotEnoughMemoryError("too large")
+
+    monkeypatch.setattr(TrajectorySampling, "require_memory", require_memory)
+    with pytest.warns(fastsb.FastsbWarning) as caught:
+        assert wider_than_the_grid().image.shape == GRID
+    assert "outside the field of view" in str(caught[0].message) and "too large" in str(caught[0].message)
