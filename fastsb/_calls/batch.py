@@ -138,7 +138,9 @@ class _Batch:
 
 def _snapshot(item: Any) -> Any:
     """A generator may refill one buffer, so what it yields is copied before the next is asked for."""
-    return dataclasses.replace(item, kspace=copy.copy(item.kspace)) if isinstance(item, Frame) else copy.copy(item)
+    if not isinstance(item, Frame):
+        return copy.copy(item)
+    return dataclasses.replace(item, kspace=copy.copy(item.kspace), trajectory=copy.copy(item.trajectory))
 
 
 def _ranks(frame: Frame) -> tuple[int, int]:
