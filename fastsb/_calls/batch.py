@@ -109,10 +109,10 @@ class _Batch:
     budget: memory.Budget | None = None
     stop: threading.Event | None = None
 
-    def run(self, index: int, frame: Frame, may_be_blank: bool, maps: Any, mask: Any) -> _Outcome:
+    def run(self, index: int, frame: Frame, is_frame: bool, maps: Any, mask: Any) -> _Outcome:
         try:
             with collect_warnings() as messages, watching(self._heed_stop):
-                result, lack = self._solve(frame, may_be_blank, maps, mask)
+                result, lack = self._solve(frame, is_frame, maps, mask)
         except (ValueError, TypeError) as error:
             error.args = (f"item {index}: {error}",)
             raise
@@ -122,16 +122,16 @@ class _Batch:
         if self.stop is not None and self.stop.is_set():
             raise CancelledError
 
-    def _solve(self, frame: Frame, may_be_blank: bool, maps: Any, mask: Any) -> tuple[Result, NoMapsError | None]:
+    def _solve(self, frame: Frame, is_frame: bool, maps: Any, mask: Any) -> tuple[Result, NoMapsError | None]:
         inputs = checked_inputs([frame], maps, mask, shared=self.calibration(frame, mask) if maps is None else None)
         size = footprint.reconstruction_bytes(inputs.shape, self.request.sets, inputs.dtype, self.request.settings, 1)
         with self.budget.reserve(size) if self.budget else contextlib.nullcontext():
-            if self.solver is not None and not may_be_blank:
+            if self.solver is not None and not is_frame:
                 return self.solver.solve(frame.kspace), None
             try:
                 return run_stages(inputs, self.request), None
             except NoMapsError as error:
-                if not may_be_blank:
+                if not is_frame:
                     raise
                 return blank_result(inputs, self.request), error
 

@@ -55,7 +55,7 @@ def espirit(
     trajectory
         Where `kspace`, then `(coils, *samples)`, was sampled, as for `reconstruct`. Its centre is put on a grid first.
     grid
-        That of the maps, with a trajectory. None is the trajectory's extent.
+        The grid of the maps, with a trajectory. None is the trajectory's extent.
 
     Returns
     -------

@@ -93,7 +93,7 @@ class TrajectorySampling(Sampling):
         rank = int(_SPARSE_QUANTILE * len(compensation))
         return float(np.partition(compensation, rank)[rank])
 
-    @property
+    @functools.cached_property
     def gain(self) -> float:
         """The encoding's weights are so much lower than mu's, which keeps N's eigenvalues to 1, as the fit expects."""
         return min(self._sparse_compensation / float(self._compensation[self.fullest].min()), _MOST_CROWDING)

@@ -68,7 +68,7 @@ def set_axis(maps: MapSource, grid: Shape, sets: int) -> Shape:
     """The axis of sets in the image and the maps: as given maps have it, and else only for several `sets`."""
     if isinstance(maps, np.ndarray):
         return maps.shape[: -len(grid) - 1]
-    return maps.set_axis if isinstance(maps, Problem) else (sets,) * (sets > 1)
+    return (sets,) * (sets > 1)
 
 
 def checked_inputs(
@@ -82,8 +82,8 @@ def checked_inputs(
     kspace, given_maps, masks, points, grid = fit(frames, maps, masks, is_series, name)
     if shared is not None:
         _check_reference(shared.pooled.data, len(kspace[0]), grid)
-    if shared is not None and not is_series and not points:
-        warn_if_incomplete(kspace[0], shared.pooled)
+        if not is_series and not points:
+            warn_if_incomplete(kspace[0], shared.pooled)
     source: MapSource = given_maps
     if given_maps is None:
         source = shared or _reference(frames, len(kspace[0]), grid)
