@@ -7,7 +7,7 @@ from html import escape
 
 import numpy as np
 
-from fastsb._runtime.grey import brightest_white, planes, tiled, to_grey
+from fastsb._runtime.grey import WHITE_MISFIT, brightest_white, planes, tiled, to_grey
 from fastsb._types import Array
 
 _MOST_TILES = 9
@@ -26,18 +26,18 @@ def _chosen_planes(image: Array) -> list[Array]:
     return [every[int((index + 0.5) * len(every) / count)] for index in range(count)]
 
 
-def _picture(image: Array, aspect: float) -> str:
+def _picture(image: Array, aspect: float, name: str, white: float | None = None) -> str:
     from PIL import Image
 
     tiles = [np.nan_to_num(abs(plane).astype(float), posinf=0) for plane in _chosen_planes(image)]
-    picture = Image.fromarray(to_grey(tiled(tiles), brightest_white(tiles) or 1))
+    picture = Image.fromarray(to_grey(tiled(tiles), white or brightest_white(tiles) or 1))
     size = np.array([picture.width, picture.height * aspect])
     width, height = np.ceil(size / size.max() * _SHOWN_PIXELS).astype(int)
     picture.thumbnail((_MOST_PIXELS, _MOST_PIXELS))
     png = io.BytesIO()
     picture.save(png, "PNG")
     source = "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
-    return f'<img src="{source}" alt="magnitude" style="width:{width}px;height:{height}px">'
+    return f'<img src="{source}" alt="{name}" title="{name}" style="width:{width}px;height:{height}px">'
 
 
 def _row(name: str, value: object) -> str:
@@ -45,9 +45,11 @@ def _row(name: str, value: object) -> str:
     return f'<tr><th>{escape(name)}</th><td style="text-align:left">{escape(text)}</td></tr>'
 
 
-def html(image: Array | None, summary: Mapping[str, object], aspect: float = 1.0) -> str:
-    """The HTML of a picture, if there is an image, and a table. `aspect` is a pixel's height over its width."""
-    picture = "" if image is None else _picture(np.asarray(image), aspect)
+def html(image: Array | None, summary: Mapping[str, object], aspect: float = 1.0, misfit: Array | None = None) -> str:
+    """The HTML of a picture of any image and misfit, and a table. `aspect` is a pixel's height over its width."""
+    picture = "" if image is None else _picture(np.asarray(image), aspect, "magnitude")
+    if misfit is not None:
+        picture += _picture(misfit, aspect, f"misfit, white at {WHITE_MISFIT}", WHITE_MISFIT)
     rows = "".join(_row(name, value) for name, value in summary.items())
     layout = "display:flex;flex-wrap:wrap;gap:1em;align-items:flex-start"
     return f'<div style="{layout}">{picture}<table>{rows}</table></div>'

@@ -5,8 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from fastsb._settings import Settings
-from fastsb._types import Array
+from fastsb._types import Array, Shape
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +63,11 @@ class Result:
         Seconds for "maps", "setup", "preconditioner" (part of "setup"), "iterations", "pcg" (part of "iterations")
         and "total".
     notes
-        Sentences on what was chosen for the user.
+        Sentences on what was chosen for the user, and what was repaired.
+    misfit
+        Real, `grid`: the signal in the data that the image leaves unexplained, over its bright level, and blurred over
+        a few pixels. Noise is left out. It is under 0.2 for most scans, and near 1 where tissue is missing. A series
+        has one for all frames. None for a result that release 0.1 or 0.2 pickled.
     """
 
     image: Array = field(repr=False)
@@ -72,6 +78,11 @@ class Result:
     timings: dict[str, float]
     _copy_maps: Callable[[], Array] = field(repr=False)
     notes: tuple[str, ...] = ()
+    _form_misfit: Callable[[], Array] | None = field(default=None, repr=False)
+
+    @functools.cached_property
+    def misfit(self) -> Array | None:
+        return None if self._form_misfit is None else self._form_misfit()
 
     @functools.cached_property
     def maps(self) -> Array:
@@ -90,13 +101,17 @@ class Result:
             "mu": "none" if settings.mu is None else f"{settings.mu:.3g}",
             "time": f"{self.timings['total']:.3g} s",
         }
-        return html(self.image, summary)
+        if self.misfit is not None:
+            summary["misfit"] = f"up to {self.misfit.max():.2f}"
+        summary |= {f"note {number}": note for number, note in enumerate(self.notes, 1)}
+        return html(self.image, summary, misfit=self.misfit)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"maps": self.maps, "_copy_maps": None}
 
 
-def empty_result(image: Array, settings: Settings, copy_maps: Callable[[], Array]) -> Result:
+def empty_result(image: Array, grid: Shape, settings: Settings, copy_maps: Callable[[], Array]) -> Result:
     """The result of a run that had nothing to solve."""
     timings = dict.fromkeys(("maps", "setup", "preconditioner", "iterations", "pcg", "total"), 0.0)
-    return Result(image, settings, [], [], [], timings, copy_maps)
+    no_misfit = functools.partial(np.zeros, grid, image.real.dtype)
+    return Result(image, settings, [], [], [], timings, copy_maps, (), no_misfit)

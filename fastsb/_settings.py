@@ -124,6 +124,9 @@ class Settings:
         The last frame of a series neighbours the first, as in a cine. None is True only for a file's cardiac phases.
     lam_time, time_weight
         As `lam` and `tv_weight`, for the differences between frames. None chooses them.
+    repair
+        Mend estimated maps where the least-squares fit shows them to be wrong; `Result.notes` says what was done.
+        Given maps are never changed, and a run without that fit, such as the paper's, repairs nothing.
     """
 
     mu: float | None = None
@@ -153,6 +156,7 @@ class Settings:
     periodic: bool | None = None
     lam_time: float | None = None
     time_weight: float | None = None
+    repair: bool = True
 
     def __post_init__(self) -> None:
         def check(names: str, convert: Any, *bounds: Any, optional: bool = False, **options: bool) -> None:
@@ -168,7 +172,7 @@ class Settings:
         check("prior", arguments.choice, PRIORS, optional=True)
         check("levels", arguments.integer, 1, _MAX_LEVELS, optional=True)
         check("undecimated periodic", arguments.flag, optional=True)
-        check("normalize_maps shrink_coarse feedback", arguments.flag)
+        check("normalize_maps shrink_coarse feedback repair", arguments.flag)
         check("preconditioner", arguments.choice, PRECONDITIONERS)
         check("tv", arguments.choice, TV_KINDS)
         check("start", arguments.choice, STARTS)
@@ -234,6 +238,11 @@ def _selects_wavelet(settings: Settings) -> str | None:
         return None
     changed = (name for name in _WAVELET_FIELDS if getattr(settings, name) != getattr(DEFAULTS, name))
     return next(changed, "start" if settings.start == "sos" else None)
+
+
+def makes_fit(settings: Settings) -> bool:
+    """Whether a run makes a least-squares fit, as its start or to find the noise."""
+    return settings.mu is None or settings.start == "fit"
 
 
 def prior_notes(settings: Settings) -> tuple[str, ...]:

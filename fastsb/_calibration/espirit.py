@@ -28,7 +28,15 @@ _GHOST_LEVEL = 0.05  # of the largest singular value: what is left of the ghosts
 _WELL_FITTED = 0.9  # an eigenvalue
 _OVERLAP_EIGENVALUE, _OVERLAP_SHARE = 0.95, 0.04
 _EVERYWHERE, _ONE_COIL = 0.4, 0.9  # the share of the image with an overlap, and of one coil that the sets span there
-_OTHER_MAPS = "Pass maps (--maps), or estimate them from a separate scan (--calibration)"
+_ERRATIC = (
+    "the maps may be wrong, and leave ghosts: the frames have too small a calibration region of their own, and their "
+    "contrast or phase changes too fast to pool them. Pass maps (--maps), or estimate them from a separate scan "
+    "(--calibration)"
+)
+FOLD_OVER = (
+    "one set of maps cannot explain the data, as when the object is larger than the field of view; expect a fold-over "
+    "band. Use two: sets=2, or --sets 2"
+)
 
 
 class Calibration(NamedTuple):
@@ -41,6 +49,25 @@ class Calibration(NamedTuple):
     contrast: Contrast = Contrast.STEADY  # of the frames that it is pooled from
     is_gridded: bool = False  # it comes from a trajectory, so nothing folds over
     is_diagnosed: bool = False  # the user knows of a fault in it, so its symptoms need no warnings
+    doubt: str | None = None  # why any maps from it may be wrong
+
+
+class Estimate(NamedTuple):
+    """Maps, and what else their calibration data have shown."""
+
+    maps: CoarseMaps
+    data: Calibration | None = None
+    reference: support.Thumbnail | None = None  # of use only if the data are a separate scan
+    doubt: str | None = None  # a warning, for the caller to give
+    notes: tuple[str, ...] = ()  # of repairs
+
+    @property
+    def overlaps(self) -> bool:
+        """Whether the calibration data alone speak for a second set of maps."""
+        return self.doubt == FOLD_OVER
+
+    def mended(self, maps: CoarseMaps, note: str | None) -> "Estimate":
+        return self._replace(maps=maps, notes=(*self.notes, note) if note else self.notes)
 
 
 def estimate_maps(
@@ -51,13 +78,13 @@ def estimate_maps(
     kernel: int | None = None,
     threshold: float | None = None,
     crop: float = DEFAULT_CROP,
-) -> CoarseMaps:
+) -> Estimate:
     """Estimate the maps for `grid` on a coarser one. `fastsb.espirit` describes the options."""
-    kspace, mask, peak, weights, contrast, is_gridded, is_diagnosed = calibration
+    kspace, mask, peak, weights, contrast, is_gridded, is_diagnosed, doubt = calibration
     coarse_grid = _coarse_grid(grid, dimensions_of(grid), sets)
     if peak == 0:
         vectors = np.zeros((sets, len(kspace), *coarse_grid), kspace.dtype)
-        return CoarseMaps(vectors, np.zeros((sets, *coarse_grid), vectors.real.dtype))
+        return Estimate(CoarseMaps(vectors, np.zeros((sets, *coarse_grid), vectors.real.dtype)))
     region, echo = usable_centre(mask, grid, longest_side(grid), appearance.echo_centre(kspace, mask))
     firsts = tuple(side.start - at for side, at in zip(region, echo, strict=True))
     block = kspace[:, *region] * unit_scale(peak, kspace.dtype)
@@ -82,12 +109,9 @@ def estimate_maps(
         signal = support.coil_norm(images)
         signal /= support.signal_level(signal)
         if contrast is Contrast.ERRATIC:
-            warn(
-                "the maps may be wrong, and leave ghosts: the frames have too small a calibration region of their own, "
-                f"and their contrast or phase changes too fast to pool them. {_OTHER_MAPS}"
-            )
+            doubt = _ERRATIC
         elif _overlaps(values[sets:], signal, block, sides) and not is_diagnosed:
-            _explain_overlap(mix_coils(matrix.conj().T, vectors, 1), values[sets], contrast)
+            doubt = _interference(mix_coils(matrix.conj().T, vectors, 1), values[sets]) or FOLD_OVER
         vectors, margins = vectors[:sets], values[:sets] - crop
 
         # The subspace leaves out what is faint beside the rest. There the coil images themselves are the better maps.
@@ -101,7 +125,8 @@ def estimate_maps(
     if weights is not None:  # back to the coils as given
         vectors /= weights
         vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-18)
-    return CoarseMaps(vectors, margins)
+    thumbnail = support.Thumbnail(block, firsts, coarse_grid)
+    return Estimate(CoarseMaps(vectors, margins), calibration, thumbnail, doubt)
 
 
 def _coarse_grid(grid: Shape, dimensions: int, sets: int) -> Shape:
@@ -160,25 +185,16 @@ def _overlaps(spare_eigenvalues: Array, signal: Array, block: Array, kernel: Seq
     return bool(share > _OVERLAP_SHARE) and appearance.holds_signal(block)
 
 
-def _explain_overlap(vectors: Array, spare_eigenvalues: Array, contrast: Contrast) -> None:
+def _interference(vectors: Array, spare_eigenvalues: Array) -> str | None:
     """The sets span a coil's own noise all over the image. A fold-over is a band, and mixes all coils."""
     overlap = spare_eigenvalues > _OVERLAP_EIGENVALUE
     shares = (abs(vectors[:, :, overlap]) ** 2).sum(0).mean(1)
-    if len(shares) > len(vectors) and overlap.mean() > _EVERYWHERE and shares.max() > _ONE_COIL:
-        warn(
-            f"coil {shares.argmax()} (counted from 0) holds noise or interference that the others do not, which spoils "
-            "the maps; whiten with a noise scan, or leave that coil out"
-        )
-    elif contrast is not Contrast.STEADY:
-        warn(
-            "one set of maps cannot explain the pooled frames. If the object is larger than the field of view, use two "
-            f"(sets=2, or --sets 2). If not, their contrast or phase changes too fast to pool them. {_OTHER_MAPS}"
-        )
-    else:
-        warn(
-            "one set of maps cannot explain the calibration data, as when the object is larger than the field of "
-            "view; expect a fold-over band. Use two: sets=2, or --sets 2"
-        )
+    if len(shares) <= len(vectors) or overlap.mean() <= _EVERYWHERE or shares.max() <= _ONE_COIL:
+        return None
+    return (
+        f"coil {shares.argmax()} (counted from 0) holds noise or interference that the others do not, which spoils "
+        "the maps; whiten with a noise scan, or leave that coil out"
+    )
 
 
 def _smooth_phase(vectors: Array, inside: Array) -> Array:

@@ -8,11 +8,10 @@ import numpy as np
 
 from fastsb._calibration.coil_fit import CoilFit
 from fastsb._calibration.region import SMALLEST_SIDE, longest_side
-from fastsb._checks.appearance import peaks_at_origin
 from fastsb._operators.sample_points import Trajectory, cartesian_axes, density_compensation
 from fastsb._runtime.blas import single_threaded_blas
 from fastsb._runtime.centred import crop, to_kspace
-from fastsb._types import Array, Shape, warn
+from fastsb._types import Array, Shape
 
 _FARTHEST = 0.75  # from a point of the grid to a sample that stands for it, in cycles per field of view
 _MOST_UNCOVERED = 0.05  # of the block's points
@@ -43,8 +42,6 @@ def cartesian_centre(kspace: Array, points: Array, grid: Shape) -> Array:
     if not peak:
         return np.zeros((len(kspace), *sides), kspace.dtype)
     samples = (samples / peak).astype(np.complex64)
-    if not peaks_at_origin(samples, points):
-        warn("kspace does not peak where the trajectory crosses the centre; are their shots and readouts in one order?")
     weights = central_compensation(points)
     with single_threaded_blas():
         images = _coil_images(samples, points, weights, sides, rounds=2 if gaps > _MANY_GAPS else 1)

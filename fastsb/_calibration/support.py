@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,6 +44,26 @@ def coil_norm(images: Array) -> Array:
 def signal_level(signal: Array) -> float:
     ranked = np.sort(signal, None)
     return float(max(ranked[int(0.99 * (len(ranked) - 1))], 0.1 * ranked[-1]))
+
+
+class Thumbnail(NamedTuple):
+    """The calibration data as a picture of the object."""
+
+    block: Array  # (coils, *sides) of k-space
+    firsts: Shape  # the frequencies at which it begins
+    grid: Shape  # fine enough to show it
+
+    def magnitude(self, grid: Shape) -> Array:
+        """The root sum of squares on any grid, over its bright level."""
+        signal = coil_norm(low_resolution(self.block, self.firsts, grid))
+        return signal / (signal_level(signal) or 1)
+
+
+def widened_margins(margins: Array, tissue: Array) -> Array:
+    """Raise the `margins` above zero at `tissue`, well around it, and within the holes that this leaves."""
+    margins = np.where(_with_neighbours(_with_neighbours(tissue)), np.maximum(margins, _CLEAR_SIGNAL), margins)
+    margins[holes(margins > 0)] = _CLEAR_SIGNAL
+    return margins
 
 
 def object_margins(margins: Array, signal: Array, tissue: Array) -> Array:

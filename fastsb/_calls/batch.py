@@ -18,9 +18,9 @@ from fastsb._calls.single import as_frame
 from fastsb._checks import arguments
 from fastsb._io.scan import Scan
 from fastsb._method import footprint
-from fastsb._pipeline.frame import Frame
+from fastsb._pipeline.frame import Frame, plain_fields
 from fastsb._pipeline.inputs import Request, checked_inputs
-from fastsb._pipeline.sharing import ScanFrame, SentFrame, calibration_for, plain_fields
+from fastsb._pipeline.sharing import ScanFrame, SentFrame, calibration_for
 from fastsb._pipeline.stages import blank_result, run_stages
 from fastsb._pipeline.trajectory_inputs import coil_samples, grid_rank, one_for_each
 from fastsb._result import Result

@@ -82,6 +82,8 @@ def espirit(
         source = acquire(workers, inputs.maps if isinstance(inputs.maps, Inputs) else inputs)
         if source.peak == 0:
             warn(f"{source.name} is all zero, so the maps are zero")
-        coarse = estimate_maps(workers, calibration_data(source), inputs.grid, sets, kernel, threshold, crop)
-        maps = coarse.on_grid(workers, inputs.grid)
+        estimate = estimate_maps(workers, calibration_data(source), inputs.grid, sets, kernel, threshold, crop)
+        maps = estimate.maps.on_grid(workers, inputs.grid)
+    if estimate.doubt:
+        warn(estimate.doubt)
     return maps[0] if sets == 1 else maps

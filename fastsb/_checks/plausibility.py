@@ -67,19 +67,19 @@ def _outline(mask: Array) -> Array:
     return mask
 
 
-def warn_of_aliasing(mask: Array, coils: int) -> None:
-    """Even sampling folds the object onto itself, and then no prior can stand in for missing coils.
+def aliasing(mask: Array, coils: int) -> str | None:
+    """A warning where even sampling folds the object onto itself, for then no prior can stand in for missing coils.
 
     `mask` is without any zero-padding.
     """
     if mask.size <= coils * np.count_nonzero(mask):
-        return
+        return None
     pattern = mask[tuple(slice(None) if (mask != mask.take([0], axis)).any() else 0 for axis in range(mask.ndim))]
     if np.count_nonzero(pattern) < _FEWEST_TO_FOLD:
-        return
+        return None
     acceleration = np.count_nonzero(_outline(pattern)) / np.count_nonzero(pattern)
     if acceleration <= coils:
-        return
+        return None
     spread = abs(np.fft.rfftn(pattern.astype(np.float32)))
     centre = spread.flat[0]
     shifts = [
@@ -87,11 +87,12 @@ def warn_of_aliasing(mask: Array, coils: int) -> None:
         for size, n in zip(spread.shape, pattern.shape, strict=True)
     ]
     spread[np.ix_(*(shift < _BLUR for shift in shifts))] = 0
-    if spread.max() > _FOLD * centre:
-        warn(
-            f"the sampling is even, with an acceleration of {acceleration:.1f}, which {coils} coil{'s' * (coils > 1)} "
-            "cannot unfold; expect fold-over. It takes at least as many coils, or irregular sampling"
-        )
+    if spread.max() <= _FOLD * centre:
+        return None
+    return (
+        f"the sampling is even, with an acceleration of {acceleration:.1f}, which {coils} coil{'s' * (coils > 1)} "
+        "cannot unfold; expect fold-over. It takes at least as many coils, or irregular sampling"
+    )
 
 
 def warn_of_unsampled_centre(reached: float) -> None:

@@ -29,6 +29,7 @@ _FORMATS = ".npy, .cfl, .mat, .h5, .nii, .nii.gz, .dcm, .png or .gif"
 # The fields of Settings, with the type of each one's value or its choices.
 SETTINGS: dict[str, tuple[Any, str]] = {
     "smoothing": (float, "above 1 is smoother than the automatic choice, below 1 sharper"),
+    "repair": (bool, "mend estimated maps where the data show them to be wrong (default: on)"),
     "time_smoothing": (float, "above 1 is smoother in time than the automatic choice, below 1 sharper"),
     "periodic": (bool, "the first frame follows the last, as in a cine (default: for a phase axis)"),
     "noise": (float, "standard deviation of the noise in one sample (default: from the file, or estimated)"),
@@ -61,7 +62,7 @@ SETTINGS: dict[str, tuple[Any, str]] = {
 }
 _SOLVER_WARNING = """Most scans need none of these; see docs/settings.md. --lam is not BART's lambda: it is a
 coupling, and raising it makes the image rougher. For a smoother image, raise --smoothing."""
-_COMMON_SETTINGS = ("smoothing",)
+_COMMON_SETTINGS = ("smoothing", "repair")
 _SERIES_SETTINGS = ("time_smoothing", "periodic")
 SERIES_CHOICES = ("auto", "time", "phase", "repetition", "contrast", "echo", "frame")
 # What users of other programs type, and no likeness of spelling would lead to the right flag.

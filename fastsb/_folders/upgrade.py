@@ -25,7 +25,7 @@ from fastsb._pipeline.frame import Frame
 from fastsb._pipeline.inputs import checked_inputs
 from fastsb._pipeline.pooling import has_calibration_region
 from fastsb._runtime.team import team
-from fastsb._settings import Settings, chooses_length
+from fastsb._settings import Settings, chooses_length, makes_fit
 from fastsb._types import collect_warnings
 
 # Its receipts hold a digest of what differed from these defaults, with the settings in this order.
@@ -173,7 +173,7 @@ def was_wrong_in_0_2(job: Job, report: FileReport | None) -> bool:
     stopped_early = settings.prior == "cosines" and settings.max_pcg * settings.n_inner > 1
     if stopped_early and settings.mu is None and chooses_length(settings):
         return True
-    may_have_diverged = settings.mu is None or settings.start == "fit" or not (settings.lam or settings.gamma)
+    may_have_diverged = makes_fit(settings) or not (settings.lam or settings.gamma)
     with collect_warnings():
         return may_have_diverged and _misled_weights(PreparedScan(job.source, job.options), settings)
 

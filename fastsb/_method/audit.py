@@ -1,53 +1,110 @@
 """Judging a finished run, and telling the user if it has come out badly."""
 
 import math
+from typing import NamedTuple
 
 from fastsb._method import noise
 from fastsb._method.bregman import History
+from fastsb._method.misfit import Misfit, measure_misfit
 from fastsb._method.noise_profile import noise_profile
 from fastsb._method.plan import Plan
 from fastsb._method.solve import Run
 from fastsb._method.start import Start
 from fastsb._method.stop import FEWEST_ITERATIONS, StoppingRule
+from fastsb._runtime.parallel import Team
 from fastsb._settings import Settings, chooses_length
 from fastsb._types import warn
 
 _MOST_RESIDUAL, _ABOVE_NOISE = 0.4, 4  # of the data; times the energy of their noise
+_MOST_MISFIT = 0.4  # of the bright level; sound scans stay under 0.3
 _GROWTH = 1.5  # of the data residual, over its least
 _RESOLVED_RESIDUAL = 0.01  # growth below this is of no concern
 _DENOISERS_RESIDUAL, _BEYOND_EXCUSE = 0.15, 2  # a denoiser that merely blurs leaves less
 _CHECK_DENOISER = "Check that the denoiser keeps the image's units, orientation and phase, and amplifies nothing"
+_WRONG_MAPS = (
+    "the maps may be conjugated, mirrored, transposed, in another coil order, or from another scan; leave them out, "
+    "and they are estimated"
+)
+_CROPPED = "the maps are zero there, and cut off tissue; pass maps that are not cropped, as from espirit(crop=0)"
+_DENSITY_WEIGHTED = (
+    "kspace looks weighted by its density compensation already, which gives an image of edges; pass the samples as "
+    "they were acquired, without the ramp filter or other weights"
+)
 
 
-def audit(start: Start, plan: Plan, run: Run) -> None:
-    """Warn of solves that failed, of a run that has not converged, and of an image that does not explain its data."""
-    asked, residuals = start.problem.settings, run.data_residuals
+class Findings(NamedTuple):
+    misfit: Misfit
+    notes: tuple[str, ...]
+
+
+def audit(team: Team, start: Start, plan: Plan, run: Run, doubt: str | None, has_users_maps: bool) -> Findings:
+    """Measure the image's misfit, and warn of the one likeliest cause if it is bad. `doubt` is the calibration's."""
+    misfit, asked, sampling = measure_misfit(team, start), start.problem.settings, start.problem.sampling
     _warn_of_pcg(run.history, asked)
-    if run.was_interrupted or run.history.breakdowns:
-        return
+    message = _DENSITY_WEIGHTED if sampling.is_density_weighted(start.kspace) else doubt
+    notes: tuple[str, ...] = ()
+    if not (run.was_interrupted or run.history.breakdowns):
+        message = message or _widespread_fault(start, run, has_users_maps)
+        if not message and start.fit is not None and _is_alarming(start, misfit):
+            message, notes = _local_fault(start, measure_misfit(team, start.fitted_again(team)), has_users_maps)
+        if not message and (asked.mu is None or chooses_length(asked)):
+            length_is_open = chooses_length(asked)
+            message = convergence_fault(run.history, plan.stop, run.data_residuals, length_is_open, run.has_denoiser)
+    if message:
+        warn(message)
+    return Findings(misfit, notes)
+
+
+def _widespread_fault(start: Start, run: Run, has_users_maps: bool) -> str | None:
+    asked, residuals = start.problem.settings, run.data_residuals
     # The automatic mu fits all but the noise, given a few iterations.
-    should_fit = asked.mu is None and asked.smoothing <= 2 and len(residuals) >= FEWEST_ITERATIONS
-    if should_fit and run.has_denoiser and _is_denoisers_fault(start, residuals[-1]):
-        warn(
+    if asked.mu is not None or asked.smoothing > 2 or len(residuals) < FEWEST_ITERATIONS:
+        return None
+    if run.has_denoiser and _is_denoisers_fault(start, residuals[-1]):
+        return (
             f"the run did not converge on the data: the denoiser keeps the image from explaining {residuals[-1]:.0%} "
             f"of them. {_CHECK_DENOISER}"
         )
-        return
-    if asked.mu is None or chooses_length(asked):
-        warn_of_convergence(run.history, plan.stop, residuals, chooses_length(asked), run.has_denoiser)
-    if should_fit:
-        start.problem.sampling.warn_of_aliasing(len(start.kspace[0]))
-        _warn_of_misfit(start, residuals[-1])
+    if (fraction := _unexplained(start, residuals[-1])) is None:
+        return start.problem.sampling.aliasing(len(start.kspace[0]))
+    cause = _cause(start, has_users_maps, is_at_edge=False)
+    return cause and f"the image leaves {fraction:.0%} of the data unexplained, far more than their noise: {cause}"
 
 
-def _warn_of_misfit(start: Start, residual: float) -> None:
+def _is_alarming(start: Start, misfit: Misfit) -> bool:
+    return misfit.peak > _MOST_MISFIT * start.problem.sampling.law_factors.misfit
+
+
+def _local_fault(start: Start, misfit: Misfit, has_users_maps: bool) -> tuple[str | None, tuple[str, ...]]:
+    """A warning or a note, by the `misfit` of the least-squares fit, for which no weight or denoiser is to blame."""
+    if not _is_alarming(start, misfit):
+        return None, ()
+    pixel, maps = misfit.worst_pixel, start.problem.maps
+    seen = f"the image leaves signal of {misfit.peak:.0%} of its brightness unexplained near pixel {pixel}"
+    if not maps.layout.unpack(maps.support).any(0)[pixel]:
+        cause: str | None = _CROPPED
+    elif has_users_maps and misfit.is_confined_to_edges:
+        return None, (f"{seen}, at the edge; estimated maps may do better there",)
+    else:
+        cause = _cause(start, has_users_maps, misfit.is_confined_to_edges)
+    if cause and not has_users_maps and not start.problem.settings.repair:
+        cause += ". Or allow repairs"
+    return cause and f"{seen} (see result.misfit, or --picture): {cause}", ()
+
+
+def _cause(start: Start, has_users_maps: bool, is_at_edge: bool) -> str | None:
+    """Why no image explains the data. None if the user has been told."""
+    cause = start.problem.sampling.cause_of_misfit(start.kspace, is_at_edge)
+    return f"{_WRONG_MAPS}. If that is no better, {cause}" if cause and has_users_maps else cause
+
+
+def _unexplained(start: Start, residual: float) -> float | None:
+    """The share of the data that the image leaves, if that is much, and far more than noise."""
     data = start.data
     unexplained = (residual**2 * data.energy + data.discarded) / (data.energy + data.discarded)
     if unexplained < _MOST_RESIDUAL**2 or unexplained <= _ABOVE_NOISE * _noise_fraction(start):
-        return
-    if causes := start.problem.sampling.causes_of_misfit(start.kspace):
-        fraction = math.sqrt(unexplained)
-        warn(f"the image leaves {fraction:.0%} of the data unexplained, far more than their noise: {causes}")
+        return None
+    return math.sqrt(unexplained)
 
 
 def _noise_fraction(start: Start) -> float:
@@ -64,28 +121,29 @@ def _is_denoisers_fault(start: Start, residual: float) -> bool:
     return residual**2 > _DENOISERS_RESIDUAL**2 + _BEYOND_EXCUSE * excusable
 
 
-def warn_of_convergence(
+def convergence_fault(
     history: History, stop: StoppingRule, residuals: list[float], chose_length: bool, has_denoiser: bool = False
-) -> None:
-    """Warn of a data residual that grows; and, unless the user has fixed the length, of an image that still moves."""
+) -> str | None:
+    """A warning of a data residual that grows; or, unless the user has fixed the length, of an image that moves on."""
     late = residuals[FEWEST_ITERATIONS - 1 :]
     if not late or stop.last_step(history) < stop.settled_step:
-        return
+        return None
     worst, least = max(late[-3:]), min(late[: max(len(late) - 2, 1)])
     # From a fit that explains too much, the residual rightly rises, in ever shorter steps.
     slows_down = max(history.moved[-3:]) <= min(history.moved[:-3])
     if worst > _RESOLVED_RESIDUAL and worst > _GROWTH * least and not slows_down:
         advice = "Check that any maps fit the data; then try less smoothing (--smoothing 0.5)"
-        warn(
+        return (
             f"the run did not converge: its data residual grew or swung, from {least:.3f} to {worst:.3f}. "
             + (_CHECK_DENOISER if has_denoiser else f"{advice} or more PCG steps (--max-pcg 3)")
         )
-    elif chose_length and stop.is_still_moving(history):
-        warn(
+    if chose_length and stop.is_still_moving(history):
+        return (
             f"the image had not settled after {len(residuals)} iterations: it still moved by "
             f"{stop.last_step(history):.2%} of its brightness in each. Allow more, as with "
             "Settings(n_outer=200) or --n-outer 200. " + (_CHECK_DENOISER if has_denoiser else "Check any maps too")
         )
+    return None
 
 
 def _warn_of_pcg(history: History, settings: Settings) -> None:

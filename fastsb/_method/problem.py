@@ -12,7 +12,7 @@ from fastsb._method.sampling import Sampling
 from fastsb._operators.coarse_maps import CoarseMaps
 from fastsb._operators.maps import CoilMaps
 from fastsb._runtime.parallel import Team
-from fastsb._settings import Settings, filled_in, resolved
+from fastsb._settings import Settings, filled_in, makes_fit, resolved
 from fastsb._types import Array, Shape
 
 
@@ -47,5 +47,4 @@ def _with_set_axis(as_given: Callable[[], Array], set_axis: Shape) -> Array:
 
 def coil_weights(settings: Settings, sampling: Sampling, kspace: Sequence[Array]) -> Array | None:
     """Factors for coils with outlying noise. Only runs that go by the noise have any."""
-    goes_by_noise = settings.mu is None or settings.start == "fit"
-    return sampling.coil_weights(kspace) if goes_by_noise and len(kspace[0]) > 1 else None
+    return sampling.coil_weights(kspace) if makes_fit(settings) and len(kspace[0]) > 1 else None

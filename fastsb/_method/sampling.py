@@ -1,7 +1,7 @@
 """How a scan is sampled: all that differs between Cartesian scans and those along a trajectory."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -25,7 +25,6 @@ from fastsb._types import Array, Shape
 if TYPE_CHECKING:
     from fastsb._method.trajectory_sampling import TrajectorySampling
 
-WRONG_MAPS = "the maps may be conjugated, transposed, in another coil order, or from another scan"
 
 
 class Places(NamedTuple):
@@ -62,6 +61,22 @@ class Sampling(abc.ABC):
     def widened(self, kspace: Sequence[Array], needs_maps: bool) -> "TrajectorySampling | None":
         """The same samples on a grid that holds the whole object, if they show that this one does not."""
         return None
+
+    def as_one_frame(self, kspace: Sequence[Array]) -> "tuple[Sampling, Array] | None":
+        """The mean of frames whose samples differ, and where it has any. None where that is not defined."""
+        return None
+
+    def other_calibrations(self, kspace: Sequence[Array], frames_cancel: bool) -> dict[str, Callable[[], Calibration]]:
+        """Ways to calibration data that may suit this scan better than the usual one, by the note that each earns."""
+        return {}
+
+    def aliasing(self, coils: int) -> str | None:
+        """A warning if so many coils cannot unfold the image. A trajectory's gaps streak it, and fold nothing."""
+        return None
+
+    def is_density_weighted(self, kspace: Sequence[Array]) -> bool:
+        """Whether the samples have been multiplied by their density compensation already."""
+        return False
 
     @abc.abstractmethod
     def require_memory(self, coils: int, sets: int, dtype: np.dtype[Any], settings: Settings) -> None:
@@ -100,12 +115,8 @@ class Sampling(abc.ABC):
         """Warn if the data do not look like k-space."""
 
     @abc.abstractmethod
-    def warn_of_aliasing(self, coils: int) -> None:
-        """Warn if so many coils cannot unfold the image."""
-
-    @abc.abstractmethod
-    def causes_of_misfit(self, kspace: Sequence[Array]) -> str | None:
-        """The likely reasons why no image explains the data. None if the user has been told of one."""
+    def cause_of_misfit(self, kspace: Sequence[Array], is_at_edge: bool) -> str | None:
+        """The likely reason why no image explains the data under the right maps. None if the user has had one."""
 
 
 class CartesianSampling(Sampling):
@@ -153,6 +164,12 @@ class CartesianSampling(Sampling):
         frames = self._frames(kspace)
         return (len(frames) > 1 and time_average(frames)) or frames[0]
 
+    def as_one_frame(self, kspace: Sequence[Array]) -> tuple[Sampling, Array] | None:
+        if len(self.masks) == 1:
+            return None
+        average, mask = self._time_average(kspace)
+        return CartesianSampling([mask]), average
+
     def calibration(self, kspace: Sequence[Array], peak: float, name: str) -> Calibration:
         samples, contrast = self._time_average(kspace), Contrast.STEADY
         is_diagnosed = plausibility.warn_of_appearance(*samples, name)
@@ -170,8 +187,10 @@ class CartesianSampling(Sampling):
     def warn_of_appearance(self, kspace: Sequence[Array]) -> None:
         plausibility.warn_of_appearance(*self._time_average(kspace))
 
-    def warn_of_aliasing(self, coils: int) -> None:
-        plausibility.warn_of_aliasing(crop(np.logical_or.reduce(self.masks), self.band.lengths), coils)
+    def aliasing(self, coils: int) -> str | None:
+        return plausibility.aliasing(crop(np.logical_or.reduce(self.masks), self.band.lengths), coils)
 
-    def causes_of_misfit(self, kspace: Sequence[Array]) -> str | None:
-        return None if plausibility.is_diagnosed(kspace[self.fullest], self.masks[self.fullest]) else WRONG_MAPS
+    def cause_of_misfit(self, kspace: Sequence[Array], is_at_edge: bool) -> str | None:
+        if plausibility.is_diagnosed(kspace[self.fullest], self.masks[self.fullest]):
+            return None
+        return "the scan may hold motion, spikes or lines in the wrong place, or not match its calibration data"

@@ -14,6 +14,7 @@ from fastsb._operators.peaks import unit_scale
 from fastsb._operators.system import LinearSystem
 from fastsb._runtime.parallel import Team
 from fastsb._runtime.progress import announce
+from fastsb._settings import makes_fit
 from fastsb._types import Array
 
 
@@ -26,18 +27,32 @@ class Start(NamedTuple):
     system: LinearSystem  # holds the image x, which the solve improves in place
     units: Units
     fit: Fit | None  # for a run that goes by the noise
-    is_given: bool  # whether the image is the user's
+    is_given: bool = False  # whether the image is the user's
 
     @property
     def is_empty(self) -> bool:
         """Whether the maps see no signal at all."""
         return self.units.level == 0
 
+    def with_linear_phase(self) -> Array:
+        """The image x as the problem's own encoding takes it."""
+        return self.system.x if self.units.ramp is None else self.system.x * self.units.ramp
 
-def find_start(
-    team: Team, problem: Problem, kspace: Sequence[Array], peak: float, is_series: bool, initial: object
-) -> Start:
-    """Take E^H y, and start from the `initial` image or as the settings say. `peak` is the data's largest part."""
+    def fitted_again(self, team: Team) -> "Start":
+        """A start of its own that holds the least-squares fit, where a solve has gone on from that."""
+        system = LinearSystem(team, self.system.encoding, self.system.measured, exact=False)
+        fit_least_squares(team, system, self.data.energy)
+        return self._replace(system=system)
+
+    def from_image(self, team: Team, initial: object) -> "Start":
+        """Put the user's image in the place of x."""
+        with np.errstate(all="ignore"):
+            self.system.start_from(self.units.packed(team, "initial", self.units.checked("initial", initial)))
+        return self._replace(is_given=True)
+
+
+def find_start(team: Team, problem: Problem, kspace: Sequence[Array], peak: float, is_series: bool) -> Start:
+    """Take E^H y, and start as the settings say. `peak` is the data's largest part."""
     settings, maps, layout = problem.settings, problem.maps, problem.maps.layout
     if problem.coil_weights is not None:
         kspace = [(data.T * problem.coil_weights.astype(layout.real)).T for data in kspace]
@@ -47,7 +62,7 @@ def find_start(
     system = LinearSystem(team, problem.encoding, data.adjoint, periodic, exact=is_papers)
 
     announce("start")
-    fit = fit_least_squares(team, system, data.energy) if settings.mu is None or settings.start == "fit" else None
+    fit = fit_least_squares(team, system, data.energy) if makes_fit(settings) else None
     if fit is None:
         by_set = data.adjoint.reshape(-1, maps.sets, *layout.padded).swapaxes(0, 1)
         level = bright_level(by_set[..., : layout.shape[-1]]) / (maps.norm**2 or 1)
@@ -61,12 +76,10 @@ def find_start(
         system.demodulate(fit.cycles, ramp)
 
     with np.errstate(all="ignore"):  # maps of an absurd scale, taken as given, end in the error of `Units.image`
-        if initial is not None:
-            system.start_from(units.packed(team, "initial", units.checked("initial", initial)))
-        elif settings.start == "adjoint":
+        if settings.start == "adjoint":
             system.start_from(data.adjoint * maps.strength**2)
         elif settings.start == "sos":
             first_sets = np.zeros_like(data.adjoint)
             first_sets[:: maps.sets] = data.squares
             system.start_from(first_sets * maps.strength)
-    return Start(problem, kspace, data, system, units, fit, is_given=initial is not None)
+    return Start(problem, kspace, data, system, units, fit)

@@ -2,19 +2,20 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from fastsb._calibration.coil_noise import noisy_coil_weights
 from fastsb._calibration.espirit import Calibration
-from fastsb._calibration.trajectory_centre import calibration_block
+from fastsb._calibration.trajectory_centre import CentralSamples
+from fastsb._checks.appearance import is_density_weighted
 from fastsb._method.band import Band
 from fastsb._method.constants import ALONG_TRAJECTORIES
 from fastsb._method.footprint import reconstruction_bytes
 from fastsb._method.object_extent import grid_for_whole_object
-from fastsb._method.sampling import WRONG_MAPS, Places, Sampling
+from fastsb._method.sampling import Places, Sampling
 from fastsb._operators.encoding import Encoding
 from fastsb._operators.layout import Layout
 from fastsb._operators.maps import CoilMaps
@@ -26,6 +27,8 @@ from fastsb._settings import Settings
 from fastsb._types import Array, Shape
 
 _MOST_CROWDING = 12.0  # times the density where samples are sparse; up to it, all weigh the same
+_CROWDED = 2  # likewise; weights by the density would change anything more even but little
+_WIDEST_GAP = 0.75  # from the centre to the nearest sample, in cycles per field of view
 _SPARSE_QUANTILE = 0.9
 _PROFILE_SAMPLES, _CENTRAL_SAMPLES = 1024, 9
 # In complex arrays on the doubled grid: the sweeps' workspaces and the transforms of the set-up; T for each frame.
@@ -161,17 +164,25 @@ class TrajectorySampling(Sampling):
         return TrajectorySampling(stretched, grid, self._threads)
 
     def calibration(self, kspace: Sequence[Array], peak: float, name: str) -> Calibration:
-        weights = self.coil_weights(kspace)
-        if weights is None:
-            centre = calibration_block(kspace, self.trajectories, self.grid)
-        else:  # the coils are fitted together, so a noisy one would spoil the others
-            weighted = [(data.T * weights).T for data in kspace]
-            centre = np.ascontiguousarray((calibration_block(weighted, self.trajectories, self.grid).T / weights).T)
-        return Calibration(centre, np.ones(centre.shape[1:], bool), float(abs(centre).max()), weights, is_gridded=True)
+        return CentralSamples.of(kspace, self.trajectories).calibration(self.grid, self.coil_weights(kspace))
+
+    def other_calibrations(self, kspace: Sequence[Array], frames_cancel: bool) -> dict[str, Callable[[], Calibration]]:
+        has_gap = np.linalg.norm(self._profile.points, axis=1).min() > _WIDEST_GAP
+
+        def from_frames(frames: slice) -> Calibration:
+            central = CentralSamples.of(kspace[frames], self.trajectories[frames])
+            return central.calibration(self.grid, self.coil_weights(kspace), is_joint=has_gap)
+
+        if frames_cancel:  # the first echo has lost the least
+            first = next(frame for frame, data in enumerate(kspace) if data.any())
+            note = f"the frames cancel when they are pooled, as echoes do, so the maps come from frame {first}"
+            return {note: lambda: from_frames(slice(first, first + 1))}
+        note = "the trajectory leaves a gap at the centre of k-space, so the maps have been fitted across it"
+        return {note: lambda: from_frames(slice(None))} if has_gap else {}
 
     @functools.cached_property
-    def _profile(self) -> Array:
-        """Some samples' indices, laid out like a line through k-space: the nearer its centre, the nearer the middle."""
+    def _profile(self) -> Places:
+        """Some samples, laid out like a line through k-space: the nearer its centre, the nearer the middle."""
         indices, points = self.trajectories[self.fullest].sampled()
         radii = np.zeros(len(points), points.dtype)
         for column, length in zip(points.T, self.grid, strict=True):
@@ -180,11 +191,15 @@ class TrajectorySampling(Sampling):
         inner = np.flatnonzero(radii <= radii[spread].min())
         chosen = np.union1d(spread, inner[np.argsort(radii[inner])[:_CENTRAL_SAMPLES]])
         chosen = chosen[np.argsort(radii[chosen])]
-        return np.asarray(indices[np.concatenate([chosen[1::2][::-1], chosen[::2]])])
+        line = np.concatenate([chosen[1::2][::-1], chosen[::2]])
+        return Places(indices[line], points[line])
+
+    def _along_profile(self, kspace: Sequence[Array]) -> Array:
+        data = kspace[self.fullest]
+        return data.reshape(len(data), -1).take(self._profile.indices, 1)
 
     def coil_weights(self, kspace: Sequence[Array]) -> Array | None:
-        data = kspace[self.fullest]
-        return noisy_coil_weights(data.reshape(len(data), -1).take(self._profile, 1), np.ones(len(self._profile), bool))
+        return noisy_coil_weights(self._along_profile(kspace), np.ones(len(self._profile.indices), bool))
 
     def mean_power(self, kspace: Sequence[Array]) -> float:
         own = self._samples[self.fullest]
@@ -194,11 +209,14 @@ class TrajectorySampling(Sampling):
     def warn_of_appearance(self, kspace: Sequence[Array]) -> None:
         """The trajectory has named the axes."""
 
-    def warn_of_aliasing(self, coils: int) -> None:
-        """A trajectory's gaps streak the image, and fold nothing."""
+    def is_density_weighted(self, kspace: Sequence[Array]) -> bool:
+        radii = np.linalg.norm(self._profile.points, axis=1)
+        return self.gain > _CROWDED and is_density_weighted(self._along_profile(kspace), radii)
 
-    def causes_of_misfit(self, kspace: Sequence[Array]) -> str:
-        return (
-            "the trajectory may have its axes swapped or mirrored, or its shots in another order than kspace; "
-            f"or {WRONG_MAPS}"
-        )
+    def cause_of_misfit(self, kspace: Sequence[Array], is_at_edge: bool) -> str:
+        if is_at_edge:
+            return (
+                "the object may reach beyond the field of view; pass a larger grid (--grid), and scale the trajectory "
+                "with it"
+            )
+        return "the trajectory may have its axes swapped or mirrored, or its shots in another order than kspace"

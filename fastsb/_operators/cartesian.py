@@ -13,6 +13,7 @@ from fastsb._operators.encoding import Coverage, Encoding, Measurement
 from fastsb._operators.fourier import Transform, fft_axis
 from fastsb._operators.layout import kernel_view
 from fastsb._operators.maps import CoilMaps
+from fastsb._operators.sketch import sketched
 from fastsb._runtime.buffers import aligned_empty, pack_length, whole_packs
 from fastsb._runtime.fft import convolution_length, row_plans
 from fastsb._runtime.parallel import Team, new_sums
@@ -78,19 +79,20 @@ class CartesianEncoding(Encoding):
             stride *= length
         return _Points(Picks(sources, _padded(phases)), targets)
 
-    def _samples(self, team: Team, kspace: Array, points: _Points, scale: float) -> tuple[Array, float, float]:
-        """The virtual coils' samples, transformed along the readout; their energy, and that of all coils."""
+    def _samples(self, team: Team, kspace: Array, points: _Points, scale: float) -> tuple[Array, Array, float, float]:
+        """The virtual and the sketch coils' samples, transformed along the readout; the first's energy, and all's."""
         layout, maps, positions = self.layout, self.maps, len(self._readout.indices)
         height = whole_packs(positions, layout.dtype) if positions > 1 else 1
         values = aligned_empty((len(kspace), height, len(points.picks.phases)), layout.dtype)
         axis, flat = fft_axis(self._readout_plans, positions, team.size), kernel_view(kspace).reshape(len(kspace), -1)
         gather(team, axis, flat, layout.real.type(scale), points.picks, self._readout, values)
+        sketch = np.ascontiguousarray(sketched(team, values)[:, :positions])
         scratch, sums = aligned_empty((team.size, len(kspace), _MIXED_AT_ONCE), layout.dtype), new_sums(team.size)
         step = layout.block_rows if len(layout.shape) == 2 else 1
         mix_samples(team, values, positions, step, maps.mixing, maps.counts, scratch, sums)
         before, after = sums[:, :2].sum(0).tolist()
         scale_of_energy = math.prod(self._block.shape)  # the phases hold the scale of the FFTs to come
-        return values, after * scale_of_energy, before * scale_of_energy
+        return values, sketch, after * scale_of_energy, before * scale_of_energy
 
     def measure(self, team: Team, kspace: Sequence[Array], scale: float, *, squares: bool = False) -> Measurement:
         layout, sets = self.layout, self.maps.sets
@@ -101,17 +103,22 @@ class CartesianEncoding(Encoding):
         images = layout.zeros(self.frames, sets + squares)
         groups = len(spectra) if is_one_block else 1
         partial = layout.zeros(groups, sets + squares) if groups > 1 else None
+        sketch = layout.zeros(self.frames, len(self.maps.sketch))
         kept = whole = 0.0
         for frame, data in enumerate(kspace):
             points = self._points[frame % len(self._points)]
-            values, own_kept, own_whole = self._samples(team, data, points, scale)
+            values, sums, own_kept, own_whole = self._samples(team, data, points, scale)
             kept, whole = kept + own_kept, whole + own_whole
             out = images[frame : frame + 1] if partial is None else partial
             apply_adjoint(team, sweep, coils, Samples(values, points.targets), spectra, out)
             if partial is not None:
                 partial.sum(0, out=images[frame])
+            tall = sketch[frame].reshape(1, 1, -1, layout.padded[1])  # one image, without a map
+            samples = Samples(sums.reshape(1, -1, sums.shape[-1]), points.targets)
+            apply_adjoint(team, sweep, self._block.unit_coil(tall.shape[2]), samples, spectra, tall)
         adjoint = np.ascontiguousarray(images[:, :sets]).reshape(-1, *layout.padded)
-        return Measurement(adjoint, kept, max(whole - kept, 0), np.sqrt(images[:, sets].real) if squares else None)
+        roots = np.sqrt(images[:, sets].real) if squares else None
+        return Measurement(adjoint, kept, max(whole - kept, 0), sketch, roots)
 
     def forward(self, team: Team, image: Array) -> Array:
         layout, maps = self.layout, self.maps.coils.maps

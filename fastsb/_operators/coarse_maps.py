@@ -1,7 +1,7 @@
 """Maps that are known on a coarse grid, and interpolated a slab at a time, so that all need never exist at once."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,10 +17,15 @@ _SLAB_BYTES = 1 << 22  # for each thread
 _CATMULL_ROM = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
 
 
+def _positions(pixels: Array, coarse: int, fine: int, widening: float) -> Array:
+    """Where pixels lie on the coarse grid."""
+    return np.asarray((pixels - fine // 2) * coarse / (fine * widening) + coarse // 2)
+
+
 @functools.lru_cache(32)
-def _cubic(coarse: int, fine: int, real: np.dtype[Any]) -> tuple[Array, Array]:
+def _cubic(coarse: int, fine: int, widening: float, real: np.dtype[Any]) -> tuple[Array, Array]:
     """The four periodic neighbours and the weights of each fine position."""
-    position = (np.arange(fine) - fine // 2) * coarse / fine + coarse // 2
+    position = _positions(np.arange(fine), coarse, fine, widening)
     below = np.floor(position)
     weights = (position - below)[:, None] ** np.arange(4) @ _CATMULL_ROM
     return (below.astype(np.intp)[:, None] + np.arange(-1, 3)) % coarse, weights.astype(real)
@@ -29,6 +34,22 @@ def _cubic(coarse: int, fine: int, real: np.dtype[Any]) -> tuple[Array, Array]:
 class CoarseMaps(NamedTuple):
     vectors: Array  # (sets, coils, *coarse grid), of unit norm
     margins: Array  # (sets, *coarse grid); the maps are zero where these, interpolated, are not positive
+    widening: tuple[float, ...] = ()  # the coarse grid's extent over the image's, for each axis; none if they are equal
+
+    @property
+    def open_axes(self) -> list[int]:
+        """The axes along which the maps do not wrap around."""
+        return [axis for axis, factor in enumerate(self.widening) if factor > 1]
+
+    def _widening(self, axis: int) -> float:
+        return self.widening[axis] if self.widening else 1.0
+
+    def nearest_nodes(self, pixels: Sequence[Array], grid: Shape) -> tuple[Array, ...]:
+        """The indices into the coarse grid of some pixels, which are given by their indices along each axis."""
+        return tuple(
+            np.rint(_positions(pixels[axis], coarse, grid[axis], self._widening(axis))).astype(np.intp) % coarse
+            for axis, coarse in enumerate(self.margins.shape[1:])
+        )
 
     def _along_rows(self, team: Team, layout: Layout) -> tuple[Array, Array, Array]:
         """The maps as (sets, coarse rows, coils and the margin, pitch), and each fine row's sources and weights."""
@@ -38,7 +59,8 @@ class CoarseMaps(NamedTuple):
         coarse = stacked.shape[-len(layout.shape) :]
         stacked = np.ascontiguousarray(stacked.reshape(*stacked.shape[:2], -1, coarse[-1]).swapaxes(1, 2))
         rows = aligned_zeros((*stacked.shape[:3], layout.padded[1]), dtype)
-        cubics = [_cubic(*lengths, layout.real) for lengths in zip(coarse, layout.shape, strict=True)]
+        axes = zip(coarse, layout.shape, map(self._widening, layout.axes), strict=True)
+        cubics = [_cubic(*axis, layout.real) for axis in axes]
         interpolate_rows(team, stacked.reshape(-1, coarse[-1]), *cubics[-1], rows.reshape(-1, rows.shape[-1]))
         sources, weights = cubics[0]
         if len(coarse) == 3:

@@ -2,6 +2,7 @@
 
 import abc
 import copy
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple, Self
@@ -12,6 +13,7 @@ from fastsb._kernels.encoding import apply_circulant
 from fastsb._kernels.pcg import Circulant
 from fastsb._operators.fourier import Transform
 from fastsb._operators.maps import CoilMaps
+from fastsb._runtime.buffers import aligned_empty
 from fastsb._runtime.parallel import Team
 from fastsb._types import Array, Shape
 
@@ -22,6 +24,7 @@ class Measurement(NamedTuple):
     adjoint: Array  # E^H y
     energy: float  # |y|², over the virtual coils
     discarded: float  # the same over what they leave out
+    sketch: Array  # F^H W y of the sketch coils, as (frames, those, rows, pitch)
     squares: Array | None = None  # the root sum of squares of the coil images, for each frame
 
     def residual(self, explained: float) -> float:
@@ -92,6 +95,30 @@ class Encoding(abc.ABC):
         sweep = self.convolution.sweep(parts, items if items > 1 else int(coils.blocks[0, 0]))
         return Circulant(sweep, coils, self._weights), len(sweep.transposed) if items == 1 else 1
 
+    @property
+    def samples_frames_alike(self) -> bool:
+        return len(self._eigenvalues) == 1
+
+    @functools.cached_property
+    def sampled_share(self) -> float:
+        """The share of k-space that a frame samples."""
+        return float(self._eigenvalues.mean(dtype=self.layout.real))
+
+    def sketched_residuals(self, team: Team, image: Array, measured: Array) -> Array:
+        """F^H D (E image - y) of the sketch coils, as (those * frames, 1, rows, pitch), for y's `measured` sketch.
+
+        D is the density compensation, where there is any.
+        """
+        layout, maps = self.layout, self.maps.sketch[:, None]
+        image = image.reshape(self.frames, -1, *layout.padded)
+        out = aligned_empty((len(maps), self.frames, *layout.padded), layout.dtype)
+        np.multiply(maps[:, :, 0], image[:, 0], out=out)
+        for which in range(1, image.shape[1]):
+            out += maps[:, :, which] * image[:, which]
+        images = out.reshape(-1, 1, *layout.padded)
+        self.convolution.convolve(team, images, self._weights)
+        return np.subtract(out, measured.swapaxes(0, 1), out=out).reshape(images.shape)
+
     def diagonal(self) -> Array:
         """The diagonal of N, for each image."""
         sampled = self._eigenvalues.reshape(len(self._eigenvalues), -1).mean(1, dtype=self.layout.real)
@@ -122,6 +149,12 @@ class Encoding(abc.ABC):
         ones, sums = np.ones((1, 1, *layout.padded), layout.dtype), self.convolution.new_weights(team.size)
         apply_circulant(team, self.convolution.sweep(team.size, items), each_map, ones, sums, ones[None][:0])
         return self.convolution.unpadded(sums.sum(0, keepdims=True))[0]
+
+    def with_maps(self, maps: CoilMaps) -> Self:
+        """The encoding of the same samples for other coils."""
+        twin = copy.copy(self)
+        twin.maps, twin.images, twin._fourier_diagonal = maps, self.frames * maps.sets, None
+        return twin
 
     def demodulated(self, cycles: Shape) -> Self:
         """The encoding of images that have lost a linear phase of so many cycles along each axis of the layout."""

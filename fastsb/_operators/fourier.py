@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from fastsb._kernels.encoding import Coils
+from fastsb._kernels.encoding import Coils, apply_circulant
 from fastsb._kernels.sweeps import Axis, Sweep
 from fastsb._runtime.buffers import aligned_empty, aligned_zeros, pack_length, whole_packs
 from fastsb._runtime.fft import RowPlans, row_pitch, row_plans
+from fastsb._runtime.parallel import Team
 from fastsb._runtime.team import unstaffed_team
 from fastsb._types import Array, Shape
 
@@ -69,6 +70,11 @@ class Transform:
         blocks = np.full((math.ceil(rows / self.batch), 3), (1, 0, self.batch))
         blocks[-1, 2] = rows - self.batch * (len(blocks) - 1)
         return Coils(no_maps, blocks, self.batch)
+
+    def convolve(self, team: Team, images: Array, weights: Array) -> None:
+        """Apply circulants to (count, 1, rows, pitch) in place. The images take the `weights` in turn."""
+        unit = self.unit_coil(images.shape[2])
+        apply_circulant(team, self.sweep(team.size, len(images) * len(unit.blocks)), unit, images, weights, images[None])
 
     def new_weights(self, count: int) -> Array:
         return aligned_zeros((count, self.spectrum_shape[0], self.padded[-1]), np.finfo(self.dtype).dtype)

@@ -12,6 +12,7 @@ from fastsb._kernels.virtual_coils import Blocks, Scratch, compress_blocks
 from fastsb._operators.coarse_maps import CoarseMaps
 from fastsb._operators.layout import Layout
 from fastsb._operators.peaks import peak_magnitudes, unit_scale
+from fastsb._operators.sketch import sketch_matrix, sketched
 from fastsb._runtime.buffers import aligned_empty, aligned_zeros, pack_length
 from fastsb._runtime.fft import row_pitch
 from fastsb._runtime.parallel import Team
@@ -40,6 +41,8 @@ class CoilMaps:
         Of these maps over the coils, at most.
     inside
         (sets, rows, pitch): 1 where some map is not zero, and 0 elsewhere.
+    sketch
+        (a few, sets, rows, pitch): the maps of the `sketch` coils.
     as_given
         Makes a new (sets, coils, *grid) array with the values that were passed in.
     """
@@ -64,12 +67,14 @@ class CoilMaps:
         if isinstance(maps, CoarseMaps) and coil_weights is not None:
             maps = maps.refined(team, layout)
         gain: Array | float = 1.0
+        self.sketch = layout.zeros(len(sketch_matrix(self.channels, layout.dtype)), self.sets)
         if isinstance(maps, CoarseMaps):
             self.as_given = functools.partial(maps.refined, unstaffed_team(1), layout)
             slabs = self._with_powers(team, maps.slabs(team, layout, whole=not mixes))
         else:
             packed, gain = self._packed(team, maps, normalize, coil_weights)
             slabs = [(0, packed, self.power)]
+        slabs = self._sketching(team, slabs)
 
         count = math.ceil(layout.padded[0] / layout.block_rows)
         self.counts = np.full(count, self.channels)
@@ -87,6 +92,12 @@ class CoilMaps:
             power = aligned_empty(slab.shape[1:], self.layout.real)
             coil_power(team, slab, power)
             self.power[:, first : first + power.shape[1]] = power
+            yield first, slab, power
+
+    def _sketching(self, team: Team, slabs: Iterable[tuple[int, Array, Array]]) -> Iterable[tuple[int, Array, Array]]:
+        for first, slab, power in slabs:
+            sums = sketched(team, slab.reshape(len(slab), -1, slab.shape[-1]))
+            self.sketch[:, :, first : first + slab.shape[2]] = sums.reshape(-1, *slab.shape[1:])
             yield first, slab, power
 
     def _scaled(self, team: Team, maps: Array, scale: float) -> Array:

@@ -11,6 +11,7 @@ from fastsb._operators.encoding import Coverage, Encoding, Measurement
 from fastsb._operators.fourier import Transform
 from fastsb._operators.maps import CoilMaps
 from fastsb._operators.sample_points import SamplePoints
+from fastsb._operators.sketch import sketch_matrix
 from fastsb._runtime.blas import single_threaded_blas
 from fastsb._runtime.fft import convolution_length
 from fastsb._runtime.nonuniform import in_portions, new_plan
@@ -79,7 +80,7 @@ class ToeplitzEncoding(Encoding):
         return images.reshape(*images.shape[:-2], -1, *self._shape[:-1], images.shape[-1])[..., : self._shape[-1]]
 
     def _virtual_samples(self, kspace: Array, own: SamplePoints, scale: float) -> tuple[list[Array], float, float]:
-        """The virtual coils' W y for each plane of the image. Then y^H W y of those, and of all coils."""
+        """W y for each plane, of the virtual and then the sketch coils. Then y^H W y of the first, and of all coils."""
         maps, real = self.maps, self.layout.real
         roots = np.sqrt(own.weights, dtype=real)
         values = kspace.reshape(len(kspace), -1).take(own.indices, 1)
@@ -90,16 +91,18 @@ class ToeplitzEncoding(Encoding):
             for coil in values:
                 coil[:] = np.fft.fftshift(np.fft.ifft(coil, axis=0, norm="ortho"), 0)
         planes = list(values.swapaxes(0, 1))
+        sums = [sketch_matrix(len(kspace), values.dtype) @ plane for plane in planes]
         if len(maps.mixing):
             planes = [maps.mixing[at, : maps.counts[at]] @ plane for at, plane in enumerate(planes)]
         kept = sum(map(_energy, planes))
+        planes = list(map(np.concatenate, zip(planes, sums, strict=True)))
         roots /= math.sqrt(math.prod(self._shape))
         for plane in planes:
             plane *= roots
         return planes, kept, whole
 
     def _combined(
-        self, frame: int, planes: list[Array], jobs: list[tuple[int, int]], squares: bool, own: range
+        self, frame: int, planes: list[Array], jobs: list[tuple[int, int]], squares: bool, sketch: Array, own: range
     ) -> Array:
         """The sum of S^H F^H over some (plane, coil) jobs, for each set; and after those the sum of squares."""
         sets, maps = self.maps.sets, self._by_planes(self.maps.coils.maps)
@@ -107,6 +110,9 @@ class ToeplitzEncoding(Encoding):
         targets, image = self._by_planes(sums), np.empty(self._shape, sums.dtype)
         for plane, coil in (jobs[job] for job in own):
             plan.execute(planes[plane][coil], image)
+            if coil >= self.maps.counts[plane]:
+                self._by_planes(sketch)[coil - self.maps.counts[plane], plane] = image
+                continue
             targets[:sets, plane] += maps[coil, :, plane].conj() * image
             if squares:
                 targets[sets, plane] += np.square(abs(image))
@@ -116,7 +122,9 @@ class ToeplitzEncoding(Encoding):
         layout, sets = self.layout, self.maps.sets
         images = layout.zeros(self.frames, sets + squares)
         energies = np.zeros((self.frames, 2))
-        jobs = [(plane, coil) for plane, count in enumerate(self.maps.counts) for coil in range(count)]
+        sketch = layout.zeros(self.frames, len(self.maps.sketch))
+        counts = self.maps.counts + len(self.maps.sketch)
+        jobs = [(plane, coil) for plane, count in enumerate(counts) for coil in range(count)]
         for_each_frame = max(team.size // self.frames, 1)
 
         def fill(own_frames: range) -> None:
@@ -125,14 +133,38 @@ class ToeplitzEncoding(Encoding):
                 if not own.weights.size:
                     continue
                 planes, *energies[frame] = self._virtual_samples(kspace[frame], own, scale)
-                combine = functools.partial(self._combined, frame, planes, jobs, squares)
+                combine = functools.partial(self._combined, frame, planes, jobs, squares, sketch[frame])
                 images[frame] = sum(in_portions(combine, len(jobs), for_each_frame))
 
         with single_threaded_blas():
             in_portions(fill, self.frames, team.size)
         kept, whole = energies.sum(0).tolist()
         adjoint = np.ascontiguousarray(images[:, :sets]).reshape(-1, *layout.padded)
-        return Measurement(adjoint, kept, max(whole - kept, 0), np.sqrt(images[:, sets].real) if squares else None)
+        roots = np.sqrt(images[:, sets].real) if squares else None
+        return Measurement(adjoint, kept, max(whole - kept, 0), sketch, roots)
+
+    @functools.cached_property
+    def sampled_share(self) -> float:
+        return sum(float(own.compensation.sum()) for own in self._samples) / len(self._samples) / math.prod(self._shape)
+
+    @functools.cached_property
+    def _equaliser(self) -> tuple[Transform, Array]:
+        """A filter from the weights of the data term to the density compensation, by the fullest frame."""
+        own, points = max(zip(self._samples, self._points, strict=True), key=lambda frame: len(frame[1]))
+        factors = own.compensation / own.weights
+        gains = np.full(self._shape, factors.max())  # what lies between samples is as sparse as any
+        gains.flat[self._cells(points)] = factors
+        transform = Transform(self._shape, self.layout.dtype, tuple(map(convolution_length, self._shape)))
+        return transform, transform.weights(gains[None])
+
+    def _cells(self, points: Array) -> Array:
+        """The flat index of each point's cell in a spectrum."""
+        return np.ravel_multi_index(tuple(np.rint(points.T).astype(np.intp)), self._shape, mode="wrap")
+
+    def sketched_residuals(self, team: Team, image: Array, measured: Array) -> Array:
+        residuals, (transform, weights) = super().sketched_residuals(team, image, measured), self._equaliser
+        transform.convolve(team, residuals, weights)
+        return residuals
 
     def forward(self, team: Team, image: Array) -> Array:
         own, maps, planes = self._samples[0], self._by_planes(self.maps.coils.maps), self._by_planes(image)
@@ -152,9 +184,8 @@ class ToeplitzEncoding(Encoding):
     def coverage(self, team: Team) -> Coverage:
         counted = at_samples = 0.0
         for own, points, diagonal in zip(self._samples, self._points, self.fourier_diagonal(team), strict=True):
-            cells = np.ravel_multi_index(tuple(np.rint(points.T).astype(np.intp)), self._shape, mode="wrap")
             counted += float(own.compensation.sum())
-            densities = np.take(diagonal, cells) * (own.compensation / own.weights)  # as if fully compensated
+            densities = np.take(diagonal, self._cells(points)) * (own.compensation / own.weights)  # as if fully compensated
             at_samples += float((densities * own.compensation).sum())
         if_all_were = float(self.maps.power.sum()) / math.prod(self.layout.shape)
         acceleration = len(self._samples) * math.prod(self._shape) / counted

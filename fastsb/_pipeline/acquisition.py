@@ -27,6 +27,8 @@ class Acquisition(NamedTuple):
     noise: float | None  # by a noise scan
     is_series: bool
     name: str  # of the k-space, in messages
+    has_users_maps: bool
+    notes: tuple[str, ...] = ()  # of what has been done to it
 
 
 def acquire(team: Team, inputs: Inputs) -> Acquisition:
@@ -35,7 +37,8 @@ def acquire(team: Team, inputs: Inputs) -> Acquisition:
     masks, peak = _masks_and_peak(team, kspace, inputs.masks, inputs.name)
     sampling = inputs.maps.sampling if isinstance(inputs.maps, Problem) else sampling_of(inputs, masks, team.size)
     kspace = sampling.arranged(kspace)
-    return Acquisition(kspace, sampling, peak, inputs.maps, inputs.noise, inputs.is_series, inputs.name)
+    has_users_maps = isinstance(inputs.maps, np.ndarray | Problem)
+    return Acquisition(kspace, sampling, peak, inputs.maps, inputs.noise, inputs.is_series, inputs.name, has_users_maps)
 
 
 def _masks_and_peak(

@@ -1,22 +1,27 @@
 """The second stage: the coil maps, for slices, volumes, series and trajectories alike."""
 
+import dataclasses
+import functools
+
 import numpy as np
 
-from fastsb._calibration.espirit import Calibration, estimate_maps
+from fastsb._calibration.espirit import Calibration, Estimate, estimate_maps
 from fastsb._checks import arguments
-from fastsb._operators.coarse_maps import CoarseMaps
 from fastsb._pipeline.acquisition import Acquisition, acquire
-from fastsb._pipeline.inputs import Inputs, checked_inputs
+from fastsb._pipeline.inputs import Inputs, Request, checked_inputs
 from fastsb._pipeline.pooling import Pooled
+from fastsb._pipeline.repair import repaired
 from fastsb._pipeline.sharing import SliceCalibration
+from fastsb._pipeline.trials import Trials
 from fastsb._runtime.parallel import Team
 from fastsb._runtime.progress import announce
-from fastsb._types import Array
+from fastsb._settings import DEFAULTS, makes_fit
+from fastsb._types import Array, Shape, collect_warnings
 
 
-def calibrate(team: Team, acquisition: Acquisition, sets: int) -> Array | CoarseMaps:
-    """The maps as (sets, coils, *grid), or a coarse estimate of them."""
-    kspace, sampling, source = acquisition.kspace, acquisition.sampling, acquisition.maps
+def calibrate(team: Team, acquisition: Acquisition, request: Request) -> Array | Estimate:
+    """The maps as (sets, coils, *grid), or a coarse estimate of them. One that frames share is repaired already."""
+    kspace, sampling, source, sets = acquisition.kspace, acquisition.sampling, acquisition.maps, request.sets
     coils, grid, dtype = len(kspace[0]), sampling.grid, kspace[0].dtype
     if isinstance(source, np.ndarray):
         if coils > grid[-1]:  # the coils may be last in both arrays
@@ -29,21 +34,33 @@ def calibrate(team: Team, acquisition: Acquisition, sets: int) -> Array | Coarse
     if coils == 1:
         sampling.warn_of_appearance(kspace)
         return np.ones((1, 1, *grid), dtype)
-
-    def from_pooled(pooled: Pooled) -> CoarseMaps:
-        data = calibration_data(acquire(team, checked_inputs([pooled.data], name="calibration")))
-        return estimate_maps(team, data._replace(contrast=pooled.contrast), grid, sets)
-
     announce("maps")
     try:
         if isinstance(source, SliceCalibration):
-            return source.maps(sets, from_pooled)
+            may_repair = request.settings.repair if makes_fit(request.settings) else None
+            return source.maps((sets, may_repair), functools.partial(_for_slice, team, grid, sets, may_repair))
         own = acquire(team, source) if isinstance(source, Inputs) else acquisition
-        return estimate_maps(team, calibration_data(own), grid, sets)
+        estimate = estimate_maps(team, calibration_data(own), grid, sets)
+        return estimate._replace(reference=None) if own is acquisition else estimate
     except ValueError as error:
         if len(kspace) > 1:
             raise ValueError(f"with all {len(kspace)} frames pooled, {error}") from None
         raise
+
+
+def _for_slice(team: Team, grid: Shape, sets: int, may_repair: bool | None, pooled: Pooled) -> Estimate:
+    """The maps of all frames of a slice. They are checked on its witness, unless `may_repair` is None."""
+    data = calibration_data(acquire(team, checked_inputs([pooled.data], name="calibration")))
+    estimate, witness = estimate_maps(team, data._replace(contrast=pooled.contrast), grid, sets), pooled.witness
+    if witness is None or witness.calibration is None:
+        estimate = estimate._replace(reference=None)
+    if witness is None or may_repair is None:
+        return estimate
+    with collect_warnings():  # they come up when it is the frame's own turn
+        acquisition = acquire(team, checked_inputs([dataclasses.replace(witness, calibration=None, grid=grid)]))
+    trials = Trials(team, acquisition, DEFAULTS, (sets,))
+    start = trials.start_with(estimate.maps)
+    return estimate if start.is_empty else repaired(trials, estimate, start, may_repair, is_foreign=True).estimate
 
 
 def calibration_data(acquisition: Acquisition) -> Calibration:

@@ -37,6 +37,11 @@ class Frame:
     __setstate__ = old_pickles.restore_frame
 
 
+def plain_fields(frame: Frame) -> tuple[Array, Array | None, float | None, Array | None, Shape | None]:
+    """The arguments that make a `Frame` with the same data."""
+    return frame.kspace, frame.calibration, frame.noise, frame.trajectory, frame.grid
+
+
 def masked(frame: Frame, mask: Array | None) -> Frame:
     """The frame with its k-space set to zero outside `mask`."""
     return frame if mask is None else replace(frame, kspace=np.where(mask, frame.kspace, 0))

@@ -16,13 +16,14 @@ from fastsb._result import Result
 from fastsb._runtime.centred import crop
 from fastsb._runtime.parallel import Team
 from fastsb._runtime.progress import announce, portion
+from fastsb._settings import Settings
 from fastsb._types import Array, Shape, collect_warnings, warn
 
 _WIDE_PASS = 0.65  # of the whole work
 
 
 def without_outer_signal(
-    team: Team, acquisition: Acquisition, sets: int, reconstruct: Callable[[Team, Acquisition, Request], Result]
+    team: Team, acquisition: Acquisition, request: Request, reconstruct: Callable[[Team, Acquisition, Request], Result]
 ) -> tuple[Acquisition, float]:
     """The acquisition as if nothing lay outside its field of view, and the fraction of the work that this took.
 
@@ -34,7 +35,8 @@ def without_outer_signal(
         return acquisition, 0.0
     try:
         with collect_warnings(), portion(0, _WIDE_PASS):  # whatever concerns the user comes up again
-            result = reconstruct(team, acquisition._replace(sampling=wide, maps=None), Request(sets=sets))
+            plain = Request(Settings(repair=request.settings.repair), sets=request.sets)
+            result = reconstruct(team, acquisition._replace(sampling=wide, maps=None), plain)
     except ValueError as error:
         if sampling.widened(kspace, needs_maps=False) is not None:  # the object does more than touch the edge
             warn(
@@ -49,8 +51,9 @@ def without_outer_signal(
         announce("set-up", _WIDE_PASS)
         outer = _outer_signal(team, image, maps, trajectory, sampling.grid)
         inner.append(np.subtract(data, outer, out=outer))
-    source = crop(result.maps, sampling.grid) if needs_maps else acquisition.maps
-    return acquisition._replace(kspace=inner, maps=source), _WIDE_PASS
+    if needs_maps:
+        acquisition = acquisition._replace(maps=crop(result.maps, sampling.grid), notes=result.notes)
+    return acquisition._replace(kspace=inner), _WIDE_PASS
 
 
 def _outer_signal(team: Team, image: Array, maps: Array, trajectory: Trajectory, inner: Shape) -> Array:

@@ -10,7 +10,7 @@ from fastsb._calibration.evolution import Contrast
 from fastsb._calibration.pooling import AMPLE_SIDE, Samples, pooled_centre, region_side
 from fastsb._calibration.preparation import sampled_points
 from fastsb._calibration.region import SMALLEST_SIDE
-from fastsb._pipeline.frame import Frame
+from fastsb._pipeline.frame import Frame, plain_fields
 from fastsb._runtime.centred import centre
 from fastsb._types import Array, warn
 
@@ -25,6 +25,7 @@ class Pooled(NamedTuple):
     data: Frame  # the centre of k-space; or samples, with their trajectory
     usual_samples: int  # how many a frame has
     contrast: Contrast = Contrast.STEADY
+    witness: Frame | None = None  # one whole frame, on which the maps are checked and repaired for all
 
 
 def _calibration_of(frame: Frame) -> Array:
@@ -59,12 +60,18 @@ def _joined_shots(read: Reader, numbers: Sequence[int]) -> Frame:
     return Frame(kspace, trajectory=trajectory, grid=frames[0].grid)
 
 
+def _witness(read: Reader, numbers: Sequence[int]) -> Frame | None:
+    """The middle frame, unless it is damaged or empty. It is a plain one, which does not keep its scan alive."""
+    frame = read(numbers[len(numbers) // 2])
+    return Frame(*plain_fields(frame)) if np.isfinite(frame.kspace).all() and frame.kspace.any() else None
+
+
 def pool_frames(
     read: Reader, numbers: Sequence[int], same_contrast: Sequence[int], is_cartesian: bool
 ) -> Pooled | None:
     """Pool the frames `numbers`, of which `same_contrast` differ only in time. None if all are empty."""
     if not is_cartesian:
-        return Pooled(_joined_shots(read, same_contrast), 0)
+        return Pooled(_joined_shots(read, same_contrast), 0, witness=_witness(read, numbers))
     counts = []
 
     def read_calibration(number: int) -> Samples | None:
@@ -77,4 +84,5 @@ def pool_frames(
     pooled = pooled_centre(lambda number: _samples(read(number).kspace), read_calibration, numbers, same_contrast)
     if pooled is None:
         return None
-    return Pooled(Frame(pooled.samples.kspace), statistics.median_low(counts or [0]), pooled.contrast)
+    usual_samples = statistics.median_low(counts or [0])
+    return Pooled(Frame(pooled.samples.kspace), usual_samples, pooled.contrast, _witness(read, numbers))

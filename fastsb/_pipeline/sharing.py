@@ -15,14 +15,14 @@ from numpy.typing import ArrayLike
 
 from fastsb._calibration.preparation import compression_matrix
 from fastsb._checks import arguments
-from fastsb._pipeline.frame import Frame, masked, mixed
+from fastsb._pipeline.frame import Frame, masked, mixed, plain_fields
 from fastsb._pipeline.frame_axes import TIME_AXES, FrameAxes, frames_along, sharing_axes, within_slice
 from fastsb._pipeline.pooling import Pooled, Reader, has_calibration_region, pool_frames
 from fastsb._pipeline.trajectory_inputs import sample_mask
 from fastsb._types import Array, Shape, collect_warnings, warn
 
 if TYPE_CHECKING:  # loading a scan does not wait for Numba
-    from fastsb._operators.coarse_maps import CoarseMaps
+    from fastsb._calibration.espirit import Estimate
 
 _KEPT_BYTES = 1 << 28  # at most, for a scan whose frames the caller may ask for in any order
 
@@ -48,9 +48,9 @@ class SliceCalibration:
     def __init__(self, pooled: Pooled) -> None:
         self.pooled, self._made = pooled, _Once()
 
-    def maps(self, sets: int, estimate: Callable[[Pooled], "CoarseMaps"]) -> "CoarseMaps":
-        """The slice's one `estimate`. Every frame gets its warnings."""
-        maps, messages = self._made.get(sets, lambda: estimate(self.pooled))
+    def maps(self, kind: Hashable, estimate: Callable[[Pooled], "Estimate"]) -> "Estimate":
+        """The slice's one `estimate` of this `kind`. Every frame gets its warnings."""
+        maps, messages = self._made.get(kind, lambda: estimate(self.pooled))
         for message in messages:
             warn(message)
         return maps
@@ -63,7 +63,8 @@ class SliceCalibration:
         """The calibration of the coils that `matrix` makes."""
 
         def mix() -> SliceCalibration:
-            return SliceCalibration(self.pooled._replace(data=mixed(self.pooled.data, matrix)))
+            data, witness = mixed(self.pooled.data, matrix), self.pooled.witness
+            return SliceCalibration(self.pooled._replace(data=data, witness=witness and mixed(witness, matrix)))
 
         return self._made.get(matrix.tobytes(), mix)[0]
 
@@ -186,11 +187,6 @@ class SentFrame(ScanFrame):
 
     def __post_init__(self) -> None:
         vars(self)["_as_sent"] = self.kspace if self._as_sent is None else self._as_sent
-
-
-def plain_fields(frame: Frame) -> tuple[Array, Array | None, float | None, Array | None, Shape | None]:
-    """The arguments that make a `Frame` with the same data."""
-    return frame.kspace, frame.calibration, frame.noise, frame.trajectory, frame.grid
 
 
 def with_mixed_coils(frame: Frame, kspace: Array, matrix: Array) -> Frame:

@@ -5,21 +5,26 @@ import time
 
 import numpy as np
 
+from fastsb._calibration.espirit import Estimate
 from fastsb._checks import arguments
 from fastsb._method import footprint
 from fastsb._method.audit import audit
+from fastsb._method.ghosts import remove_ghosts
 from fastsb._method.plan import make_plan
 from fastsb._method.problem import Problem, coil_weights
 from fastsb._method.solve import solve
-from fastsb._method.start import find_start
+from fastsb._method.start import Start, find_start
 from fastsb._pipeline.acquisition import Acquisition, acquire
 from fastsb._pipeline.calibration import calibrate
 from fastsb._pipeline.inputs import Inputs, Request, set_axis
 from fastsb._pipeline.outer_signal import without_outer_signal
+from fastsb._pipeline.repair import repaired
+from fastsb._pipeline.sharing import SliceCalibration
+from fastsb._pipeline.trials import Trials
 from fastsb._result import Result, empty_result
 from fastsb._runtime import team as teams
 from fastsb._runtime.parallel import Team
-from fastsb._runtime.progress import announce, portion
+from fastsb._runtime.progress import portion
 from fastsb._settings import prior_notes
 from fastsb._types import warn
 
@@ -30,7 +35,7 @@ def run_stages(inputs: Inputs, request: Request) -> Result:
     require_memory(inputs, request)
     with teams.team(thread_count(inputs, request.threads)) as team:
         acquisition = acquire(team, inputs)
-        acquisition, done = without_outer_signal(team, acquisition, request.sets, _reconstruct)
+        acquisition, done = without_outer_signal(team, acquisition, request, _reconstruct)
         with portion(done, 1):
             result = _reconstruct(team, acquisition, request)
     timings = result.timings
@@ -40,38 +45,65 @@ def run_stages(inputs: Inputs, request: Request) -> Result:
 
 
 def _reconstruct(team: Team, acquisition: Acquisition, request: Request) -> Result:
-    """Calibration, start, plan, solve, audit, result."""
-    problem, timings = _calibrated_problem(team, acquisition, request)
-    start = find_start(team, problem, acquisition.kspace, acquisition.peak, acquisition.is_series, request.initial)
+    """Calibration, start, repair, plan, solve, audit, result."""
+    start, estimate, timings = _calibrated_start(team, acquisition, request)
     if start.is_empty:
         cause = "the maps are zero wherever there is signal" if acquisition.peak else "kspace is all zero"
         warn(f"{cause}, so the image is zero")
-        return empty_result(np.zeros(start.units.shape, problem.dtype), problem.settings, problem.copy_maps)
+        image, problem = np.zeros(start.units.shape, start.problem.dtype), start.problem
+        return empty_result(image, acquisition.sampling.grid, problem.settings, problem.copy_maps)
+    if estimate is not None and start.fit is not None:
+        start, estimate = _repair(team, acquisition, request, start, estimate)
+    if request.initial is not None:
+        start = start.from_image(team, request.initial)
     plan = make_plan(team, start, acquisition.noise, has_denoiser=request.denoiser is not None)
     run = solve(team, start, plan, request.callback, request.denoiser)
-    audit(start, plan, run)
+    misfit, notes = audit(team, start, plan, run, estimate and estimate.doubt, acquisition.has_users_maps)
+    notes = (*prior_notes(request.settings), *acquisition.notes, *(estimate.notes if estimate else ()), *notes)
     return Result(
         run.image, run.settings, run.history.pcg_iterations, run.history.residuals, run.data_residuals,
-        timings | run.timings, problem.copy_maps, prior_notes(request.settings),
+        timings | run.timings, start.problem.copy_maps, notes, misfit.on_grid,
     )  # fmt: skip
 
 
-def _calibrated_problem(team: Team, acquisition: Acquisition, request: Request) -> tuple[Problem, dict[str, float]]:
-    """The maps and the operators, and the seconds that they took. A `Solver` has kept them, for equal coils."""
-    kspace, sampling, settings = acquisition.kspace, acquisition.sampling, request.settings
-    weights = coil_weights(settings, sampling, kspace)
-    if isinstance(kept := acquisition.maps, Problem):
-        if weights is None:
-            return kept, {"maps": 0.0, "preconditioner": 0.0}
+def _trials(team: Team, acquisition: Acquisition, request: Request) -> Trials:
+    sets = set_axis(acquisition.maps, acquisition.sampling.grid, request.sets)
+    return Trials(team, acquisition, request.settings, sets)
+
+
+def _calibrated_start(
+    team: Team, acquisition: Acquisition, request: Request
+) -> tuple[Start, Estimate | None, dict[str, float]]:
+    """The first image, any estimate of the maps, and the seconds that some steps took."""
+    kspace, sampling = acquisition.kspace, acquisition.sampling
+    if isinstance(kept := acquisition.maps, Problem):  # a `Solver`'s, which suits coils of equal noise
+        if coil_weights(request.settings, sampling, kspace) is None:
+            start = find_start(team, kept, kspace, acquisition.peak, acquisition.is_series)
+            return start, None, {"maps": 0.0, "preconditioner": 0.0}
         acquisition = acquisition._replace(maps=kept.copy_maps())
-    sets = set_axis(acquisition.maps, sampling.grid, request.sets)
-    sampling.require_memory(len(kspace[0]), math.prod(sets), kspace[0].dtype, settings)
+    trials = _trials(team, acquisition, request)
+    sampling.require_memory(len(kspace[0]), math.prod(trials.set_axis), kspace[0].dtype, request.settings)
     began = time.perf_counter()
-    maps = calibrate(team, acquisition, request.sets)
+    maps = calibrate(team, acquisition, request)
     seconds = 0.0 if isinstance(acquisition.maps, np.ndarray) else time.perf_counter() - began
-    announce("set-up")
-    problem = Problem(team, maps, sampling, settings, kspace[0].dtype, sets, weights)
-    return problem, {"maps": seconds, "preconditioner": problem.preconditioner_seconds}
+    estimate = maps if isinstance(maps, Estimate) else None
+    start = trials.start_with(maps.maps if isinstance(maps, Estimate) else maps)
+    return start, estimate, {"maps": seconds, "preconditioner": start.problem.preconditioner_seconds}
+
+
+def _repair(
+    team: Team, acquisition: Acquisition, request: Request, start: Start, estimate: Estimate
+) -> tuple[Start, Estimate]:
+    """Mend the maps, unless other frames share them, and then the start."""
+    settings, source = request.settings, acquisition.maps
+    if not isinstance(source, SliceCalibration):
+        trials = _trials(team, acquisition, request)
+        estimate, start, _ = repaired(trials, estimate, start, settings.repair, is_foreign=source is not None)
+    starts_from_fit = start.problem.settings.start == "fit" and request.initial is None
+    if settings.repair and starts_from_fit and estimate.reference and remove_ghosts(team, start, estimate.reference):
+        note = "the coils alone left ghosts, which the separate calibration scan has helped to put back in place"
+        estimate = estimate._replace(notes=(*estimate.notes, note))
+    return start, estimate
 
 
 def thread_count(inputs: Inputs, threads: int | None) -> int:
@@ -95,4 +127,5 @@ def blank_result(inputs: Inputs, request: Request) -> Result:
     warn("it has no calibration region, nor has the rest of its slice, so its image is left zero")
     sets, dtype = set_axis(None, inputs.grid, request.sets), inputs.dtype
     maps_shape = (*sets, *inputs.shape)
-    return empty_result(np.zeros((*sets, *inputs.grid), dtype), request.settings, lambda: np.zeros(maps_shape, dtype))
+    image = np.zeros((*sets, *inputs.grid), dtype)
+    return empty_result(image, inputs.grid, request.settings, lambda: np.zeros(maps_shape, dtype))

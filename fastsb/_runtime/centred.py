@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,20 @@ def along_leading_axes(matrices: Sequence[Array], array: Array) -> Array:
         before, after = array.shape[:axis], array.shape[axis + 1 :]
         array = (matrix @ array.reshape(math.prod(before), -1, math.prod(after))).reshape(*before, -1, *after)
     return array
+
+
+@functools.lru_cache(32)
+def _some_waves(first: int, count: int, length: int, period: int, dtype: np.dtype[Any]) -> Array:
+    """The Fourier transform of `length` pixels within a `period`, as (pixels, frequencies from `first` on)."""
+    cycles = np.outer(np.arange(length) - length // 2, np.arange(first, first + count)) / period
+    return np.asarray(np.exp(-2j * np.pi * cycles) / math.sqrt(period), dtype)
+
+
+def low_frequencies(images: Array, firsts: Shape, sides: Shape, padded: Shape) -> Array:
+    """A block of the k-space of (count, *grid), zero-padded to the grid `padded`, from the frequencies `firsts` on."""
+    for first, side, period in zip(firsts, sides, padded, strict=True):  # each product moves its axis to the end
+        images = np.tensordot(images, _some_waves(first, side, images.shape[1], period, images.dtype), (1, 0))
+    return images
 
 
 def crop(array: Array, sizes: Shape) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from fastsb._types import Array, Shape
 
 _WHITE_PERCENTILE = 99.9
+WHITE_MISFIT = 0.5  # the same in every picture, so that a sound scan looks dark
 
 
 def white_level(magnitude: Array) -> float:

@@ -1,0 +1,114 @@
+"""Where an image fails to explain its data.
+
+Each coil's residual is taken back to the image without any maps, b = F^H D (y - E x), where D is any
+density compensation. Noise spreads evenly over that,
+so what stands out from its median is signal that the image lacks.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fastsb._kernels.arrays import coil_power
+from fastsb._method.start import Start
+from fastsb._runtime.blas import single_threaded_blas
+from fastsb._runtime.buffers import aligned_empty
+from fastsb._runtime.parallel import Team
+from fastsb._types import Array, Shape
+
+# Peaks of the misfit beyond its noise. One sound scan in ten has a plain one, and hardly any a grave one.
+FAINT, VISIBLE, PLAIN, GRAVE = 0.02, 0.06, 0.12, 0.3
+_SPACING, _MOST_NODES = 4, 64  # pixels between the nodes at which the misfit is known, and nodes along an axis
+_BLUR = 0.6  # of that spacing
+_RIM = 8  # this part of an axis, at each end
+# By how much noise may exceed the median energy: in one frame without zero-padding, and on average over any frames.
+_CHANCE, _UNEVEN = 2, 0.5
+
+
+class Misfit(NamedTuple):
+    """The energy of b around the nodes of a lattice that reaches from edge to edge."""
+
+    energy: Array  # over that of the bright level
+    floor: float  # its median
+    chance: float  # noise alone stays below so many times that
+    level: float  # the bright level, in the kernels' units of the data
+    grid: Shape
+
+    def beyond_noise(self, floor: float | None = None) -> Array:
+        """At each node, the magnitude that noise of this `floor` cannot account for."""
+        return np.sqrt(np.maximum(self.energy - self.chance * (self.floor if floor is None else floor), 0))
+
+    @property
+    def peak(self) -> float:
+        """The greatest magnitude beyond the noise."""
+        return math.sqrt(max(float(self.energy.max()) - self.chance * self.floor, 0))
+
+    def pixels(self, axis: int) -> Array:
+        """The pixel that is nearest to each node along an axis."""
+        return np.rint(_nodes(self.grid[axis])).astype(np.intp)
+
+    @property
+    def worst_pixel(self) -> Shape:
+        nodes = np.unravel_index(self.energy.argmax(), self.energy.shape)
+        return tuple(int(self.pixels(axis)[node]) for axis, node in enumerate(nodes))
+
+    @property
+    def is_confined_to_edges(self) -> bool:
+        """Whether any grave misfit lies near the edges of the field of view."""
+        inner = tuple(slice(nodes // _RIM, nodes - nodes // _RIM) for nodes in self.energy.shape)
+        return bool(self.beyond_noise()[inner].max() <= GRAVE)
+
+    def beside(self, other: "Misfit", where: Array | bool = True) -> float:
+        """How large this misfit is beside another of the same data, at the nodes `where`, mostly by the peaks."""
+        energies = [each.energy.astype(float) * (each.level / other.level) ** 2 for each in (self, other)]
+        floor = min(map(np.median, energies))
+        own, others = (float(np.linalg.norm(np.maximum(energy - floor, 0) * where)) for energy in energies)
+        return math.sqrt(own / others) if others else math.inf
+
+    def on_grid(self) -> Array:
+        """The magnitude that stands out from the median, at every pixel."""
+        excess = np.sqrt(np.maximum(self.energy - self.floor, 0))
+        return _along_each_axis(excess, [_interpolation(length) for length in self.grid])
+
+
+def _nodes(length: int) -> Array:
+    return np.linspace(0, length - 1, min(math.ceil((length - 1) / _SPACING) + 1, _MOST_NODES))
+
+
+@functools.lru_cache(32)
+def _blur(length: int) -> Array:
+    """Gaussian means over the pixels of an axis, as (pixels, nodes). They do not wrap, so each edge shows alone."""
+    nodes = _nodes(length)
+    distances = np.subtract.outer(np.arange(length), nodes) / (_BLUR * max(length / len(nodes), _SPACING))
+    weights = np.exp(-0.5 * distances**2) * (abs(distances) < 4)  # the tails would be denormal, and slow
+    return np.asarray(weights / weights.sum(0), np.float32)
+
+
+@functools.lru_cache(32)
+def _interpolation(length: int) -> Array:
+    """Linear interpolation along an axis, as (nodes, pixels)."""
+    nodes = _nodes(length)
+    return np.array([np.interp(np.arange(length), nodes, unit) for unit in np.eye(len(nodes))], np.float32)
+
+
+def _along_each_axis(values: Array, matrices: list[Array]) -> Array:
+    """Each product moves its axis to the other end, so after all of them the axes are in order again."""
+    with single_threaded_blas():
+        for matrix in matrices:
+            values = values.reshape(len(matrix), -1).T @ matrix
+    return values.reshape([matrix.shape[1] for matrix in matrices])
+
+
+def measure_misfit(team: Team, start: Start) -> Misfit:
+    """The misfit of the image that `start` now holds, as the mean over its frames."""
+    encoding, layout = start.problem.encoding, start.problem.maps.layout
+    power = aligned_empty((1, *layout.padded), layout.real)
+    coil_power(team, encoding.sketched_residuals(team, start.with_linear_phase(), start.data.sketch), power)
+    energy = _along_each_axis(layout.unpack(power[0]), [_blur(length) for length in layout.grid])
+    level = start.units.level * encoding.maps.norm
+    energy /= encoding.frames * encoding.sampled_share * level**2
+    middle = energy.size // 2
+    chance = 1 + max(_CHANCE / math.sqrt(start.problem.sampling.band.share * encoding.frames), _UNEVEN)
+    return Misfit(energy, float(np.partition(energy, middle, None)[middle]), chance, level, layout.grid)

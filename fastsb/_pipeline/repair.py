@@ -1,0 +1,137 @@
+"""Mending estimated maps where the data speak against them.
+
+Each repair is judged by the misfit of the least-squares fit. That is known before any weight is chosen, so the image is
+solved for only once, and the settings of a result repeat its repairs.
+"""
+
+import functools
+
+import numpy as np
+
+from fastsb._calibration import mending
+from fastsb._calibration.espirit import FOLD_OVER, Estimate
+from fastsb._method.coil_images import completed_coil_images, frames_cancel
+from fastsb._method.misfit import FAINT, GRAVE, PLAIN, VISIBLE, measure_misfit
+from fastsb._method.start import Start
+from fastsb._pipeline.trials import Attempt, Trials
+from fastsb._types import collect_warnings
+
+_LOWER, _FAR_LOWER = 0.9, 0.65  # what a repair may leave of the misfit; and what other calibration data or sets may
+_EXPLAINED = 0.5
+_AT_THE_EDGE, _EDGE_PIXELS = 0.15, 3  # of the bright level, within so many pixels of both edges
+_FEWEST_PIXELS = 16  # along an axis whose edges are mended
+_REFITS = 2
+_OWN_CENTRE = "the calibration data did not fit the scan, so the maps come from its own centre of k-space"
+_UNCROPPED = "the maps had cut off some tissue, which has been restored"
+_REFITTED = "the maps have been fitted again, to the whole scan"
+
+
+def repaired(trials: Trials, estimate: Estimate, start: Start, may_repair: bool, is_foreign: bool) -> Attempt:
+    """The best attempt, with its notes and any doubt. An estimate `is_foreign` if it comes from other data."""
+    best = Attempt(estimate, start, measure_misfit(trials.team, start))
+    with collect_warnings():
+        if may_repair:
+            best = _recalibrated(trials, best, is_foreign)
+            best = _uncropped(trials, best)
+            best = _with_open_edges(trials, best)
+            if best.misfit.peak > GRAVE:
+                best = _better(best, _refitted(trials, best, _REFITTED), _FAR_LOWER)
+        doubt = _doubt(trials, best)
+    return best._replace(estimate=best.estimate._replace(doubt=doubt, data=None))
+
+
+def _better(best: Attempt, trial: Attempt | None, most: float = _LOWER) -> Attempt:
+    return trial if trial is not None and trial.misfit.beside(best.misfit) < most else best
+
+
+def _recalibrated(trials: Trials, first: Attempt, is_foreign: bool) -> Attempt:
+    """Estimate the maps from other data, or in another way."""
+    if first.misfit.peak <= FAINT:
+        return first
+    kspace, sampling, peak, *_ = trials.acquisition
+    others = sampling.other_calibrations(kspace, frames_cancel(first.start))
+    if is_foreign and first.misfit.peak > PLAIN:
+        others[_OWN_CENTRE] = functools.partial(sampling.calibration, kspace, peak, "kspace")
+    best = first
+    for note, calibration in others.items():
+        estimate = trials.estimate(calibration, first.start.problem.maps.sets)
+        best = _better(best, trials.attempt(estimate and estimate._replace(reference=None, notes=(note,))), _FAR_LOWER)
+    return _refitted(trials, best) if best is not first and best.misfit.peak > VISIBLE else best
+
+
+def _uncropped(trials: Trials, first: Attempt) -> Attempt:
+    """Widen the maps over any signal that lies where they are zero."""
+    misfit, held = first.misfit, first.start.problem.maps
+    if misfit.peak <= PLAIN:
+        return first
+    pixels = [misfit.pixels(axis) for axis in range(len(misfit.grid))]
+    outside = ~held.layout.unpack(held.support[0])[np.ix_(*pixels)]
+    if not outside.any():
+        return first
+    # The fit takes up some of the noise within the maps, and none outside.
+    floor = max(misfit.floor, float(np.quantile(misfit.energy[outside], 0.25)))
+    lost = misfit.beyond_noise(floor) * outside
+    if lost.max() <= PLAIN:
+        return first
+    tissue = [along[nodes] for along, nodes in zip(pixels, np.nonzero(lost > VISIBLE), strict=True)]
+    maps = mending.with_tissue(first.estimate.maps, tissue, misfit.grid)
+    trial = trials.attempt(first.estimate.mended(maps, _UNCROPPED))
+    # Any unknowns take up some of a misfit. Only tissue explains nearly all of it where it lies.
+    is_tissue = trial is not None and trial.misfit.beside(misfit, lost > VISIBLE) < _EXPLAINED
+    return _better(first, trial, 1.0) if is_tissue else first
+
+
+def _with_open_edges(trials: Trials, first: Attempt) -> Attempt:
+    """Keep the maps from blending across the edges: along all axes that need it, or else along one."""
+    best, held = first, first.start.problem.maps
+    if held.sets > 1 or first.misfit.peak <= FAINT:  # a second set takes the other edge
+        return first
+    blending = [axis for axis in range(len(held.layout.grid)) if _reaches_both_edges(first.start, axis)]
+    if not any(first.misfit.beyond_noise().take([0, 1, -2, -1], axis).max() > FAINT for axis in blending):
+        return first
+    for axes in [blending] * (len(blending) > 1) + [[axis] for axis in blending]:
+        named = f"{'axes' if axes[1:] else 'axis'} {', '.join(map(str, axes))}"
+        note = f"the object reaches both edges along grid {named}, so the maps have been mended there"
+        trial = trials.attempt(first.estimate.mended(mending.with_open_edges(first.estimate.maps, axes), note))
+        # Along an axis that aliases, errors of the maps hide from the misfit, and still grow in the image.
+        aliases = not set(axes).isdisjoint(held.layout.axes[-held.layout.rank :])
+        if trial is not None and (aliases or trial.misfit.peak > FAINT):
+            trial = _refitted(trials, trial)
+        best = _better(best, trial)
+        if best is not first and best.misfit.peak <= PLAIN:
+            break
+    return best
+
+
+def _reaches_both_edges(start: Start, axis: int) -> bool:
+    """Whether the object does so at one and the same place, along an axis that is long enough to mend."""
+    images = np.moveaxis(start.problem.maps.layout.unpack(start.system.x), axis + 1, 1)
+    if images.shape[1] < _FEWEST_PIXELS:
+        return False
+    first, last = (abs(edge).max((0, 1)) for edge in (images[:, :_EDGE_PIXELS], images[:, -_EDGE_PIXELS:]))
+    return bool(np.minimum(first, last).max() > _AT_THE_EDGE * start.units.level)
+
+
+def _refitted(trials: Trials, best: Attempt, note: str | None = None) -> Attempt:
+    """Estimate one set of maps again, from the coil images that the fit and its residual give together."""
+    for _ in range(_REFITS if best.start.problem.maps.sets == 1 else 0):
+        images = completed_coil_images(trials.team, best.start, trials.acquisition.kspace)
+        grid, weights = best.misfit.grid, best.start.problem.coil_weights
+        maps = mending.refitted(trials.team, images, grid, best.estimate.maps.open_axes, weights)
+        trial = _better(best, trials.attempt(best.estimate.mended(maps, note)))
+        if trial is best:
+            break
+        best, note = trial, None
+    return best
+
+
+def _doubt(trials: Trials, best: Attempt) -> str | None:
+    """The calibration's warning. Two sets are advised if, and only if, they explain the data far better than one."""
+    estimate, data = best.estimate, best.estimate.data
+    if estimate.doubt and not estimate.overlaps:
+        return estimate.doubt
+    may_fold = data is not None and not (data.is_gridded or data.is_diagnosed) and best.start.problem.maps.sets == 1
+    if data is None or not may_fold or best.misfit.peak <= (VISIBLE if estimate.overlaps else GRAVE):
+        return None
+    two = trials._replace(set_axis=(2,)).attempt(trials.estimate(lambda: data, 2))
+    return FOLD_OVER if _better(best, two, _FAR_LOWER) is two else None

@@ -1,0 +1,51 @@
+"""Starting a run on one acquisition, with any maps."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from fastsb._calibration.espirit import Calibration, Estimate, estimate_maps
+from fastsb._method.misfit import Misfit, measure_misfit
+from fastsb._method.problem import Problem, coil_weights
+from fastsb._method.start import Start, find_start
+from fastsb._operators.coarse_maps import CoarseMaps
+from fastsb._pipeline.acquisition import Acquisition
+from fastsb._runtime.parallel import Team
+from fastsb._runtime.progress import announce
+from fastsb._settings import Settings
+from fastsb._types import Array, Shape
+
+
+class Attempt(NamedTuple):
+    """Estimated maps, and how well their least-squares fit explains the data."""
+
+    estimate: Estimate
+    start: Start
+    misfit: Misfit
+
+
+class Trials(NamedTuple):
+    team: Team
+    acquisition: Acquisition
+    settings: Settings
+    set_axis: Shape
+
+    def start_with(self, maps: Array | CoarseMaps) -> Start:
+        """Set the operators up, and find the first image."""
+        announce("set-up")
+        team, (kspace, sampling, peak, *_) = self.team, self.acquisition
+        weights = coil_weights(self.settings, sampling, kspace)
+        problem = Problem(team, maps, sampling, self.settings, kspace[0].dtype, self.set_axis, weights)
+        return find_start(team, problem, kspace, peak, self.acquisition.is_series)
+
+    def estimate(self, calibration: Callable[[], Calibration], sets: int) -> Estimate | None:
+        """Maps from other calibration data. None if those have no usable centre."""
+        try:
+            return estimate_maps(self.team, calibration(), self.acquisition.sampling.grid, sets)
+        except ValueError:
+            return None
+
+    def attempt(self, estimate: Estimate | None) -> Attempt | None:
+        """None if there are no maps, or they see no signal."""
+        if estimate is None or (start := self.start_with(estimate.maps)).is_empty:
+            return None
+        return Attempt(estimate, start, measure_misfit(self.team, start))
