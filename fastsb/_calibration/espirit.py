@@ -56,8 +56,9 @@ class Estimate(NamedTuple):
     """Maps, and what else their calibration data have shown."""
 
     maps: CoarseMaps
-    data: Calibration | None = None
-    reference: support.Thumbnail | None = None  # of use only if the data are a separate scan
+    thumbnail: support.Thumbnail
+    data: Calibration | None = None  # until the maps have been checked
+    is_separate: bool = False  # whether the data are a reference scan
     doubt: str | None = None  # a warning, for the caller to give
     notes: tuple[str, ...] = ()  # of repairs
 
@@ -84,7 +85,8 @@ def estimate_maps(
     coarse_grid = _coarse_grid(grid, dimensions_of(grid), sets)
     if peak == 0:
         vectors = np.zeros((sets, len(kspace), *coarse_grid), kspace.dtype)
-        return Estimate(CoarseMaps(vectors, np.zeros((sets, *coarse_grid), vectors.real.dtype)))
+        margins = np.zeros((sets, *coarse_grid), vectors.real.dtype)
+        return Estimate(CoarseMaps(vectors, margins), support.Thumbnail(vectors[0], coarse_grid, margins[0]))
     region, echo = usable_centre(mask, grid, longest_side(grid), appearance.echo_centre(kspace, mask))
     firsts = tuple(side.start - at for side, at in zip(region, echo, strict=True))
     block = kspace[:, *region] * unit_scale(peak, kspace.dtype)
@@ -125,8 +127,7 @@ def estimate_maps(
     if weights is not None:  # back to the coils as given
         vectors /= weights
         vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-18)
-    thumbnail = support.Thumbnail(block, firsts, coarse_grid)
-    return Estimate(CoarseMaps(vectors, margins), calibration, thumbnail, doubt)
+    return Estimate(CoarseMaps(vectors, margins), support.Thumbnail(block, firsts, signal), calibration, doubt=doubt)
 
 
 def _coarse_grid(grid: Shape, dimensions: int, sets: int) -> Shape:

@@ -51,12 +51,17 @@ class Thumbnail(NamedTuple):
 
     block: Array  # (coils, *sides) of k-space
     firsts: Shape  # the frequencies at which it begins
-    grid: Shape  # fine enough to show it
+    signal: Array  # its `magnitude` on the maps' coarse grid
 
-    def magnitude(self, grid: Shape) -> Array:
-        """The root sum of squares on any grid, over its bright level."""
-        signal = coil_norm(low_resolution(self.block, self.firsts, grid))
-        return signal / (signal_level(signal) or 1)
+    def at_edge(self, axis: int) -> float:
+        """The greatest signal where the two edges of an axis meet."""
+        return float(self.signal.take(0, axis).max())
+
+
+def magnitude(block: Array, firsts: Shape, grid: Shape) -> Array:
+    """The root sum of squares of a block's `low_resolution` images, over its bright level."""
+    signal = coil_norm(low_resolution(block, firsts, grid))
+    return signal / (signal_level(signal) or 1)
 
 
 def widened_margins(margins: Array, tissue: Array) -> Array:

@@ -133,9 +133,8 @@ def convergence_fault(
     slows_down = max(history.moved[-3:]) <= min(history.moved[:-3])
     if worst > _RESOLVED_RESIDUAL and worst > _GROWTH * least and not slows_down:
         advice = "Check that any maps fit the data; then try less smoothing (--smoothing 0.5)"
-        return (
-            f"the run did not converge: its data residual grew or swung, from {least:.3f} to {worst:.3f}. "
-            + (_CHECK_DENOISER if has_denoiser else f"{advice} or more PCG steps (--max-pcg 3)")
+        return f"the run did not converge: its data residual grew or swung, from {least:.3f} to {worst:.3f}. " + (
+            _CHECK_DENOISER if has_denoiser else f"{advice} or more PCG steps (--max-pcg 3)"
         )
     if chose_length and stop.is_still_moving(history):
         return (

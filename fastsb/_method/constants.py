@@ -58,7 +58,7 @@ class LawFactors(NamedTuple):
     mu: float = 1.0
     tv_weight: float = 1.0  # with the cosine prior
     settled_step: float = 1.0
-    misfit: float = 1.0  # that earns a warning; no real trajectory is quite as it is stated
+    misfit: float = 1.0  # that is taken seriously; no real trajectory is quite as it is stated
 
 
 ALONG_TRAJECTORIES = LawFactors(mu=0.75, tv_weight=0.5, settled_step=0.62, misfit=1.5)

@@ -10,7 +10,7 @@ import functools
 import numpy as np
 
 from fastsb._calibration.conjugate_gradients import RIDGE, conjugate_gradients
-from fastsb._calibration.support import Thumbnail
+from fastsb._calibration.support import Thumbnail, magnitude
 from fastsb._method.start import Start
 from fastsb._runtime.blas import single_threaded_blas
 from fastsb._runtime.centred import low_frequencies
@@ -23,7 +23,7 @@ _GHOST = 0.1  # of the image's bright level
 _FULL_WEIGHT, _LEAST_WEIGHT = 0.5, 0.003  # the first is the reference's brightness from which pixels weigh the same
 _STEPS = 24
 _LOWER = 0.85  # what must be left of the ghost, at most
-_SAME_MISFIT = 1.1  # times the energy that the plain fit leaves
+_SAME_MISFIT = 1.25  # times the energy that the plain fit leaves
 
 
 def _ghost_level(start: Start, x: Array, reference: Thumbnail) -> float:
@@ -31,7 +31,7 @@ def _ghost_level(start: Start, x: Array, reference: Thumbnail) -> float:
     maps = start.problem.maps
     images = maps.layout.unpack(x.reshape(-1, *maps.inside.shape) * maps.inside).reshape(-1, *maps.layout.grid)
     block = low_frequencies(images, reference.firsts, reference.block.shape[1:], maps.layout.grid)
-    signal, wanted = (each.magnitude(reference.grid) for each in (reference._replace(block=block), reference))
+    signal, wanted = magnitude(block, reference.firsts, reference.signal.shape), reference.signal
     tissue = wanted > _TISSUE
     return float((signal - _UNLIKE * np.median(signal[tissue] / wanted[tissue]) * wanted).max())
 
@@ -46,7 +46,9 @@ def remove_ghosts(team: Team, start: Start, reference: Thumbnail) -> bool:
         before = _ghost_level(start, system.x, reference)
         if not before > _GHOST:
             return False
-        weights = np.minimum(reference.magnitude(layout.grid) / _FULL_WEIGHT, 1) + _LEAST_WEIGHT
+        weights = (
+            np.minimum(magnitude(reference.block, reference.firsts, layout.grid) / _FULL_WEIGHT, 1) + _LEAST_WEIGHT
+        )
         weigh = functools.partial(np.multiply, layout.pack(team, weights.astype(layout.dtype)).real)
         ridge = RIDGE * start.problem.maps.norm**2
         x, left = conjugate_gradients(system.normal, system.measured, ridge, _STEPS, weigh)

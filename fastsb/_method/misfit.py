@@ -45,6 +45,11 @@ class Misfit(NamedTuple):
         """The greatest magnitude beyond the noise."""
         return math.sqrt(max(float(self.energy.max()) - self.chance * self.floor, 0))
 
+    @property
+    def total(self) -> float:
+        """The mean energy, noise and all, in units that do not depend on the image."""
+        return float(self.energy.mean()) * self.level**2
+
     def pixels(self, axis: int) -> Array:
         """The pixel that is nearest to each node along an axis."""
         return np.rint(_nodes(self.grid[axis])).astype(np.intp)
@@ -59,6 +64,10 @@ class Misfit(NamedTuple):
         """Whether any grave misfit lies near the edges of the field of view."""
         inner = tuple(slice(nodes // _RIM, nodes - nodes // _RIM) for nodes in self.energy.shape)
         return bool(self.beyond_noise()[inner].max() <= GRAVE)
+
+    def at_edges(self, axis: int) -> float:
+        """The peak near both ends of an axis."""
+        return float(self.beyond_noise().take([0, 1, -2, -1], axis).max())
 
     def beside(self, other: "Misfit", where: Array | bool = True) -> float:
         """How large this misfit is beside another of the same data, at the nodes `where`, mostly by the peaks."""

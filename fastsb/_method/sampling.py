@@ -26,7 +26,6 @@ if TYPE_CHECKING:
     from fastsb._method.trajectory_sampling import TrajectorySampling
 
 
-
 class Places(NamedTuple):
     """Where some samples lie."""
 
@@ -66,9 +65,11 @@ class Sampling(abc.ABC):
         """The mean of frames whose samples differ, and where it has any. None where that is not defined."""
         return None
 
-    def other_calibrations(self, kspace: Sequence[Array], frames_cancel: bool) -> dict[str, Callable[[], Calibration]]:
-        """Ways to calibration data that may suit this scan better than the usual one, by the note that each earns."""
-        return {}
+    def other_calibration(
+        self, kspace: Sequence[Array], frames_cancel: Callable[[], bool]
+    ) -> tuple[Callable[[], Calibration], str] | None:
+        """A way to calibration data that may suit this scan better than the usual one, and the note that it earns."""
+        return None
 
     def aliasing(self, coils: int) -> str | None:
         """A warning if so many coils cannot unfold the image. A trajectory's gaps streak it, and fold nothing."""

@@ -166,19 +166,21 @@ class TrajectorySampling(Sampling):
     def calibration(self, kspace: Sequence[Array], peak: float, name: str) -> Calibration:
         return CentralSamples.of(kspace, self.trajectories).calibration(self.grid, self.coil_weights(kspace))
 
-    def other_calibrations(self, kspace: Sequence[Array], frames_cancel: bool) -> dict[str, Callable[[], Calibration]]:
+    def other_calibration(
+        self, kspace: Sequence[Array], frames_cancel: Callable[[], bool]
+    ) -> tuple[Callable[[], Calibration], str] | None:
         has_gap = np.linalg.norm(self._profile.points, axis=1).min() > _WIDEST_GAP
 
         def from_frames(frames: slice) -> Calibration:
             central = CentralSamples.of(kspace[frames], self.trajectories[frames])
             return central.calibration(self.grid, self.coil_weights(kspace), is_joint=has_gap)
 
-        if frames_cancel:  # the first echo has lost the least
+        if self.frames > 1 and frames_cancel():  # the first echo has lost the least
             first = next(frame for frame, data in enumerate(kspace) if data.any())
             note = f"the frames cancel when they are pooled, as echoes do, so the maps come from frame {first}"
-            return {note: lambda: from_frames(slice(first, first + 1))}
+            return lambda: from_frames(slice(first, first + 1)), note
         note = "the trajectory leaves a gap at the centre of k-space, so the maps have been fitted across it"
-        return {note: lambda: from_frames(slice(None))} if has_gap else {}
+        return (lambda: from_frames(slice(None)), note) if has_gap else None
 
     @functools.cached_property
     def _profile(self) -> Places:

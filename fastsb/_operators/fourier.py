@@ -74,7 +74,9 @@ class Transform:
     def convolve(self, team: Team, images: Array, weights: Array) -> None:
         """Apply circulants to (count, 1, rows, pitch) in place. The images take the `weights` in turn."""
         unit = self.unit_coil(images.shape[2])
-        apply_circulant(team, self.sweep(team.size, len(images) * len(unit.blocks)), unit, images, weights, images[None])
+        apply_circulant(
+            team, self.sweep(team.size, len(images) * len(unit.blocks)), unit, images, weights, images[None]
+        )
 
     def new_weights(self, count: int) -> Array:
         return aligned_zeros((count, self.spectrum_shape[0], self.padded[-1]), np.finfo(self.dtype).dtype)

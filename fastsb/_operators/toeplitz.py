@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastsb._operators.encoding import Coverage, Encoding, Measurement
+from fastsb._operators.equaliser import Equaliser
 from fastsb._operators.fourier import Transform
 from fastsb._operators.maps import CoilMaps
 from fastsb._operators.sample_points import SamplePoints
@@ -148,22 +149,13 @@ class ToeplitzEncoding(Encoding):
         return sum(float(own.compensation.sum()) for own in self._samples) / len(self._samples) / math.prod(self._shape)
 
     @functools.cached_property
-    def _equaliser(self) -> tuple[Transform, Array]:
-        """A filter from the weights of the data term to the density compensation, by the fullest frame."""
+    def _equaliser(self) -> Equaliser:
         own, points = max(zip(self._samples, self._points, strict=True), key=lambda frame: len(frame[1]))
-        factors = own.compensation / own.weights
-        gains = np.full(self._shape, factors.max())  # what lies between samples is as sparse as any
-        gains.flat[self._cells(points)] = factors
-        transform = Transform(self._shape, self.layout.dtype, tuple(map(convolution_length, self._shape)))
-        return transform, transform.weights(gains[None])
-
-    def _cells(self, points: Array) -> Array:
-        """The flat index of each point's cell in a spectrum."""
-        return np.ravel_multi_index(tuple(np.rint(points.T).astype(np.intp)), self._shape, mode="wrap")
+        return Equaliser(points, own.compensation / own.weights, self._shape, self.layout.dtype)
 
     def sketched_residuals(self, team: Team, image: Array, measured: Array) -> Array:
-        residuals, (transform, weights) = super().sketched_residuals(team, image, measured), self._equaliser
-        transform.convolve(team, residuals, weights)
+        residuals = super().sketched_residuals(team, image, measured)
+        self._equaliser.apply(team, self._by_planes(residuals.reshape(-1, self.layout.padded[1])))
         return residuals
 
     def forward(self, team: Team, image: Array) -> Array:
@@ -184,8 +176,9 @@ class ToeplitzEncoding(Encoding):
     def coverage(self, team: Team) -> Coverage:
         counted = at_samples = 0.0
         for own, points, diagonal in zip(self._samples, self._points, self.fourier_diagonal(team), strict=True):
+            cells = np.ravel_multi_index(tuple(np.rint(points.T).astype(np.intp)), self._shape, mode="wrap")
             counted += float(own.compensation.sum())
-            densities = np.take(diagonal, self._cells(points)) * (own.compensation / own.weights)  # as if fully compensated
+            densities = np.take(diagonal, cells) * (own.compensation / own.weights)  # as if fully compensated
             at_samples += float((densities * own.compensation).sum())
         if_all_were = float(self.maps.power.sum()) / math.prod(self.layout.shape)
         acceleration = len(self._samples) * math.prod(self._shape) / counted

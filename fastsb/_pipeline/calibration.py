@@ -40,8 +40,7 @@ def calibrate(team: Team, acquisition: Acquisition, request: Request) -> Array |
             may_repair = request.settings.repair if makes_fit(request.settings) else None
             return source.maps((sets, may_repair), functools.partial(_for_slice, team, grid, sets, may_repair))
         own = acquire(team, source) if isinstance(source, Inputs) else acquisition
-        estimate = estimate_maps(team, calibration_data(own), grid, sets)
-        return estimate._replace(reference=None) if own is acquisition else estimate
+        return estimate_maps(team, calibration_data(own), grid, sets)._replace(is_separate=own is not acquisition)
     except ValueError as error:
         if len(kspace) > 1:
             raise ValueError(f"with all {len(kspace)} frames pooled, {error}") from None
@@ -52,10 +51,9 @@ def _for_slice(team: Team, grid: Shape, sets: int, may_repair: bool | None, pool
     """The maps of all frames of a slice. They are checked on its witness, unless `may_repair` is None."""
     data = calibration_data(acquire(team, checked_inputs([pooled.data], name="calibration")))
     estimate, witness = estimate_maps(team, data._replace(contrast=pooled.contrast), grid, sets), pooled.witness
-    if witness is None or witness.calibration is None:
-        estimate = estimate._replace(reference=None)
     if witness is None or may_repair is None:
         return estimate
+    estimate = estimate._replace(is_separate=witness.calibration is not None)
     with collect_warnings():  # they come up when it is the frame's own turn
         acquisition = acquire(team, checked_inputs([dataclasses.replace(witness, calibration=None, grid=grid)]))
     trials = Trials(team, acquisition, DEFAULTS, (sets,))

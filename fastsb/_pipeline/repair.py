@@ -5,20 +5,22 @@ solved for only once, and the settings of a result repeat its repairs.
 """
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
 from fastsb._calibration import mending
-from fastsb._calibration.espirit import FOLD_OVER, Estimate
+from fastsb._calibration.espirit import FOLD_OVER, Calibration, Estimate
 from fastsb._method.coil_images import completed_coil_images, frames_cancel
 from fastsb._method.misfit import FAINT, GRAVE, PLAIN, VISIBLE, measure_misfit
 from fastsb._method.start import Start
 from fastsb._pipeline.trials import Attempt, Trials
 from fastsb._types import collect_warnings
 
-_LOWER, _FAR_LOWER = 0.9, 0.65  # what a repair may leave of the misfit; and what other calibration data or sets may
-_EXPLAINED = 0.5
-_AT_THE_EDGE, _EDGE_PIXELS = 0.15, 3  # of the bright level, within so many pixels of both edges
+_LOWER, _FAR_LOWER = 0.9, 0.65  # of the misfit
+_LOWER_MEAN = 0.93  # of its energy
+_EXPLAINED = 0.5  # what restored tissue may leave of it, where it lies
+_AT_THE_EDGE, _EDGE_PIXELS = 0.1, 3  # of the bright level, beyond the noise, over so many pixels at both edges
 _FEWEST_PIXELS = 16  # along an axis whose edges are mended
 _REFITS = 2
 _OWN_CENTRE = "the calibration data did not fit the scan, so the maps come from its own centre of k-space"
@@ -35,34 +37,45 @@ def repaired(trials: Trials, estimate: Estimate, start: Start, may_repair: bool,
             best = _uncropped(trials, best)
             best = _with_open_edges(trials, best)
             if best.misfit.peak > GRAVE:
-                best = _better(best, _refitted(trials, best, _REFITTED), _FAR_LOWER)
+                best = _far_better(best, _refitted(trials, best, _REFITTED))
         doubt = _doubt(trials, best)
     return best._replace(estimate=best.estimate._replace(doubt=doubt, data=None))
 
 
-def _better(best: Attempt, trial: Attempt | None, most: float = _LOWER) -> Attempt:
-    return trial if trial is not None and trial.misfit.beside(best.misfit) < most else best
+def _better(best: Attempt, trial: Attempt | None) -> Attempt:
+    """The trial, if it lowers the peaks of the misfit; or its mean, since the peaks may have another cause."""
+    if trial is None:
+        return best
+    is_lower = trial.misfit.beside(best.misfit) < _LOWER or trial.misfit.total < _LOWER_MEAN * best.misfit.total
+    return trial if is_lower else best
+
+
+def _far_better(best: Attempt, trial: Attempt | None) -> Attempt:
+    """The trial, if it removes most of the misfit. This is the test where nothing else speaks for it."""
+    return trial if trial is not None and trial.misfit.beside(best.misfit) < _FAR_LOWER else best
 
 
 def _recalibrated(trials: Trials, first: Attempt, is_foreign: bool) -> Attempt:
-    """Estimate the maps from other data, or in another way."""
-    if first.misfit.peak <= FAINT:
-        return first
+    """Estimate the maps in another way, or from other data."""
     kspace, sampling, peak, *_ = trials.acquisition
-    others = sampling.other_calibrations(kspace, frames_cancel(first.start))
-    if is_foreign and first.misfit.peak > PLAIN:
-        others[_OWN_CENTRE] = functools.partial(sampling.calibration, kspace, peak, "kspace")
-    best = first
-    for note, calibration in others.items():
+
+    def attempt(calibration: Callable[[], Calibration], note: str) -> Attempt | None:
         estimate = trials.estimate(calibration, first.start.problem.maps.sets)
-        best = _better(best, trials.attempt(estimate and estimate._replace(reference=None, notes=(note,))), _FAR_LOWER)
+        return trials.attempt(estimate and estimate._replace(notes=(note,)))
+
+    best = first
+    if other := sampling.other_calibration(kspace, functools.partial(frames_cancel, first.start)):
+        best = _better(best, attempt(*other))
+    if is_foreign and best.misfit.peak > PLAIN:
+        best = _far_better(best, attempt(functools.partial(sampling.calibration, kspace, peak, "kspace"), _OWN_CENTRE))
     return _refitted(trials, best) if best is not first and best.misfit.peak > VISIBLE else best
 
 
 def _uncropped(trials: Trials, first: Attempt) -> Attempt:
     """Widen the maps over any signal that lies where they are zero."""
     misfit, held = first.misfit, first.start.problem.maps
-    if misfit.peak <= PLAIN:
+    least = PLAIN * trials.acquisition.sampling.law_factors.misfit
+    if misfit.peak <= least:
         return first
     pixels = [misfit.pixels(axis) for axis in range(len(misfit.grid))]
     outside = ~held.layout.unpack(held.support[0])[np.ix_(*pixels)]
@@ -71,23 +84,25 @@ def _uncropped(trials: Trials, first: Attempt) -> Attempt:
     # The fit takes up some of the noise within the maps, and none outside.
     floor = max(misfit.floor, float(np.quantile(misfit.energy[outside], 0.25)))
     lost = misfit.beyond_noise(floor) * outside
-    if lost.max() <= PLAIN:
+    if lost.max() <= least:
         return first
     tissue = [along[nodes] for along, nodes in zip(pixels, np.nonzero(lost > VISIBLE), strict=True)]
     maps = mending.with_tissue(first.estimate.maps, tissue, misfit.grid)
     trial = trials.attempt(first.estimate.mended(maps, _UNCROPPED))
     # Any unknowns take up some of a misfit. Only tissue explains nearly all of it where it lies.
-    is_tissue = trial is not None and trial.misfit.beside(misfit, lost > VISIBLE) < _EXPLAINED
-    return _better(first, trial, 1.0) if is_tissue else first
+    if trial is None or trial.misfit.beside(misfit, lost > VISIBLE) >= _EXPLAINED:
+        return first
+    return trial if trial.misfit.beside(misfit) < 1 else first
 
 
 def _with_open_edges(trials: Trials, first: Attempt) -> Attempt:
     """Keep the maps from blending across the edges: along all axes that need it, or else along one."""
     best, held = first, first.start.problem.maps
-    if held.sets > 1 or first.misfit.peak <= FAINT:  # a second set takes the other edge
+    if held.sets > 1:  # a second set takes the other edge
         return first
-    blending = [axis for axis in range(len(held.layout.grid)) if _reaches_both_edges(first.start, axis)]
-    if not any(first.misfit.beyond_noise().take([0, 1, -2, -1], axis).max() > FAINT for axis in blending):
+    blending = [axis for axis in range(len(held.layout.grid)) if _reaches_both_edges(first, axis)]
+    at_edges = max((first.misfit.at_edges(axis) for axis in blending), default=0)
+    if at_edges <= VISIBLE and first.start.problem.encoding.frames == 1:  # sparse frames hide more of their errors
         return first
     for axes in [blending] * (len(blending) > 1) + [[axis] for axis in blending]:
         named = f"{'axes' if axes[1:] else 'axis'} {', '.join(map(str, axes))}"
@@ -103,13 +118,17 @@ def _with_open_edges(trials: Trials, first: Attempt) -> Attempt:
     return best
 
 
-def _reaches_both_edges(start: Start, axis: int) -> bool:
-    """Whether the object does so at one and the same place, along an axis that is long enough to mend."""
+def _reaches_both_edges(attempt: Attempt, axis: int) -> bool:
+    """Whether the object does so at one and the same place, along an axis that is long enough to mend.
+
+    The fit may hold aliasing there, and the calibration data are too blurred to tell the edges apart; so both must agree.
+    """
+    start = attempt.start
     images = np.moveaxis(start.problem.maps.layout.unpack(start.system.x), axis + 1, 1)
-    if images.shape[1] < _FEWEST_PIXELS:
+    if images.shape[1] < _FEWEST_PIXELS or attempt.estimate.thumbnail.at_edge(axis) <= _AT_THE_EDGE:
         return False
-    first, last = (abs(edge).max((0, 1)) for edge in (images[:, :_EDGE_PIXELS], images[:, -_EDGE_PIXELS:]))
-    return bool(np.minimum(first, last).max() > _AT_THE_EDGE * start.units.level)
+    first, last = (abs(edge).mean((0, 1)) for edge in (images[:, :_EDGE_PIXELS], images[:, -_EDGE_PIXELS:]))
+    return bool(np.minimum(first, last).max() / start.units.level > _AT_THE_EDGE + attempt.misfit.floor**0.5)
 
 
 def _refitted(trials: Trials, best: Attempt, note: str | None = None) -> Attempt:
@@ -134,4 +153,4 @@ def _doubt(trials: Trials, best: Attempt) -> str | None:
     if data is None or not may_fold or best.misfit.peak <= (VISIBLE if estimate.overlaps else GRAVE):
         return None
     two = trials._replace(set_axis=(2,)).attempt(trials.estimate(lambda: data, 2))
-    return FOLD_OVER if _better(best, two, _FAR_LOWER) is two else None
+    return FOLD_OVER if _far_better(best, two) is two else None

@@ -100,7 +100,7 @@ def _repair(
         trials = _trials(team, acquisition, request)
         estimate, start, _ = repaired(trials, estimate, start, settings.repair, is_foreign=source is not None)
     starts_from_fit = start.problem.settings.start == "fit" and request.initial is None
-    if settings.repair and starts_from_fit and estimate.reference and remove_ghosts(team, start, estimate.reference):
+    if settings.repair and starts_from_fit and estimate.is_separate and remove_ghosts(team, start, estimate.thumbnail):
         note = "the coils alone left ghosts, which the separate calibration scan has helped to put back in place"
         estimate = estimate._replace(notes=(*estimate.notes, note))
     return start, estimate

@@ -1,0 +1,33 @@
+"""A filter on images that turns the weights of a trajectory's data term into its density compensation."""
+
+import math
+
+import numpy as np
+
+from fastsb._operators.fourier import Transform
+from fastsb._runtime.buffers import aligned_zeros, whole_packs
+from fastsb._runtime.fft import fast_length
+from fastsb._runtime.parallel import Team
+from fastsb._types import Array, Shape
+
+_MARGIN = 12  # mirrored pixels beyond each edge, since the filter would amplify a step there
+
+
+class Equaliser:
+    def __init__(self, points: Array, factors: Array, shape: Shape, dtype: np.dtype[np.complexfloating]) -> None:
+        """The samples at `points`, in cycles per field of view of `shape`, are to be multiplied by the `factors`."""
+        self._lengths = tuple(fast_length(length + 2 * _MARGIN) for length in shape)
+        cells = np.rint(points * np.divide(self._lengths, shape)).astype(np.intp)
+        gains = np.full(self._lengths, factors.max())  # what lies between the samples is as sparse as any
+        gains.flat[np.ravel_multi_index(tuple(cells.T), self._lengths, mode="wrap")] = factors
+        self._transform = Transform(self._lengths, dtype)
+        self._weights = self._transform.weights(gains[None])
+
+    def apply(self, team: Team, images: Array) -> None:
+        """Filter (count, *shape) in place."""
+        shape, lengths = images.shape[1:], self._lengths
+        buffer = aligned_zeros((len(images), *lengths[:-1], whole_packs(lengths[-1], images.dtype)), images.dtype)
+        margins = [(_MARGIN, padded - length - _MARGIN) for padded, length in zip(lengths, shape, strict=True)]
+        buffer[..., : lengths[-1]] = np.pad(images, [(0, 0), *margins], "symmetric")
+        self._transform.convolve(team, buffer.reshape(len(images), 1, math.prod(lengths[:-1]), -1), self._weights)
+        images[...] = buffer[:, *(slice(_MARGIN, _MARGIN + length) for length in shape)]
