@@ -28,7 +28,7 @@ _GHOST_LEVEL = 0.05  # of the largest singular value: what is left of the ghosts
 _WELL_FITTED = 0.9  # an eigenvalue
 _OVERLAP_EIGENVALUE, _OVERLAP_SHARE = 0.95, 0.04
 _EVERYWHERE, _ONE_COIL = 0.4, 0.9  # the share of the image with an overlap, and of one coil that the sets span there
-_ERRATIC = (
+ERRATIC_FRAMES = (
     "the maps may be wrong, and leave ghosts: the frames have too small a calibration region of their own, and their "
     "contrast or phase changes too fast to pool them. Pass maps (--maps), or estimate them from a separate scan "
     "(--calibration)"
@@ -111,7 +111,7 @@ def estimate_maps(
         signal = support.coil_norm(images)
         signal /= support.signal_level(signal)
         if contrast is Contrast.ERRATIC:
-            doubt = _ERRATIC
+            doubt = ERRATIC_FRAMES
         elif _overlaps(values[sets:], signal, block, sides) and not is_diagnosed:
             doubt = _interference(mix_coils(matrix.conj().T, vectors, 1), values[sets]) or FOLD_OVER
         vectors, margins = vectors[:sets], values[:sets] - crop

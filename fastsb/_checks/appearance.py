@@ -24,8 +24,6 @@ _SHORT_AXIS, _LONG_AXIS = 8, 16
 _FAINT_CENTRE = 0.05  # of the peak of all k-space
 _MOST_COILS_SEEN = 4
 _OTHER_MASK = 0.05  # of the points
-_INNERMOST = 0.2  # cycles per field of view; each further ring is twice as wide
-_DIP, _SLOW_FALL = 0.5, 0.01  # of the strongest ring's power: at the centre, and a quarter of the way out
 
 _THUMBNAIL_SAMPLES, _THUMBNAIL_SIDE = {2: 24, 3: 12}, {2: 32, 3: 16}
 _ALIKE = 0.05  # the correlation of neighbouring samples
@@ -117,20 +115,6 @@ def _energy(values: Array) -> Array:
 def holds_signal(block: Array) -> bool:
     """Whether a block from the centre of k-space has a peak, which noise has not."""
     return bool(abs(block).max() > _STANDS_OUT * _FLAT * np.median(abs(block)))
-
-
-def is_density_weighted(samples: Array, radii: Array) -> bool:
-    """Whether (coils, samples) along a trajectory have a dip where k-space peaks, and hardly fall further out.
-
-    An echo that is off centre has the dip alone, and an image of small spots the slow fall.
-    """
-    power = np.square(abs(samples), dtype=float).sum(0)
-    rings = np.log2(np.maximum(radii - radii.min(), _INNERMOST) / _INNERMOST * (1 + 1e-6)).astype(int)
-    rings = np.where(radii - radii.min() > _INNERMOST, rings + 1, 0)
-    counts = np.bincount(rings)
-    means = np.bincount(rings, power)[counts > 0] / counts[counts > 0]
-    outer = (radii > radii.max() / 8) & (radii < radii.max() / 2)
-    return bool(outer.any() and means[0] < _DIP * means.max() and np.median(power[outer]) > _SLOW_FALL * means.max())
 
 
 def is_faint(centre_peak: float, peak: float) -> bool:

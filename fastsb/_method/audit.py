@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from fastsb._method import noise
 from fastsb._method.bregman import History
 from fastsb._method.misfit import Misfit, measure_misfit
@@ -81,7 +83,7 @@ def _local_fault(start: Start, misfit: Misfit, has_users_maps: bool) -> tuple[st
         return None, ()
     pixel, maps = misfit.worst_pixel, start.problem.maps
     seen = f"the image leaves signal of {misfit.peak:.0%} of its brightness unexplained near pixel {pixel}"
-    if not maps.layout.unpack(maps.support).any(0)[pixel]:
+    if not np.moveaxis(maps.layout.unpack(maps.support), 0, -1)[pixel].any():
         cause: str | None = _CROPPED
     elif has_users_maps and misfit.is_confined_to_edges:
         return None, (f"{seen}, at the edge; estimated maps may do better there",)

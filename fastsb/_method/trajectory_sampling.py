@@ -10,7 +10,7 @@ import numpy as np
 from fastsb._calibration.coil_noise import noisy_coil_weights
 from fastsb._calibration.espirit import Calibration
 from fastsb._calibration.trajectory_centre import CentralSamples
-from fastsb._checks.appearance import is_density_weighted
+from fastsb._checks.density import is_density_weighted
 from fastsb._method.band import Band
 from fastsb._method.constants import ALONG_TRAJECTORIES
 from fastsb._method.footprint import reconstruction_bytes

@@ -114,7 +114,7 @@ class CartesianEncoding(Encoding):
             if partial is not None:
                 partial.sum(0, out=images[frame])
             tall = sketch[frame].reshape(1, 1, -1, layout.padded[1])  # one image, without a map
-            samples = Samples(sums.reshape(1, -1, sums.shape[-1]), points.targets)
+            samples = Samples(sums.reshape(1, math.prod(sums.shape[:2]), sums.shape[2]), points.targets)
             apply_adjoint(team, sweep, self._block.unit_coil(tall.shape[2]), samples, spectra, tall)
         adjoint = np.ascontiguousarray(images[:, :sets]).reshape(-1, *layout.padded)
         roots = np.sqrt(images[:, sets].real) if squares else None

@@ -10,7 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from fastsb._calibration import mending
-from fastsb._calibration.espirit import FOLD_OVER, Calibration, Estimate
+from fastsb._calibration.espirit import ERRATIC_FRAMES, FOLD_OVER, Calibration, Estimate
+from fastsb._calibration.evolution import Contrast
 from fastsb._method.coil_images import completed_coil_images, frames_cancel
 from fastsb._method.misfit import FAINT, GRAVE, PLAIN, VISIBLE, measure_misfit
 from fastsb._method.start import Start
@@ -65,7 +66,9 @@ def _recalibrated(trials: Trials, first: Attempt, is_foreign: bool) -> Attempt:
 
     best = first
     if other := sampling.other_calibration(kspace, functools.partial(frames_cancel, first.start)):
-        best = _better(best, attempt(*other))
+        trial = attempt(*other)
+        # The scan's own form speaks for it, and noise may hide a large error at low frequencies; so any gain counts.
+        best = trial if trial is not None and trial.misfit.total < best.misfit.total else _better(best, trial)
     if is_foreign and best.misfit.peak > PLAIN:
         best = _far_better(best, attempt(functools.partial(sampling.calibration, kspace, peak, "kspace"), _OWN_CENTRE))
     return _refitted(trials, best) if best is not first and best.misfit.peak > VISIBLE else best
@@ -121,7 +124,7 @@ def _with_open_edges(trials: Trials, first: Attempt) -> Attempt:
 def _reaches_both_edges(attempt: Attempt, axis: int) -> bool:
     """Whether the object does so at one and the same place, along an axis that is long enough to mend.
 
-    The fit may hold aliasing there, and the calibration data are too blurred to tell the edges apart; so both must agree.
+    The fit may hold aliasing there, and the calibration data are too blurred to tell the edges apart. Both must agree.
     """
     start = attempt.start
     images = np.moveaxis(start.problem.maps.layout.unpack(start.system.x), axis + 1, 1)
@@ -149,8 +152,14 @@ def _doubt(trials: Trials, best: Attempt) -> str | None:
     estimate, data = best.estimate, best.estimate.data
     if estimate.doubt and not estimate.overlaps:
         return estimate.doubt
-    may_fold = data is not None and not (data.is_gridded or data.is_diagnosed) and best.start.problem.maps.sets == 1
-    if data is None or not may_fold or best.misfit.peak <= (VISIBLE if estimate.overlaps else GRAVE):
+    if data is None or data.is_gridded or data.is_diagnosed or best.start.problem.maps.sets > 1:
+        return None
+    # Edges that meet pass for an overlap, and mending them leaves no misfit. A true one may leave little.
+    peak, axes = best.misfit.peak, range(len(best.misfit.grid))
+    is_suspect = estimate.overlaps and (peak > VISIBLE or not estimate.maps.open_axes)
+    if not (is_suspect or peak > GRAVE or (peak > PLAIN and any(_reaches_both_edges(best, axis) for axis in axes))):
         return None
     two = trials._replace(set_axis=(2,)).attempt(trials.estimate(lambda: data, 2))
-    return FOLD_OVER if _far_better(best, two) is two else None
+    if _far_better(best, two) is two:
+        return FOLD_OVER
+    return ERRATIC_FRAMES if is_suspect and data.contrast is not Contrast.STEADY else None

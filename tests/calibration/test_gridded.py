@@ -86,5 +86,5 @@ def test_a_centre_that_only_the_coils_together_can_fill_gets_a_warning():
 
 def test_shots_and_readouts_in_the_wrong_order_are_noticed():
     points = fastsb.sampling_trajectory((48, 48), 96, pattern="radial")
-    with pytest.warns(fastsb.FastsbWarning, match="in one order"):
-        cartesian_centre(measured((48, 48), points)[0].swapaxes(1, 2), points, (48, 48))
+    with pytest.warns(fastsb.FastsbWarning, match="shots in another order"):
+        fastsb.reconstruct(measured((48, 48), points)[0].swapaxes(1, 2), trajectory=points, grid=(48, 48))

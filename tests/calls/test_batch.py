@@ -19,6 +19,7 @@ from tests.helpers import error, scan
 KSPACES = np.stack([scan((40, 44), seed=seed)[0] for seed in range(5)])
 MAPS = np.stack([np.roll(scan((40, 44))[1], index, 1) for index in range(5)])
 MASKS = KSPACES.any(1)
+with_shifted_maps = pytest.mark.filterwarnings("ignore:.*the maps may be")  # which tell the items apart
 
 
 def assert_like_single_calls(results, kspaces, maps=None, masks=None):
@@ -28,6 +29,7 @@ def assert_like_single_calls(results, kspaces, maps=None, masks=None):
         assert error(result.image, fastsb.reconstruct(kspaces[index], *own).image) < 1e-4
 
 
+@with_shifted_maps
 @pytest.mark.parametrize("workers", [1, 2, None])
 @pytest.mark.parametrize("form", [np.asarray, list, iter])
 def test_items_keep_their_order_maps_and_masks(form, workers):
@@ -104,6 +106,7 @@ def test_affinity_is_respected():
         os.sched_setaffinity(0, allowed)
 
 
+@with_shifted_maps
 def test_any_executor():
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:
         results = fastsb.reconstruct_batch(KSPACES, MAPS, executor=executor)

@@ -252,7 +252,7 @@ def test_the_papers_settings_never_change(number, weights):
         "normalize_maps": False, "n_outer": 20, "n_inner": 1, "tol": 1e-3, "max_pcg": 200,
         "preconditioner": "circulant", "tv": "anisotropic", "wavelet": "db4", "levels": 4, "undecimated": False,
         "shrink_coarse": True, "start": "sos", "feedback": True, "coil_loss": 0, "prior": None, "time_smoothing": 1,
-        "periodic": None, "lam_time": None, "time_weight": None,
+        "periodic": None, "lam_time": None, "time_weight": None, "repair": True,
     }  # fmt: skip
     with pytest.raises(dataclasses.FrozenInstanceError):
         Settings.paper(number).mu = 1

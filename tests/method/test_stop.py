@@ -9,7 +9,7 @@ import pytest
 import fastsb
 from fastsb import FastsbWarning, Settings
 from fastsb._method import plan
-from fastsb._method.audit import warn_of_convergence
+from fastsb._method.audit import convergence_fault
 from fastsb._method.bregman import History
 from fastsb._method.plan import MOST_ITERATIONS
 from fastsb._method.stop import StoppingRule
@@ -81,12 +81,8 @@ def test_a_run_has_settled_once_its_steps_are_short_but_not_in_its_first_few():
 )
 def test_which_histories_are_doubted(residuals, last_step, decay, chose_length, message):
     arguments = steps(last_step, decay, len(residuals)), StoppingRule(1.0, SETTLED), residuals, chose_length
-    if message is None:
-        with warnings.catch_warnings(action="error"):
-            warn_of_convergence(*arguments)
-    else:
-        with pytest.warns(FastsbWarning, match=message):
-            warn_of_convergence(*arguments)
+    fault = convergence_fault(*arguments)
+    assert fault is None if message is None else re.search(message, fault)
 
 
 @pytest.mark.parametrize(("sigma", "coils", "acceleration"), [(0.005, 8, 4), (0.02, 4, 3), (0.02, 1, 2)])

@@ -1,0 +1,33 @@
+"""Recognising samples along a trajectory that have been multiplied by their density compensation already.
+
+They fit an image of edges about as well as the true samples fit the true image, so no misfit gives them away.
+"""
+
+import numpy as np
+
+from fastsb._types import Array
+
+_INNERMOST = 0.2  # cycles per field of view; each further ring is twice as wide
+_MIDDLE, _RIM = (1 / 8, 1 / 2), 0.7  # radii, over the greatest
+_RISING = 1.5  # the power at the rim, over that in the middle
+_SLOW_FALL, _FLAT = 0.05, 0.3  # the power in the middle, over the strongest ring's; the second is that of small spots
+_DIP = 0.6  # likewise, at the centre
+
+
+def is_density_weighted(samples: Array, radii: Array) -> bool:
+    """Whether the power of (coils, samples) has a dip at the centre, and hardly falls further out.
+
+    An echo that is off centre leaves a dip too, but falls steeply beyond it. Small spots have no fall at all.
+    """
+    power = np.square(abs(samples), dtype=float).sum(0)
+    shares = radii / radii.max()
+    in_middle = (shares > _MIDDLE[0]) & (shares < _MIDDLE[1])
+    if not in_middle.any():
+        return False
+    middle, rim = np.median(power[in_middle]), np.median(power[shares > _RIM])
+    rings = np.ceil(np.log2(np.maximum((radii - radii.min()) / _INNERMOST, 1))).astype(int)
+    means = np.bincount(rings, power) / np.maximum(np.bincount(rings), 1)
+    centre, strongest = means[0], means.max()
+    if centre >= _DIP * strongest or middle >= _FLAT * strongest:
+        return False
+    return bool(centre < middle or middle > _SLOW_FALL * strongest or rim > _RISING * middle)
