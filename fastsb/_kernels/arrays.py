@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastsb._kernels.simd import lanes, load, power, store, transpose, zero
+from fastsb._kernels.simd import lanes, load, power, product, store, transpose, zero
 from fastsb._runtime.compiler import inlined
 from fastsb._runtime.parallel import portion, shared_kernel
 from fastsb._types import Array
@@ -70,6 +70,35 @@ def coil_power(part: int, parts: int, maps: Array, out: Array) -> None:
                 for i in range(0, len(target), lanes(maps)):
                     value = power(load(row, i))
                     store(target, i, value + load(target, i) if coil else value)
+
+
+@shared_kernel
+def sum_coils(part: int, parts: int, source: Array, phases: Array, first: int, out: Array) -> None:
+    """Set out[j, :, first + row] to the sum of phases[c] * source[c, :, row], over every coil c = j modulo len(out).
+
+    Both are (coils, sets, rows, pitch). Rows that would lie beyond `out` are left out.
+    """
+    for which in range(source.shape[1]):
+        for at in portion(min(source.shape[2], out.shape[2] - first), part, parts):
+            for coil in range(len(source)):
+                row, target = source[coil, which, at], out[coil % len(out), which, first + at]
+                for i in range(0, len(row), lanes(out)):
+                    value = product(load(row, i), phases[coil])
+                    store(target, i, value + load(target, i) if coil >= len(out) else value)
+
+
+@shared_kernel
+def expand_sets(part: int, parts: int, maps: Array, images: Array, out: Array) -> None:
+    """Set out[coil, frame] to the sum over the sets of maps[coil] * images[frame], each (sets, rows, pitch)."""
+    for coil in range(len(maps)):
+        for frame in range(len(images)):
+            for at in portion(out.shape[2], part, parts):
+                target = out[coil, frame, at]
+                for which in range(maps.shape[1]):
+                    weights, row = maps[coil, which, at], images[frame, which, at]
+                    for i in range(0, len(row), lanes(out)):
+                        value = product(load(weights, i), load(row, i))
+                        store(target, i, value + load(target, i) if which else value)
 
 
 @inlined

@@ -19,6 +19,7 @@ from fastsb._types import warn
 
 _MOST_RESIDUAL, _ABOVE_NOISE = 0.4, 4  # of the data; times the energy of their noise
 _MOST_MISFIT = 0.4  # of the bright level; sound scans stay under 0.3
+_LIKE_THE_FIT = 2  # times the energy that the fit leaves
 _GROWTH = 1.5  # of the data residual, over its least
 _RESOLVED_RESIDUAL = 0.01  # growth below this is of no concern
 _DENOISERS_RESIDUAL, _BEYOND_EXCUSE = 0.15, 2  # a denoiser that merely blurs leaves less
@@ -39,22 +40,39 @@ class Findings(NamedTuple):
     notes: tuple[str, ...]
 
 
-def audit(team: Team, start: Start, plan: Plan, run: Run, doubt: str | None, has_users_maps: bool) -> Findings:
-    """Measure the image's misfit, and warn of the one likeliest cause if it is bad. `doubt` is the calibration's."""
-    misfit, asked, sampling = measure_misfit(team, start), start.problem.settings, start.problem.sampling
+class Review(NamedTuple):
+    """What is known of a run before it is solved."""
+
+    misfit: Misfit | None  # of the least-squares fit, if there is one
+    has_users_maps: bool
+    doubt: str | None = None  # about estimated maps
+    notes: tuple[str, ...] = ()  # of repairs
+
+
+def audit(team: Team, start: Start, plan: Plan, run: Run, review: Review) -> Findings:
+    """Find the image's misfit, and warn of the one likeliest cause if it is bad."""
+    asked, sampling, notes = start.problem.settings, start.problem.sampling, review.notes
     _warn_of_pcg(run.history, asked)
-    message = _DENSITY_WEIGHTED if sampling.is_density_weighted(start.kspace) else doubt
-    notes: tuple[str, ...] = ()
+    message = _DENSITY_WEIGHTED if sampling.is_density_weighted(start.kspace) else review.doubt
     if not (run.was_interrupted or run.history.breakdowns):
-        message = message or _widespread_fault(start, run, has_users_maps)
-        if not message and start.fit is not None and _is_alarming(start, misfit):
-            message, notes = _local_fault(start, measure_misfit(team, start.fitted_again(team)), has_users_maps)
+        message = message or _widespread_fault(start, run, review.has_users_maps)
+        if not message and review.misfit is not None:
+            message, remarks = _local_fault(start, review.misfit, review.has_users_maps)
+            notes += remarks
         if not message and (asked.mu is None or chooses_length(asked)):
             length_is_open = chooses_length(asked)
             message = convergence_fault(run.history, plan.stop, run.data_residuals, length_is_open, run.has_denoiser)
     if message:
         warn(message)
-    return Findings(misfit, notes)
+    return Findings(_misfit_of_image(team, start, run, review.misfit), notes)
+
+
+def _misfit_of_image(team: Team, start: Start, run: Run, of_fit: Misfit | None) -> Misfit:
+    """An image that leaves little more than the fit does leaves the same signal, and some more of the noise."""
+    left = run.data_residuals[-1] ** 2 * start.data.energy
+    if of_fit is not None and start.fit is not None and left < _LIKE_THE_FIT * start.fit.misfit:
+        return of_fit
+    return measure_misfit(team, start)
 
 
 def _widespread_fault(start: Start, run: Run, has_users_maps: bool) -> str | None:
@@ -73,13 +91,9 @@ def _widespread_fault(start: Start, run: Run, has_users_maps: bool) -> str | Non
     return cause and f"the image leaves {fraction:.0%} of the data unexplained, far more than their noise: {cause}"
 
 
-def _is_alarming(start: Start, misfit: Misfit) -> bool:
-    return misfit.peak > _MOST_MISFIT * start.problem.sampling.law_factors.misfit
-
-
 def _local_fault(start: Start, misfit: Misfit, has_users_maps: bool) -> tuple[str | None, tuple[str, ...]]:
     """A warning or a note, by the `misfit` of the least-squares fit, for which no weight or denoiser is to blame."""
-    if not _is_alarming(start, misfit):
+    if misfit.peak <= _MOST_MISFIT * start.problem.sampling.law_factors.misfit:
         return None, ()
     pixel, maps = misfit.worst_pixel, start.problem.maps
     seen = f"the image leaves signal of {misfit.peak:.0%} of its brightness unexplained near pixel {pixel}"

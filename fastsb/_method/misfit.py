@@ -115,7 +115,8 @@ def measure_misfit(team: Team, start: Start) -> Misfit:
     encoding, layout = start.problem.encoding, start.problem.maps.layout
     power = aligned_empty((1, *layout.padded), layout.real)
     coil_power(team, encoding.sketched_residuals(team, start.with_linear_phase(), start.data.sketch), power)
-    energy = _along_each_axis(layout.unpack(power[0]), [_blur(length) for length in layout.grid])
+    blurs = [_blur(layout.grid[axis]) for axis in layout.order]
+    energy = _along_each_axis(power[0, :, : layout.shape[-1]], blurs).transpose(np.argsort(layout.order))
     level = start.units.level * encoding.maps.norm
     energy /= encoding.frames * encoding.sampled_share * level**2
     middle = energy.size // 2

@@ -38,12 +38,6 @@ class Start(NamedTuple):
         """The image x as the problem's own encoding takes it."""
         return self.system.x if self.units.ramp is None else self.system.x * self.units.ramp
 
-    def fitted_again(self, team: Team) -> "Start":
-        """A start of its own that holds the least-squares fit, where a solve has gone on from that."""
-        system = LinearSystem(team, self.system.encoding, self.system.measured, exact=False)
-        fit_least_squares(team, system, self.data.energy)
-        return self._replace(system=system)
-
     def from_image(self, team: Team, initial: object) -> "Start":
         """Put the user's image in the place of x."""
         with np.errstate(all="ignore"):

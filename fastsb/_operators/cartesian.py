@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastsb._kernels.arrays import sum_coils
 from fastsb._kernels.encoding import Samples, apply_adjoint, coil_spectra
 from fastsb._kernels.samples import Picks, gather, mix_samples
 from fastsb._operators.encoding import Coverage, Encoding, Measurement
 from fastsb._operators.fourier import Transform, fft_axis
 from fastsb._operators.layout import kernel_view
 from fastsb._operators.maps import CoilMaps
-from fastsb._operators.sketch import sketched
+from fastsb._operators.sketch import sketch_phases
 from fastsb._runtime.buffers import aligned_empty, pack_length, whole_packs
 from fastsb._runtime.fft import convolution_length, row_plans
 from fastsb._runtime.parallel import Team, new_sums
@@ -86,7 +87,8 @@ class CartesianEncoding(Encoding):
         values = aligned_empty((len(kspace), height, len(points.picks.phases)), layout.dtype)
         axis, flat = fft_axis(self._readout_plans, positions, team.size), kernel_view(kspace).reshape(len(kspace), -1)
         gather(team, axis, flat, layout.real.type(scale), points.picks, self._readout, values)
-        sketch = np.ascontiguousarray(sketched(team, values)[:, :positions])
+        sketch = aligned_empty((len(maps.sketch), 1, positions, values.shape[2]), layout.dtype)
+        sum_coils(team, values[:, None], sketch_phases(len(values), layout.dtype), 0, sketch)
         scratch, sums = aligned_empty((team.size, len(kspace), _MIXED_AT_ONCE), layout.dtype), new_sums(team.size)
         step = layout.block_rows if len(layout.shape) == 2 else 1
         mix_samples(team, values, positions, step, maps.mixing, maps.counts, scratch, sums)
@@ -114,7 +116,7 @@ class CartesianEncoding(Encoding):
             if partial is not None:
                 partial.sum(0, out=images[frame])
             tall = sketch[frame].reshape(1, 1, -1, layout.padded[1])  # one image, without a map
-            samples = Samples(sums.reshape(1, math.prod(sums.shape[:2]), sums.shape[2]), points.targets)
+            samples = Samples(sums.reshape(1, math.prod(sums.shape[:3]), sums.shape[3]), points.targets)
             apply_adjoint(team, sweep, self._block.unit_coil(tall.shape[2]), samples, spectra, tall)
         adjoint = np.ascontiguousarray(images[:, :sets]).reshape(-1, *layout.padded)
         roots = np.sqrt(images[:, sets].real) if squares else None
@@ -129,6 +131,10 @@ class CartesianEncoding(Encoding):
         centred = whole.unpadded(spectra)[:, *np.ix_(*places)]
         centred *= functools.reduce(np.multiply.outer, phases).conj()
         return np.multiply(layout.unpack(centred.reshape(len(maps), -1, layout.shape[-1])), self._masks[0], order="C")
+
+    @property
+    def sampled_share(self) -> float:
+        return np.count_nonzero(self._eigenvalues) / self._eigenvalues.size
 
     def coverage(self, team: Team) -> Coverage:
         patterns = self._eigenvalues

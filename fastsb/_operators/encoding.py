@@ -2,13 +2,13 @@
 
 import abc
 import copy
-import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from fastsb._kernels.arrays import expand_sets
 from fastsb._kernels.encoding import apply_circulant
 from fastsb._kernels.pcg import Circulant
 from fastsb._operators.fourier import Transform
@@ -99,22 +99,19 @@ class Encoding(abc.ABC):
     def samples_frames_alike(self) -> bool:
         return len(self._eigenvalues) == 1
 
-    @functools.cached_property
+    @property
+    @abc.abstractmethod
     def sampled_share(self) -> float:
-        """The share of k-space that a frame samples."""
-        return float(self._eigenvalues.mean(dtype=self.layout.real))
+        """The share of k-space that a frame samples, on average."""
 
     def sketched_residuals(self, team: Team, image: Array, measured: Array) -> Array:
         """F^H D (E image - y) of the sketch coils, as (those * frames, 1, rows, pitch), for y's `measured` sketch.
 
         D is the density compensation, where there is any.
         """
-        layout, maps = self.layout, self.maps.sketch[:, None]
-        image = image.reshape(self.frames, -1, *layout.padded)
-        out = aligned_empty((len(maps), self.frames, *layout.padded), layout.dtype)
-        np.multiply(maps[:, :, 0], image[:, 0], out=out)
-        for which in range(1, image.shape[1]):
-            out += maps[:, :, which] * image[:, which]
+        layout = self.layout
+        out = aligned_empty((len(self.maps.sketch), self.frames, *layout.padded), layout.dtype)
+        expand_sets(team, self.maps.sketch, image.reshape(self.frames, -1, *layout.padded), out)
         images = out.reshape(-1, 1, *layout.padded)
         self.convolution.convolve(team, images, self._weights)
         return np.subtract(out, measured.swapaxes(0, 1), out=out).reshape(images.shape)

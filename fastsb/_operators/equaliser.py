@@ -27,7 +27,10 @@ class Equaliser:
         """Filter (count, *shape) in place."""
         shape, lengths = images.shape[1:], self._lengths
         buffer = aligned_zeros((len(images), *lengths[:-1], whole_packs(lengths[-1], images.dtype)), images.dtype)
-        margins = [(_MARGIN, padded - length - _MARGIN) for padded, length in zip(lengths, shape, strict=True)]
-        buffer[..., : lengths[-1]] = np.pad(images, [(0, 0), *margins], "symmetric")
+        inner = buffer[:, *(slice(_MARGIN, _MARGIN + length) for length in shape)]
+        inner[...] = images
+        for axis, length in enumerate(shape, 1):
+            lines, sources = buffer.swapaxes(0, axis), np.pad(np.arange(length), _MARGIN, "symmetric") + _MARGIN
+            lines[:_MARGIN], lines[_MARGIN + length :][:_MARGIN] = lines[sources[:_MARGIN]], lines[sources[-_MARGIN:]]
         self._transform.convolve(team, buffer.reshape(len(images), 1, math.prod(lengths[:-1]), -1), self._weights)
-        images[...] = buffer[:, *(slice(_MARGIN, _MARGIN + length) for length in shape)]
+        images[...] = inner

@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from fastsb._kernels.arrays import coil_power
+from fastsb._kernels.arrays import coil_power, sum_coils
 from fastsb._kernels.encoding import Coils
 from fastsb._kernels.virtual_coils import Blocks, Scratch, compress_blocks
 from fastsb._operators.coarse_maps import CoarseMaps
 from fastsb._operators.layout import Layout
 from fastsb._operators.peaks import peak_magnitudes, unit_scale
-from fastsb._operators.sketch import sketch_matrix, sketched
+from fastsb._operators.sketch import SKETCH_COILS, sketch_phases
 from fastsb._runtime.buffers import aligned_empty, aligned_zeros, pack_length
 from fastsb._runtime.fft import row_pitch
 from fastsb._runtime.parallel import Team
@@ -67,7 +67,7 @@ class CoilMaps:
         if isinstance(maps, CoarseMaps) and coil_weights is not None:
             maps = maps.refined(team, layout)
         gain: Array | float = 1.0
-        self.sketch = layout.zeros(len(sketch_matrix(self.channels, layout.dtype)), self.sets)
+        self.sketch = aligned_empty((min(self.channels, SKETCH_COILS), *self.power.shape), layout.dtype)
         if isinstance(maps, CoarseMaps):
             self.as_given = functools.partial(maps.refined, unstaffed_team(1), layout)
             slabs = self._with_powers(team, maps.slabs(team, layout, whole=not mixes))
@@ -96,8 +96,7 @@ class CoilMaps:
 
     def _sketching(self, team: Team, slabs: Iterable[tuple[int, Array, Array]]) -> Iterable[tuple[int, Array, Array]]:
         for first, slab, power in slabs:
-            sums = sketched(team, slab.reshape(len(slab), -1, slab.shape[-1]))
-            self.sketch[:, :, first : first + slab.shape[2]] = sums.reshape(-1, *slab.shape[1:])
+            sum_coils(team, slab, sketch_phases(self.channels, slab.dtype), first, self.sketch)
             yield first, slab, power
 
     def _scaled(self, team: Team, maps: Array, scale: float) -> Array:

@@ -144,7 +144,7 @@ class ToeplitzEncoding(Encoding):
         roots = np.sqrt(images[:, sets].real) if squares else None
         return Measurement(adjoint, kept, max(whole - kept, 0), sketch, roots)
 
-    @functools.cached_property
+    @property
     def sampled_share(self) -> float:
         return sum(float(own.compensation.sum()) for own in self._samples) / len(self._samples) / math.prod(self._shape)
 

@@ -57,8 +57,8 @@ def _for_slice(team: Team, grid: Shape, sets: int, may_repair: bool | None, pool
     with collect_warnings():  # they come up when it is the frame's own turn
         acquisition = acquire(team, checked_inputs([dataclasses.replace(witness, calibration=None, grid=grid)]))
     trials = Trials(team, acquisition, DEFAULTS, (sets,))
-    start = trials.start_with(estimate.maps)
-    return estimate if start.is_empty else repaired(trials, estimate, start, may_repair, is_foreign=True).estimate
+    first = trials.attempt(estimate)
+    return estimate if first is None else repaired(trials, first, may_repair, is_foreign=True).estimate
 
 
 def calibration_data(acquisition: Acquisition) -> Calibration:

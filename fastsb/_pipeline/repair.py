@@ -10,11 +10,10 @@ from collections.abc import Callable
 import numpy as np
 
 from fastsb._calibration import mending
-from fastsb._calibration.espirit import ERRATIC_FRAMES, FOLD_OVER, Calibration, Estimate
+from fastsb._calibration.espirit import ERRATIC_FRAMES, FOLD_OVER, Calibration
 from fastsb._calibration.evolution import Contrast
 from fastsb._method.coil_images import completed_coil_images, frames_cancel
-from fastsb._method.misfit import FAINT, GRAVE, PLAIN, VISIBLE, measure_misfit
-from fastsb._method.start import Start
+from fastsb._method.misfit import FAINT, GRAVE, PLAIN, VISIBLE
 from fastsb._pipeline.trials import Attempt, Trials
 from fastsb._types import collect_warnings
 
@@ -29,9 +28,8 @@ _UNCROPPED = "the maps had cut off some tissue, which has been restored"
 _REFITTED = "the maps have been fitted again, to the whole scan"
 
 
-def repaired(trials: Trials, estimate: Estimate, start: Start, may_repair: bool, is_foreign: bool) -> Attempt:
+def repaired(trials: Trials, best: Attempt, may_repair: bool, is_foreign: bool) -> Attempt:
     """The best attempt, with its notes and any doubt. An estimate `is_foreign` if it comes from other data."""
-    best = Attempt(estimate, start, measure_misfit(trials.team, start))
     with collect_warnings():
         if may_repair:
             best = _recalibrated(trials, best, is_foreign)

@@ -8,8 +8,9 @@ import numpy as np
 from fastsb._calibration.espirit import Estimate
 from fastsb._checks import arguments
 from fastsb._method import footprint
-from fastsb._method.audit import audit
+from fastsb._method.audit import Review, audit
 from fastsb._method.ghosts import remove_ghosts
+from fastsb._method.misfit import measure_misfit
 from fastsb._method.plan import make_plan
 from fastsb._method.problem import Problem, coil_weights
 from fastsb._method.solve import solve
@@ -20,7 +21,7 @@ from fastsb._pipeline.inputs import Inputs, Request, set_axis
 from fastsb._pipeline.outer_signal import without_outer_signal
 from fastsb._pipeline.repair import repaired
 from fastsb._pipeline.sharing import SliceCalibration
-from fastsb._pipeline.trials import Trials
+from fastsb._pipeline.trials import Attempt, Trials
 from fastsb._result import Result, empty_result
 from fastsb._runtime import team as teams
 from fastsb._runtime.parallel import Team
@@ -52,14 +53,13 @@ def _reconstruct(team: Team, acquisition: Acquisition, request: Request) -> Resu
         warn(f"{cause}, so the image is zero")
         image, problem = np.zeros(start.units.shape, start.problem.dtype), start.problem
         return empty_result(image, acquisition.sampling.grid, problem.settings, problem.copy_maps)
-    if estimate is not None and start.fit is not None:
-        start, estimate = _repair(team, acquisition, request, start, estimate)
+    start, review = _reviewed(team, acquisition, request, start, estimate)
     if request.initial is not None:
         start = start.from_image(team, request.initial)
     plan = make_plan(team, start, acquisition.noise, has_denoiser=request.denoiser is not None)
     run = solve(team, start, plan, request.callback, request.denoiser)
-    misfit, notes = audit(team, start, plan, run, estimate and estimate.doubt, acquisition.has_users_maps)
-    notes = (*prior_notes(request.settings), *acquisition.notes, *(estimate.notes if estimate else ()), *notes)
+    misfit, notes = audit(team, start, plan, run, review)
+    notes = (*prior_notes(request.settings), *acquisition.notes, *notes)
     return Result(
         run.image, run.settings, run.history.pcg_iterations, run.history.residuals, run.data_residuals,
         timings | run.timings, start.problem.copy_maps, notes, misfit.on_grid,
@@ -91,19 +91,22 @@ def _calibrated_start(
     return start, estimate, {"maps": seconds, "preconditioner": start.problem.preconditioner_seconds}
 
 
-def _repair(
-    team: Team, acquisition: Acquisition, request: Request, start: Start, estimate: Estimate
-) -> tuple[Start, Estimate]:
-    """Mend the maps, unless other frames share them, and then the start."""
+def _reviewed(
+    team: Team, acquisition: Acquisition, request: Request, start: Start, estimate: Estimate | None
+) -> tuple[Start, Review]:
+    """Check the fit against the data. Mend estimated maps, unless other frames share them, and then the fit."""
     settings, source = request.settings, acquisition.maps
+    misfit = None if start.fit is None else measure_misfit(team, start)
+    if estimate is None or misfit is None:
+        return start, Review(misfit, acquisition.has_users_maps, estimate and estimate.doubt)
     if not isinstance(source, SliceCalibration):
-        trials = _trials(team, acquisition, request)
-        estimate, start, _ = repaired(trials, estimate, start, settings.repair, is_foreign=source is not None)
+        trials, first = _trials(team, acquisition, request), Attempt(estimate, start, misfit)
+        estimate, start, misfit = repaired(trials, first, settings.repair, is_foreign=source is not None)
     starts_from_fit = start.problem.settings.start == "fit" and request.initial is None
     if settings.repair and starts_from_fit and estimate.is_separate and remove_ghosts(team, start, estimate.thumbnail):
         note = "the coils alone left ghosts, which the separate calibration scan has helped to put back in place"
         estimate = estimate._replace(notes=(*estimate.notes, note))
-    return start, estimate
+    return start, Review(misfit, False, estimate.doubt, estimate.notes)
 
 
 def thread_count(inputs: Inputs, threads: int | None) -> int:
