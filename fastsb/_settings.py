@@ -197,8 +197,8 @@ class Settings:
 
     @classmethod
     def best(cls) -> "Settings":
-        """The lowest error, in up to four times the default's time. Like the defaults, it may improve."""
-        return cls(n_outer=30, smoothing=1.1, coil_loss=0.002)  # a longer run feeds more of the data back
+        """The defaults with more virtual coils: slower, and under 1% better. Like the defaults, it may improve."""
+        return cls(coil_loss=0.002)  # more iterations or PCG steps gain on some scans, and lose over 5% on others
 
     @classmethod
     def paper(cls, number: int = 1) -> "Settings":

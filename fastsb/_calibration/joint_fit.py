@@ -19,7 +19,7 @@ _SIDES = {2: 20, 3: 12}  # of the block
 _SPARE = 4  # frequencies of the model beyond the block
 _MAP_WIDTH = 0.2  # of the Gaussian by which a map's values are correlated, in fields of view
 _FAINTEST_MODE = 1e-5
-_NEWTON_STEPS, _DAMPING_FALL = 12, 2.5
+_USUAL, _ACROSS_A_GAP = (12, 2.5), (20, 2.0)  # Newton steps, and by how much the damping falls with each
 _MOST_STEPS, _SETTLED = 20, 0.01  # of conjugate gradients; the share of the squared residual that they leave
 _DATA_NORM = 0.5  # the root mean square of the coil images, beside a start of ones
 
@@ -64,7 +64,7 @@ class JointFit(CoilFit):
 
         return conjugate_gradients(normal, residual, damping, _MOST_STEPS, settled=_SETTLED)[0]
 
-    def coil_images(self) -> Array:
+    def coil_images(self, steps: int, damping_fall: float) -> Array:
         """Fit the object and the maps, and return their product as (coils, *model)."""
         *model, coils = self._gridded.shape
         pixels, modes = _smooth_basis(tuple(model)).shape
@@ -72,15 +72,15 @@ class JointFit(CoilFit):
         gridded = scale * self._gridded.reshape(pixels, coils)
         unknowns = np.zeros(pixels + modes * coils, np.complex64)
         unknowns[:pixels] = 1
-        for number in range(_NEWTON_STEPS):
-            damping, (image, maps) = _DAMPING_FALL**-number, self._split(unknowns)
+        for number in range(steps):
+            damping, (image, maps) = damping_fall**-number, self._split(unknowns)
             gradient = self._gradient(image, maps, gridded - self._convolved(image * maps))
             unknowns += self._newton_step(image, maps, gradient - damping * unknowns, damping)
         image, maps = self._split(unknowns)
         return np.asarray((image * maps).T.reshape(coils, *model) / scale)
 
 
-def filled_centre(samples: Array, points: Array, weights: Array, grid: Shape) -> Array:
+def filled_centre(samples: Array, points: Array, weights: Array, grid: Shape, has_gap: bool) -> Array:
     """Centred Cartesian k-space, (coils, *block), from (coils, samples) that are not all zero."""
     side = _SIDES[max(sum(length > 1 for length in grid), 2)]
     sides = tuple(min(side, length) for length in grid)
@@ -89,5 +89,5 @@ def filled_centre(samples: Array, points: Array, weights: Array, grid: Shape) ->
     peak = float(abs(samples[:, near]).max())
     with single_threaded_blas():
         fit = JointFit((samples[:, near] / peak).astype(np.complex64), points[near], weights[near], model)
-        images = fit.coil_images()
+        images = fit.coil_images(*_ACROSS_A_GAP if has_gap else _USUAL)
     return np.ascontiguousarray(crop(to_kspace(images, range(1, images.ndim)), sides), samples.dtype) * peak

@@ -138,8 +138,11 @@ def _of_scan(scan: Scan, maps: ArrayLike | None, masks: Any, request: Request) -
         image[numbers] = result.image
     timings = {name: sum(result.timings[name] for result in results) for name in results[0].timings}
     note = f"each of the scan's {len(series)} series has chosen its own weights, so the settings leave those open"
-    notes = (*results[0].notes, note)
-    return dataclasses.replace(results[0], image=image, settings=request.settings, timings=timings, notes=notes)
+    notes = (*dict.fromkeys(own for result in results for own in result.notes), note)
+    worst = np.max([result.misfit for result in results if result.misfit is not None], axis=0)
+    return dataclasses.replace(
+        results[0], image=image, settings=request.settings, timings=timings, notes=notes, _form_misfit=worst.copy
+    )
 
 
 def _masked_groups(scan: Scan, masks: Any) -> FrameGroups:

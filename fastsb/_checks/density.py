@@ -14,10 +14,11 @@ _SLOW_FALL, _FLAT = 0.05, 0.3  # the power in the middle, over the strongest rin
 _DIP = 0.6  # likewise, at the centre
 
 
-def is_density_weighted(samples: Array, radii: Array) -> bool:
+def is_density_weighted(samples: Array, radii: Array, lacks_origin: bool) -> bool:
     """Whether the power of (coils, samples) has a dip at the centre, and hardly falls further out.
 
-    An echo that is off centre leaves a dip too, but falls steeply beyond it. Small spots have no fall at all.
+    An echo that is off centre leaves a dip too, but falls steeply beyond it. Small spots have no fall at all. A scan
+    `lacks_origin` if its samples are zero there and nowhere else, as a ramp makes them.
     """
     power = np.square(abs(samples), dtype=float).sum(0)
     shares = radii / radii.max()
@@ -28,6 +29,6 @@ def is_density_weighted(samples: Array, radii: Array) -> bool:
     rings = np.ceil(np.log2(np.maximum((radii - radii.min()) / _INNERMOST, 1))).astype(int)
     means = np.bincount(rings, power) / np.maximum(np.bincount(rings), 1)
     centre, strongest = means[0], means.max()
-    if centre >= _DIP * strongest or middle >= _FLAT * strongest:
+    if not (lacks_origin or centre < _DIP * strongest) or middle >= _FLAT * strongest:
         return False
     return bool(centre < middle or middle > _SLOW_FALL * strongest or rim > _RISING * middle)

@@ -216,7 +216,7 @@ def _add_recon(parser: argparse.ArgumentParser) -> None:
 
     group = parser.add_argument_group("the solver's own settings", _SOLVER_WARNING)
     start = group.add_mutually_exclusive_group()
-    start.add_argument("--best", action="store_true", help="start from the settings with the lowest error; slower")
+    start.add_argument("--best", action="store_true", help="keep more virtual coils; slower, and hardly better")
     start.add_argument("--paper", type=int, choices=(1, 2, 3), help="start from the paper's algorithm, with this set")
     _add_settings(group, (name for name in SETTINGS if name not in (*_COMMON_SETTINGS, *_SERIES_SETTINGS)))
 

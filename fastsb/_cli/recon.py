@@ -14,7 +14,7 @@ from fastsb._cli.console import Console, duration
 from fastsb._cli.parser import SETTINGS
 from fastsb._folders.job import Job, files_of
 from fastsb._folders.options import Options
-from fastsb._folders.report import REPORT_NAME, FileReport, write_report
+from fastsb._folders.report import REPORT_NAME, FileReport, by_misfit, write_report
 from fastsb._folders.run import plan_jobs, run_here, run_on
 from fastsb._io.errors import optional
 from fastsb._io.save import may_be_folder, output_suffix
@@ -22,6 +22,7 @@ from fastsb._runtime.executors import as_executor
 from fastsb._settings import Settings
 
 _CONNECT_SECONDS = 10
+_MOST_NAMED = 10
 _SERIES_ONLY = {"time_smoothing", "periodic", "lam_time", "time_weight"}
 
 
@@ -84,6 +85,13 @@ def _describe(console: Console, options: Options, report: FileReport, count: str
             console.say(f"  error against {reference} (NRMSE): {report.nrmse:.4f}{similarity}")
 
 
+def _name_worst(console: Console, reports: list[FileReport]) -> None:
+    if len(ranked := by_misfit(reports)) > 1:
+        console.say("highest misfit (most scans are under 0.2):")
+        for report in ranked[:_MOST_NAMED]:
+            console.say(f"  {report.misfit:.2f}  {_shown(report.input)}")
+
+
 def _about(report: FileReport, message: str) -> str:
     named = message.replace(os.getcwd() + os.sep, "") if os.getcwd() != os.sep else message
     return named if report.input in message else f"{_shown(report.input)}: {named}"
@@ -141,7 +149,8 @@ def _run_folder(arguments: argparse.Namespace, options: Options, console: Consol
             console.say(
                 f"{summary} of {len(jobs)} in {duration(time.perf_counter() - began)}; report: {folder / REPORT_NAME}"
             )
-            write_report(folder, sorted(reports, key=lambda report: report.input), arguments.resume)
+            reports = write_report(folder, sorted(reports, key=lambda report: report.input), arguments.resume)
+            _name_worst(console, reports)
     return int(any(report.status == "failed" for report in reports))
 
 

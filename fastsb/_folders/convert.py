@@ -38,14 +38,17 @@ class _Findings:
         self.overview: Overview | None = None
         self.writer_notes: list[str] = []
         self._scores: list[Scores] = []
-        self._notes: dict[str, None] = {}  # a set that keeps its order
+        self._misfit = 0.0
+        self._noted: dict[str, set[int]] = collections.defaultdict(set)
         self._warned: dict[str, set[int]] = collections.defaultdict(set)
         self._series_axis = series_axis(source.source.frame_axes) if source.series_axis is None else None
         self._last_sampling: dict[int, int | None] = {}
         self._sampling_changes: collections.Counter[bool] = collections.Counter()
 
     def add(self, outcome: Outcome) -> None:
-        self._notes |= dict.fromkeys(outcome.notes)
+        self._misfit = max(self._misfit, outcome.misfit)
+        for note in outcome.notes:
+            self._noted[note].update(image.number for image in outcome.images)
         for message in outcome.warnings:
             self._warned[message].update(image.number for image in outcome.images)
         for image in outcome.images:
@@ -67,7 +70,9 @@ class _Findings:
         self._last_sampling[series] = image.sampling
 
     def report(self, job: Job, of_the_file: list[str], seconds: float) -> FileReport:
-        count, notes = len(self._source.numbers), (*self._source.scan.notes, *self._notes, *self.writer_notes)
+        count, every = len(self._source.numbers), set(self._source.numbers)
+        noted = (note if numbers == every else frames_label(numbers) + note for note, numbers in self._noted.items())
+        notes = (*self._source.scan.notes, *noted, *self.writer_notes)
         if self._sampling_changes[True] > self._sampling_changes[False]:
             notes += ("its frames are undersampled in different ways, so --series should give better images",)
         of_frames = list(self._warned)
@@ -79,6 +84,7 @@ class _Findings:
         return FileReport(
             str(job.source), str(job.output), "done", None, count, seconds, notes, warnings,
             statistics.fmean(errors) if errors else None, statistics.fmean(similarities) if similarities else None,
+            round(self._misfit, 4),
         )  # fmt: skip
 
 

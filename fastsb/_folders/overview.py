@@ -13,7 +13,7 @@ from fastsb._method.band import acceleration_of
 from fastsb._pipeline.frame import Frame
 from fastsb._result import Result
 from fastsb._runtime.atomic import whole_file
-from fastsb._runtime.grey import planes, white_level
+from fastsb._runtime.grey import WHITE_MISFIT, planes, white_level
 from fastsb._types import Array
 
 SUFFIXES = (".png", ".pdf", ".svg")
@@ -42,7 +42,8 @@ class Overview:
         self._aspect, self._residuals = scan._pixel_aspect, result.data_residuals
         self._mask = self._shots = None
         shown = _middle_plane(image)
-        self._images: dict[str, Array] = {}
+        mu = result.settings.mu
+        self._images = {f"Result, mu = {mu:.3g}" if mu else "Result": shown}
         if frame.trajectory is None:
             self._mask = sampled_points(frame.kspace)
             self._acceleration = acceleration_of(self._mask)
@@ -54,9 +55,9 @@ class Overview:
             step = -(-len(shots) // _MOST_SHOTS)
             self._shots = shots[::step, :, -2:].copy()
             self._shots_title = f"Trajectory, {len(self._shots)} of {len(shots)} shots"
-        mu = result.settings.mu
-        self._images[f"Result, mu = {mu:.3g}" if mu else "Result"] = shown
         self._white = white_level(shown)
+        assert result.misfit is not None
+        self._misfit, self._misfit_peak = _middle_plane(scan.crop(result.misfit)), float(result.misfit.max())
         if reference is not None and scores is not None:
             wanted, name = _middle_plane(reference), "Reference"
             if is_unlike(scores.scale):  # or else it would be black or white, and so would the difference
@@ -74,6 +75,10 @@ class Overview:
             axes.imshow(self._mask, cmap="gray", vmin=0, vmax=1, interpolation="nearest")
             axes.set(title=f"Mask, acceleration {self._acceleration:.1f}", xticks=[], yticks=[])
 
+    def _draw_misfit(self, axes: Any) -> None:
+        axes.imshow(self._misfit, cmap="inferno", vmin=0, vmax=WHITE_MISFIT, aspect=self._aspect)
+        axes.set(title=f"Misfit, up to {self._misfit_peak:.2f} (yellow: {WHITE_MISFIT})", xticks=[], yticks=[])
+
     def _draw_convergence(self, axes: Any) -> None:
         axes.plot(range(1, len(self._residuals) + 1), self._residuals, "o-")
         axes.set(title="Convergence", xlabel="outer iteration", ylabel="|E x - y| / |y|")
@@ -81,16 +86,16 @@ class Overview:
         axes.xaxis.get_major_locator().set_params(integer=True)
 
     def write(self, path: Path) -> None:
-        count = len(self._images) + 2
-        rows = 1 if count == 3 else 2
+        count, rows = len(self._images) + 3, 2
         columns = -(-count // rows)
         size = (columns * _PANEL_INCHES, rows * _PANEL_INCHES)
         figure = optional("matplotlib.figure", "plot", "--picture").Figure(size, layout="constrained")
-        first, *middle, last = (figure.add_subplot(rows, columns, index + 1) for index in range(count))
-        self._draw_sampling(first)
-        for axes, (title, values) in zip(middle, self._images.items(), strict=True):
+        *images, sampling, convergence = (figure.add_subplot(rows, columns, index + 1) for index in range(count))
+        self._draw_sampling(sampling)
+        self._draw_misfit(images.pop(1))
+        for axes, (title, values) in zip(images, self._images.items(), strict=True):
             axes.imshow(values, cmap="gray", vmin=0, vmax=self._white, interpolation="nearest", aspect=self._aspect)
             axes.set(title=title, xticks=[], yticks=[])
-        self._draw_convergence(last)
+        self._draw_convergence(convergence)
         with whole_file(path) as partial:
             figure.savefig(partial, format=path.suffix[1:].lower(), dpi=120)

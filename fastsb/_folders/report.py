@@ -23,11 +23,13 @@ class FileReport:
     status
         "done", "skipped" (by `resume`) or "failed", in which case `error` gives the cause.
     notes
-        What was assumed or done while reading.
+        What was assumed or done while reading, and what was repaired.
     nrmse
         With `reference` or `undersample`, the mean over the frames of the error against that image, or the full scan's.
     ssim
         The structural similarity to the same.
+    misfit
+        The peak of `Result.misfit` over all frames. None if the file failed, or release 0.1 or 0.2 made its output.
     """
 
     input: str
@@ -40,6 +42,7 @@ class FileReport:
     warnings: tuple[str, ...] = ()
     nrmse: float | None = None
     ssim: float | None = None
+    misfit: float | None = None
 
 
 def from_record(record: Any) -> FileReport | None:
@@ -64,6 +67,12 @@ def read_report(folder: Path) -> list[FileReport]:
 def as_kept(earlier: FileReport, now: FileReport) -> FileReport:
     """What was found when the output was made, under today's names and status."""
     return dataclasses.replace(earlier, input=now.input, output=now.output, status=now.status, error=None)
+
+
+def by_misfit(reports: list[FileReport]) -> list[FileReport]:
+    """The files that have a misfit, the worst first."""
+    measured = [report for report in reports if isinstance(report.misfit, float | int)]
+    return sorted(measured, key=lambda report: -(report.misfit or 0))
 
 
 def _lies_in(folder: Path, entry: FileReport) -> bool:
@@ -95,7 +104,9 @@ def write_report(folder: Path, reports: list[FileReport], resume: bool) -> list[
     """Write the folder's report, and return its entries. A resumed run loses nothing that the last one reported."""
     reports, others = _with_earlier(folder, reports) if resume else (reports, [])
     entries = sorted(reports + others, key=lambda report: report.input) if others else reports
-    content = {"format": 1, "fastsb_version": __version__, "files": list(map(dataclasses.asdict, entries))}
+    ranking = [{"input": entry.input, "misfit": entry.misfit} for entry in by_misfit(entries)]
+    files = list(map(dataclasses.asdict, entries))
+    content = {"format": 1, "fastsb_version": __version__, "by_misfit": ranking, "files": files}
     with whole_file(folder / REPORT_NAME) as partial:
         partial.write_text(json.dumps(content, indent=1) + "\n")
     return reports

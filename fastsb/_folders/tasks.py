@@ -40,6 +40,7 @@ class Outcome(NamedTuple):
     images: list[Image]  # of the frames that were asked for
     settings: Settings
     maps: Array | None  # for the file's own coils, so that --maps takes them back
+    misfit: float  # its peak
     notes: tuple[str, ...]
     warnings: list[str]
     error: NoMapsError | None  # if it is left zero
@@ -123,4 +124,5 @@ def run_task(job: Job, workers: Workers, source: PreparedScan, numbers: list[int
     if job.maps_output is not None:
         maps = result.maps.reshape(source.sets, -1, *source.scan.grid)
         maps = maps if prepared.mixing is None else mix_coils(np.linalg.pinv(prepared.mixing), maps, 1)
-    return Outcome(numbers, images, result.settings, maps, result.notes, messages, lack)
+    assert result.misfit is not None
+    return Outcome(numbers, images, result.settings, maps, float(result.misfit.max()), result.notes, messages, lack)

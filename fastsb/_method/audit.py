@@ -3,8 +3,6 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from fastsb._method import noise
 from fastsb._method.bregman import History
 from fastsb._method.misfit import Misfit, measure_misfit
@@ -20,6 +18,7 @@ from fastsb._types import warn
 _MOST_RESIDUAL, _ABOVE_NOISE = 0.4, 4  # of the data; times the energy of their noise
 _MOST_MISFIT = 0.4  # of the bright level; sound scans stay under 0.3
 _LIKE_THE_FIT = 2  # times the energy that the fit leaves
+_LIKE_ITS_ALIAS = 0.8  # of the peak; what is missing shows in its aliases too
 _GROWTH = 1.5  # of the data residual, over its least
 _RESOLVED_RESIDUAL = 0.01  # growth below this is of no concern
 _DENOISERS_RESIDUAL, _BEYOND_EXCUSE = 0.15, 2  # a denoiser that merely blurs leaves less
@@ -28,7 +27,6 @@ _WRONG_MAPS = (
     "the maps may be conjugated, mirrored, transposed, in another coil order, or from another scan; leave them out, "
     "and they are estimated"
 )
-_CROPPED = "the maps are zero there, and cut off tissue; pass maps that are not cropped, as from espirit(crop=0)"
 _DENSITY_WEIGHTED = (
     "kspace looks weighted by its density compensation already, which gives an image of edges; pass the samples as "
     "they were acquired, without the ramp filter or other weights"
@@ -93,16 +91,20 @@ def _widespread_fault(start: Start, run: Run, has_users_maps: bool) -> str | Non
 
 def _local_fault(start: Start, misfit: Misfit, has_users_maps: bool) -> tuple[str | None, tuple[str, ...]]:
     """A warning or a note, by the `misfit` of the least-squares fit, for which no weight or denoiser is to blame."""
-    if misfit.peak <= _MOST_MISFIT * start.problem.sampling.law_factors.misfit:
+    factors, is_at_edge = start.problem.sampling.law_factors, misfit.peaks_at_edge
+    if misfit.peak <= _MOST_MISFIT * (factors.edge_misfit if is_at_edge else factors.misfit):
         return None, ()
-    pixel, maps = misfit.worst_pixel, start.problem.maps
+    outside = misfit.outside(start.problem.maps)
+    is_cropped = (misfit.beyond_noise() * outside).max() > _LIKE_ITS_ALIAS * misfit.peak
+    pixel = misfit.worst_pixel(outside if is_cropped else True)
     seen = f"the image leaves signal of {misfit.peak:.0%} of its brightness unexplained near pixel {pixel}"
-    if not np.moveaxis(maps.layout.unpack(maps.support), 0, -1)[pixel].any():
-        cause: str | None = _CROPPED
+    if is_cropped:
+        remedy = "leave them out, and they are estimated" if has_users_maps else "pass maps from another scan"
+        cause: str | None = f"the maps are zero there, and cut off tissue; {remedy}"
     elif has_users_maps and misfit.is_confined_to_edges:
         return None, (f"{seen}, at the edge; estimated maps may do better there",)
     else:
-        cause = _cause(start, has_users_maps, misfit.is_confined_to_edges)
+        cause = _cause(start, has_users_maps, is_at_edge)
     if cause and not has_users_maps and not start.problem.settings.repair:
         cause += ". Or allow repairs"
     return cause and f"{seen} (see result.misfit, or --picture): {cause}", ()

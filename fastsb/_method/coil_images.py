@@ -22,7 +22,7 @@ def frames_cancel(start: Start) -> bool:
     return bool(np.square(abs(frames.mean(0))).sum() < _COHERENT * np.square(abs(frames)).mean(0).sum())
 
 
-def completed_coil_images(team: Team, start: Start, kspace: Sequence[Array]) -> Iterator[Array]:
+def completed_coil_images(team: Team, start: Start, kspace: Sequence[Array], may_pool: bool) -> Iterator[Array]:
     """S x + F^H D (y - E x) for one set of maps, as (a few coils, *grid) at a time.
 
     Frames that fill each other's gaps count as one, which leaves the least to x. Others are summed without their own
@@ -31,7 +31,7 @@ def completed_coil_images(team: Team, start: Start, kspace: Sequence[Array]) -> 
     problem, layout, scale = start.problem, start.problem.maps.layout, start.units.scale
     maps, x = problem.maps.as_given(), start.with_linear_phase() * problem.maps.gain
     encode: Callable[[CoilMaps], Encoding] = problem.encoding.with_maps
-    if not frames_cancel(start) and (average := problem.sampling.as_one_frame(kspace)) is not None:
+    if may_pool and not frames_cancel(start) and (average := problem.sampling.as_one_frame(kspace)) is not None:
         encode, kspace, x = average[0].encoding, [average[1]], x.mean(0, keepdims=True)
     magnitude = np.linalg.norm(x, axis=0)
     phases = x.conj() / np.maximum(magnitude, _DARKEST * magnitude.max())

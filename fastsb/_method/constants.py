@@ -59,9 +59,10 @@ class LawFactors(NamedTuple):
     tv_weight: float = 1.0  # with the cosine prior
     settled_step: float = 1.0
     misfit: float = 1.0  # that is taken seriously; no real trajectory is quite as it is stated
+    edge_misfit: float = 1.0  # the same near the edges, where it shows an object that reaches beyond them
 
 
-ALONG_TRAJECTORIES = LawFactors(mu=0.75, tv_weight=0.5, settled_step=0.62, misfit=1.5)
+ALONG_TRAJECTORIES = LawFactors(mu=0.75, tv_weight=0.5, settled_step=0.62, misfit=1.5, edge_misfit=0.75)
 
 
 class Constants(NamedTuple):

@@ -13,6 +13,7 @@ import numpy as np
 
 from fastsb._kernels.arrays import coil_power
 from fastsb._method.start import Start
+from fastsb._operators.maps import CoilMaps
 from fastsb._runtime.blas import single_threaded_blas
 from fastsb._runtime.buffers import aligned_empty
 from fastsb._runtime.parallel import Team
@@ -51,19 +52,31 @@ class Misfit(NamedTuple):
         return float(self.energy.mean()) * self.level**2
 
     def pixels(self, axis: int) -> Array:
-        """The pixel that is nearest to each node along an axis."""
-        return np.rint(_nodes(self.grid[axis])).astype(np.intp)
+        """The pixel of each node along an axis."""
+        return _nodes(self.grid[axis])
+
+    def outside(self, maps: CoilMaps) -> Array:
+        """Whether each node lies where all maps are zero."""
+        support = np.logical_or.reduce(maps.layout.unpack(maps.support))
+        return np.asarray(~support[np.ix_(*map(self.pixels, range(len(self.grid))))])
+
+    def worst_pixel(self, where: Array | bool = True) -> Shape:
+        nodes = np.unravel_index((self.energy * where).argmax(), self.energy.shape)
+        return tuple(int(self.pixels(axis)[node]) for axis, node in enumerate(nodes))
 
     @property
-    def worst_pixel(self) -> Shape:
-        nodes = np.unravel_index(self.energy.argmax(), self.energy.shape)
-        return tuple(int(self.pixels(axis)[node]) for axis, node in enumerate(nodes))
+    def _inner_peak(self) -> float:
+        inner = tuple(slice(nodes // _RIM, nodes - nodes // _RIM) for nodes in self.energy.shape)
+        return self._replace(energy=self.energy[inner]).peak
+
+    @property
+    def peaks_at_edge(self) -> bool:
+        return self._inner_peak < self.peak
 
     @property
     def is_confined_to_edges(self) -> bool:
         """Whether any grave misfit lies near the edges of the field of view."""
-        inner = tuple(slice(nodes // _RIM, nodes - nodes // _RIM) for nodes in self.energy.shape)
-        return bool(self.beyond_noise()[inner].max() <= GRAVE)
+        return self._inner_peak <= GRAVE
 
     def at_edges(self, axis: int) -> float:
         """The peak near both ends of an axis."""
@@ -83,7 +96,8 @@ class Misfit(NamedTuple):
 
 
 def _nodes(length: int) -> Array:
-    return np.linspace(0, length - 1, min(math.ceil((length - 1) / _SPACING) + 1, _MOST_NODES))
+    count = min(math.ceil((length - 1) / _SPACING) + 1, _MOST_NODES)
+    return np.rint(np.linspace(0, length - 1, count)).astype(np.intp)
 
 
 @functools.lru_cache(32)

@@ -194,4 +194,6 @@ class CartesianSampling(Sampling):
     def cause_of_misfit(self, kspace: Sequence[Array], is_at_edge: bool) -> str | None:
         if plausibility.is_diagnosed(kspace[self.fullest], self.masks[self.fullest]):
             return None
+        if is_at_edge:
+            return "the object may reach the edges of the field of view, where estimated maps blend; pass maps (--maps)"
         return "the scan may hold motion, spikes or lines in the wrong place, or not match its calibration data"

@@ -169,11 +169,11 @@ class TrajectorySampling(Sampling):
     def other_calibration(
         self, kspace: Sequence[Array], frames_cancel: Callable[[], bool]
     ) -> tuple[Callable[[], Calibration], str] | None:
-        has_gap = np.linalg.norm(self._profile.points, axis=1).min() > _WIDEST_GAP
+        has_gap = bool(np.linalg.norm(self._profile.points, axis=1).min() > _WIDEST_GAP)
 
         def from_frames(frames: slice) -> Calibration:
             central = CentralSamples.of(kspace[frames], self.trajectories[frames])
-            return central.calibration(self.grid, self.coil_weights(kspace), is_joint=has_gap)
+            return central.calibration(self.grid, self.coil_weights(kspace), has_gap)
 
         if self.frames > 1 and frames_cancel():  # the first echo has lost the least
             first = next(frame for frame, data in enumerate(kspace) if data.any())
@@ -212,8 +212,9 @@ class TrajectorySampling(Sampling):
         """The trajectory has named the axes."""
 
     def is_density_weighted(self, kspace: Sequence[Array]) -> bool:
-        radii = np.linalg.norm(self._profile.points, axis=1)
-        return self.gain > _CROWDED and is_density_weighted(self._along_profile(kspace), radii)
+        (points, mask), radii = self.trajectories[self.fullest], np.linalg.norm(self._profile.points, axis=1)
+        lacks_origin = mask is not None and not points[~mask][:, self._transformed_axes].any()
+        return self.gain > _CROWDED and is_density_weighted(self._along_profile(kspace), radii, lacks_origin)
 
     def cause_of_misfit(self, kspace: Sequence[Array], is_at_edge: bool) -> str:
         if is_at_edge:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fastsb._operators.fourier import Transform
+from fastsb._operators.sample_points import SamplePoints
 from fastsb._runtime.buffers import aligned_zeros, whole_packs
 from fastsb._runtime.fft import fast_length
 from fastsb._runtime.parallel import Team
@@ -14,14 +15,16 @@ _MARGIN = 12  # mirrored pixels beyond each edge, since the filter would amplify
 
 
 class Equaliser:
-    def __init__(self, points: Array, factors: Array, shape: Shape, dtype: np.dtype[np.complexfloating]) -> None:
-        """The samples at `points`, in cycles per field of view of `shape`, are to be multiplied by the `factors`."""
+    def __init__(self, points: Array, own: SamplePoints, shape: Shape, dtype: np.dtype[np.complexfloating]) -> None:
+        """The `own` samples of a frame lie at `points`, in cycles per field of view of `shape`."""
         self._lengths = tuple(fast_length(length + 2 * _MARGIN) for length in shape)
         cells = np.rint(points * np.divide(self._lengths, shape)).astype(np.intp)
-        gains = np.full(self._lengths, factors.max())  # what lies between the samples is as sparse as any
-        gains.flat[np.ravel_multi_index(tuple(cells.T), self._lengths, mode="wrap")] = factors
+        flat = np.ravel_multi_index(tuple(cells.T), self._lengths, mode="wrap")
+        wanted, given = (np.bincount(flat, each, math.prod(self._lengths)) for each in (own.compensation, own.weights))
+        gains = np.full(len(given), own.compensation.max() / own.weights.max())  # between the samples it is sparse
+        np.divide(wanted, given, out=gains, where=given > 0)
         self._transform = Transform(self._lengths, dtype)
-        self._weights = self._transform.weights(gains[None])
+        self._weights = self._transform.weights(gains.reshape(1, *self._lengths))
 
     def apply(self, team: Team, images: Array) -> None:
         """Filter (count, *shape) in place."""

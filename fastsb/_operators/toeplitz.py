@@ -151,7 +151,7 @@ class ToeplitzEncoding(Encoding):
     @functools.cached_property
     def _equaliser(self) -> Equaliser:
         own, points = max(zip(self._samples, self._points, strict=True), key=lambda frame: len(frame[1]))
-        return Equaliser(points, own.compensation / own.weights, self._shape, self.layout.dtype)
+        return Equaliser(points, own, self._shape, self.layout.dtype)
 
     def sketched_residuals(self, team: Team, image: Array, measured: Array) -> Array:
         residuals = super().sketched_residuals(team, image, measured)

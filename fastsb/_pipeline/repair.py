@@ -20,11 +20,16 @@ from fastsb._types import collect_warnings
 _LOWER, _FAR_LOWER = 0.9, 0.65  # of the misfit
 _LOWER_MEAN = 0.93  # of its energy
 _EXPLAINED = 0.5  # what restored tissue may leave of it, where it lies
+_MOST_GAIN = 4  # the energy that it may add to the image, over what it explains
 _AT_THE_EDGE, _EDGE_PIXELS = 0.1, 3  # of the bright level, beyond the noise, over so many pixels at both edges
 _FEWEST_PIXELS = 16  # along an axis whose edges are mended
 _REFITS = 2
 _OWN_CENTRE = "the calibration data did not fit the scan, so the maps come from its own centre of k-space"
 _UNCROPPED = "the maps had cut off some tissue, which has been restored"
+_BEYOND_REPAIR = (
+    "the maps cut off tissue that the calibration data do not show, as where the phase is steep, and it aliases too much "
+    "to restore; see result.misfit, or --picture. Pass maps from another scan (--maps, --calibration)"
+)
 _REFITTED = "the maps have been fitted again, to the whole scan"
 
 
@@ -35,7 +40,7 @@ def repaired(trials: Trials, best: Attempt, may_repair: bool, is_foreign: bool) 
             best = _recalibrated(trials, best, is_foreign)
             best = _uncropped(trials, best)
             best = _with_open_edges(trials, best)
-            if best.misfit.peak > GRAVE:
+            if best.misfit.peak > GRAVE and best.estimate.doubt != _BEYOND_REPAIR:
                 best = _far_better(best, _refitted(trials, best, _REFITTED))
         doubt = _doubt(trials, best)
     return best._replace(estimate=best.estimate._replace(doubt=doubt, data=None))
@@ -74,12 +79,11 @@ def _recalibrated(trials: Trials, first: Attempt, is_foreign: bool) -> Attempt:
 
 def _uncropped(trials: Trials, first: Attempt) -> Attempt:
     """Widen the maps over any signal that lies where they are zero."""
-    misfit, held = first.misfit, first.start.problem.maps
+    misfit = first.misfit
     least = PLAIN * trials.acquisition.sampling.law_factors.misfit
     if misfit.peak <= least:
         return first
-    pixels = [misfit.pixels(axis) for axis in range(len(misfit.grid))]
-    outside = ~held.layout.unpack(held.support[0])[np.ix_(*pixels)]
+    outside = misfit.outside(first.start.problem.maps)
     if not outside.any():
         return first
     # The fit takes up some of the noise within the maps, and none outside.
@@ -87,13 +91,24 @@ def _uncropped(trials: Trials, first: Attempt) -> Attempt:
     lost = misfit.beyond_noise(floor) * outside
     if lost.max() <= least:
         return first
-    tissue = [along[nodes] for along, nodes in zip(pixels, np.nonzero(lost > VISIBLE), strict=True)]
+    tissue = [misfit.pixels(axis)[nodes] for axis, nodes in enumerate(np.nonzero(lost > VISIBLE))]
     maps = mending.with_tissue(first.estimate.maps, tissue, misfit.grid)
     trial = trials.attempt(first.estimate.mended(maps, _UNCROPPED))
+    if trial is not None and (trial.misfit.beyond_noise(floor) * (lost > VISIBLE)).max() > VISIBLE:
+        trial = _far_better(trial, _refitted(trials, trial))  # the calibration data have no maps for it
     # Any unknowns take up some of a misfit. Only tissue explains nearly all of it where it lies.
-    if trial is None or trial.misfit.beside(misfit, lost > VISIBLE) >= _EXPLAINED:
+    if trial is None or trial.misfit.beside(misfit, lost > VISIBLE) >= _EXPLAINED or trial.misfit.beside(misfit) >= 1:
         return first
-    return trial if trial.misfit.beside(misfit) < 1 else first
+    if _amplifies(first, trial):
+        return first._replace(estimate=first.estimate._replace(doubt=_BEYOND_REPAIR))
+    return trial
+
+
+def _amplifies(first: Attempt, trial: Attempt) -> bool:
+    """Whether the image gains far more energy than it explains, as when new maps are like those of their alias."""
+    before, after = (float(np.square(abs(each.start.system.x)).sum()) for each in (first, trial))
+    explained = (first.misfit.total - trial.misfit.total) * first.start.system.x.size
+    return after - before > _MOST_GAIN * explained
 
 
 def _with_open_edges(trials: Trials, first: Attempt) -> Attempt:
@@ -134,8 +149,8 @@ def _reaches_both_edges(attempt: Attempt, axis: int) -> bool:
 
 def _refitted(trials: Trials, best: Attempt, note: str | None = None) -> Attempt:
     """Estimate one set of maps again, from the coil images that the fit and its residual give together."""
-    for _ in range(_REFITS if best.start.problem.maps.sets == 1 else 0):
-        images = completed_coil_images(trials.team, best.start, trials.acquisition.kspace)
+    for number in range(_REFITS if best.start.problem.maps.sets == 1 else 0):
+        images = completed_coil_images(trials.team, best.start, trials.acquisition.kspace, may_pool=number == 0)
         grid, weights = best.misfit.grid, best.start.problem.coil_weights
         maps = mending.refitted(trials.team, images, grid, best.estimate.maps.open_axes, weights)
         trial = _better(best, trials.attempt(best.estimate.mended(maps, note)))

@@ -304,6 +304,27 @@ def test_mixing_images(dtype, parts, sets, images, pitch):
         assert error(out, expected) < ROUNDING[dtype]
 
 
+@every_split
+@pytest.mark.parametrize(("coils", "sums", "first"), [(1, 1, 0), (3, 3, 2), (8, 3, 4)])
+def test_summing_coils(dtype, parts, sets, coils, sums, first):
+    source, phases = noise((coils, sets, 5, 16), 0, dtype), noise((coils,), 1, dtype)
+    out = np.ones((sums, sets, 7, 16), dtype)
+    expected = out.copy()
+    for which in range(sums):
+        total = np.tensordot(phases[which::sums], source[which::sums], 1)
+        expected[which, :, first : first + 5] = total[:, : 7 - first]
+    arrays.sum_coils(unstaffed_team(parts), source, phases, first, out)
+    assert error(out, expected) < ROUNDING[dtype]
+
+
+@every_split
+def test_expanding_sets(dtype, parts, sets):
+    maps, images = noise((3, sets, 5, 16), 0, dtype), noise((2, sets, 5, 16), 1, dtype)
+    out = np.ones((3, 2, 5, 16), dtype)
+    arrays.expand_sets(unstaffed_team(parts), maps, images, out)
+    assert error(out, np.einsum("cs...,fs...->cf...", maps, images)) < ROUNDING[dtype]
+
+
 @pytest.mark.parametrize(
     ("small", "grid", "varying"),
     [((6, 8), (37, 21), (1,)), ((6, 8), (13, 35), (0,)), ((4, 6, 5), (9, 7, 11), (0, 2)), ((3, 4), (9, 10), (0, 1))],

@@ -1,0 +1,152 @@
+"""Estimated maps are mended where the data speak against them, and only there. Warnings are errors."""
+
+import dataclasses
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import fastsb
+from fastsb import Frame, Settings
+from tests import faulty_scans as faulty
+from tests.helpers import error, scan
+
+AS_ESTIMATED = Settings(repair=False)
+FAULTS = {
+    "cropped, full": (lambda: faulty.steep_phase("full"), "cut off"),
+    "cropped, even": (faulty.steep_phase, "cut off"),
+    "cropped, random": (lambda: faulty.steep_phase("random", (112, 144), 8), "cut off"),
+    "cropped, radial": (lambda: faulty.steep_phase("radial"), "cut off"),
+    "lone spot": (faulty.lone_spot, "cut off"),
+    "edges, slice": (faulty.reaching_the_edges, "both edges"),
+    "edges, volume": (lambda: faulty.reaching_the_edges(grid=(40, 36, 44)), "both edges"),
+    "edges, cine": (lambda: faulty.reaching_the_edges("random"), "both edges"),
+    "edges, interleaved cine": (lambda: faulty.reaching_the_edges("interleaved"), "both edges"),
+    "gap": (faulty.gap_at_the_centre, "gap at the centre"),
+    "gap, noisy": (lambda: faulty.gap_at_the_centre(1.5, sigma=0.03), "gap at the centre"),
+    "echoes": (faulty.cancelling_echoes, "frames cancel"),
+    "echoes of few spokes": (lambda: faulty.cancelling_echoes(13), "frames cancel"),
+}
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_a_repair_comes_close_to_the_true_maps_and_says_so(name):
+    make, words = FAULTS[name]
+    case = make()
+    result, before = case.solve(), case.solve_quietly(settings=AS_ESTIMATED)
+    assert case.error(result) < 1.25 * case.error(case.solve(case.maps)) < case.error(before)
+    assert any(words in note for note in result.notes)
+    assert before.notes == ()
+    assert result.misfit.max() < before.misfit.max()
+
+
+@pytest.mark.parametrize(("contrast", "step"), [(1, 2), (1, 3), (2, 2)])
+def test_a_separate_reference_puts_a_ghost_back(contrast, step):
+    case = faulty.ghost_in_the_reference(contrast, step)
+    result = case.solve()
+    assert case.error(result) < 0.5 * case.error(case.solve(settings=AS_ESTIMATED))
+    assert ["ghosts" in note for note in result.notes] == [True]
+
+
+def test_a_reference_of_another_scan_gives_way_to_the_own_centre():
+    kspace, maps, truth = scan((64, 64), 8, calibration=20)
+    other = fastsb.simulate_kspace(truth, maps[::-1], noise=0.01)[..., 20:44]
+    result = fastsb.reconstruct(Frame(kspace, other))
+    assert "its own centre" in result.notes[0]
+    assert fastsb.nrmse(result.image, truth) < 1.1 * fastsb.nrmse(fastsb.reconstruct(kspace).image, truth)
+
+
+@pytest.mark.parametrize("sigma", [0.002, 0.02, 0.2])
+@pytest.mark.parametrize("pattern", ["lines", "regular", "poisson"])
+@pytest.mark.parametrize("coils", [2, 12])
+def test_a_sound_scan_is_left_alone(coils, pattern, sigma):
+    kspace = scan((80, 72), coils, sigma, pattern=pattern)[0]
+    result = fastsb.reconstruct(kspace)
+    assert result.notes == ()
+    assert np.array_equal(result.image, fastsb.reconstruct(kspace, settings=AS_ESTIMATED).image)
+
+
+def test_a_true_fold_over_is_not_mended_away():
+    case = faulty.folded_over()
+    assert case.error(case.solve_quietly()) < 1.02 * case.error(case.solve_quietly(settings=AS_ESTIMATED))
+
+
+@pytest.mark.parametrize("make", [faulty.steep_phase, faulty.reaching_the_edges, faulty.ghost_in_the_reference])
+def test_the_settings_of_a_result_repeat_its_repairs_and_a_callback_sees_one_run(make):
+    case, seen = make(), []
+    result = case.solve(callback=lambda progress: seen.append(progress.iteration))
+    again = case.solve(settings=result.settings)
+    assert result.notes
+    assert again.notes == result.notes
+    assert error(again.image, result.image) < 1e-4
+    assert seen == list(range(1, result.settings.n_outer + 1))
+
+
+@pytest.mark.parametrize("make", [faulty.steep_phase, faulty.reaching_the_edges])
+def test_the_mended_maps_give_the_image_again_and_pickle(make):
+    case = make()
+    result = pickle.loads(pickle.dumps(case.solve()))
+    assert error(case.solve(result.maps).image, result.image) < 0.01
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1e20])
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_repairs_do_not_depend_on_the_units_or_the_precision(scale, dtype):
+    for case in (faulty.steep_phase(), faulty.reaching_the_edges()):
+        result = case._replace(data=(scale * case.data).astype(dtype)).solve()
+        assert error(abs(result.image / scale), abs(case.solve().image)) < 0.01
+
+
+def test_a_noisy_coil_does_not_spoil_a_repair():
+    case = faulty.reaching_the_edges()
+    case.data[3] += 0.1 * np.random.default_rng(0).standard_normal(case.data[3].shape) * (case.data[3] != 0)
+    assert case.error(case.solve_quietly()) < 1.25 * case.error(case.solve_quietly(case.maps))
+
+
+def test_given_maps_are_never_changed():
+    case = faulty.steep_phase()
+    maps = fastsb.espirit(case.data)
+    solver = fastsb.Solver(maps, case.data.any(0))
+    for solve in (lambda: case.solve(maps), lambda: solver.solve(case.data)):
+        with pytest.warns(fastsb.FastsbWarning, match="cut off tissue"):
+            result = solve()
+        assert np.array_equal(result.maps, maps)
+        assert result.notes == ()
+
+
+def test_the_papers_settings_repair_nothing_and_still_show_the_misfit():
+    case = faulty.steep_phase()
+    result = case.solve(settings=Settings.paper())
+    assert error(result.maps, fastsb.espirit(case.data)) < 1e-5
+    assert result.misfit.max() > 0.3
+
+
+@pytest.mark.parametrize("make", [faulty.steep_phase, faulty.reaching_the_edges])
+def test_frames_that_share_their_maps_share_their_repair_and_keep_their_phase(make, tmp_path):
+    case, turns = make(), np.exp(0.4j * np.arange(3))
+    np.save(tmp_path / "echoes.npy", (case.data * turns[:, None, None, None]).astype(np.complex64))
+    echoes = fastsb.load(tmp_path / "echoes.npy", axes="echo,coil,y,x")
+    with ThreadPoolExecutor(2) as executor:
+        results = fastsb.reconstruct_batch(echoes, executor=executor)
+    sent = pickle.loads(pickle.dumps(echoes[2]))
+    others = [fastsb.reconstruct(echoes[0]), fastsb.reconstruct_batch(echoes)[1], fastsb.reconstruct(sent)]
+    for result, other, turn in zip(results, others, turns, strict=True):
+        assert result.notes == other.notes != ()
+        assert np.array_equal(result.maps, results[0].maps)
+        assert error(other.maps, result.maps) < 1e-3
+        assert error(result.image, turn * results[0].image) < 0.01
+        assert case.error(result) < 1.25 * case.error(case.solve(case.maps))
+    with pytest.warns(fastsb.FastsbWarning):
+        assert fastsb.reconstruct(echoes[0], settings=AS_ESTIMATED).notes == ()
+
+
+def test_the_best_settings_are_never_much_worse_than_the_defaults():
+    for case in (faulty.reaching_the_edges("interleaved"), faulty.ghost_in_the_reference(), faulty.lone_spot()):
+        assert case.error(case.solve(settings=Settings.best())) < 1.05 * case.error(case.solve())
+
+
+def test_repair_is_a_flag():
+    assert dataclasses.replace(Settings(), repair=False) == AS_ESTIMATED != Settings()
+    with pytest.raises(TypeError, match="repair"):
+        Settings(repair="no")
