@@ -1,9 +1,11 @@
 """The workloads that the project's speed and error are judged on.
 
-They use only the first release's public interface, so that `asv continuous` can compare any two commits.
+They skip what a release lacks, so that `asv continuous` can compare any two commits.
 """
 
+import cProfile
 import functools
+import pstats
 
 import numpy as np
 
@@ -56,6 +58,26 @@ class BestSettings(GivenMaps):
     @unit("ratio")
     def track_time_over_default(self, _: str) -> float:
         return relative_time(self.time_six_slices, super().time_six_slices, rounds=5)
+
+
+class Audit:
+    """The share of a call that goes into the misfit of its fit and of its image, for scans that need no repair."""
+
+    params = (list(_MASKS),)
+    param_names = ("masks",)
+
+    def setup(self, masks: str) -> None:
+        needs(fastsb.Result, "misfit")
+        self.scans = _slices(masks)
+        fastsb.reconstruct(self.scans[0].kspace)
+
+    @unit("ratio")
+    def track_share_of_a_call(self, _: str) -> float:
+        with cProfile.Profile() as profile:
+            for scan in self.scans * 3:
+                fastsb.reconstruct(scan.kspace)
+        seconds = {name: each.cumtime for name, each in pstats.Stats(profile).get_stats_profile().func_profiles.items()}
+        return (seconds["_reviewed"] + seconds["audit"]) / seconds["run_stages"]
 
 
 class FastMriSlice:

@@ -45,7 +45,7 @@ def spokes(angles, radii):
     return np.stack([np.outer(np.sin(angles), radii), np.outer(np.cos(angles), radii)], -1)
 
 
-def steep_phase(sampling="even", grid=(128, 128), coils=4):
+def steep_phase(sampling="random", grid=(128, 128), coils=4):
     """Tissue beside the head, whose echo lies far outside the calibration region."""
     y, x = np.meshgrid(*(np.arange(n) / n - 0.5 for n in grid), indexing="ij")
     head = np.zeros(grid, SINGLE)
@@ -60,9 +60,9 @@ def steep_phase(sampling="even", grid=(128, 128), coils=4):
     return Faulty(sampled(truth, maps, mask), maps, truth, {})
 
 
-def lone_spot(grid=(96, 96)):
-    truth, maps = np.pad(fastsb.simulate_object((40, 40)), 28), fastsb.simulate_maps(grid, 8)
-    truth[9, 11] = 2 * abs(truth).max()
+def lone_spot(grid=(128, 128)):
+    truth, maps = np.pad(fastsb.simulate_object((64, 64)), 32), fastsb.simulate_maps(grid, 8)
+    truth[9, 11] = 1.5 * abs(truth).max()
     return Faulty(sampled(truth, maps, even_lines(grid[1], 2), sigma=0.02), maps, truth, {})
 
 

@@ -15,7 +15,6 @@ from fastsb._types import Array, Shape
 
 _SMALLEST_GRIDDED = 10  # a smaller block shows that the centre is undersampled
 _MOST_CENTRAL_ACCELERATION = 4  # beyond it, not even the coils together fill the gaps
-_WIDEST_BRIDGED = 2.25  # a gap at the centre, in cycles per field of view, that the coils can fill
 _CALIBRATION_REACH = 14  # cycles per field of view; `cartesian_centre` looks no further
 
 
@@ -42,11 +41,6 @@ class CentralSamples(NamedTuple):
         block, doubt = (None, None) if has_gap else _gridded(samples, self.points, grid)
         if block is None:
             block = filled_centre(samples, self.points, central_compensation(self.points), grid, has_gap)
-        if (gap := float(np.linalg.norm(self.points, axis=1).min())) > _WIDEST_BRIDGED:
-            doubt = (
-                f"the trajectory comes no closer to the centre of k-space than {gap:.1f} cycles per field of view, so "
-                "the image may have bright and dark patches; add samples that fill the gap"
-            )
         if coil_weights is not None:
             block = np.ascontiguousarray((block.T / coil_weights).T)
         mask, peak = np.ones(block.shape[1:], bool), float(abs(block).max())

@@ -84,7 +84,7 @@ def _widespread_fault(start: Start, run: Run, has_users_maps: bool) -> str | Non
             f"of them. {_CHECK_DENOISER}"
         )
     if (fraction := _unexplained(start, residuals[-1])) is None:
-        return start.problem.sampling.aliasing(len(start.kspace[0]))
+        return start.problem.sampling.shortfall(len(start.kspace[0]))
     cause = _cause(start, has_users_maps, is_at_edge=False)
     return cause and f"the image leaves {fraction:.0%} of the data unexplained, far more than their noise: {cause}"
 

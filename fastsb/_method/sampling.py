@@ -71,10 +71,6 @@ class Sampling(abc.ABC):
         """A way to calibration data that may suit this scan better than the usual one, and the note that it earns."""
         return None
 
-    def aliasing(self, coils: int) -> str | None:
-        """A warning if so many coils cannot unfold the image. A trajectory's gaps streak it, and fold nothing."""
-        return None
-
     def is_density_weighted(self, kspace: Sequence[Array]) -> bool:
         """Whether the samples have been multiplied by their density compensation already."""
         return False
@@ -114,6 +110,10 @@ class Sampling(abc.ABC):
     @abc.abstractmethod
     def warn_of_appearance(self, kspace: Sequence[Array]) -> None:
         """Warn if the data do not look like k-space."""
+
+    @abc.abstractmethod
+    def shortfall(self, coils: int) -> str | None:
+        """A warning if so many coils cannot fill the gaps between the samples, which leaves no misfit."""
 
     @abc.abstractmethod
     def cause_of_misfit(self, kspace: Sequence[Array], is_at_edge: bool) -> str | None:
@@ -188,7 +188,7 @@ class CartesianSampling(Sampling):
     def warn_of_appearance(self, kspace: Sequence[Array]) -> None:
         plausibility.warn_of_appearance(*self._time_average(kspace))
 
-    def aliasing(self, coils: int) -> str | None:
+    def shortfall(self, coils: int) -> str | None:
         return plausibility.aliasing(crop(np.logical_or.reduce(self.masks), self.band.lengths), coils)
 
     def cause_of_misfit(self, kspace: Sequence[Array], is_at_edge: bool) -> str | None:

@@ -28,7 +28,7 @@ from fastsb._types import Array, Shape
 
 _MOST_CROWDING = 12.0  # times the density where samples are sparse; up to it, all weigh the same
 _CROWDED = 2  # likewise; weights by the density would change anything more even but little
-_WIDEST_GAP = 0.75  # from the centre to the nearest sample, in cycles per field of view
+_WIDEST_GAP, _WIDEST_BRIDGED_GAP = 0.75, 2.25  # in cycles per field of view: for one coil, and for all together
 _SPARSE_QUANTILE = 0.9
 _PROFILE_SAMPLES, _CENTRAL_SAMPLES = 1024, 9
 # In complex arrays on the doubled grid: the sweeps' workspaces and the transforms of the set-up; T for each frame.
@@ -166,10 +166,23 @@ class TrajectorySampling(Sampling):
     def calibration(self, kspace: Sequence[Array], peak: float, name: str) -> Calibration:
         return CentralSamples.of(kspace, self.trajectories).calibration(self.grid, self.coil_weights(kspace))
 
+    @functools.cached_property
+    def _gap(self) -> float:
+        """The distance from the centre of k-space to the nearest sample."""
+        return float(np.linalg.norm(self._profile.points, axis=1).min())
+
+    def shortfall(self, coils: int) -> str | None:
+        if self._gap <= _WIDEST_BRIDGED_GAP:
+            return None
+        return (
+            f"the trajectory comes no closer to the centre of k-space than {self._gap:.1f} cycles per field of view, so "
+            "the image may have bright and dark patches; add samples that fill the gap"
+        )
+
     def other_calibration(
         self, kspace: Sequence[Array], frames_cancel: Callable[[], bool]
     ) -> tuple[Callable[[], Calibration], str] | None:
-        has_gap = bool(np.linalg.norm(self._profile.points, axis=1).min() > _WIDEST_GAP)
+        has_gap = self._gap > _WIDEST_GAP
 
         def from_frames(frames: slice) -> Calibration:
             central = CentralSamples.of(kspace[frames], self.trajectories[frames])

@@ -20,11 +20,15 @@ class Equaliser:
         self._lengths = tuple(fast_length(length + 2 * _MARGIN) for length in shape)
         cells = np.rint(points * np.divide(self._lengths, shape)).astype(np.intp)
         flat = np.ravel_multi_index(tuple(cells.T), self._lengths, mode="wrap")
-        wanted, given = (np.bincount(flat, each, math.prod(self._lengths)) for each in (own.compensation, own.weights))
-        gains = np.full(len(given), own.compensation.max() / own.weights.max())  # between the samples it is sparse
-        np.divide(wanted, given, out=gains, where=given > 0)
+        sums = [np.bincount(flat, each, math.prod(self._lengths)) for each in (own.compensation, own.weights)]
+        around = here = np.array(sums, np.float32).reshape(2, *self._lengths)
+        for axis in range(1, here.ndim):
+            around = around + np.roll(around, 1, axis) + np.roll(around, -1, axis)
+        gains = np.full(self._lengths, own.compensation.max() / own.weights.max())  # far from any sample it is sparse
+        for wanted, given in (around, here):
+            np.divide(wanted, given, out=gains, where=given > 0)
         self._transform = Transform(self._lengths, dtype)
-        self._weights = self._transform.weights(gains.reshape(1, *self._lengths))
+        self._weights = self._transform.weights(gains[None])
 
     def apply(self, team: Team, images: Array) -> None:
         """Filter (count, *shape) in place."""

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from fastsb._runtime.spread import GOLDEN_RATIO
 from fastsb._types import Array
 
 SKETCH_COILS = 3
+_CHIRP = 1.27  # of the phases; this one loses the least for simulated and real arrays of 4 to 32 coils
 
 
 @functools.lru_cache(32)
 def sketch_phases(coils: int, dtype: np.dtype[Any]) -> Array:
     """Coil c goes into sum c % SKETCH_COILS with this factor. Uneven phases keep a ring of coils from cancelling."""
     numbers = np.arange(coils)
-    return np.asarray(np.exp(1j * np.pi * GOLDEN_RATIO * numbers * (numbers // SKETCH_COILS)), dtype)
+    return np.asarray(np.exp(1j * np.pi * _CHIRP * numbers * (numbers // SKETCH_COILS)), dtype)
 
 
 def sketch_matrix(coils: int, dtype: np.dtype[Any]) -> Array:

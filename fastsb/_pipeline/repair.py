@@ -27,8 +27,8 @@ _REFITS = 2
 _OWN_CENTRE = "the calibration data did not fit the scan, so the maps come from its own centre of k-space"
 _UNCROPPED = "the maps had cut off some tissue, which has been restored"
 _BEYOND_REPAIR = (
-    "the maps cut off tissue that the calibration data do not show, as where the phase is steep, and it aliases too much "
-    "to restore; see result.misfit, or --picture. Pass maps from another scan (--maps, --calibration)"
+    "the maps cut off tissue that the calibration data do not show, as where the phase is steep, and it aliases too "
+    "much to restore; see result.misfit, or --picture. Pass maps from another scan (--maps, --calibration)"
 )
 _REFITTED = "the maps have been fitted again, to the whole scan"
 

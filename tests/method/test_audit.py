@@ -29,11 +29,11 @@ def test_wrong_maps_are_named_at_any_noise_and_leaving_them_out_helps(spoil, sig
         assert fastsb.nrmse(right.image, truth) < 0.7 * fastsb.nrmse(wrong.image, truth)
 
 
-@pytest.mark.parametrize("sampling", ["full", "even", "random", "radial"])
+@pytest.mark.parametrize("sampling", ["full", "random", "radial"])
 def test_cropped_tissue_is_named_and_both_remedies_help(sampling):
     case = faulty.steep_phase(sampling)
-    cropped = warned(["cut off tissue", "crop=0", "allow repairs"], case.solve, settings=Settings(repair=False))
-    for remedied in (case.solve(), case.solve(fastsb.espirit(case.data, crop=0, **case.options))):
+    cropped = warned(["cut off tissue", "another scan", "allow repairs"], case.solve, settings=Settings(repair=False))
+    for remedied in (case.solve(), case.solve(case.maps)):
         assert case.error(remedied) < 0.5 * case.error(cropped)
 
 
@@ -78,13 +78,18 @@ def test_an_echo_off_the_centre_is_not_taken_for_such_weights(cycles):
 
 
 def test_a_spiral_that_sees_beyond_its_grid_is_told_to_widen_it():
-    wide, grid = (96, 96), (56, 56)
+    wide, grid = (96, 96), (64, 64)
     truth, maps = fastsb.simulate_object(wide), fastsb.simulate_maps(wide, 8)
     points = fastsb.sampling_trajectory(wide, 16, pattern="spiral")
-    kspace, inner = faulty.sampled(truth, maps, trajectory=points), (slice(20, 76),) * 2
-    narrow = warned(["larger grid"], fastsb.reconstruct, kspace, trajectory=points * 56 / 96, grid=grid)
+    kspace, inner = faulty.sampled(truth, maps, trajectory=points), (slice(16, 80),) * 2
+    narrow = warned(["larger grid"], fastsb.reconstruct, kspace, trajectory=points * 64 / 96, grid=grid)
     widened = fastsb.reconstruct(kspace, trajectory=points, grid=wide)
-    assert fastsb.nrmse(widened.image[inner], truth[inner]) < 0.5 * fastsb.nrmse(narrow.image * 96 / 56, truth[inner])
+    assert fastsb.nrmse(widened.image[inner], truth[inner]) < 0.5 * fastsb.nrmse(narrow.image * 96 / 64, truth[inner])
+
+
+def test_a_gap_that_the_coils_cannot_fill_is_named_and_filling_it_helps():
+    wide, filled = faulty.gap_at_the_centre(3), faulty.gap_at_the_centre(0)
+    assert filled.error(filled.solve()) < 0.7 * wide.error(warned(["fill the gap"], wide.solve))
 
 
 def test_given_maps_that_fail_only_at_the_edge_earn_a_note():

@@ -74,8 +74,8 @@ def test_the_sketch_keeps_about_the_signal_of_every_pixel(coils, geometry):
     maps = fastsb.simulate_maps((32, 32), coils, geometry=geometry)
     kept = np.linalg.norm(np.tensordot(sketch_matrix(coils, DOUBLE), maps, 1), axis=0)
     lowest, low, high = np.percentile(kept, (0, 5, 95))
-    assert lowest > 0.2
-    assert 0.5 < low < high < 1.75
+    assert lowest > 0.3
+    assert 0.7 < low < high < 1.5
 
 
 @pytest.mark.filterwarnings("ignore:.*cut off tissue")

@@ -15,14 +15,12 @@ from tests.helpers import error, scan
 AS_ESTIMATED = Settings(repair=False)
 FAULTS = {
     "cropped, full": (lambda: faulty.steep_phase("full"), "cut off"),
-    "cropped, even": (faulty.steep_phase, "cut off"),
+    "cropped, 4 coils": (faulty.steep_phase, "cut off"),
     "cropped, random": (lambda: faulty.steep_phase("random", (112, 144), 8), "cut off"),
     "cropped, radial": (lambda: faulty.steep_phase("radial"), "cut off"),
-    "lone spot": (faulty.lone_spot, "cut off"),
     "edges, slice": (faulty.reaching_the_edges, "both edges"),
     "edges, volume": (lambda: faulty.reaching_the_edges(grid=(40, 36, 44)), "both edges"),
     "edges, cine": (lambda: faulty.reaching_the_edges("random"), "both edges"),
-    "edges, interleaved cine": (lambda: faulty.reaching_the_edges("interleaved"), "both edges"),
     "gap": (faulty.gap_at_the_centre, "gap at the centre"),
     "gap, noisy": (lambda: faulty.gap_at_the_centre(1.5, sigma=0.03), "gap at the centre"),
     "echoes": (faulty.cancelling_echoes, "frames cancel"),
@@ -39,6 +37,27 @@ def test_a_repair_comes_close_to_the_true_maps_and_says_so(name):
     assert any(words in note for note in result.notes)
     assert before.notes == ()
     assert result.misfit.max() < before.misfit.max()
+
+
+def test_a_lone_spot_outside_the_maps_is_restored():
+    case = faulty.lone_spot()
+    assert case.solve(settings=AS_ESTIMATED).image[9, 11] == 0
+    assert abs(case.solve().image[9, 11]) == pytest.approx(abs(case.truth[9, 11]), rel=0.1)
+
+
+def test_mending_the_edges_of_an_interleaved_cine_leaves_only_the_ghosts_of_its_motion():
+    case = faulty.reaching_the_edges("interleaved")
+    assert case.error(case.solve()) < 0.35 * case.error(case.solve_quietly(settings=AS_ESTIMATED))
+
+
+@pytest.mark.parametrize("coils", [4, 16])
+@pytest.mark.parametrize("sampling", ["even", "lines"])
+def test_tissue_whose_maps_cannot_be_told_from_its_alias_stays_out_with_a_warning(sampling, coils):
+    case = faulty.steep_phase(sampling, coils=coils)
+    with pytest.warns(fastsb.FastsbWarning, match="aliases too much to restore"):
+        result = case.solve()
+    assert np.array_equal(result.image, case.solve_quietly(settings=AS_ESTIMATED).image)
+    assert case.error(case.solve(case.maps)) < 0.1 * case.error(result)
 
 
 @pytest.mark.parametrize(("contrast", "step"), [(1, 2), (1, 3), (2, 2)])
@@ -122,6 +141,7 @@ def test_the_papers_settings_repair_nothing_and_still_show_the_misfit():
     assert result.misfit.max() > 0.3
 
 
+@pytest.mark.filterwarnings("ignore:.*the noise of the others")  # the steep phase's echo passes for noise
 @pytest.mark.parametrize("make", [faulty.steep_phase, faulty.reaching_the_edges])
 def test_frames_that_share_their_maps_share_their_repair_and_keep_their_phase(make, tmp_path):
     case, turns = make(), np.exp(0.4j * np.arange(3))
