@@ -61,7 +61,7 @@ class BestSettings(GivenMaps):
 
 
 class Audit:
-    """The share of a call that goes into the misfit of its fit and of its image, for scans that need no repair."""
+    """The share of a call that checks a sound scan, less the few sums of the coils that the set-up makes for it."""
 
     params = (list(_MASKS),)
     param_names = ("masks",)

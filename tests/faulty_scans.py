@@ -63,7 +63,7 @@ def steep_phase(sampling="random", grid=(128, 128), coils=4):
 def lone_spot(grid=(128, 128)):
     truth, maps = np.pad(fastsb.simulate_object((64, 64)), 32), fastsb.simulate_maps(grid, 8)
     truth[9, 11] = 1.5 * abs(truth).max()
-    return Faulty(sampled(truth, maps, even_lines(grid[1], 2), sigma=0.02), maps, truth, {})
+    return Faulty(sampled(truth, maps, fastsb.sampling_mask(grid, 2, pattern="random"), sigma=0.02), maps, truth, {})
 
 
 def reaching_the_edges(kind="slice", grid=(72, 80), coils=8):

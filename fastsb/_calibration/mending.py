@@ -25,6 +25,27 @@ def with_tissue(maps: CoarseMaps, pixels: Sequence[Array], grid: Shape) -> Coars
     return maps._replace(margins=margins)
 
 
+def with_maps_of_tissue(maps: CoarseMaps, cropped: CoarseMaps, coil_images: Iterable[Array]) -> CoarseMaps:
+    """Where `maps` are wider than the `cropped` ones, take them from coil images of the tissue there alone."""
+    block = np.concatenate([_centre(images, images.shape[1:]) for images in coil_images])
+    with single_threaded_blas():
+        blurred = support.low_resolution(block, _firsts(block.shape[1:]), maps.margins.shape[1:], power=2)
+    vectors, is_new = maps.vectors.copy(), (maps.margins[0] > 0) & (cropped.margins[0] <= 0)
+    vectors[0][:, is_new] = blurred[:, is_new] / np.maximum(np.linalg.norm(blurred[:, is_new], axis=0), 1e-18)
+    return maps._replace(vectors=vectors)
+
+
+def _firsts(sides: Shape) -> Shape:
+    return tuple(-(side // 2) for side in sides)
+
+
+def _centre(images: Array, padded: Shape) -> Array:
+    """As much of their k-space as maps are estimated from."""
+    sides = tuple(min(longest_side(padded), length) for length in padded)
+    with single_threaded_blas():
+        return low_frequencies(images, _firsts(sides), sides, padded)
+
+
 def with_open_edges(maps: CoarseMaps, axes: Collection[int]) -> CoarseMaps:
     """One set of maps that goes on to the edges of `axes`. ESPIRiT's are periodic, and blend across those."""
     vectors, margins, widening = maps.vectors, maps.margins, [1.0] * (maps.margins.ndim - 1)
@@ -42,9 +63,6 @@ def refitted(
 ) -> CoarseMaps:
     """One set of maps from whole coil images, which come a few at a time. They do not wrap along the `open_axes`."""
     wide = tuple(length + 2 * (length // _ROOM) * (axis in open_axes) for axis, length in enumerate(grid))
-    sides = tuple(min(longest_side(grid), length) for length in wide)
-    with single_threaded_blas():
-        blocks = [low_frequencies(images, tuple(-(side // 2) for side in sides), sides, wide) for images in coil_images]
-    block = np.concatenate(blocks)
-    data = Calibration(block, np.ones(sides, bool), float(abs(block).max()), coil_weights, is_gridded=True)
+    block = np.concatenate([_centre(images, wide) for images in coil_images])
+    data = Calibration(block, np.ones(block.shape[1:], bool), float(abs(block).max()), coil_weights, is_gridded=True)
     return estimate_maps(team, data, wide, 1).maps._replace(widening=tuple(np.divide(wide, grid).tolist()))

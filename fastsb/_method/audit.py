@@ -1,4 +1,7 @@
-"""Judging a finished run, and telling the user if it has come out badly."""
+"""Judging a finished run, and telling the user if it has come out badly.
+
+Each fault is a warning's text. It is empty if the user has had one for the same cause, and None if there is no fault.
+"""
 
 import math
 from typing import NamedTuple
@@ -49,17 +52,14 @@ class Review(NamedTuple):
 
 def audit(team: Team, start: Start, plan: Plan, run: Run, review: Review) -> Findings:
     """Find the image's misfit, and warn of the one likeliest cause if it is bad."""
-    asked, sampling, notes = start.problem.settings, start.problem.sampling, review.notes
-    _warn_of_pcg(run.history, asked)
-    message = _DENSITY_WEIGHTED if sampling.is_density_weighted(start.kspace) else review.doubt
-    if not (run.was_interrupted or run.history.breakdowns):
-        message = message or _widespread_fault(start, run, review.has_users_maps)
-        if not message and review.misfit is not None:
-            message, remarks = _local_fault(start, review.misfit, review.has_users_maps)
-            notes += remarks
-        if not message and (asked.mu is None or chooses_length(asked)):
-            length_is_open = chooses_length(asked)
-            message = convergence_fault(run.history, plan.stop, run.data_residuals, length_is_open, run.has_denoiser)
+    notes = review.notes
+    _warn_of_pcg(run.history, start.problem.settings)
+    message = _DENSITY_WEIGHTED if start.problem.sampling.is_density_weighted(start.kspace) else review.doubt
+    if message is None and not (run.was_interrupted or run.history.breakdowns):
+        message, remarks = _fault_of_fit(start, review)
+        notes += remarks
+        if message is None:
+            message = _fault_of_run(start, plan, run, review.has_users_maps)
     if message:
         warn(message)
     return Findings(_misfit_of_image(team, start, run, review.misfit), notes)
@@ -73,24 +73,41 @@ def _misfit_of_image(team: Team, start: Start, run: Run, of_fit: Misfit | None) 
     return measure_misfit(team, start)
 
 
-def _widespread_fault(start: Start, run: Run, has_users_maps: bool) -> str | None:
+def _fault_of_run(start: Start, plan: Plan, run: Run, has_users_maps: bool) -> str | None:
+    """A warning of what the fit has not shown. With few coils, that explains any data."""
     asked, residuals = start.problem.settings, run.data_residuals
     # The automatic mu fits all but the noise, given a few iterations.
-    if asked.mu is not None or asked.smoothing > 2 or len(residuals) < FEWEST_ITERATIONS:
-        return None
-    if run.has_denoiser and _is_denoisers_fault(start, residuals[-1]):
+    should_fit = asked.mu is None and asked.smoothing <= 2 and len(residuals) >= FEWEST_ITERATIONS
+    if should_fit and run.has_denoiser and _is_denoisers_fault(start, residuals[-1]):
         return (
             f"the run did not converge on the data: the denoiser keeps the image from explaining {residuals[-1]:.0%} "
             f"of them. {_CHECK_DENOISER}"
         )
-    if (fraction := _unexplained(start, residuals[-1])) is None:
-        return start.problem.sampling.shortfall(len(start.kspace[0]))
+    message = start.problem.sampling.shortfall(len(start.kspace[0])) if should_fit else None
+    if not message and (asked.mu is None or chooses_length(asked)):
+        message = convergence_fault(run.history, plan.stop, residuals, chooses_length(asked), run.has_denoiser)
+    if not message and should_fit:
+        message = _widespread_fault(start, residuals[-1] ** 2 * start.data.energy, has_users_maps)
+    return message
+
+
+def _widespread_fault(start: Start, left: float, has_users_maps: bool) -> str | None:
+    """A warning if an image has `left` much of the data's energy, and far more than their noise."""
+    unexplained = (left + start.data.discarded) / (start.data.energy + start.data.discarded)
+    if unexplained < _MOST_RESIDUAL**2 or unexplained <= _ABOVE_NOISE * _noise_fraction(start):
+        return None
+    seen = f"the image leaves {math.sqrt(unexplained):.0%} of the data unexplained, far more than their noise"
     cause = _cause(start, has_users_maps, is_at_edge=False)
-    return cause and f"the image leaves {fraction:.0%} of the data unexplained, far more than their noise: {cause}"
+    return cause and f"{seen}: {cause}"
 
 
-def _local_fault(start: Start, misfit: Misfit, has_users_maps: bool) -> tuple[str | None, tuple[str, ...]]:
-    """A warning or a note, by the `misfit` of the least-squares fit, for which no weight or denoiser is to blame."""
+def _fault_of_fit(start: Start, review: Review) -> tuple[str | None, tuple[str, ...]]:
+    """A warning or a note of what the least-squares fit leaves, for which no weight or denoiser is to blame."""
+    misfit, has_users_maps = review.misfit, review.has_users_maps
+    if misfit is None or start.fit is None:
+        return None, ()
+    if (message := _widespread_fault(start, start.fit.misfit, has_users_maps)) is not None:
+        return message, ()
     factors, is_at_edge = start.problem.sampling.law_factors, misfit.peaks_at_edge
     if misfit.peak <= _MOST_MISFIT * (factors.edge_misfit if is_at_edge else factors.misfit):
         return None, ()
@@ -100,7 +117,7 @@ def _local_fault(start: Start, misfit: Misfit, has_users_maps: bool) -> tuple[st
     seen = f"the image leaves signal of {misfit.peak:.0%} of its brightness unexplained near pixel {pixel}"
     if is_cropped:
         remedy = "leave them out, and they are estimated" if has_users_maps else "pass maps from another scan"
-        cause: str | None = f"the maps are zero there, and cut off tissue; {remedy}"
+        cause = f"the maps are zero there, and cut off tissue; {remedy}"
     elif has_users_maps and misfit.is_confined_to_edges:
         return None, (f"{seen}, at the edge; estimated maps may do better there",)
     else:
@@ -110,19 +127,10 @@ def _local_fault(start: Start, misfit: Misfit, has_users_maps: bool) -> tuple[st
     return cause and f"{seen} (see result.misfit, or --picture): {cause}", ()
 
 
-def _cause(start: Start, has_users_maps: bool, is_at_edge: bool) -> str | None:
-    """Why no image explains the data. None if the user has been told."""
+def _cause(start: Start, has_users_maps: bool, is_at_edge: bool) -> str:
+    """Why no image explains the data. Empty if the user has been told."""
     cause = start.problem.sampling.cause_of_misfit(start.kspace, is_at_edge)
     return f"{_WRONG_MAPS}. If that is no better, {cause}" if cause and has_users_maps else cause
-
-
-def _unexplained(start: Start, residual: float) -> float | None:
-    """The share of the data that the image leaves, if that is much, and far more than noise."""
-    data = start.data
-    unexplained = (residual**2 * data.energy + data.discarded) / (data.energy + data.discarded)
-    if unexplained < _MOST_RESIDUAL**2 or unexplained <= _ABOVE_NOISE * _noise_fraction(start):
-        return None
-    return math.sqrt(unexplained)
 
 
 def _noise_fraction(start: Start) -> float:

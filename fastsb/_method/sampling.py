@@ -116,8 +116,8 @@ class Sampling(abc.ABC):
         """A warning if so many coils cannot fill the gaps between the samples, which leaves no misfit."""
 
     @abc.abstractmethod
-    def cause_of_misfit(self, kspace: Sequence[Array], is_at_edge: bool) -> str | None:
-        """The likely reason why no image explains the data under the right maps. None if the user has had one."""
+    def cause_of_misfit(self, kspace: Sequence[Array], is_at_edge: bool) -> str:
+        """The likely reason why no image explains the data under the right maps. Empty if the user has had one."""
 
 
 class CartesianSampling(Sampling):
@@ -191,9 +191,9 @@ class CartesianSampling(Sampling):
     def shortfall(self, coils: int) -> str | None:
         return plausibility.aliasing(crop(np.logical_or.reduce(self.masks), self.band.lengths), coils)
 
-    def cause_of_misfit(self, kspace: Sequence[Array], is_at_edge: bool) -> str | None:
+    def cause_of_misfit(self, kspace: Sequence[Array], is_at_edge: bool) -> str:
         if plausibility.is_diagnosed(kspace[self.fullest], self.masks[self.fullest]):
-            return None
+            return ""
         if is_at_edge:
             return "the object may reach the edges of the field of view, where estimated maps blend; pass maps (--maps)"
         return "the scan may hold motion, spikes or lines in the wrong place, or not match its calibration data"

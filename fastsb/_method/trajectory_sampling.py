@@ -175,8 +175,8 @@ class TrajectorySampling(Sampling):
         if self._gap <= _WIDEST_BRIDGED_GAP:
             return None
         return (
-            f"the trajectory comes no closer to the centre of k-space than {self._gap:.1f} cycles per field of view, so "
-            "the image may have bright and dark patches; add samples that fill the gap"
+            f"the trajectory comes no closer to the centre of k-space than {self._gap:.1f} cycles per field of view, "
+            "so the image may have bright and dark patches; add samples that fill the gap"
         )
 
     def other_calibration(

@@ -20,6 +20,7 @@ from fastsb._types import collect_warnings
 _LOWER, _FAR_LOWER = 0.9, 0.65  # of the misfit
 _LOWER_MEAN = 0.93  # of its energy
 _EXPLAINED = 0.5  # what restored tissue may leave of it, where it lies
+_ALIAS = 0.6  # of cropped tissue: a misfit so strong within the maps is taken for its alias
 _MOST_GAIN = 4  # the energy that it may add to the image, over what it explains
 _AT_THE_EDGE, _EDGE_PIXELS = 0.1, 3  # of the bright level, beyond the noise, over so many pixels at both edges
 _FEWEST_PIXELS = 16  # along an axis whose edges are mended
@@ -91,17 +92,38 @@ def _uncropped(trials: Trials, first: Attempt) -> Attempt:
     lost = misfit.beyond_noise(floor) * outside
     if lost.max() <= least:
         return first
-    tissue = [misfit.pixels(axis)[nodes] for axis, nodes in enumerate(np.nonzero(lost > VISIBLE))]
-    maps = mending.with_tissue(first.estimate.maps, tissue, misfit.grid)
-    trial = trials.attempt(first.estimate.mended(maps, _UNCROPPED))
-    if trial is not None and (trial.misfit.beyond_noise(floor) * (lost > VISIBLE)).max() > VISIBLE:
-        trial = _far_better(trial, _refitted(trials, trial))  # the calibration data have no maps for it
-    # Any unknowns take up some of a misfit. Only tissue explains nearly all of it where it lies.
-    if trial is None or trial.misfit.beside(misfit, lost > VISIBLE) >= _EXPLAINED or trial.misfit.beside(misfit) >= 1:
+    where = lost > VISIBLE
+    tissue = [misfit.pixels(axis)[nodes] for axis, nodes in enumerate(np.nonzero(where))]
+    trial = trials.attempt(
+        first.estimate.mended(mending.with_tissue(first.estimate.maps, tissue, misfit.grid), _UNCROPPED)
+    )
+    if trial is None:
         return first
-    if _amplifies(first, trial):
+    # The calibration data may have no maps for it. The scan has, unless any mix with those of an alias fits as well.
+    has_alias = (misfit.beyond_noise() * ~outside).max() > _ALIAS * lost.max()
+    for _ in range(0 if has_alias else _REFITS):
+        if trial.misfit.beyond_noise(floor)[where].max() > VISIBLE:
+            trial = _better(trial, _with_maps_of_tissue(trials, first, trial))
+    # Any unknowns take up some of a misfit. Only tissue explains nearly all of it where it lies.
+    is_explained = trial.misfit.beside(misfit, where) < _EXPLAINED and trial.misfit.beside(misfit) < 1
+    if is_explained and not _amplifies(first, trial):
+        return trial
+    if (is_explained or has_alias) and lost.max() > GRAVE:
         return first._replace(estimate=first.estimate._replace(doubt=_BEYOND_REPAIR))
-    return trial
+    return first
+
+
+def _with_maps_of_tissue(trials: Trials, cropped: Attempt, widened: Attempt) -> Attempt | None:
+    """Estimate maps for restored tissue from that tissue, in which its brightest pixels count the most."""
+    held = cropped.start.problem.maps
+    if held.sets > 1:
+        return None
+    weights = held.layout.unpack(np.linalg.norm(widened.start.system.x, axis=0) * ~held.support[0])
+    images = completed_coil_images(trials.team, widened.start, trials.acquisition.kspace, may_pool=False)
+    maps = mending.with_maps_of_tissue(
+        widened.estimate.maps, cropped.estimate.maps, (each * weights for each in images)
+    )
+    return trials.attempt(widened.estimate.mended(maps, None))
 
 
 def _amplifies(first: Attempt, trial: Attempt) -> bool:
@@ -161,11 +183,16 @@ def _refitted(trials: Trials, best: Attempt, note: str | None = None) -> Attempt
 
 
 def _doubt(trials: Trials, best: Attempt) -> str | None:
-    """The calibration's warning. Two sets are advised if, and only if, they explain the data far better than one."""
+    """The calibration's warning. Two sets are advised if, and only if, they explain the data far better than one.
+
+    It is empty if the user has had a warning about these data already.
+    """
     estimate, data = best.estimate, best.estimate.data
+    if data is not None and data.is_diagnosed:
+        return ""
     if estimate.doubt and not estimate.overlaps:
         return estimate.doubt
-    if data is None or data.is_gridded or data.is_diagnosed or best.start.problem.maps.sets > 1:
+    if data is None or data.is_gridded or best.start.problem.maps.sets > 1:
         return None
     # Edges that meet pass for an overlap, and mending them leaves no misfit. A true one may leave little.
     peak, axes = best.misfit.peak, range(len(best.misfit.grid))

@@ -196,7 +196,7 @@ def test_a_reference_gives_the_error_and_the_similarity(capsys):
     assert {name: entry[name] for name in expected} == pytest.approx(expected, rel=1e-4)
     assert "reference (NRMSE): {nrmse:.4f}, SSIM: {ssim:.4f}".format(**expected) in capsys.readouterr().out
     with Image.open("out/scan_page.png") as picture:
-        assert picture.width == pytest.approx(1.5 * picture.height, abs=2)  # six panels
+        assert picture.width == pytest.approx(2 * picture.height, abs=2)  # seven panels, in two rows
 
 
 def test_a_full_scan_is_a_reference_and_another_scale_is_named(capsys):
