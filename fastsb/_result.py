@@ -66,8 +66,8 @@ class Result:
         Sentences on what was chosen for the user, and what was repaired.
     misfit
         Real, `grid`: the signal in the data that the image leaves unexplained, over its bright level, and blurred over
-        a few pixels. Noise is left out. It is under 0.2 for most scans, and near 1 where tissue is missing. A series
-        has one for all frames. None for a result that release 0.1 or 0.2 pickled.
+        a few pixels. Noise is left out. It is under 0.2 for most scans. Missing tissue shows about as bright as it is.
+        A series has one for all frames. None for a result that release 0.1 or 0.2 pickled.
     """
 
     image: Array = field(repr=False)

@@ -27,7 +27,7 @@ def with_tissue(maps: CoarseMaps, pixels: Sequence[Array], grid: Shape) -> Coars
 
 def with_maps_of_tissue(maps: CoarseMaps, cropped: CoarseMaps, coil_images: Iterable[Array]) -> CoarseMaps:
     """Where `maps` are wider than the `cropped` ones, take them from coil images of the tissue there alone."""
-    block = np.concatenate([_centre(images, images.shape[1:]) for images in coil_images])
+    block = np.concatenate([_centre(images, maps.extent(images.shape[1:])) for images in coil_images])
     with single_threaded_blas():
         blurred = support.low_resolution(block, _firsts(block.shape[1:]), maps.margins.shape[1:], power=2)
     vectors, is_new = maps.vectors.copy(), (maps.margins[0] > 0) & (cropped.margins[0] <= 0)

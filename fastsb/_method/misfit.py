@@ -1,8 +1,8 @@
 """Where an image fails to explain its data.
 
 Each coil's residual is taken back to the image without any maps, b = F^H D (y - E x), where D is any
-density compensation. Noise spreads evenly over that,
-so what stands out from its median is signal that the image lacks.
+density compensation. Noise spreads evenly over that, so what stands out from its median is signal that the image
+lacks.
 """
 
 import functools

@@ -38,15 +38,23 @@ class Start(NamedTuple):
         """The image x as the problem's own encoding takes it."""
         return self.system.x if self.units.ramp is None else self.system.x * self.units.ramp
 
-    def from_image(self, team: Team, initial: object) -> "Start":
-        """Put the user's image in the place of x."""
-        with np.errstate(all="ignore"):
-            self.system.start_from(self.units.packed(team, "initial", self.units.checked("initial", initial)))
-        return self._replace(is_given=True)
+    def with_first_image(self, team: Team, initial: object) -> "Start":
+        """Put the user's `initial` image, or the one that the settings name, in the place of any fit."""
+        maps, kind = self.problem.maps, self.problem.settings.start
+        with np.errstate(all="ignore"):  # maps of an absurd scale, taken as given, end in the error of `Units.image`
+            if initial is not None:
+                self.system.start_from(self.units.packed(team, "initial", self.units.checked("initial", initial)))
+            elif kind == "adjoint":
+                self.system.start_from(self.data.adjoint * maps.strength**2)
+            elif kind == "sos":
+                first_sets = np.zeros_like(self.data.adjoint)
+                first_sets[:: maps.sets] = self.data.squares
+                self.system.start_from(first_sets * maps.strength)
+        return self._replace(is_given=initial is not None)
 
 
 def find_start(team: Team, problem: Problem, kspace: Sequence[Array], peak: float, is_series: bool) -> Start:
-    """Take E^H y, and start as the settings say. `peak` is the data's largest part."""
+    """Take E^H y, and make the least-squares fit if the run needs one. `peak` is the data's largest part."""
     settings, maps, layout = problem.settings, problem.maps, problem.maps.layout
     if problem.coil_weights is not None:
         kspace = [(data.T * problem.coil_weights.astype(layout.real)).T for data in kspace]
@@ -68,12 +76,4 @@ def find_start(team: Team, problem: Problem, kspace: Sequence[Array], peak: floa
         ramp = linear_phase(layout, fit.cycles)
         units = dataclasses.replace(units, ramp=ramp)
         system.demodulate(fit.cycles, ramp)
-
-    with np.errstate(all="ignore"):  # maps of an absurd scale, taken as given, end in the error of `Units.image`
-        if settings.start == "adjoint":
-            system.start_from(data.adjoint * maps.strength**2)
-        elif settings.start == "sos":
-            first_sets = np.zeros_like(data.adjoint)
-            first_sets[:: maps.sets] = data.squares
-            system.start_from(first_sets * maps.strength)
     return Start(problem, kspace, data, system, units, fit)

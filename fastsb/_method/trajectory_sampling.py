@@ -29,6 +29,7 @@ from fastsb._types import Array, Shape
 _MOST_CROWDING = 12.0  # times the density where samples are sparse; up to it, all weigh the same
 _CROWDED = 2  # likewise; weights by the density would change anything more even but little
 _WIDEST_GAP, _WIDEST_BRIDGED_GAP = 0.75, 2.25  # in cycles per field of view: for one coil, and for all together
+_ECHO_SIDE = 32  # of a box that holds the echo
 _SPARSE_QUANTILE = 0.9
 _PROFILE_SAMPLES, _CENTRAL_SAMPLES = 1024, 9
 # In complex arrays on the doubled grid: the sweeps' workspaces and the transforms of the set-up; T for each frame.
@@ -227,7 +228,19 @@ class TrajectorySampling(Sampling):
     def is_density_weighted(self, kspace: Sequence[Array]) -> bool:
         (points, mask), radii = self.trajectories[self.fullest], np.linalg.norm(self._profile.points, axis=1)
         lacks_origin = mask is not None and not points[~mask][:, self._transformed_axes].any()
-        return self.gain > _CROWDED and is_density_weighted(self._along_profile(kspace), radii, lacks_origin)
+
+        def central_peak() -> float:
+            data, near = (
+                kspace[self.fullest],
+                self.samples_within(np.zeros(len(self.grid)), (_ECHO_SIDE,) * len(self.grid)),
+            )
+            return float(
+                np.square(abs(data.reshape(len(data), -1)[:, near.indices]), dtype=float).sum(0).max(initial=0)
+            )
+
+        return self.gain > _CROWDED and is_density_weighted(
+            self._along_profile(kspace), radii, lacks_origin, central_peak
+        )
 
     def cause_of_misfit(self, kspace: Sequence[Array], is_at_edge: bool) -> str:
         if is_at_edge:

@@ -44,6 +44,10 @@ class CoarseMaps(NamedTuple):
     def _widening(self, axis: int) -> float:
         return self.widening[axis] if self.widening else 1.0
 
+    def extent(self, grid: Shape) -> Shape:
+        """How many pixels of `grid` the coarse grid spans."""
+        return tuple(round(length * self._widening(axis)) for axis, length in enumerate(grid))
+
     def nearest_nodes(self, pixels: Sequence[Array], grid: Shape) -> tuple[Array, ...]:
         """The indices into the coarse grid of some pixels, which are given by their indices along each axis."""
         return tuple(

@@ -24,7 +24,7 @@ _ALIAS = 0.6  # of cropped tissue: a misfit so strong within the maps is taken f
 _MOST_GAIN = 4  # the energy that it may add to the image, over what it explains
 _AT_THE_EDGE, _EDGE_PIXELS = 0.1, 3  # of the bright level, beyond the noise, over so many pixels at both edges
 _FEWEST_PIXELS = 16  # along an axis whose edges are mended
-_REFITS = 2
+_REFITS, _SPARE = 2, 1.25  # the second is the fewest coils for them, over the acceleration
 _OWN_CENTRE = "the calibration data did not fit the scan, so the maps come from its own centre of k-space"
 _UNCROPPED = "the maps had cut off some tissue, which has been restored"
 _BEYOND_REPAIR = (
@@ -39,8 +39,8 @@ def repaired(trials: Trials, best: Attempt, may_repair: bool, is_foreign: bool) 
     with collect_warnings():
         if may_repair:
             best = _recalibrated(trials, best, is_foreign)
+            best = _with_open_edges(trials, best)  # first, since its aliases would pass for cropped tissue
             best = _uncropped(trials, best)
-            best = _with_open_edges(trials, best)
             if best.misfit.peak > GRAVE and best.estimate.doubt != _BEYOND_REPAIR:
                 best = _far_better(best, _refitted(trials, best, _REFITTED))
         doubt = _doubt(trials, best)
@@ -171,12 +171,16 @@ def _reaches_both_edges(attempt: Attempt, axis: int) -> bool:
 
 def _refitted(trials: Trials, best: Attempt, note: str | None = None) -> Attempt:
     """Estimate one set of maps again, from the coil images that the fit and its residual give together."""
-    for number in range(_REFITS if best.start.problem.maps.sets == 1 else 0):
+    problem = best.start.problem
+    # With no coil to spare, any maps fit the data, and the coil images are only those of the last ones.
+    is_tight = problem.encoding.samples_frames_alike and problem.maps.channels < _SPARE * problem.sampling.acceleration
+    for number in range(0 if problem.maps.sets > 1 or is_tight else _REFITS):
         images = completed_coil_images(trials.team, best.start, trials.acquisition.kspace, may_pool=number == 0)
-        grid, weights = best.misfit.grid, best.start.problem.coil_weights
-        maps = mending.refitted(trials.team, images, grid, best.estimate.maps.open_axes, weights)
+        held, weights = best.start.problem.maps, best.start.problem.coil_weights
+        within = (each * held.layout.unpack(held.inside) for each in images)  # outside, they hold only aliasing
+        maps = mending.refitted(trials.team, within, held.layout.grid, best.estimate.maps.open_axes, weights)
         trial = _better(best, trials.attempt(best.estimate.mended(maps, note)))
-        if trial is best:
+        if trial is best or _amplifies(best, trial):
             break
         best, note = trial, None
     return best
@@ -196,10 +200,10 @@ def _doubt(trials: Trials, best: Attempt) -> str | None:
         return None
     # Edges that meet pass for an overlap, and mending them leaves no misfit. A true one may leave little.
     peak, axes = best.misfit.peak, range(len(best.misfit.grid))
-    is_suspect = estimate.overlaps and (peak > VISIBLE or not estimate.maps.open_axes)
+    is_suspect = estimate.overlaps and (peak > PLAIN or not estimate.maps.open_axes)
     if not (is_suspect or peak > GRAVE or (peak > PLAIN and any(_reaches_both_edges(best, axis) for axis in axes))):
         return None
     two = trials._replace(set_axis=(2,)).attempt(trials.estimate(lambda: data, 2))
     if _far_better(best, two) is two:
         return FOLD_OVER
-    return ERRATIC_FRAMES if is_suspect and data.contrast is not Contrast.STEADY else None
+    return ERRATIC_FRAMES if is_suspect and data.contrast not in (Contrast.STEADY, Contrast.DRIFTING) else None

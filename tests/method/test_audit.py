@@ -68,11 +68,12 @@ def test_samples_that_are_weighted_by_their_density_are_recognised(pattern, weig
     assert case.error(case.solve()) < 0.5 * case.error(warned(["density compensation"], weighted.solve))
 
 
-@pytest.mark.parametrize("cycles", [1.5, 4])
-def test_an_echo_off_the_centre_is_not_taken_for_such_weights(cycles):
-    grid = (96, 96)
-    truth = fastsb.simulate_object(grid) * np.exp(2j * np.pi * cycles * np.arange(96) / 96)
-    points, maps = fastsb.sampling_trajectory(grid, 80), fastsb.simulate_maps(grid, 8)
+@pytest.mark.parametrize("cycles", [1.5, 4, 6])
+@pytest.mark.parametrize(("side", "spokes"), [(96, 80), (64, 60), (64, 100)])
+def test_an_echo_off_the_centre_is_not_taken_for_such_weights(cycles, side, spokes):
+    grid = (side, side)
+    truth = fastsb.simulate_object(grid) * np.exp(2j * np.pi * cycles * np.arange(side) / side)
+    points, maps = fastsb.sampling_trajectory(grid, spokes), fastsb.simulate_maps(grid, 8)
     image = fastsb.reconstruct(faulty.sampled(truth, maps, True, 0.02, points), trajectory=points, grid=grid).image
     assert fastsb.nrmse(image, truth) < 0.08
 
@@ -90,6 +91,12 @@ def test_a_spiral_that_sees_beyond_its_grid_is_told_to_widen_it():
 def test_a_gap_that_the_coils_cannot_fill_is_named_and_filling_it_helps():
     wide, filled = faulty.gap_at_the_centre(3), faulty.gap_at_the_centre(0)
     assert filled.error(filled.solve()) < 0.7 * wide.error(warned(["fill the gap"], wide.solve))
+
+
+def test_another_start_is_not_taken_for_the_fit():
+    kspace, maps, truth = scan((96, 96), 8, acceleration=4)
+    for options in ({"settings": Settings(start="sos")}, {"initial": truth[::-1]}):
+        assert fastsb.reconstruct(kspace, maps, **options).misfit.max() < 0.2
 
 
 def test_given_maps_that_fail_only_at_the_edge_earn_a_note():

@@ -9,7 +9,9 @@ import pytest
 
 import fastsb
 from fastsb import Frame, Settings
+from fastsb._runtime.centred import crop
 from tests import faulty_scans as faulty
+from tests import reference
 from tests.helpers import error, scan
 
 AS_ESTIMATED = Settings(repair=False)
@@ -84,6 +86,15 @@ def test_a_sound_scan_is_left_alone(coils, pattern, sigma):
     result = fastsb.reconstruct(kspace)
     assert result.notes == ()
     assert np.array_equal(result.image, fastsb.reconstruct(kspace, settings=AS_ESTIMATED).image)
+
+
+@pytest.mark.parametrize(("name", "step"), [("brain4_256", 4), ("brain4_256", 2), ("brain7_t1", 3)])
+def test_a_real_head_that_reaches_both_ends_of_the_readout_gains_even_with_no_coil_to_spare(real_scan, name, step):
+    images = reference.ifft(crop(np.load(real_scan(f"{name}.npy")), (128, 128)), (1, 2))[:, 25:-25]
+    full = reference.fft(images, (1, 2)).astype(np.complex64)
+    frame = Frame(full * faulty.even_lines(128, step, 0), full[..., 52:76])
+    case = faulty.Faulty(frame, None, np.linalg.norm(images, axis=0), {})
+    assert case.error(case.solve()) < 0.8 * case.error(case.solve_quietly(settings=AS_ESTIMATED))
 
 
 def test_a_true_fold_over_is_not_mended_away():
