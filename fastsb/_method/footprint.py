@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fastsb._operators.sketch import SKETCH_COILS
 from fastsb._runtime.memory import require
 from fastsb._settings import Settings, resolved
 from fastsb._types import Shape
@@ -31,7 +32,8 @@ def reconstruction_bytes(
         prior = 2 * bands / (bands - 1) * padded / math.prod(grid)
     maps = coils * sets * (1 if settings.coil_loss == 0 else 1 + _KEPT_COILS)
     each_image = _SOLVE_IMAGES + len(grid) + prior + _SERIES_IMAGES * (frames > 1)
-    images = copies * coils * frames + maps + max(coils + 3, frames * sets * each_image)
+    sketches = min(coils, SKETCH_COILS) * (sets + frames)
+    images = copies * coils * frames + maps + sketches + max(coils + 3, frames * sets * each_image)
     return int(images * math.prod(grid) * dtype.itemsize)
 
 

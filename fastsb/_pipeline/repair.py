@@ -14,14 +14,11 @@ from fastsb._calibration.espirit import ERRATIC_FRAMES, FOLD_OVER, Calibration
 from fastsb._calibration.evolution import Contrast
 from fastsb._method.coil_images import completed_coil_images, frames_cancel
 from fastsb._method.misfit import FAINT, GRAVE, PLAIN, VISIBLE
-from fastsb._pipeline.trials import Attempt, Trials
+from fastsb._pipeline.trials import Attempt, Trials, amplifies, better, far_better
 from fastsb._types import collect_warnings
 
-_LOWER, _FAR_LOWER = 0.9, 0.65  # of the misfit
-_LOWER_MEAN = 0.93  # of its energy
 _EXPLAINED = 0.5  # what restored tissue may leave of it, where it lies
 _ALIAS = 0.6  # of cropped tissue: a misfit so strong within the maps is taken for its alias
-_MOST_GAIN = 4  # the energy that it may add to the image, over what it explains
 _AT_THE_EDGE, _EDGE_PIXELS = 0.1, 3  # of the bright level, beyond the noise, over so many pixels at both edges
 _FEWEST_PIXELS = 16  # along an axis whose edges are mended
 _REFITS, _SPARE = 2, 1.25  # the second is the fewest coils for them, over the acceleration
@@ -42,22 +39,9 @@ def repaired(trials: Trials, best: Attempt, may_repair: bool, is_foreign: bool) 
             best = _with_open_edges(trials, best)  # first, since its aliases would pass for cropped tissue
             best = _uncropped(trials, best)
             if best.misfit.peak > GRAVE and best.estimate.doubt != _BEYOND_REPAIR:
-                best = _far_better(best, _refitted(trials, best, _REFITTED))
+                best = far_better(best, _refitted(trials, best, _REFITTED))
         doubt = _doubt(trials, best)
     return best._replace(estimate=best.estimate._replace(doubt=doubt, data=None))
-
-
-def _better(best: Attempt, trial: Attempt | None) -> Attempt:
-    """The trial, if it lowers the peaks of the misfit; or its mean, since the peaks may have another cause."""
-    if trial is None:
-        return best
-    is_lower = trial.misfit.beside(best.misfit) < _LOWER or trial.misfit.total < _LOWER_MEAN * best.misfit.total
-    return trial if is_lower else best
-
-
-def _far_better(best: Attempt, trial: Attempt | None) -> Attempt:
-    """The trial, if it removes most of the misfit. This is the test where nothing else speaks for it."""
-    return trial if trial is not None and trial.misfit.beside(best.misfit) < _FAR_LOWER else best
 
 
 def _recalibrated(trials: Trials, first: Attempt, is_foreign: bool) -> Attempt:
@@ -72,9 +56,9 @@ def _recalibrated(trials: Trials, first: Attempt, is_foreign: bool) -> Attempt:
     if other := sampling.other_calibration(kspace, functools.partial(frames_cancel, first.start)):
         trial = attempt(*other)
         # The scan's own form speaks for it, and noise may hide a large error at low frequencies; so any gain counts.
-        best = trial if trial is not None and trial.misfit.total < best.misfit.total else _better(best, trial)
+        best = trial if trial is not None and trial.misfit.total < best.misfit.total else better(best, trial)
     if is_foreign and best.misfit.peak > PLAIN:
-        best = _far_better(best, attempt(functools.partial(sampling.calibration, kspace, peak, "kspace"), _OWN_CENTRE))
+        best = far_better(best, attempt(functools.partial(sampling.calibration, kspace, peak, "kspace"), _OWN_CENTRE))
     return _refitted(trials, best) if best is not first and best.misfit.peak > VISIBLE else best
 
 
@@ -103,12 +87,12 @@ def _uncropped(trials: Trials, first: Attempt) -> Attempt:
     has_alias = (misfit.beyond_noise() * ~outside).max() > _ALIAS * lost.max()
     for _ in range(0 if has_alias else _REFITS):
         if trial.misfit.beyond_noise(floor)[where].max() > VISIBLE:
-            trial = _better(trial, _with_maps_of_tissue(trials, first, trial))
+            trial = better(trial, _with_maps_of_tissue(trials, first, trial))
     # Any unknowns take up some of a misfit. Only tissue explains nearly all of it where it lies.
     is_explained = trial.misfit.beside(misfit, where) < _EXPLAINED and trial.misfit.beside(misfit) < 1
-    if is_explained and not _amplifies(first, trial):
+    if is_explained and not amplifies(first, trial):
         return trial
-    if (is_explained or has_alias) and lost.max() > GRAVE:
+    if lost.max() > GRAVE and (is_explained or (has_alias and not misfit.peaks_at_edge)):
         return first._replace(estimate=first.estimate._replace(doubt=_BEYOND_REPAIR))
     return first
 
@@ -124,13 +108,6 @@ def _with_maps_of_tissue(trials: Trials, cropped: Attempt, widened: Attempt) -> 
         widened.estimate.maps, cropped.estimate.maps, (each * weights for each in images)
     )
     return trials.attempt(widened.estimate.mended(maps, None))
-
-
-def _amplifies(first: Attempt, trial: Attempt) -> bool:
-    """Whether the image gains far more energy than it explains, as when new maps are like those of their alias."""
-    before, after = (float(np.square(abs(each.start.system.x)).sum()) for each in (first, trial))
-    explained = (first.misfit.total - trial.misfit.total) * first.start.system.x.size
-    return after - before > _MOST_GAIN * explained
 
 
 def _with_open_edges(trials: Trials, first: Attempt) -> Attempt:
@@ -150,7 +127,7 @@ def _with_open_edges(trials: Trials, first: Attempt) -> Attempt:
         aliases = not set(axes).isdisjoint(held.layout.axes[-held.layout.rank :])
         if trial is not None and (aliases or trial.misfit.peak > FAINT):
             trial = _refitted(trials, trial)
-        best = _better(best, trial)
+        best = better(best, trial)
         if best is not first and best.misfit.peak <= PLAIN:
             break
     return best
@@ -179,8 +156,8 @@ def _refitted(trials: Trials, best: Attempt, note: str | None = None) -> Attempt
         held, weights = best.start.problem.maps, best.start.problem.coil_weights
         within = (each * held.layout.unpack(held.inside) for each in images)  # outside, they hold only aliasing
         maps = mending.refitted(trials.team, within, held.layout.grid, best.estimate.maps.open_axes, weights)
-        trial = _better(best, trials.attempt(best.estimate.mended(maps, note)))
-        if trial is best or _amplifies(best, trial):
+        trial = better(best, trials.attempt(best.estimate.mended(maps, note)))
+        if trial is best:
             break
         best, note = trial, None
     return best
@@ -204,6 +181,6 @@ def _doubt(trials: Trials, best: Attempt) -> str | None:
     if not (is_suspect or peak > GRAVE or (peak > PLAIN and any(_reaches_both_edges(best, axis) for axis in axes))):
         return None
     two = trials._replace(set_axis=(2,)).attempt(trials.estimate(lambda: data, 2))
-    if _far_better(best, two) is two:
+    if far_better(best, two) is two:
         return FOLD_OVER
     return ERRATIC_FRAMES if is_suspect and data.contrast not in (Contrast.STEADY, Contrast.DRIFTING) else None

@@ -1,7 +1,9 @@
-"""Starting a run on one acquisition, with any maps."""
+"""Starting a run on one acquisition, with any maps, and comparing how well they do."""
 
 from collections.abc import Callable
 from typing import NamedTuple
+
+import numpy as np
 
 from fastsb._calibration.espirit import Calibration, Estimate, estimate_maps
 from fastsb._method.misfit import Misfit, measure_misfit
@@ -13,6 +15,10 @@ from fastsb._runtime.parallel import Team
 from fastsb._runtime.progress import announce
 from fastsb._settings import Settings
 from fastsb._types import Array, Shape
+
+_LOWER, _FAR_LOWER = 0.9, 0.65  # of the misfit
+_LOWER_MEAN = 0.93  # of its energy
+_MOST_GAIN = 4  # the energy that restored tissue may add to the image, over what it explains
 
 
 class Attempt(NamedTuple):
@@ -49,3 +55,23 @@ class Trials(NamedTuple):
         if estimate is None or (start := self.start_with(estimate.maps)).is_empty:
             return None
         return Attempt(estimate, start, measure_misfit(self.team, start))
+
+
+def better(best: Attempt, trial: Attempt | None) -> Attempt:
+    """The trial, if it lowers the peaks of the misfit; or its mean, since the peaks may have another cause."""
+    if trial is None:
+        return best
+    is_lower = trial.misfit.beside(best.misfit) < _LOWER or trial.misfit.total < _LOWER_MEAN * best.misfit.total
+    return trial if is_lower else best
+
+
+def far_better(best: Attempt, trial: Attempt | None) -> Attempt:
+    """The trial, if it removes most of the misfit. This is the test where nothing else speaks for it."""
+    return trial if trial is not None and trial.misfit.beside(best.misfit) < _FAR_LOWER else best
+
+
+def amplifies(first: Attempt, trial: Attempt) -> bool:
+    """Whether the image gains far more energy than it explains, as when new maps are like those of their alias."""
+    before, after = (float(np.square(abs(each.start.system.x)).sum()) for each in (first, trial))
+    explained = (first.misfit.total - trial.misfit.total) * first.start.system.x.size
+    return after - before > _MOST_GAIN * explained
