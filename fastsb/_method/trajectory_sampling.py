@@ -27,7 +27,7 @@ from fastsb._settings import Settings
 from fastsb._types import Array, Shape
 
 _MOST_CROWDING = 12.0  # times the density where samples are sparse; up to it, all weigh the same
-_CROWDED = 2  # likewise; weights by the density would change anything more even but little
+_CROWDED = 2  # likewise; below it, a density compensation is nearly flat
 _WIDEST_GAP, _WIDEST_BRIDGED_GAP = 0.75, 2.25  # in cycles per field of view: for one coil, and for all together
 _ECHO_SIDE = 32  # of a box that holds the echo
 _SPARSE_QUANTILE = 0.9
@@ -225,22 +225,18 @@ class TrajectorySampling(Sampling):
     def warn_of_appearance(self, kspace: Sequence[Array]) -> None:
         """The trajectory has named the axes."""
 
+    def _central_peak(self, kspace: Sequence[Array]) -> float:
+        """The greatest power of any sample near the centre."""
+        data, rank = kspace[self.fullest], len(self.grid)
+        near = self.samples_within(np.zeros(rank), (_ECHO_SIDE,) * rank).indices
+        return float(np.square(abs(data.reshape(len(data), -1)[:, near]), dtype=float).sum(0).max(initial=0))
+
     def is_density_weighted(self, kspace: Sequence[Array]) -> bool:
+        if self.gain <= _CROWDED:
+            return False
         (points, mask), radii = self.trajectories[self.fullest], np.linalg.norm(self._profile.points, axis=1)
         lacks_origin = mask is not None and not points[~mask][:, self._transformed_axes].any()
-
-        def central_peak() -> float:
-            data, near = (
-                kspace[self.fullest],
-                self.samples_within(np.zeros(len(self.grid)), (_ECHO_SIDE,) * len(self.grid)),
-            )
-            return float(
-                np.square(abs(data.reshape(len(data), -1)[:, near.indices]), dtype=float).sum(0).max(initial=0)
-            )
-
-        return self.gain > _CROWDED and is_density_weighted(
-            self._along_profile(kspace), radii, lacks_origin, central_peak
-        )
+        return is_density_weighted(self._along_profile(kspace), radii, lacks_origin, lambda: self._central_peak(kspace))
 
     def cause_of_misfit(self, kspace: Sequence[Array], is_at_edge: bool) -> str:
         if is_at_edge:

@@ -88,7 +88,8 @@ class CartesianEncoding(Encoding):
         axis, flat = fft_axis(self._readout_plans, positions, team.size), kernel_view(kspace).reshape(len(kspace), -1)
         gather(team, axis, flat, layout.real.type(scale), points.picks, self._readout, values)
         sketch = aligned_empty((len(maps.sketch), 1, positions, values.shape[2]), layout.dtype)
-        sum_coils(team, values[:, None], sketch_phases(len(values), layout.dtype), 0, sketch)
+        if len(sketch):
+            sum_coils(team, values[:, None], sketch_phases(len(values), layout.dtype), 0, sketch)
         scratch, sums = aligned_empty((team.size, len(kspace), _MIXED_AT_ONCE), layout.dtype), new_sums(team.size)
         step = layout.block_rows if len(layout.shape) == 2 else 1
         mix_samples(team, values, positions, step, maps.mixing, maps.counts, scratch, sums)
@@ -115,6 +116,8 @@ class CartesianEncoding(Encoding):
             apply_adjoint(team, sweep, coils, Samples(values, points.targets), spectra, out)
             if partial is not None:
                 partial.sum(0, out=images[frame])
+            if not len(sums):
+                continue
             tall = sketch[frame].reshape(1, 1, -1, layout.padded[1])  # one image, without a map
             samples = Samples(sums.reshape(1, math.prod(sums.shape[:3]), sums.shape[3]), points.targets)
             apply_adjoint(team, sweep, self._block.unit_coil(tall.shape[2]), samples, spectra, tall)

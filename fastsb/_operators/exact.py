@@ -16,7 +16,7 @@ class ExactOperators:
     """Images are C-contiguous and hold (sets, *grid); they come back in that shape."""
 
     def __init__(self, team: Team, maps: Array, layout: Layout, encode: Callable[[CoilMaps], Encoding]) -> None:
-        self._layout, self._encoding = layout, encode(CoilMaps(team, layout, maps, normalize=False))
+        self._layout, self._encoding = layout, encode(CoilMaps(team, layout, maps, normalize=False, is_audited=False))
         self._strength = self._encoding.maps.strength
 
     def _packed(self, team: Team, image: Array) -> Array:

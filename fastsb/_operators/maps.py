@@ -42,7 +42,7 @@ class CoilMaps:
     inside
         (sets, rows, pitch): 1 where some map is not zero, and 0 elsewhere.
     sketch
-        (a few, sets, rows, pitch): the maps of the `sketch` coils.
+        (a few, sets, rows, pitch): the maps of the sketch coils; none unless `is_audited`.
     as_given
         Makes a new (sets, coils, *grid) array with the values that were passed in.
     """
@@ -57,6 +57,7 @@ class CoilMaps:
         normalize: bool,
         coil_loss: float = 0.0,
         coil_weights: Array | None = None,
+        is_audited: bool = True,
     ) -> None:
         """An array is C-contiguous (sets, coils, *grid). `coil_weights` are factors that the data get too."""
         self.layout = layout
@@ -67,14 +68,14 @@ class CoilMaps:
         if isinstance(maps, CoarseMaps) and coil_weights is not None:
             maps = maps.refined(team, layout)
         gain: Array | float = 1.0
-        self.sketch = aligned_empty((min(self.channels, SKETCH_COILS), *self.power.shape), layout.dtype)
+        self.sketch = aligned_empty((min(self.channels, SKETCH_COILS) * is_audited, *self.power.shape), layout.dtype)
         if isinstance(maps, CoarseMaps):
             self.as_given = functools.partial(maps.refined, unstaffed_team(1), layout)
             slabs = self._with_powers(team, maps.slabs(team, layout, whole=not mixes))
         else:
             packed, gain = self._packed(team, maps, normalize, coil_weights)
             slabs = [(0, packed, self.power)]
-        slabs = self._sketching(team, slabs)
+        slabs = self._sketching(team, slabs) if is_audited else slabs
 
         count = math.ceil(layout.padded[0] / layout.block_rows)
         self.counts = np.full(count, self.channels)

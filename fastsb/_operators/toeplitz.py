@@ -92,7 +92,7 @@ class ToeplitzEncoding(Encoding):
             for coil in values:
                 coil[:] = np.fft.fftshift(np.fft.ifft(coil, axis=0, norm="ortho"), 0)
         planes = list(values.swapaxes(0, 1))
-        sums = [sketch_matrix(len(kspace), values.dtype) @ plane for plane in planes]
+        sums = [sketch_matrix(len(kspace), values.dtype)[: len(maps.sketch)] @ plane for plane in planes]
         if len(maps.mixing):
             planes = [maps.mixing[at, : maps.counts[at]] @ plane for at, plane in enumerate(planes)]
         kept = sum(map(_energy, planes))
