@@ -183,4 +183,5 @@ def _doubt(trials: Trials, best: Attempt) -> str | None:
     two = trials._replace(set_axis=(2,)).attempt(trials.estimate(lambda: data, 2))
     if far_better(best, two) is two:
         return FOLD_OVER
-    return ERRATIC_FRAMES if is_suspect and data.contrast not in (Contrast.STEADY, Contrast.DRIFTING) else None
+    is_from_pooling = is_suspect and data.contrast is not Contrast.STEADY and not estimate.maps.open_axes
+    return ERRATIC_FRAMES if is_from_pooling else None
