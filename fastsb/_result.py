@@ -107,7 +107,7 @@ class Result:
         return html(self.image, summary, misfit=self.misfit)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"maps": self.maps, "_copy_maps": None}
+        return vars(self) | {"maps": self.maps, "_copy_maps": None, "misfit": self.misfit, "_form_misfit": None}
 
 
 def empty_result(image: Array, grid: Shape, settings: Settings, copy_maps: Callable[[], Array]) -> Result:
