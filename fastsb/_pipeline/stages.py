@@ -54,6 +54,7 @@ def _reconstruct(team: Team, acquisition: Acquisition, request: Request) -> Resu
         image, problem = np.zeros(start.units.shape, start.problem.dtype), start.problem
         return empty_result(image, acquisition.sampling.grid, problem.settings, problem.copy_maps)
     start, review = _reviewed(team, acquisition, request, start, estimate)
+    del estimate  # whose calibration data may be a whole frame
     start = start.with_first_image(team, request.initial)
     plan = make_plan(team, start, acquisition.noise, has_denoiser=request.denoiser is not None)
     run = solve(team, start, plan, request.callback, request.denoiser)
