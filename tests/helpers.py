@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import fastsb
-from fastsb._operators.cartesian import CartesianEncoding
+from fastsb._operators.cartesian import CartesianEncoding, CartesianSamples
 from fastsb._operators.layout import Layout
 from fastsb._operators.maps import CoilMaps
 from fastsb._operators.system import LinearSystem
@@ -81,7 +81,7 @@ class Operators:
         self.team, self.layout = unstaffed_team(parts), Layout.for_masks(masks, maps.dtype)
         held = CoilMaps(self.team, self.layout, maps, normalize=False, coil_loss=coil_loss)
         self.maps = maps / held.strength  # as the kernels see them
-        self.encoding = CartesianEncoding(held, masks, len(masks))
+        self.encoding = CartesianEncoding(held, CartesianSamples(held.layout, masks), len(masks))
         measured = self.layout.zeros(self.encoding.images) if measured is None else self.pack(measured)
         self.system = LinearSystem(self.team, self.encoding, measured, periodic)
 

@@ -9,7 +9,7 @@ from fastsb._calibration import coarse, support
 from fastsb._calibration.evolution import Contrast
 from fastsb._calibration.preparation import mix_coils, principal_coils
 from fastsb._calibration.region import dimensions_of, longest_side, usable_centre
-from fastsb._calibration.subspace import fitting_kernel, projector_lags, signal_subspace
+from fastsb._calibration.subspace import fitting_kernel, projector_samples, signal_subspace
 from fastsb._checks import appearance
 from fastsb._operators.coarse_maps import CoarseMaps
 from fastsb._operators.peaks import unit_scale
@@ -23,7 +23,6 @@ _COARSE_SIDE, _FINER_SIDE, _LONG_SIDE = 32, 48, 200
 _LOST_ENERGY = 1e-4  # virtual coils that hold less, together, stay out of the estimate
 _MOST_COILS = 32
 _POWER_STEPS = 8
-_STEERING_STEPS = 10
 _GHOST_LEVEL = 0.05  # of the largest singular value: what is left of the ghosts of frames whose phase turns
 _WELL_FITTED = 0.9  # an eigenvalue
 _OVERLAP_EIGENVALUE, _OVERLAP_SHARE = 0.95, 0.04
@@ -103,11 +102,11 @@ def estimate_maps(
         block = mix_coils(matrix, block)
         sides = fitting_kernel(block.shape[1:], grid, len(block)) if kernel is None else [min(kernel, n) for n in grid]
         ghost_level = _GHOST_LEVEL if contrast in (Contrast.OFF_RESONANT, Contrast.ERRATIC) else 0
-        basis = signal_subspace(block, tuple(sides), threshold, ghost_level)
+        basis = signal_subspace(workers, block, tuple(sides), threshold, ghost_level)
         images = support.low_resolution(block, firsts, coarse_grid)
         announce("maps")
         start = _start(images, sets if is_gridded else max(sets, 2))  # a spare set shows any overlap
-        vectors, values = coarse.eigenvectors(workers, projector_lags(basis), start, _POWER_STEPS)
+        vectors, values = coarse.eigenvectors(workers, projector_samples(basis), start, _POWER_STEPS)
         signal = support.coil_norm(images)
         signal /= support.signal_level(signal)
         if contrast is Contrast.ERRATIC:
@@ -122,7 +121,7 @@ def estimate_maps(
         vectors[0][:, missed] = images[:, missed] / np.linalg.norm(images[:, missed], axis=0)
         margins[0] = support.object_margins(margins[0], signal, tissue)
 
-        vectors = np.stack([_smooth_phase(vector, margin > 0) for vector, margin in zip(vectors, margins, strict=True)])
+        vectors = coarse.with_smooth_phase(vectors, margins > 0)
         vectors = mix_coils(matrix.conj().T, vectors, 1)
     if weights is not None:  # back to the coils as given
         vectors /= weights
@@ -196,17 +195,3 @@ def _interference(vectors: Array, spare_eigenvalues: Array) -> str | None:
         f"coil {shares.argmax()} (counted from 0) holds noise or interference that the others do not, which spoils "
         "the maps; whiten with a noise scan, or leave that coil out"
     )
-
-
-def _smooth_phase(vectors: Array, inside: Array) -> Array:
-    """Refer the phase to one fixed combination of all coils, which is steered away from zeros inside the object."""
-    flat = vectors.reshape(len(vectors), -1)
-    samples = flat[:, inside.ravel()] if inside.any() else flat
-    reference = np.zeros(len(vectors), vectors.dtype)
-    reference[0] = 1
-    for _ in range(_STEERING_STEPS):
-        overlap = reference.conj() @ samples
-        reference += samples @ (overlap.conj() / (abs(overlap) ** 2 + 0.01)) / len(overlap)
-        reference /= np.vdot(reference, reference).real ** 0.5
-    phase = np.angle(reference.conj() @ flat).reshape(inside.shape)
-    return vectors * np.exp(-1j * phase)

@@ -6,12 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from fastsb._calibration.support import coil_norm
+from fastsb._kernels.matrices import Factoring, Table, leading_part, multiply
+from fastsb._runtime.buffers import aligned_empty, whole_packs
 from fastsb._runtime.centred import along_leading_axes
+from fastsb._runtime.parallel import Team
 from fastsb._types import Array, Shape
 
 _THRESHOLD_RANGE = (0.02, 0.2)  # of the largest singular value
 _ABOVE_NOISE = 1.1
 _MANY_COILS, _LONG_SIDE = 10, 400
+_RIDGE = 50  # times the precision: the rounding of a Gram matrix
+_FULLEST = 0.9  # the share of a trial subspace that the rank may take; its weakest directions are the least exact
 
 
 def fitting_kernel(region: Shape, grid: Shape, coils: int) -> Shape:
@@ -29,60 +35,78 @@ def fitting_kernel(region: Shape, grid: Shape, coils: int) -> Shape:
     return tuple(kernel)
 
 
-def _leading_part(matrix: Array, seeds: Array) -> Array:
-    """Orthonormal combinations of the columns that hold most of the matrix: a power step from the columns `seeds`."""
-    span = (seeds.conj().T @ matrix).astype(np.complex128)
-    span /= np.maximum(np.linalg.norm(span, axis=1, keepdims=True), 1e-100)
-    gram = span @ span.conj().T
-    ridge = 1e-13 * len(span) * np.eye(len(span))  # noise-free data have a lower rank
-    orthonormal = np.linalg.inv(np.linalg.cholesky(gram + ridge)) @ span
-    return matrix @ orthonormal.astype(matrix.dtype).conj().T
+@functools.lru_cache(16)
+def _offsets(shape: Shape, kernel: Shape) -> tuple[Array, Array]:
+    """Flat indices into a block of (coils, *sides): of a window's (*kernel, coils), and of each window's corner."""
+    indices = np.arange(math.prod(shape)).reshape(shape)
+    entries = np.moveaxis(indices[:, *map(slice, kernel)], 0, -1).flatten()
+    return entries, indices[0, *(slice(side - own + 1) for side, own in zip(shape[1:], kernel, strict=True))].flatten()
 
 
-def _noise_level(shape: Shape, energy: float, energies: Array) -> float:
+def _leading_part(team: Team, windows: Table, seeds: Array) -> tuple[Table, Array]:
+    """Orthonormal combinations of the windows that hold most of them, and the Gram matrix of those."""
+    dtype, lengths = windows.values.dtype, (len(windows.rows), len(windows.columns))
+    pitch = whole_packs(len(seeds), dtype)
+    tall, wide, squares = (aligned_empty((2, length, pitch), dtype) for length in (*lengths, pitch))
+    buffers = Factoring(tall, wide, squares, np.arange(0, pitch * max(lengths), pitch), np.arange(pitch))
+    leading_part(team, windows, seeds, _RIDGE * float(np.finfo(dtype).eps), buffers)
+    leading = Table(tall.ravel(), buffers.multiples[: lengths[0]], buffers.counting[: len(seeds)])
+    return leading, squares[0, : len(seeds), : len(seeds)]
+
+
+def _noise_level(shape: Shape, energy: float, energies: list[float]) -> float:
     """The standard deviation of noise with the energy that the strongest singular values leave."""
     used = min(len(energies), min(shape) * 3 // 4)
-    variance = max(energy - energies[:used].sum(), 0) / math.prod(side - used for side in shape)
+    variance = max(energy - sum(energies[:used]), 0) / math.prod(side - used for side in shape)
     return math.sqrt(variance)
 
 
-def signal_subspace(block: Array, kernel: Shape, threshold: float | None, ghost_level: float = 0) -> Array:
-    """An orthonormal basis, (*kernel, coils, rank), of the windows of `block` that stand out from noise and ghosts."""
-    windows = np.lib.stride_tricks.sliding_window_view(block, kernel, axis=tuple(range(1, block.ndim)))
-    matrix = np.ascontiguousarray(np.moveaxis(windows, 0, -1)).reshape(-1, math.prod(kernel) * len(block)).T
-    parts = matrix.T.view(matrix.real.dtype)
-    window_energies = np.einsum("ij,ij->i", parts, parts)
-    energy, strongest = float(window_energies.sum(dtype=np.float64)), np.argsort(window_energies)[::-1]
-    size = math.prod(side + 3 for side in kernel if side > 1)  # the rank, unless the maps are rough or overlap
+def _usual_size(kernel: Shape) -> int:
+    """Half as much again as the rank, unless the maps are rough or overlap; in whole packs."""
+    sides = [side + 3 for side in kernel if side > 1]
+    return max(math.prod(sides) * (3 if len(sides) > 2 else 5) // 40, 1) * 8
+
+
+def signal_subspace(team: Team, block: Array, kernel: Shape, threshold: float | None, ghost_level: float = 0) -> Array:
+    """An orthonormal basis, (*kernel, coils, rank), of the windows of `block` that stand out from noise and ghosts.
+
+    Zero vectors fill the rank up to whole packs.
+    """
+    entries, corners = _offsets(block.shape, kernel)
+    windows, shape = Table(block.ravel(), entries, corners), (len(entries), len(corners))
+    window_energies = np.square(coil_norm(block)).take(entries[:: len(block), None] + corners).sum(0)
+    energy, strongest = float(window_energies.sum(dtype=np.float64)), corners[np.argsort(window_energies)[::-1]]
+    size = _usual_size(kernel)
     while True:
-        size = min(size, *matrix.shape)
-        leading = _leading_part(matrix, matrix[:, strongest[:size]])
-        energies, directions = np.linalg.eigh(leading.conj().T @ leading)
-        energies, directions = np.maximum(energies[::-1], 0).astype(np.float64), directions[:, ::-1]
-        values = np.sqrt(energies)
-        noise = _noise_level(matrix.shape, energy, energies)
-        largest_of_noise = noise * sum(map(math.sqrt, matrix.shape))
-        from_noise = np.clip(max(_ABOVE_NOISE * largest_of_noise / values[0], ghost_level), *_THRESHOLD_RANGE)
-        rank = int((values >= (threshold or from_noise) * values[0]).sum())
-        if rank <= 0.85 * size or size == min(matrix.shape):
-            basis = leading @ (directions[:, :rank] / values[:rank]).astype(matrix.dtype)
-            return basis.reshape(*kernel, len(block), rank)
-        size *= 2
+        size = min(size, *shape)
+        leading, gram = _leading_part(team, windows, strongest[:size])
+        ascending, directions = np.linalg.eigh(gram)
+        energies = [max(each, 0.0) for each in reversed(ascending.tolist())]
+        largest_of_noise = _noise_level(shape, energy, energies) * sum(map(math.sqrt, shape))
+        from_noise = max(_ABOVE_NOISE * largest_of_noise / math.sqrt(energies[0]), ghost_level)
+        least = (threshold or min(max(from_noise, _THRESHOLD_RANGE[0]), _THRESHOLD_RANGE[1])) ** 2 * energies[0]
+        rank = sum(each >= least for each in energies)
+        if rank <= _FULLEST * size or size == min(shape):
+            break
+        size += size // 2
+    combinations = np.zeros((size, whole_packs(rank, block.dtype)), block.dtype)
+    np.divide(directions[:, -rank:], np.sqrt(ascending[-rank:]), out=combinations[:, :rank])
+    basis = aligned_empty((len(entries), combinations.shape[1]), block.dtype)
+    multiply(team, leading, 1.0, combinations, basis)
+    return basis.reshape(*kernel, len(block), -1)
 
 
 @functools.lru_cache(32)
-def _lag_transforms(side: int, dtype: np.dtype[Any]) -> tuple[Array, Array]:
-    """The transforms from a kernel's side to as many positions as it has lags, and from those to the lags."""
+def _to_positions(side: int, dtype: np.dtype[Any]) -> Array:
+    """The transform from a kernel's side to as many evenly spaced positions as it has lags."""
     count = 2 * side - 1
-    waves = np.exp(2j * np.pi * np.outer(np.arange(count), np.arange(count) - count // 2) / count)
-    return waves[:, side - 1 :].astype(dtype), (waves.conj().T / (count * side)).astype(dtype)
+    return np.asarray(np.exp(2j * np.pi * np.outer(np.arange(count), np.arange(side)) / count) / math.sqrt(side), dtype)
 
 
-def projector_lags(basis: Array) -> Array:
-    """The Fourier coefficients, (*lags, coils, coils), of the operator whose eigenvectors at 1 are the maps.
+def projector_samples(basis: Array) -> Array:
+    """The operator whose eigenvectors at 1 are the maps, as (*positions, coils, coils), from the image's centre on.
 
-    They are correlations of the basis with itself, and so products in image space.
+    Its Fourier coefficients are correlations of the basis with itself, so these few positions determine it.
     """
-    to_positions, to_lags = zip(*(_lag_transforms(side, basis.dtype) for side in basis.shape[:-2]), strict=True)
-    images = along_leading_axes(to_positions, basis)
-    return along_leading_axes(to_lags, images @ images.conj().swapaxes(-1, -2))
+    images = along_leading_axes([_to_positions(side, basis.dtype) for side in basis.shape[:-2]], basis)
+    return np.asarray(images @ images.conj().swapaxes(-1, -2))

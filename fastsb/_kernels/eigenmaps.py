@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from fastsb._kernels.simd import conj_product, conjugate, lanes, load, maximum, power, product, sqrt, store, zero
-from fastsb._runtime.compiler import helper
+from fastsb._kernels.simd import complex_total, conj_product, conjugate, total, lanes, load, maximum, power, product, sqrt, store, zero
+from fastsb._runtime.compiler import helper, kernel
 from fastsb._runtime.parallel import portion, shared_kernel
 from fastsb._types import Array
 
 _TINY = 1e-18
+_NEAR_ZERO = 0.01  # the squared overlap below which a point counts as a zero of the reference
 
 
 @helper
@@ -32,9 +33,9 @@ def _orthonormalise(vectors: Array, which: int, i: int, source: Array, norms: Ar
 
 @shared_kernel
 def leading_eigenvectors(
-    part: int, parts: int, lags: Array, waves: Array, steps: int, vectors: Array, values: Array, scratch: Array
+    part: int, parts: int, samples: Array, weights: Array, steps: int, vectors: Array, values: Array, scratch: Array
 ) -> None:
-    """Orthogonal iteration on the Hermitian matrices G[row, x] = sum over l of lags[row, l] * waves[l, x].
+    """Orthogonal iteration on the Hermitian matrices G[row, x] = sum over l of samples[row, l] * weights[l, x].
 
     `vectors`, (rows, sets, coils, pitch), holds the start. `scratch` is (parts, coils + 1, coils, pack).
     """
@@ -45,8 +46,8 @@ def leading_eigenvectors(
             for first in range(coils):
                 for second in range(first + 1):
                     entry = zero(vectors)
-                    for lag in range(len(waves)):
-                        entry += product(load(waves[lag], i), lags[row, lag, first, second])
+                    for tap in range(len(weights)):
+                        entry += load(weights[tap], i) * samples[row, tap, first, second]
                     store(matrix[second, first], 0, conjugate(entry))
                     store(matrix[first, second], 0, entry)
             for _ in range(steps):
@@ -58,6 +59,45 @@ def leading_eigenvectors(
                             entry += product(load(matrix[first, second], 0), load(vector[second], i))
                         store(image[first], 0, entry)
                     _orthonormalise(vectors[row], which, i, image, values[row, which])
+
+
+@kernel
+def steer_phase(vectors: Array, steps: int, scratch: Array) -> None:
+    """Take from each set's (coils + 1, points) the phase of its overlap with one reference vector.
+
+    The reference starts as the first coil, and climbs the mean logarithm of the overlaps, which steers it away from
+    zeros. The last row is 1 at the points that count, and 0 elsewhere. `scratch` is (coils + 1, coils in whole packs).
+    """
+    coils, side = len(scratch) - 1, lanes(vectors)
+    reference = scratch[coils]
+    for own in vectors:
+        counted = zero(vectors)
+        for i in range(0, own.shape[1], side):
+            counted += load(own[coils], i)
+        share = 1 / max(total(counted), 1.0)
+        for coil in range(coils):
+            reference[coil] = coil == 0
+        for step in range(steps + 1):
+            for i in range(0, own.shape[1], side):
+                overlap = zero(vectors)
+                for coil in range(coils):
+                    overlap += product(load(own[coil], i), reference[coil].conjugate())
+                if step == steps:
+                    overlap += vectors.dtype.type(_TINY)
+                    turn = overlap / maximum(sqrt(power(overlap)), _TINY)
+                    for coil in range(coils):
+                        store(own[coil], i, conj_product(turn, load(own[coil], i)))
+                    continue
+                pull = overlap * power(load(own[coils], i)) / (power(overlap) + _NEAR_ZERO) * share
+                for coil in range(coils):
+                    term = conj_product(pull, load(own[coil], i))
+                    store(scratch[coil], 0, term + load(scratch[coil], 0) if i else term)
+            squared = 0.0
+            for coil in range(coils):
+                reference[coil] += complex_total(load(scratch[coil], 0))
+                squared += reference[coil].real ** 2 + reference[coil].imag ** 2
+            for coil in range(coils):
+                reference[coil] *= squared**-0.5
 
 
 @shared_kernel

@@ -68,23 +68,19 @@ def _less_signal(near: _Ring, far: _Ring) -> float:
     return far.power - max(difference, 0) / max(fall - 1, 0.1)
 
 
-def _radii_and_power(sampling: Sampling, kspace: Sequence[Array]) -> tuple[Array, Array]:
-    """The radii of some samples, from the centre outwards, and their power as (coils, samples)."""
-    radii, samples = [], []
-    for frame in range(0, len(kspace), math.ceil(len(kspace) / _MOST_FRAMES)):
-        coils = kspace[frame].reshape(len(kspace[frame]), -1)
-        indices, points = sampling.some_samples(frame, max(_VALUES // len(coils), _LEAST_POINTS))
-        radii.append(sampling.band.radii(points))
-        samples.append(coils.take(indices, 1))
-    order = np.argsort(np.concatenate(radii))
-    return np.concatenate(radii)[order], np.square(abs(np.concatenate(samples, 1)), dtype=float)[:, order]
+def _radii_and_power(sampling: Sampling, kspace: Sequence[Array]) -> tuple[Array, Array, int]:
+    """The radii of some samples, from the centre outwards; their mean power; and how many coils have any."""
+    coils, frames = len(kspace[0]), range(0, len(kspace), math.ceil(len(kspace) / _MOST_FRAMES))
+    radii, indices, order = sampling.outwards(frames, max(_VALUES // coils, _LEAST_POINTS))
+    samples = [kspace[frame].reshape(coils, -1).take(own, 1) for frame, own in zip(frames, indices, strict=True)]
+    power = np.square(abs(np.concatenate(samples, 1)), dtype=float)
+    live = max(int(np.count_nonzero(power.any(1))), 1)
+    return radii, power.sum(0)[order] / live, live
 
 
 def noise_profile(sampling: Sampling, kspace: Sequence[Array]) -> Profile:
     """The rim of k-space holds the least signal. Under a filter it says nothing of the rest, and the middle is used."""
-    radii, power = _radii_and_power(sampling, kspace)
-    live = max(int(np.count_nonzero(power.any(1))), 1)
-    power = power.sum(0) / live
+    radii, power, live = _radii_and_power(sampling, kspace)
     innermost, middle = np.searchsorted(radii, (_INNERMOST, _MIDDLE)).tolist()
     size = (len(radii) - middle) // _OUTER_RINGS
     if size < _FEWEST_IN_A_RING:

@@ -13,11 +13,12 @@ from fastsb._calibration.pooling import Samples, time_average, with_pooled_centr
 from fastsb._checks import plausibility
 from fastsb._method.band import Band
 from fastsb._method.constants import LawFactors
-from fastsb._operators.cartesian import CartesianEncoding
+from fastsb._operators.cartesian import CartesianEncoding, CartesianSamples
 from fastsb._operators.encoding import Encoding
 from fastsb._operators.layout import Layout
 from fastsb._operators.maps import CoilMaps
 from fastsb._runtime.centred import centre, crop
+from fastsb._runtime.recent import remembered
 from fastsb._runtime.spread import spread_indices
 from fastsb._settings import Settings
 from fastsb._types import Array, Shape
@@ -74,6 +75,14 @@ class Sampling(abc.ABC):
     def is_density_weighted(self, kspace: Sequence[Array]) -> bool:
         """Whether the samples have been multiplied by their density compensation already."""
         return False
+
+    @remembered
+    def outwards(self, frames: range, most: int) -> tuple[Array, list[Array], Array]:
+        """Up to `most` samples of each of some frames: their sorted radii, each frame's indices, and the order."""
+        places = [self.some_samples(frame, most) for frame in frames]
+        radii = np.concatenate([self.band.radii(each.points) for each in places])
+        order = np.argsort(radii)
+        return radii[order], [each.indices for each in places], order
 
     @abc.abstractmethod
     def require_memory(self, coils: int, sets: int, dtype: np.dtype[Any], settings: Settings) -> None:
@@ -135,11 +144,16 @@ class CartesianSampling(Sampling):
     def require_memory(self, coils: int, sets: int, dtype: np.dtype[Any], settings: Settings) -> None:
         """The check of the inputs has covered it."""
 
+    @remembered
     def layout(self, dtype: np.dtype[Any]) -> Layout:
         return Layout.for_masks(self.masks, dtype)
 
+    @remembered
+    def _tables(self, dtype: np.dtype[Any]) -> CartesianSamples:
+        return CartesianSamples(self.layout(dtype), self.masks)
+
     def encoding(self, maps: CoilMaps) -> Encoding:
-        return CartesianEncoding(maps, self.masks, self.frames)
+        return CartesianEncoding(maps, self._tables(maps.layout.dtype), self.frames)
 
     def _mask(self, frame: int) -> Array:
         return np.asarray(self.masks[frame % len(self.masks)])
@@ -188,6 +202,7 @@ class CartesianSampling(Sampling):
     def warn_of_appearance(self, kspace: Sequence[Array]) -> None:
         plausibility.warn_of_appearance(*self._time_average(kspace))
 
+    @remembered
     def shortfall(self, coils: int) -> str | None:
         return plausibility.aliasing(crop(np.logical_or.reduce(self.masks), self.band.lengths), coils)
 

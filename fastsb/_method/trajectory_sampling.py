@@ -20,8 +20,9 @@ from fastsb._operators.encoding import Encoding
 from fastsb._operators.layout import Layout
 from fastsb._operators.maps import CoilMaps
 from fastsb._operators.sample_points import SamplePoints, Trajectory, as_planes, cartesian_axes, density_compensation
-from fastsb._operators.toeplitz import ToeplitzEncoding
+from fastsb._operators.toeplitz import ToeplitzEncoding, ToeplitzSamples
 from fastsb._runtime.memory import require
+from fastsb._runtime.recent import remembered
 from fastsb._runtime.spread import spread_indices
 from fastsb._settings import Settings
 from fastsb._types import Array, Shape
@@ -111,7 +112,7 @@ class TrajectorySampling(Sampling):
             for each, planes, compensation in zip(self.trajectories, self._planes, self._compensation, strict=False)
         ]
 
-    @property
+    @functools.cached_property
     def weight_of_a_cell(self) -> float:
         cells = sum(float(own.compensation.sum()) for own in self._samples)
         return sum(float(own.weights.sum()) for own in self._samples) / cells
@@ -143,8 +144,12 @@ class TrajectorySampling(Sampling):
     def layout(self, dtype: np.dtype[Any]) -> Layout:
         return Layout.for_axes(self.grid, [axis != self._stack_axis for axis in range(len(self.grid))], dtype)
 
+    @remembered
+    def _tables(self, dtype: np.dtype[Any]) -> ToeplitzSamples:
+        return ToeplitzSamples(self.layout(dtype), self._samples, self._cartesian, self._threads)
+
     def encoding(self, maps: CoilMaps) -> Encoding:
-        return ToeplitzEncoding(maps, self._samples, self._cartesian, self.frames, self._threads)
+        return ToeplitzEncoding(maps, self._tables(maps.layout.dtype), self.frames)
 
     def some_samples(self, frame: int, most: int) -> Places:
         indices, points = self.trajectories[frame].sampled()
@@ -225,10 +230,15 @@ class TrajectorySampling(Sampling):
     def warn_of_appearance(self, kspace: Sequence[Array]) -> None:
         """The trajectory has named the axes."""
 
+    @functools.cached_property
+    def _near_echo(self) -> Array:
+        rank = len(self.grid)
+        return self.samples_within(np.zeros(rank), (_ECHO_SIDE,) * rank).indices
+
     def _central_peak(self, kspace: Sequence[Array]) -> float:
         """The greatest power of any sample near the centre."""
-        data, rank = kspace[self.fullest], len(self.grid)
-        near = self.samples_within(np.zeros(rank), (_ECHO_SIDE,) * rank).indices
+        data = kspace[self.fullest]
+        near = self._near_echo
         return float(np.square(abs(data.reshape(len(data), -1)[:, near]), dtype=float).sum(0).max(initial=0))
 
     def is_density_weighted(self, kspace: Sequence[Array]) -> bool:

@@ -12,8 +12,9 @@ from fastsb._kernels.encoding import Samples, apply_adjoint, coil_spectra
 from fastsb._kernels.samples import Picks, gather, mix_samples
 from fastsb._operators.encoding import Coverage, Encoding, Measurement
 from fastsb._operators.fourier import Transform, fft_axis
-from fastsb._operators.layout import kernel_view
+from fastsb._operators.layout import Layout, kernel_view
 from fastsb._operators.maps import CoilMaps
+from fastsb._operators.point_spread import PointSpread
 from fastsb._operators.sketch import sketch_phases
 from fastsb._runtime.buffers import aligned_empty, pack_length, whole_packs
 from fastsb._runtime.fft import convolution_length, row_plans
@@ -44,24 +45,27 @@ class _Points(NamedTuple):
     targets: Array
 
 
-class CartesianEncoding(Encoding):
-    def __init__(self, maps: CoilMaps, masks: Array, frames: int) -> None:
-        """`masks` is (frames or 1, *grid), and constant along the axes that the maps' layout takes it to be."""
-        layout = maps.layout
+class CartesianSamples:
+    """Where a scan's samples lie, as the kernels take it. Any maps on the same layout can share this."""
+
+    def __init__(self, layout: Layout, masks: Array) -> None:
+        """`masks` is (frames or 1, *grid), and constant along the axes that the layout takes it to be."""
+        self.layout, self.masks = layout, masks
         shape = layout.shape[-layout.rank :]
         patterns = layout.permute(masks).reshape(len(masks), -1, *shape)[:, 0]
         # F^H R F is a circulant, so centring moves the mask and nothing else.
         eigenvalues = np.fft.ifftshift(patterns, range(1, patterns.ndim))
         convolution = Transform(shape, layout.dtype, tuple(map(convolution_length, shape)))
-        super().__init__(maps, frames, convolution, eigenvalues)
-        self._masks = masks
-        self._block = Transform(layout.shape[layout.separates :], layout.dtype)
+        self.point_spread = PointSpread(convolution, eigenvalues)
+        self.share = np.count_nonzero(patterns) / patterns.size
+
+        self.block = Transform(layout.shape[layout.separates :], layout.dtype)
         length = layout.shape[0] if layout.separates else 1
         places, phases = _centring(length, layout.dtype)
         order = np.argsort(places)
-        self._readout = Picks(order * layout.strides[0], _padded(phases[order]))
-        self._readout_plans = row_plans(length, pack_length(layout.dtype), layout.dtype)
-        self._points = [self._place(mask) for mask in masks]
+        self.readout = Picks(order * layout.strides[0], _padded(phases[order]))
+        self.readout_plans = row_plans(length, pack_length(layout.dtype), layout.dtype)
+        self.points = [self._place(mask) for mask in masks]
 
     def _place(self, mask: Array) -> _Points:
         layout = self.layout
@@ -70,7 +74,7 @@ class CartesianEncoding(Encoding):
         indices = np.unravel_index(np.flatnonzero(mask), mask.shape)
         sources, targets = np.zeros((2, len(indices[0])), np.intp)
         phases, stride = np.ones(len(sources), layout.dtype), 1
-        lengths = (self._block.spectrum_shape[1], *self._block.padded[-2::-1])
+        lengths = (self.block.spectrum_shape[1], *self.block.padded[-2::-1])
         for position, length in enumerate(lengths, layout.separates):
             index = indices[layout.axes[position]]
             places, own_phases = _centring(layout.shape[position], layout.dtype)
@@ -80,13 +84,20 @@ class CartesianEncoding(Encoding):
             stride *= length
         return _Points(Picks(sources, _padded(phases)), targets)
 
+
+class CartesianEncoding(Encoding):
+    def __init__(self, maps: CoilMaps, samples: CartesianSamples, frames: int) -> None:
+        super().__init__(maps, frames, samples.point_spread)
+        self._sampled, self._block = samples, samples.block
+
     def _samples(self, team: Team, kspace: Array, points: _Points, scale: float) -> tuple[Array, Array, float, float]:
         """The virtual and the sketch coils' samples, transformed along the readout; the first's energy, and all's."""
-        layout, maps, positions = self.layout, self.maps, len(self._readout.indices)
+        layout, maps, positions = self.layout, self.maps, len(self._sampled.readout.indices)
         height = whole_packs(positions, layout.dtype) if positions > 1 else 1
         values = aligned_empty((len(kspace), height, len(points.picks.phases)), layout.dtype)
-        axis, flat = fft_axis(self._readout_plans, positions, team.size), kernel_view(kspace).reshape(len(kspace), -1)
-        gather(team, axis, flat, layout.real.type(scale), points.picks, self._readout, values)
+        axis = fft_axis(self._sampled.readout_plans, positions, team.size)
+        flat = kernel_view(kspace).reshape(len(kspace), -1)
+        gather(team, axis, flat, layout.real.type(scale), points.picks, self._sampled.readout, values)
         sketch = aligned_empty((len(maps.sketch), 1, positions, values.shape[2]), layout.dtype)
         if len(sketch):
             sum_coils(team, values[:, None], sketch_phases(len(values), layout.dtype), 0, sketch)
@@ -109,7 +120,7 @@ class CartesianEncoding(Encoding):
         sketch = layout.zeros(self.frames, len(self.maps.sketch))
         kept = whole = 0.0
         for frame, data in enumerate(kspace):
-            points = self._points[frame % len(self._points)]
+            points = self._sampled.points[frame % len(self._sampled.points)]
             values, sums, own_kept, own_whole = self._samples(team, data, points, scale)
             kept, whole = kept + own_kept, whole + own_whole
             out = images[frame : frame + 1] if partial is None else partial
@@ -133,14 +144,14 @@ class CartesianEncoding(Encoding):
         places, phases = zip(*(_centring(length, layout.dtype) for length in layout.shape), strict=True)
         centred = whole.unpadded(spectra)[:, *np.ix_(*places)]
         centred *= functools.reduce(np.multiply.outer, phases).conj()
-        return np.multiply(layout.unpack(centred.reshape(len(maps), -1, layout.shape[-1])), self._masks[0], order="C")
+        return np.multiply(layout.unpack(centred.reshape(len(maps), -1, layout.shape[-1])), self._sampled.masks[0], order="C")
 
     @property
     def sampled_share(self) -> float:
-        return np.count_nonzero(self._eigenvalues) / self._eigenvalues.size
+        return self._sampled.share
 
     def coverage(self, team: Team) -> Coverage:
-        patterns = self._eigenvalues
+        patterns = self.point_spread.eigenvalues
         sampled = np.count_nonzero(patterns)
         diagonal = self.fourier_diagonal(team)
         at_samples = float((diagonal * patterns).sum()) / sampled

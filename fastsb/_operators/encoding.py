@@ -9,10 +9,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from fastsb._kernels.arrays import expand_sets
-from fastsb._kernels.encoding import apply_circulant
+from fastsb._kernels.encoding import Coils, apply_circulant
 from fastsb._kernels.pcg import Circulant
-from fastsb._operators.fourier import Transform
 from fastsb._operators.maps import CoilMaps
+from fastsb._operators.point_spread import PointSpread
 from fastsb._runtime.buffers import aligned_empty
 from fastsb._runtime.parallel import Team
 from fastsb._types import Array, Shape
@@ -56,16 +56,12 @@ def sum_of_groups(team: Team, circulant: Circulant, image: Array, partial: Array
 
 
 class Encoding(abc.ABC):
-    """Nothing here changes after construction: every call brings its own buffers, so threads can share it.
+    """Nothing here changes after construction: every call brings its own buffers, so threads can share it."""
 
-    `eigenvalues` is (frames or 1, ...), zero frequency first, over the last `layout.rank` axes. Each axis has the
-    grid's length, for a circulant C, or twice that, for a Toeplitz one; `convolution` transforms those axes.
-    """
-
-    def __init__(self, maps: CoilMaps, frames: int, convolution: Transform, eigenvalues: Array) -> None:
-        self.layout, self.maps, self.frames, self.convolution = maps.layout, maps, frames, convolution
+    def __init__(self, maps: CoilMaps, frames: int, point_spread: PointSpread) -> None:
+        """The `point_spread` acts along the last `layout.rank` axes."""
+        self.layout, self.maps, self.frames, self.point_spread = maps.layout, maps, frames, point_spread
         self.images = frames * maps.sets
-        self._eigenvalues, self._weights = eigenvalues, convolution.weights(eigenvalues)
         self._fourier_diagonal: Array | None = None
 
     @abc.abstractmethod
@@ -92,12 +88,12 @@ class Encoding(abc.ABC):
         """N as the compiled PCG takes it, and how many partial sums it leaves."""
         coils = self.maps.coils
         items = self.frames * len(coils.blocks)
-        sweep = self.convolution.sweep(parts, items if items > 1 else int(coils.blocks[0, 0]))
-        return Circulant(sweep, coils, self._weights), len(sweep.transposed) if items == 1 else 1
+        sweep = self.point_spread.transform.sweep(parts, items if items > 1 else int(coils.blocks[0, 0]))
+        return Circulant(sweep, coils, self.point_spread.weights), len(sweep.transposed) if items == 1 else 1
 
     @property
     def samples_frames_alike(self) -> bool:
-        return len(self._eigenvalues) == 1
+        return len(self.point_spread.eigenvalues) == 1
 
     @property
     @abc.abstractmethod
@@ -113,12 +109,13 @@ class Encoding(abc.ABC):
         out = aligned_empty((len(self.maps.sketch), self.frames, *layout.padded), layout.dtype)
         expand_sets(team, self.maps.sketch, image.reshape(self.frames, -1, *layout.padded), out)
         images = out.reshape(-1, 1, *layout.padded)
-        self.convolution.convolve(team, images, self._weights)
+        self.point_spread.transform.convolve(team, images, self.point_spread.weights)
         return np.subtract(out, measured.swapaxes(0, 1), out=out).reshape(images.shape)
 
     def diagonal(self) -> Array:
         """The diagonal of N, for each image."""
-        sampled = self._eigenvalues.reshape(len(self._eigenvalues), -1).mean(1, dtype=self.layout.real)
+        eigenvalues = self.point_spread.eigenvalues
+        sampled = eigenvalues.reshape(len(eigenvalues), -1).mean(1, dtype=self.layout.real)
         return (sampled[:, None, None, None] * self.maps.power).reshape(-1, *self.layout.padded)
 
     def fourier_diagonal(self, team: Team) -> Array:
@@ -127,25 +124,17 @@ class Encoding(abc.ABC):
         It is the correlation k[j] = sum over i of eigenvalues[i] p[i - j], with p the power spectrum of the maps.
         """
         if self._fourier_diagonal is None:
-            transform = self.convolution
-            power = self._power_spectrum(team).T  # transposed, as the sweeps lay spectra out
-            axes = tuple(range(-power.ndim, 0))
-            lags = np.fft.rfftn(power).conj() / math.prod(self.layout.shape)
-            weights = np.moveaxis(transform.unpadded(self._weights).T, -1, 0)
-            correlations = np.fft.irfftn(np.fft.rfftn(weights, axes=axes) * lags, power.shape, axes)
-            correlations = np.moveaxis(correlations.T, -1, 0)
-            self._fourier_diagonal = np.maximum(transform.resampled(correlations, transform.shape), 0)
+            power = self._mirrored_power_spectrum(team)
+            self._fourier_diagonal = self.point_spread.smoothed(team, power) / math.prod(self.layout.shape)
         return self._fourier_diagonal
 
-    def _power_spectrum(self, team: Team) -> Array:
-        layout, coils = self.layout, self.maps.coils
-        each_map = coils._replace(
-            maps=coils.maps.reshape(-1, 1, *layout.padded), blocks=coils.blocks * (self.maps.sets, 1, 1)
-        )
-        items = len(coils.blocks) if len(coils.blocks) > 1 else int(each_map.blocks[0, 0])
-        ones, sums = np.ones((1, 1, *layout.padded), layout.dtype), self.convolution.new_weights(team.size)
-        apply_circulant(team, self.convolution.sweep(team.size, items), each_map, ones, sums, ones[None][:0])
-        return self.convolution.unpadded(sums.sum(0, keepdims=True))[0]
+    def _mirrored_power_spectrum(self, team: Team) -> Array:
+        layout, (maps, blocks, block_rows), transform = self.layout, self.maps.coils, self.point_spread.transform
+        each_map = Coils(maps.reshape(-1, 1, *layout.padded), blocks * (self.maps.sets, 1, 1), block_rows)
+        items = len(blocks) if len(blocks) > 1 else int(each_map.blocks[0, 0])
+        ones, sums = np.ones((1, 1, *layout.padded), layout.dtype), transform.new_weights(team.size)
+        apply_circulant(team, transform.sweep(team.size, items, mirrored=True), each_map, ones, sums, ones[None][:0])
+        return np.asarray(sums.sum(0))
 
     def with_maps(self, maps: CoilMaps) -> Self:
         """The encoding of the same samples for other coils."""
@@ -157,9 +146,7 @@ class Encoding(abc.ABC):
         """The encoding of images that have lost a linear phase of so many cycles along each axis of the layout."""
         rank, twin = self.layout.rank, copy.copy(self)
         axes = tuple(range(1, 1 + rank))
-        steps = np.array(self._eigenvalues.shape[1:]) // self.convolution.shape
-        twin._eigenvalues = np.roll(self._eigenvalues, -steps * cycles[-rank:], axes)
-        twin._weights = self.convolution.weights(twin._eigenvalues)
+        twin.point_spread = self.point_spread.shifted(cycles[-rank:])
         if self._fourier_diagonal is not None:
             twin._fourier_diagonal = np.roll(self._fourier_diagonal, np.negative(cycles[-rank:]), axes)
         return twin

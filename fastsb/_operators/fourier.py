@@ -49,9 +49,14 @@ class Transform:
         self.padded = tuple(whole_packs(length, dtype) for length in reversed(self.lengths))
         self.spectrum_shape = (math.prod(self.padded[:-1]), row_pitch(self.lengths[0], dtype))
 
-    def sweep(self, parts: int, items: int = 1) -> Sweep:
-        """Buffers for `parts` threads that have `items` blocks, coils or frames to divide among them."""
+    def sweep(self, parts: int, items: int = 1, mirrored: bool = False) -> Sweep:
+        """Buffers for `parts` threads that have `items` blocks, coils or frames to divide among them.
+
+        A `mirrored` sweep has its directions swapped, which negates the frequencies.
+        """
         axes = [fft_axis(plans, length, parts) for plans, length in zip(self._plans, self.shape, strict=True)]
+        if mirrored:
+            axes = [axis._replace(forward=axis.backward, backward=axis.forward) for axis in axes]
         rank = len(axes)
         workspaces = max(min(parts, items), 1) if rank < 3 else 1
         spectral = aligned_empty((workspaces, *self.spectrum_shape) if rank > 1 else (1, 0, 0), self.dtype)

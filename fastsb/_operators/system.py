@@ -10,6 +10,7 @@ from fastsb._kernels.stencils import Timeline, Weights, apply_stencils
 from fastsb._operators.encoding import Encoding, sum_of_groups
 from fastsb._operators.preconditioner import Preconditioner
 from fastsb._runtime.buffers import aligned_empty
+from fastsb._runtime.compiler import Repeated
 from fastsb._runtime.parallel import Team, new_sums
 from fastsb._types import Array, Shape
 
@@ -45,7 +46,7 @@ class LinearSystem:
         )
         self.x, self.normal_x, direction = layout.zeros(3, encoding.images)
         self.residual, work, normal_work = (aligned_empty(measured.shape, layout.dtype) for _ in range(3))
-        self._has_momentum = False
+        self._has_momentum, self._pcg = False, Repeated(pcg.pcg)
         self.measured, self.target = measured, measured.copy()
         self._vectors = pcg.Vectors(
             self.x, self.normal_x, self.residual, direction, layout.zeros(groups, encoding.images), work, normal_work,
@@ -89,7 +90,7 @@ class LinearSystem:
         if feedback.momentum and not self._has_momentum:
             self._vectors.work[:] = self._vectors.normal_work[:] = 0
         self._has_momentum = bool(feedback.momentum)
-        return Solve(*pcg.pcg(self._team, self._system, self._vectors, limits, self._floor, feedback))
+        return Solve(*self._pcg(self._team, self._system, self._vectors, limits, self._floor, feedback))
 
     def restart(self) -> None:
         """Set the residual to mu (target - N x), and forget the last step, as after a change of x or the weights."""

@@ -10,13 +10,16 @@ import numpy as np
 from fastsb._operators.encoding import Coverage, Encoding, Measurement
 from fastsb._operators.equaliser import Equaliser
 from fastsb._operators.fourier import Transform
+from fastsb._operators.layout import Layout
 from fastsb._operators.maps import CoilMaps
+from fastsb._operators.point_spread import PointSpread
 from fastsb._operators.sample_points import SamplePoints
 from fastsb._operators.sketch import sketch_matrix
 from fastsb._runtime.blas import single_threaded_blas
 from fastsb._runtime.fft import convolution_length
 from fastsb._runtime.nonuniform import in_portions, new_plan
 from fastsb._runtime.parallel import Team
+from fastsb._runtime.recent import remembered
 from fastsb._types import Array, Shape
 
 TOLERANCES = {np.dtype(np.complex64): 3e-5, np.dtype(np.complex128): 1e-12}
@@ -48,29 +51,41 @@ def _energy(values: Array) -> float:
     return float(np.square(parts).sum(-1).sum(dtype=float))
 
 
-class ToeplitzEncoding(Encoding):
-    """The transforms run over the last `layout.rank` axes. A stack's axis comes before them, and needs only an FFT."""
+class ToeplitzSamples:
+    """Where a trajectory's samples lie, as the transforms take it. Any maps on the same layout can share this.
 
-    def __init__(
-        self, maps: CoilMaps, samples: Sequence[SamplePoints], cartesian: Sequence[bool], frames: int, threads: int
-    ) -> None:
-        """`samples` are for each frame, or for all. `cartesian` tells the axes along which T is a circulant."""
-        layout = maps.layout
-        self._samples, self._shape = samples, layout.shape[-layout.rank :]
+    The transforms run over the last `layout.rank` axes. A stack's axis comes before them, and needs only an FFT.
+    """
+
+    def __init__(self, layout: Layout, frames: Sequence[SamplePoints], cartesian: Sequence[bool], threads: int) -> None:
+        """There may be one frame for all. `cartesian` tells the axes along which T is a circulant."""
+        self.frames, self.shape, self._dtype = frames, layout.shape[-layout.rank :], layout.dtype
         axes = list(layout.axes[-layout.rank :])
-        self._points = [each.points[:, axes] for each in samples]
+        self.points = [each.points[:, axes] for each in frames]
+        self.share = sum(float(own.compensation.sum()) for own in frames) / len(frames) / math.prod(self.shape)
         sides = [(layout.grid[axis], cartesian[axis]) for axis in axes]
         periods = tuple(length if is_whole else 2 * length for length, is_whole in sides)
         lengths = tuple(convolution_length(n) if is_whole else doubled_length(n) for n, is_whole in sides)
-        eigenvalues = np.empty((len(samples), *periods), layout.real)
+        eigenvalues = np.empty((len(frames), *periods), layout.real)
 
         def fill(own_frames: range) -> None:
             for frame in own_frames:
-                weights = samples[frame].weights
-                eigenvalues[frame] = _eigenvalues(self._points[frame], weights, self._shape, periods, layout.dtype)
+                weights = frames[frame].weights
+                eigenvalues[frame] = _eigenvalues(self.points[frame], weights, self.shape, periods, layout.dtype)
 
-        in_portions(fill, len(samples), threads)
-        super().__init__(maps, frames, Transform(self._shape, layout.dtype, lengths), eigenvalues)
+        in_portions(fill, len(frames), threads)
+        self.point_spread = PointSpread(Transform(self.shape, layout.dtype, lengths), eigenvalues)
+
+    @remembered
+    def equaliser(self) -> Equaliser:
+        own, points = max(zip(self.frames, self.points, strict=True), key=lambda frame: len(frame[1]))
+        return Equaliser(points, own, self.shape, self._dtype)
+
+
+class ToeplitzEncoding(Encoding):
+    def __init__(self, maps: CoilMaps, samples: ToeplitzSamples, frames: int) -> None:
+        super().__init__(maps, frames, samples.point_spread)
+        self._sampled, self._samples, self._points, self._shape = samples, samples.frames, samples.points, samples.shape
 
     def _plan(self, kind: int, frame: int) -> Any:
         dtype = self.layout.dtype
@@ -146,16 +161,11 @@ class ToeplitzEncoding(Encoding):
 
     @property
     def sampled_share(self) -> float:
-        return sum(float(own.compensation.sum()) for own in self._samples) / len(self._samples) / math.prod(self._shape)
-
-    @functools.cached_property
-    def _equaliser(self) -> Equaliser:
-        own, points = max(zip(self._samples, self._points, strict=True), key=lambda frame: len(frame[1]))
-        return Equaliser(points, own, self._shape, self.layout.dtype)
+        return self._sampled.share
 
     def sketched_residuals(self, team: Team, image: Array, measured: Array) -> Array:
         residuals = super().sketched_residuals(team, image, measured)
-        self._equaliser.apply(team, self._by_planes(residuals.reshape(-1, self.layout.padded[1])))
+        self._sampled.equaliser().apply(team, self._by_planes(residuals.reshape(-1, self.layout.padded[1])))
         return residuals
 
     def forward(self, team: Team, image: Array) -> Array:

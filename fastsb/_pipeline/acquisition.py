@@ -1,5 +1,6 @@
 """The first stage: the samples as the kernels take them, and how they were sampled."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,7 +15,11 @@ from fastsb._operators.peaks import mask_and_peak
 from fastsb._operators.sample_points import Trajectory
 from fastsb._pipeline.inputs import Inputs, MapSource
 from fastsb._runtime.parallel import Team
+from fastsb._runtime.recent import Recent
 from fastsb._types import Array, warn
+
+_BYTES_FOR_EACH_CELL, _BYTES_FOR_EACH_SAMPLE = 24, 80  # of all that a sampling comes to hold
+_RECENT: Recent[Sampling] = Recent(most_values=4, most_bytes=1 << 26)
 
 
 class Acquisition(NamedTuple):
@@ -58,9 +63,16 @@ def _masks_and_peak(
 
 def sampling_of(inputs: Inputs, masks: Sequence[Array], threads: int, *, exact: bool = False) -> Sampling:
     """The sampling that suits the inputs. An `exact` one has the samples as they are given, and weighs all alike."""
+    frames, grid = len(masks), inputs.grid
     if not inputs.points:
-        return CartesianSampling(masks)
-    pairs = zip(inputs.points, masks, strict=True)
-    trajectories = [Trajectory(points, None if mask.all() else mask) for points, mask in pairs]
-    on_grid = None if exact else GridPointSampling.of(trajectories, inputs.grid)
-    return on_grid or TrajectorySampling(trajectories, inputs.grid, threads, weighted=not exact)
+        return _RECENT.get(None, masks, _BYTES_FOR_EACH_CELL * frames * math.prod(grid), CartesianSampling)
+
+    def along_trajectories(arrays: Sequence[Array]) -> Sampling:
+        pairs = zip(arrays[:frames], arrays[frames:], strict=True)
+        trajectories = [Trajectory(points, None if mask.all() else mask) for points, mask in pairs]
+        on_grid = None if exact else GridPointSampling.of(trajectories, grid)
+        return on_grid or TrajectorySampling(trajectories, grid, threads, weighted=not exact)
+
+    doubled_cells, samples = frames * 2 ** len(grid) * math.prod(grid), sum(mask.size for mask in masks)
+    size = _BYTES_FOR_EACH_CELL * doubled_cells + _BYTES_FOR_EACH_SAMPLE * samples
+    return _RECENT.get((grid, threads, exact), [*inputs.points, *masks], size, along_trajectories)

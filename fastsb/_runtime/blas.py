@@ -10,6 +10,7 @@ from typing import Any
 Limits = list[tuple[Any, int]]
 
 _lock = threading.Lock()
+_this_thread = threading.local()
 _holders: list[Limits] = []  # for each caller inside, the process-wide limits that the first of them found
 
 
@@ -38,12 +39,17 @@ def _limit(process_wide: bool) -> Limits:
 
 @contextlib.contextmanager
 def single_threaded_blas() -> Iterator[None]:
+    if getattr(_this_thread, "is_inside", False):
+        yield
+        return
     with _lock:
         own = _limit(process_wide=False)
         _holders.append(_holders[0] if _holders else _limit(process_wide=True))
     try:
+        _this_thread.is_inside = True
         yield
     finally:
+        _this_thread.is_inside = False
         with _lock:
             _set(own + _holders[0] if len(_holders) == 1 else own)
             del _holders[-1:]
@@ -53,6 +59,7 @@ def _reset_in_child() -> None:
     _lock.release()
     _set(_holders[0] if _holders else [])
     _holders.clear()
+    _this_thread.is_inside = False
 
 
 if hasattr(os, "register_at_fork"):

@@ -1,5 +1,6 @@
 """Arrays as plans and packs need them: on a cache line, with rows of whole packs."""
 
+import ctypes
 import math
 from typing import Any
 
@@ -13,10 +14,12 @@ PACK_BYTES = 64
 # Faulting the work arrays in again took a third of a 256 x 256 reconstruction, so free one large, untouched block.
 np.empty(31 << 20, np.uint8)
 
+_first_byte = ctypes.c_char.from_buffer  # several times sooner than NumPy's own ways to an address
+
 
 def aligned_empty(shape: Shape, dtype: Any, allocate: Any = np.empty) -> Array:
     memory = allocate(math.prod(shape) * np.dtype(dtype).itemsize + PACK_BYTES, np.uint8)
-    return np.ndarray(shape, dtype, memory, -memory.__array_interface__["data"][0] % PACK_BYTES)
+    return np.ndarray(shape, dtype, memory, -ctypes.addressof(_first_byte(memory)) % PACK_BYTES)
 
 
 def aligned_zeros(shape: Shape, dtype: Any) -> Array:

@@ -34,6 +34,7 @@ compile_listeners: list[Callable[[], None]] = []
 """Called before each compilation that the disk cache could not spare."""
 
 try:
+    from numba._dispatcher import compute_fingerprint
     from numba.core.caching import NullCache
     from numba.core.compiler_lock import global_compiler_lock
     from numba.core.cpu import CPUTargetOptions
@@ -130,6 +131,28 @@ def kernel(function: Function) -> Function:
     dispatcher = numba.njit(pipeline_class=linking.KERNEL, **_FLAGS)(function)
     dispatcher._cache = _KernelCache(f"{function.__module__}.{function.__qualname__}")
     return cast(Function, dispatcher)
+
+
+_entry_points: dict[tuple[Any, bytes], Callable[..., Any]] = {}
+
+
+class Repeated:
+    """A kernel for a loop, whose arrays keep the types and layouts that they have in the first call.
+
+    Numba takes longer to tell the types of many nested arguments than a small image's step takes.
+    """
+
+    def __init__(self, compiled: Any) -> None:
+        self._kernel = compiled
+        self._entry_point: Callable[..., Any] | None = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._entry_point is None:
+            key = (self._kernel, compute_fingerprint(arguments))
+            if key not in _entry_points:
+                _entry_points[key] = self._kernel.compile(tuple(map(numba.typeof, arguments)))
+            self._entry_point = _entry_points[key]
+        return self._entry_point(*arguments)
 
 
 def helper(function: Function) -> Function:

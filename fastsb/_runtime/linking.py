@@ -5,6 +5,7 @@ Kernels call each other five deep, so that was most of a first run. Here a funct
 `inlined` callees, and just the kernels that Python calls get machine code.
 """
 
+import gc
 from typing import Any
 
 from numba.core.codegen import JITCodeLibrary
@@ -73,7 +74,13 @@ def _pipeline(library_class: type[_KernelLibrary]) -> Any:
         def compile_extra(self, function: Any) -> Any:
             self.state.library = library_class(self.state.targetctx.codegen(), function.__qualname__)
             self.state.library.enable_object_caching()
-            return super().compile_extra(function)
+            was_collecting = gc.isenabled()
+            gc.disable()  # the compiler's many small objects set it off again and again, and few are garbage yet
+            try:
+                return super().compile_extra(function)
+            finally:
+                if was_collecting:
+                    gc.enable()
 
     return Pipeline if all(hasattr(JITCodeLibrary, name) for name in _OVERRIDDEN) else Compiler
 

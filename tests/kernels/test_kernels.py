@@ -403,13 +403,14 @@ def test_eigenvectors(grid, dtype, parts, sets):
     lags = 0.005 * noise((*[3] * len(grid), 5, 5), 1)
     lags += np.flip(lags, range(len(grid))).conj().swapaxes(-1, -2)
     lags[*[1] * len(grid)] += basis * [1, 0.5, 0.1, 0.05, 0] @ basis.conj().T
-    matrices = lags
+    matrices = samples = lags
     for length in reversed(grid):
+        samples = np.tensordot(np.exp(2j * np.pi * np.outer(range(3), [-1, 0, 1]) / 3), samples, (1, len(grid) - 1))
         waves = np.exp(2j * np.pi * np.outer(np.arange(length) - length // 2, [-1, 0, 1]) / length)
         matrices = np.tensordot(waves, matrices, (1, len(grid) - 1))
     values, vectors = np.linalg.eigh(matrices)
     found, found_values = coarse.eigenvectors(
-        unstaffed_team(parts), lags.astype(dtype), noise((sets, 5, *grid), 2, dtype), 80
+        unstaffed_team(parts), np.ascontiguousarray(samples, dtype), noise((sets, 5, *grid), 2, dtype), 80
     )
     for which in range(sets):
         assert error(found_values[which], values[..., -1 - which]) < 1e-5

@@ -16,6 +16,7 @@ from fastsb._method.regularisers.base import Context, Regulariser
 from fastsb._method.regularisers.components import OnComponents
 from fastsb._operators.layout import Layout
 from fastsb._runtime.buffers import aligned_empty, aligned_zeros, pack_length, whole_packs
+from fastsb._runtime.compiler import Repeated
 from fastsb._runtime.parallel import Team
 from fastsb._types import Array
 
@@ -48,6 +49,7 @@ class Cosines:
     def __init__(self, team: Team, layout: Layout, start: Array, inside: Array, rule: Shrinkage) -> None:
         """`inside` is 1 or 0 for each set's pixels, and the phase is that of `start`."""
         self.weights, self._rule = Weights(gamma=rule.weight), rule
+        self._step = Repeated(cosine_step)
         self._plane = (layout.shape[-2], layout.shape[-1])
         taps, pitch = gaussian_taps(constants.FITTED.phase_blur).astype(layout.real), layout.padded[1]
         lines = aligned_zeros((team.size, pitch + 2 * whole_packs(len(taps), layout.dtype)), layout.dtype)
@@ -61,7 +63,7 @@ class Cosines:
         )
 
     def step(self, team: Team, image: Array, residual: Array) -> None:
-        cosine_step(
+        self._step(
             team, self._plane, self._rule, image, self._phase, self._spans, self._bregman, residual, self._scratch
         )
 

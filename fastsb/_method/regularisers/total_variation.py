@@ -4,6 +4,7 @@ from fastsb._kernels.stencils import Weights, tv_step
 from fastsb._method.regularisers.base import Context
 from fastsb._operators.layout import Layout
 from fastsb._runtime.buffers import aligned_zeros
+from fastsb._runtime.compiler import Repeated
 from fastsb._runtime.parallel import Team
 from fastsb._types import Array
 
@@ -11,13 +12,14 @@ from fastsb._types import Array
 class TotalVariation:
     def __init__(self, layout: Layout, images: int, parts: int, lam: float, threshold: float, isotropic: bool) -> None:
         self.weights = Weights(lam=lam)
+        self._step = Repeated(tv_step)
         self._grid = layout.planes_rows_columns
         self._rule = (threshold, lam, isotropic)
         self._bregman = layout.zeros(len(layout.shape), images)
         self._edges = aligned_zeros((parts, images, self._grid[1] + 1, layout.padded[1]), layout.dtype)
 
     def step(self, team: Team, image: Array, residual: Array) -> None:
-        tv_step(team, self._grid, self._rule, image, self._bregman, residual, self._edges)
+        self._step(team, self._grid, self._rule, image, self._bregman, residual, self._edges)
 
 
 def build(context: Context) -> TotalVariation | None:
