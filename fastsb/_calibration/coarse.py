@@ -30,7 +30,9 @@ def eigenvectors(team: Team, samples: Array, start: Array, steps: int) -> tuple[
     """
     sets, coils, *coarse = start.shape
     dtype, (rows, columns) = start.dtype, coarse[-2:]
-    *across, along_x = (_interpolation(count, length, dtype) for count, length in zip(samples.shape, coarse, strict=False))
+    *across, along_x = (
+        _interpolation(count, length, dtype) for count, length in zip(samples.shape, coarse, strict=False)
+    )
     pitch = along_x.shape[1]
     vectors = aligned_zeros((math.prod(coarse[:-2]), rows, sets, coils, pitch), dtype)
     vectors[..., :columns] = start.reshape(sets, coils, -1, rows, columns).transpose(2, 3, 0, 1, 4)

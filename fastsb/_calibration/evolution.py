@@ -24,6 +24,7 @@ _MOMENTUM = 0.7
 _FIELD_DETAIL, _MAP_DETAIL = 4.0, 3.0  # cycles per field of view: the widths of Gaussian blurs
 _FEWEST_REPEATED = 0.2  # of the samples
 _EVOLVING, _REVERSING = 0.1, 0.5  # changes: motion alone stays below the first, and all but a change of sign the second
+_STILL = 0.005  # a change so small that the mean has no ghosts to speak of
 _WITHIN_NOISE = 0.4  # of the noise's share of the data; the factors pick up less than that from noise alone
 _CLEARLY_LESS = 0.9
 _ERRATIC = 0.023  # a misfit
@@ -69,10 +70,12 @@ class _Estimate(NamedTuple):
 
 
 def _along(matrix: Array, array: Array, axis: int) -> Array:
-    """`axis` is counted from the end."""
+    """Apply a matrix along an `axis` that is counted from the end; or one of many to each entry of the first axis."""
+    leading, length = matrix.shape[:-2], array.shape[axis]
     if axis == -1:
-        return (array.reshape(-1, len(matrix)) @ matrix.T).reshape(array.shape)
-    return (matrix @ array.reshape(-1, len(matrix), math.prod(array.shape[axis + 1 :]))).reshape(array.shape)
+        return (array.reshape(*leading, -1, length) @ matrix.swapaxes(-1, -2)).reshape(array.shape)
+    lines = array.reshape(*leading, -1, length, math.prod(array.shape[axis + 1 :]))
+    return (matrix[..., None, :, :] @ lines).reshape(array.shape)
 
 
 def _reciprocal(values: Array) -> Array:
@@ -91,6 +94,11 @@ class _Model:
         self._squared_frequency = np.sum(np.square(frequencies), 0)
         self._masks = masks.astype(np.float32)
         self._inverse_counts = _reciprocal(self._masks.sum(0))
+        self._circulants = None
+        if len(self._undersampled) == 1:  # then one matrix does the work of a frame's two transforms and its mask
+            (axis,) = self._undersampled
+            lines = np.moveaxis(self._masks, axis, 1).reshape(frames, box[axis], -1)[..., :1]
+            self._circulants = self._transforms[axis].conj() @ (lines * self._transforms[axis])
         curvature = np.diff(np.eye(frames), min(2, frames - 1), axis=0)
         costs, modes = np.linalg.eigh(curvature.T @ curvature)
         self._mode_costs = np.maximum(costs, 0).astype(np.float32).reshape(frames, *[1] * len(box))
@@ -106,7 +114,10 @@ class _Model:
 
     def _as_sampled(self, images: Array, factors: Array) -> Array:
         """Each frame's zero-filled coil images."""
-        return self._filtered(images * factors[:, None], self._masks[:, None], self._undersampled)
+        frames = images * factors[:, None]
+        if self._circulants is None:
+            return self._filtered(frames, self._masks[:, None], self._undersampled)
+        return _along(self._circulants, frames, self._undersampled[0])
 
     def _filtered_in_time_too(self, factors: Array, response: Array) -> Array:
         in_modes = _along(self._modes.T, factors, -factors.ndim)
@@ -236,7 +247,7 @@ def _contrast(model: _Model, estimate: _Estimate, misfit: float, masks: Array) -
 def without_evolution(blocks: Array, masks: Array) -> CorrectedCentre | None:
     """`blocks` is (frames, coils, *box) in the order of time, and zero outside `masks`, which is (frames, *box).
 
-    None if the frames differ by little more than their noise, so that their mean is the better estimate.
+    None if the frames differ by very little, or little more than their noise, so that their mean is the better estimate.
     """
     peak = float(abs(blocks).max())
     model = _Model(masks)
@@ -246,9 +257,12 @@ def without_evolution(blocks: Array, masks: Array) -> CorrectedCentre | None:
 
     # Where the signal changes sign, the mean is no start. One end of the series is.
     fading = np.exp(-np.minimum(np.arange(len(blocks), dtype=np.float32), 30))
-    starts = [model.mean(aliased, weights) for weights in (fading, fading[::-1])]
-    trials = [model.alternate(aliased, start, _TRIAL) for start in starts]
-    trials.sort(key=model.ghosting)
+    trials = [model.alternate(aliased, model.mean(aliased, fading), _TRIAL)]
+    if _change(trials[0]) < _STILL:
+        return None
+    if _change(trials[0]) > _EVOLVING / 2:  # or else the other end looks much the same
+        trials.append(model.alternate(aliased, model.mean(aliased, fading[::-1]), _TRIAL))
+        trials.sort(key=model.ghosting)
     misfit, noise = model.misfit_and_noise(aliased, trials[0])  # while the factors are too stiff to follow jumps
     if _change(trials[0]) < _WITHIN_NOISE * noise:
         return None

@@ -13,6 +13,8 @@ import numpy as np
 from fastsb._calibration.evolution import Contrast, without_evolution
 from fastsb._calibration.region import SMALLEST_SIDE, Region, longest_side, region_shape, sampled_centre
 from fastsb._checks.appearance import echo_centre
+from fastsb._kernels.arrays import add_samples
+from fastsb._operators.layout import kernel_view
 from fastsb._runtime.blas import single_threaded_blas
 from fastsb._runtime.centred import centre, sampled_block, to_images
 from fastsb._types import Array
@@ -135,8 +137,9 @@ def time_average(frames: Iterable[Samples | None]) -> Samples | None:
     total = counts = None
     for kspace, mask in filter(None, frames):
         if total is None or counts is None:
-            total, counts = np.zeros_like(kspace), np.zeros(mask.shape, kspace.real.dtype)
-        np.add(total, kspace, out=total, where=mask)
+            total, counts = np.zeros(kspace.shape, kspace.dtype), np.zeros(mask.shape, kspace.real.dtype)
+        values = kernel_view(np.ascontiguousarray(kspace, total.dtype)).reshape(len(total), -1)
+        add_samples(values, np.flatnonzero(mask), total.reshape(values.shape))
         counts += mask
     if total is None or counts is None:
         return None

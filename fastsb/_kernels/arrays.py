@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastsb._kernels.simd import lanes, load, power, product, store, transpose, zero
-from fastsb._runtime.compiler import inlined
+from fastsb._runtime.compiler import inlined, kernel
 from fastsb._runtime.parallel import portion, shared_kernel
 from fastsb._types import Array
 
@@ -89,16 +89,25 @@ def sum_coils(part: int, parts: int, source: Array, phases: Array, first: int, o
 
 @shared_kernel
 def expand_sets(part: int, parts: int, maps: Array, images: Array, out: Array) -> None:
-    """Set out[coil, frame] to the sum over the sets of maps[coil] * images[frame], each (sets, rows, pitch)."""
+    """Set out[frame, coil] to the sum over the sets of maps[coil] * images[frame], each (sets, rows, pitch)."""
     for coil in range(len(maps)):
         for frame in range(len(images)):
             for at in portion(out.shape[2], part, parts):
-                target = out[coil, frame, at]
+                target = out[frame, coil, at]
                 for which in range(maps.shape[1]):
                     weights, row = maps[coil, which, at], images[frame, which, at]
                     for i in range(0, len(row), lanes(out)):
                         value = product(load(weights, i), load(row, i))
                         store(target, i, value + load(target, i) if which else value)
+
+
+@kernel
+def add_samples(source: Array, indices: Array, total: Array) -> None:
+    """Add the columns `indices` of (coils, points) to those of `total`."""
+    for coil in range(len(total)):
+        values, sums = source[coil], total[coil]
+        for j in range(len(indices)):
+            sums[np.uintp(indices[j])] += values[np.uintp(indices[j])]
 
 
 @inlined

@@ -42,6 +42,7 @@ class Shrinkage(NamedTuple):
     own: float
     weight: float
     bands: int  # 8, or 9 to shrink each patch's mean too
+    unit: float = 1.0  # in which the Bregman variables are stored
 
 
 class Scratch(NamedTuple):
@@ -100,7 +101,8 @@ def _shrink_row(lines: Array, row: int, start: int, stop: int, rule: Shrinkage, 
     """The patches about one row, whose neighbours are in the first three lines, by row modulo 3."""
     side, nothing = lanes(lines), zero(lines)
     above, middle, below = lines[(row + 2) % 3], lines[row % 3], lines[(row + 1) % 3]
-    own, others = nothing + rule.own / rule.threshold**2, nothing + (1 - rule.own) / (8 * rule.threshold**2)
+    squared = (rule.threshold / rule.unit) ** 2
+    own, others = nothing + rule.own / squared, nothing + (1 - rule.own) / (8 * squared)
     for i in range(0, lines.shape[1] - 2 * side, side):
         at = i + side
         if not start <= i < stop:
@@ -157,6 +159,7 @@ def _cosine_rows(
 ) -> None:  # fmt: skip
     rows, length = plane
     planes, lines, side = image.shape[1] // rows, scratch.lines[part], lanes(image)
+    per_unit = 1 / rule.unit
     own_planes = portion(planes, part, parts) if planes > 1 else range(1)
     own = range(rows) if planes > 1 else portion(rows, part, parts)
     for which in range(len(image) if own.stop > own.start else 0):
@@ -167,7 +170,7 @@ def _cosine_rows(
                 if row < own.stop:
                     at, line = z * rows + (row + 1) % rows, lines[(row + 1) % 3]
                     for i in range(0, length, side):
-                        store(line, side + i, conj_product(load(phases[at], i), load(image[which, at], i)))
+                        store(line, side + i, conj_product(load(phases[at], i), load(image[which, at], i)) * per_unit)
                     wrap_line(line, side, length, 1)
                 if row < own.start:
                     continue
@@ -177,7 +180,7 @@ def _cosine_rows(
                 out = residual[which, at]
                 if planes == 1 and not own.start < row <= own.stop:  # another part owns that row
                     out = scratch.edges[part, which, int(row > own.stop)]
-                _emit_row(lines, length, phases[at], rule.weight, out)
+                _emit_row(lines, length, phases[at], rule.weight * rule.unit, out)
 
 
 @kernel

@@ -2,7 +2,20 @@
 
 import numpy as np
 
-from fastsb._kernels.simd import complex_total, conj_product, conjugate, total, lanes, load, maximum, power, product, sqrt, store, zero
+from fastsb._kernels.simd import (
+    complex_total,
+    conj_product,
+    conjugate,
+    total,
+    lanes,
+    load,
+    maximum,
+    power,
+    product,
+    sqrt,
+    store,
+    zero,
+)
 from fastsb._runtime.compiler import helper, kernel
 from fastsb._runtime.parallel import portion, shared_kernel
 from fastsb._types import Array

@@ -38,6 +38,7 @@ class Samples(NamedTuple):
 
     values: Array  # (coils, positions along the readout, samples)
     targets: Array  # the flat index of each sample in a spectrum
+    adds: bool = False  # whether their image goes on top of what is there
 
 
 @inlined
@@ -208,7 +209,7 @@ def _adjoint_lines(part: int, parts: int, axis: Axis, coils: Coils, samples: Sam
                 for line in range(count):
                     _scatter(samples.values[coil, first + line], samples.targets, far[line])
                 fft(axis, axis.backward, far, near)
-                combine(near, coils.maps[coil], out, first, count, axis.length, coil > 0, ZERO)
+                combine(near, coils.maps[coil], out, first, count, axis.length, coil > 0 or samples.adds, ZERO)
 
 
 @shared
@@ -220,9 +221,10 @@ def _adjoint_blocks(
     for block in range(part // groups, blocks if part < workspaces else 0, workspaces // groups):
         own, spectrum = portion(coils.blocks[block, 0], part % groups, groups), spectra[part]
         rows = Rows(block, coils.blocks[block, 1], coils.blocks[block, 2])
+        earliest = own.start - samples.adds
         for coil in own:
             _scatter(samples.values[coil, block], samples.targets, spectrum.reshape(spectrum.size))
-            _from_spectrum(team, sweep, part, rows, coils.maps, (own.start, coil), spectrum, out[part % groups])
+            _from_spectrum(team, sweep, part, rows, coils.maps, (earliest, coil), spectrum, out[part % groups])
 
 
 @kernel

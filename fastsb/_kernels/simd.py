@@ -3,6 +3,8 @@
 LLVM maps a pack to one AVX-512 register, two of AVX2 or four of NEON, so kernels vectorise by construction. Rows
 are padded to whole packs, which spares every loop its scalar tail. `+ - * /` act on the real and imaginary lanes
 separately, and take a real number for their right operand too.
+
+An int32 array holds single-precision complex numbers in half the room: each part in 16 bits, from -1 to 1.
 """
 
 import itertools
@@ -20,6 +22,8 @@ from fastsb._runtime.buffers import PACK_BYTES
 Pack: TypeAlias = Any
 _INT32 = ir.IntType(32)
 _FUSED = ("contract",)
+_FIXED_ONE = 32000.0  # which leaves a margin for rounding
+_ROUNDER = 1.5 * 2**23  # adding it leaves a single's nearest integer in its lowest bits
 
 
 class _PackType(types.Type):
@@ -36,6 +40,8 @@ class _PackModel(models.PrimitiveModel):
 
 
 def _pack_of(array: Any) -> _PackType:
+    if array.dtype == types.int32:
+        return _PackType(types.float32)
     return _PackType(getattr(array.dtype, "underlying_float", array.dtype))
 
 
@@ -99,6 +105,10 @@ def load(typing: Any, row: Any, start: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = context.get_value_type(pack)
+        if row.dtype == types.int32:
+            stored = ir.VectorType(ir.IntType(16), pack.width)
+            whole = builder.load(_pointer(context, builder, row, args[0], [args[1]], stored), align=4)
+            return builder.fmul(builder.sitofp(whole, vector), vector([1 / _FIXED_ONE] * pack.width), flags=_FUSED)
         is_real = isinstance(row.dtype, types.Float)
         stored = ir.VectorType(vector.element, pack.width // 2) if is_real else vector
         value = builder.load(_pointer(context, builder, row, args[0], [args[1]], stored), align=4)
@@ -113,7 +123,12 @@ def store(typing: Any, row: Any, start: Any, pack: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         value = args[2]
-        if isinstance(row.dtype, types.Float):
+        if row.dtype == types.int32:
+            scaled = builder.fmul(value, value.type([_FIXED_ONE] * pack.width), flags=_FUSED)
+            rounded = builder.fadd(scaled, value.type([_ROUNDER] * pack.width), flags=_FUSED)
+            bits = builder.bitcast(rounded, ir.VectorType(_INT32, pack.width))
+            value = builder.trunc(bits, ir.VectorType(ir.IntType(16), pack.width))
+        elif isinstance(row.dtype, types.Float):
             value = _shuffle(builder, value, value, range(0, pack.width, 2))
         builder.store(value, _pointer(context, builder, row, args[0], [args[1]], value.type), align=4)
 

@@ -66,15 +66,15 @@ def _tv_planes(
     part: int,
     parts: int,
     grid: Grid,
-    rule: tuple[float, float, bool],
+    rule: tuple[float, float, bool, float],
     image: Array,
     bregman: Array,
     residual: Array,
     edges: Array,
 ) -> None:
     planes, rows, columns = grid
-    limit, weight, isotropic = rule
-    threshold = zero(image) + limit
+    limit, weight, isotropic, unit = rule
+    threshold, weight, per_unit = zero(image) + limit / unit, weight * unit, 1 / unit
     own = portion(planes, part, parts)
     for which in range(len(image)):
         x, r, across = image[which], residual[which], edges[part, which, rows]
@@ -89,9 +89,9 @@ def _tv_planes(
                     value = load(row, i)
                     old_x, old_z = load(b_x, i), load(b_z, i)
                     old_y = load(b_y, i) if rows > 1 else zero(row)
-                    new_x = old_x + keep(value - _preceding(row, i, columns), columns - i)
-                    new_z = old_z + value - load(row_below, i)
-                    new_y = old_y + value - load(row_left, i) if rows > 1 else zero(row)
+                    new_x = old_x + keep(value - _preceding(row, i, columns), columns - i) * per_unit
+                    new_z = old_z + (value - load(row_below, i)) * per_unit
+                    new_y = old_y + (value - load(row_left, i)) * per_unit if rows > 1 else zero(row)
                     if isotropic:
                         share_x = share_y = share_z = remainder(power(new_x) + power(new_z) + power(new_y), threshold)
                     else:
@@ -118,7 +118,7 @@ def _tv_planes(
 def tv_step(
     team: Team,
     grid: Grid,
-    rule: tuple[float, float, bool],
+    rule: tuple[float, float, bool, float],
     image: Array,
     bregman: Array,
     residual: Array,
@@ -126,7 +126,7 @@ def tv_step(
 ) -> None:
     """Shrink, update the Bregman variables b, and add weight * D^H (d - b - D image) to the residual, in one pass.
 
-    `rule` is (threshold, weight, isotropic). d - b - D image equals b_old - 2 b, so d is never stored.
+    `rule` is (threshold, weight, isotropic, the unit of b). d - b - D image equals b_old - 2 b, so d is never stored.
     `edges` is zeroed scratch of (parts, sets, rows + 1, pitch).
     """
     _tv_planes(team, (grid, rule, image, bregman, residual, edges))

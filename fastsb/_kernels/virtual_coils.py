@@ -77,6 +77,18 @@ def mix_images(part: int, parts: int, matrix: Array, source: Array, target: Arra
         mix_row(matrix, ZERO, len(matrix), source, at, target, at, scratch[part])
 
 
+@shared_kernel
+def drain_images(part: int, parts: int, matrix: Array, source: Array, target: Array, scratch: Array) -> None:
+    """Add matrix @ source to `target`, as `mix_images` forms it, and leave `source` zero."""
+    for at in portion(source.shape[1], part, parts):
+        mix_row(matrix, ZERO, len(matrix), source, at, source, at, scratch[part])
+        for which in range(len(source)):
+            row, out = source[which, at], target[which, at]
+            for i in range(0, len(row), lanes(row)):
+                store(out, i, load(out, i) + load(row, i))
+                store(row, i, zero(row))
+
+
 @helper
 def _orthonormalise(matrix: Array, count: int) -> None:
     """Row `count`, against those above it."""

@@ -41,5 +41,5 @@ def completed_coil_images(team: Team, start: Start, kspace: Sequence[Array], may
         encoding = encode(CoilMaps(team, layout, maps[:, own], normalize=False))
         measured = encoding.measure(team, [data[own] for data in kspace], scale).sketch
         residuals = encoding.sketched_residuals(team, x * encoding.maps.strength, measured)
-        summed = np.einsum("cf...,f...->c...", residuals.reshape(-1, *x.shape), phases)
+        summed = np.einsum("fc...,f...->c...", residuals.reshape(len(x), -1, *layout.padded), phases)
         yield maps[0, own] * layout.unpack(magnitude) - layout.unpack(summed)

@@ -58,6 +58,7 @@ def fit_least_squares(team: Team, system: LinearSystem, energy: float) -> Fit:
         system.weigh(Weights(mu=1.0, gamma=_RIDGE * power), preconditioned)
         explained = system.solve(Limits(steps, 0.0, misfit, fitted.fit_settled)).explained
         misfit = max(energy - explained, least)
+    system.rest()
     level = _sampled_level(system.x, encoding.maps.inside, encoding.layout)
     return Fit(misfit, level, *_describe(team, system, level or 1.0))
 

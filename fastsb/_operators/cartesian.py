@@ -1,6 +1,7 @@
 """The encoding E = R F S of a Cartesian scan."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -91,16 +92,16 @@ class CartesianEncoding(Encoding):
         self._sampled, self._block = samples, samples.block
 
     def _samples(self, team: Team, kspace: Array, points: _Points, scale: float) -> tuple[Array, Array, float, float]:
-        """The virtual and the sketch coils' samples, transformed along the readout; the first's energy, and all's."""
+        """The virtual coils' samples and the sketch's, negated, along the readout; the first's energy, and all's."""
         layout, maps, positions = self.layout, self.maps, len(self._sampled.readout.indices)
         height = whole_packs(positions, layout.dtype) if positions > 1 else 1
         values = aligned_empty((len(kspace), height, len(points.picks.phases)), layout.dtype)
         axis = fft_axis(self._sampled.readout_plans, positions, team.size)
         flat = kernel_view(kspace).reshape(len(kspace), -1)
         gather(team, axis, flat, layout.real.type(scale), points.picks, self._sampled.readout, values)
-        sketch = aligned_empty((len(maps.sketch), 1, positions, values.shape[2]), layout.dtype)
+        sketch = aligned_empty((maps.sketch_coils, 1, positions, values.shape[2]), layout.dtype)
         if len(sketch):
-            sum_coils(team, values[:, None], sketch_phases(len(values), layout.dtype), 0, sketch)
+            sum_coils(team, values[:, None], -sketch_phases(len(values), layout.dtype), 0, sketch)
         scratch, sums = aligned_empty((team.size, len(kspace), _MIXED_AT_ONCE), layout.dtype), new_sums(team.size)
         step = layout.block_rows if len(layout.shape) == 2 else 1
         mix_samples(team, values, positions, step, maps.mixing, maps.counts, scratch, sums)
@@ -117,7 +118,7 @@ class CartesianEncoding(Encoding):
         images = layout.zeros(self.frames, sets + squares)
         groups = len(spectra) if is_one_block else 1
         partial = layout.zeros(groups, sets + squares) if groups > 1 else None
-        sketch = layout.zeros(self.frames, len(self.maps.sketch))
+        sketch = []
         kept = whole = 0.0
         for frame, data in enumerate(kspace):
             points = self._sampled.points[frame % len(self._sampled.points)]
@@ -127,14 +128,19 @@ class CartesianEncoding(Encoding):
             apply_adjoint(team, sweep, coils, Samples(values, points.targets), spectra, out)
             if partial is not None:
                 partial.sum(0, out=images[frame])
-            if not len(sums):
-                continue
-            tall = sketch[frame].reshape(1, 1, -1, layout.padded[1])  # one image, without a map
-            samples = Samples(sums.reshape(1, math.prod(sums.shape[:3]), sums.shape[3]), points.targets)
-            apply_adjoint(team, sweep, self._block.unit_coil(tall.shape[2]), samples, spectra, tall)
+            sketch.append(sums)
         adjoint = np.ascontiguousarray(images[:, :sets]).reshape(-1, *layout.padded)
         roots = np.sqrt(images[:, sets].real) if squares else None
         return Measurement(adjoint, kept, max(whole - kept, 0), sketch, roots)
+
+    def _subtract_sketch(self, team: Team, measured: Sequence[Array], images: Array) -> None:
+        tall = images.reshape(self.frames, 1, 1, -1, images.shape[-1])
+        unit = self._block.unit_coil(tall.shape[3])
+        sweep = self._block.sweep(team.size, len(unit.blocks))
+        spectra = aligned_empty(sweep.spectral.shape, images.dtype)
+        for sums, points, out in zip(measured, itertools.cycle(self._sampled.points), tall):
+            samples = Samples(sums.reshape(1, math.prod(sums.shape[:3]), sums.shape[3]), points.targets, adds=True)
+            apply_adjoint(team, sweep, unit, samples, spectra, out)
 
     def forward(self, team: Team, image: Array) -> Array:
         layout, maps = self.layout, self.maps.coils.maps
@@ -144,7 +150,9 @@ class CartesianEncoding(Encoding):
         places, phases = zip(*(_centring(length, layout.dtype) for length in layout.shape), strict=True)
         centred = whole.unpadded(spectra)[:, *np.ix_(*places)]
         centred *= functools.reduce(np.multiply.outer, phases).conj()
-        return np.multiply(layout.unpack(centred.reshape(len(maps), -1, layout.shape[-1])), self._sampled.masks[0], order="C")
+        return np.multiply(
+            layout.unpack(centred.reshape(len(maps), -1, layout.shape[-1])), self._sampled.masks[0], order="C"
+        )
 
     @property
     def sampled_share(self) -> float:

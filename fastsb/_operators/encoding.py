@@ -24,7 +24,7 @@ class Measurement(NamedTuple):
     adjoint: Array  # E^H y
     energy: float  # |y|², over the virtual coils
     discarded: float  # the same over what they leave out
-    sketch: Array  # F^H W y of the sketch coils, as (frames, those, rows, pitch)
+    sketch: Sequence[Array]  # the sketch coils' data for each frame, in a form that the encoding chooses
     squares: Array | None = None  # the root sum of squares of the coil images, for each frame
 
     def residual(self, explained: float) -> float:
@@ -100,17 +100,22 @@ class Encoding(abc.ABC):
     def sampled_share(self) -> float:
         """The share of k-space that a frame samples, on average."""
 
-    def sketched_residuals(self, team: Team, image: Array, measured: Array) -> Array:
-        """F^H D (E image - y) of the sketch coils, as (those * frames, 1, rows, pitch), for y's `measured` sketch.
+    def sketched_residuals(self, team: Team, image: Array, measured: Sequence[Array]) -> Array:
+        """F^H D (E image - y) of the sketch coils, as (frames * those, 1, rows, pitch), for y's `measured` sketch.
 
         D is the density compensation, where there is any.
         """
-        layout = self.layout
-        out = aligned_empty((len(self.maps.sketch), self.frames, *layout.padded), layout.dtype)
-        expand_sets(team, self.maps.sketch, image.reshape(self.frames, -1, *layout.padded), out)
-        images = out.reshape(-1, 1, *layout.padded)
-        self.point_spread.transform.convolve(team, images, self.point_spread.weights)
-        return np.subtract(out, measured.swapaxes(0, 1), out=out).reshape(images.shape)
+        layout, maps = self.layout, self.maps.sketch(team)
+        out = aligned_empty((self.frames, len(maps), *layout.padded), layout.dtype)
+        expand_sets(team, maps, image.reshape(self.frames, -1, *layout.padded), out)
+        tall = out.reshape(self.frames, 1, -1, layout.padded[1])  # each frame is one image, without a map
+        self.point_spread.transform.convolve(team, tall, self.point_spread.weights)
+        self._subtract_sketch(team, measured, out)
+        return out.reshape(-1, 1, *layout.padded)
+
+    @abc.abstractmethod
+    def _subtract_sketch(self, team: Team, measured: Sequence[Array], images: Array) -> None:
+        """Take F^H W y of the sketch coils from (frames, those, rows, pitch)."""
 
     def diagonal(self) -> Array:
         """The diagonal of N, for each image."""

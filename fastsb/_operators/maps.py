@@ -41,8 +41,8 @@ class CoilMaps:
         Of these maps over the coils, at most.
     inside
         (sets, rows, pitch): 1 where some map is not zero, and 0 elsewhere.
-    sketch
-        (a few, sets, rows, pitch): the maps of the sketch coils; none unless `is_audited`.
+    sketch_coils
+        How many there are: none unless `is_audited`.
     as_given
         Makes a new (sets, coils, *grid) array with the values that were passed in.
     """
@@ -68,14 +68,16 @@ class CoilMaps:
         if isinstance(maps, CoarseMaps) and coil_weights is not None:
             maps = maps.refined(team, layout)
         gain: Array | float = 1.0
-        self.sketch = aligned_empty((min(self.channels, SKETCH_COILS) * is_audited, *self.power.shape), layout.dtype)
+        self.sketch_coils, self._coarse = min(self.channels, SKETCH_COILS) * is_audited, None
+        self._sketch: Array | None = self._new_sketch()
         if isinstance(maps, CoarseMaps):
+            self._coarse = maps
             self.as_given = functools.partial(maps.refined, unstaffed_team(1), layout)
             slabs = self._with_powers(team, maps.slabs(team, layout, whole=not mixes))
         else:
             packed, gain = self._packed(team, maps, normalize, coil_weights)
             slabs = [(0, packed, self.power)]
-        slabs = self._sketching(team, slabs) if is_audited else slabs
+        slabs = self._sketching(team, slabs, self._sketch) if is_audited else slabs
 
         count = math.ceil(layout.padded[0] / layout.block_rows)
         self.counts = np.full(count, self.channels)
@@ -95,9 +97,29 @@ class CoilMaps:
             self.power[:, first : first + power.shape[1]] = power
             yield first, slab, power
 
-    def _sketching(self, team: Team, slabs: Iterable[tuple[int, Array, Array]]) -> Iterable[tuple[int, Array, Array]]:
+    def _new_sketch(self) -> Array:
+        return aligned_empty((self.sketch_coils, *self.power.shape), self.layout.dtype)
+
+    def sketch(self, team: Team) -> Array:
+        """The maps of the sketch coils, as (those, sets, rows, pitch)."""
+        if self._sketch is not None:
+            return self._sketch
+        assert self._coarse is not None
+        out = self._new_sketch()
+        for first, slab in self._coarse.slabs(team, self.layout):
+            sum_coils(team, slab, sketch_phases(self.channels, slab.dtype), first, out)
+        return out
+
+    def release_sketch(self) -> None:
+        """Free its memory, if it can be made again from coarse maps. No two runs share such a `CoilMaps`."""
+        if self._coarse is not None:
+            self._sketch = None
+
+    def _sketching(
+        self, team: Team, slabs: Iterable[tuple[int, Array, Array]], out: Array
+    ) -> Iterable[tuple[int, Array, Array]]:
         for first, slab, power in slabs:
-            sum_coils(team, slab, sketch_phases(self.channels, slab.dtype), first, self.sketch)
+            sum_coils(team, slab, sketch_phases(self.channels, slab.dtype), first, out)
             yield first, slab, power
 
     def _scaled(self, team: Team, maps: Array, scale: float) -> Array:

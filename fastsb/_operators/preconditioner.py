@@ -19,7 +19,7 @@ from fastsb._runtime.parallel import Team
 from fastsb._types import Array, Shape
 
 _WEAKEST_EIGENVALUE = 1e-6  # of the largest; without a multiple of I, A can be singular
-_WORTH_PADDING = 128
+_WORTH_PADDING = 64
 _WEAKEST_BESIDE_COUPLING = 1e-5  # less would be lost to rounding in the tridiagonal factors
 
 
@@ -71,11 +71,16 @@ class Preconditioner:
             return self.none(any_circulant)._replace(diagonal=self._inverse_diagonal(kind, weights))
         if encoding.frames > 1:
             return self._tridiagonal(weights, layout.shape, weights.lam_time, self._periodic)
-        if layout.separates and weights.lam:
+        if layout.separates and weights.lam and self._exact:
             return self._tridiagonal(weights, layout.shape[1:], weights.lam, True)
         shape = layout.shape[-layout.rank :]
-        transform, circulant = self._prepare(shape, tuple(map(convolution_length, shape)), layout.padded[0])
-        inverse = transform.weights(_reciprocal(self._eigenvalues(weights, shape)))
+        weights = weights._replace(gamma=weights.gamma + 2 * weights.lam * (len(layout.shape) - layout.rank))
+        eigenvalues, lengths = self._eigenvalues(weights, shape), tuple(map(convolution_length, shape))
+        if not self._exact:
+            eigenvalues = _interpolated(eigenvalues, tuple(map(_padded_length, shape)))
+            lengths = tuple(map(convolution_length, eigenvalues.shape[1:]))
+        transform, circulant = self._prepare(shape, lengths, layout.padded[0])
+        inverse = transform.weights(_reciprocal(eigenvalues))
         return self.none(circulant._replace(weights=inverse))
 
     def _inverse_diagonal(self, kind: str, weights: Weights) -> Array:

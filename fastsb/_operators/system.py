@@ -44,8 +44,8 @@ class LinearSystem:
         self._system = pcg.System(
             layout.planes_rows_columns, self.timeline, Weights(1.0), normal, self._preconditioner.none(normal)
         )
-        self.x, self.normal_x, direction = layout.zeros(3, encoding.images)
-        self.residual, work, normal_work = (aligned_empty(measured.shape, layout.dtype) for _ in range(3))
+        self.x, self.normal_x = layout.zeros(2, encoding.images)
+        self.residual, direction, work, normal_work = (aligned_empty(measured.shape, layout.dtype) for _ in range(4))
         self._has_momentum, self._pcg = False, Repeated(pcg.pcg)
         self.measured, self.target = measured, measured.copy()
         self._vectors = pcg.Vectors(
@@ -92,10 +92,14 @@ class LinearSystem:
         self._has_momentum = bool(feedback.momentum)
         return Solve(*self._pcg(self._team, self._system, self._vectors, limits, self._floor, feedback))
 
+    def rest(self) -> None:
+        """Free the preconditioner and the vectors that only a solve needs. `weigh` and `restart` go on from here."""
+        self._system = self._system._replace(inverse=self._preconditioner.none(self._system.normal))
+        self.residual, direction, work = (aligned_empty(self.x.shape, self.x.dtype) for _ in range(3))  # untouched
+        self._vectors = self._vectors._replace(residual=self.residual, direction=direction, work=work)
+
     def restart(self) -> None:
         """Set the residual to mu (target - N x), and forget the last step, as after a change of x or the weights."""
         np.subtract(self.target, self.normal_x, out=self.residual)
         self.residual *= self.mu
-        unused = aligned_empty(self.x.shape, self.x.dtype)  # takes no memory until a solve needs it
-        self._vectors = self._vectors._replace(work=unused)
         self._has_momentum = False

@@ -107,7 +107,7 @@ class ToeplitzEncoding(Encoding):
             for coil in values:
                 coil[:] = np.fft.fftshift(np.fft.ifft(coil, axis=0, norm="ortho"), 0)
         planes = list(values.swapaxes(0, 1))
-        sums = [sketch_matrix(len(kspace), values.dtype)[: len(maps.sketch)] @ plane for plane in planes]
+        sums = [sketch_matrix(len(kspace), values.dtype)[: maps.sketch_coils] @ plane for plane in planes]
         if len(maps.mixing):
             planes = [maps.mixing[at, : maps.counts[at]] @ plane for at, plane in enumerate(planes)]
         kept = sum(map(_energy, planes))
@@ -138,8 +138,8 @@ class ToeplitzEncoding(Encoding):
         layout, sets = self.layout, self.maps.sets
         images = layout.zeros(self.frames, sets + squares)
         energies = np.zeros((self.frames, 2))
-        sketch = layout.zeros(self.frames, len(self.maps.sketch))
-        counts = self.maps.counts + len(self.maps.sketch)
+        sketch = layout.zeros(self.frames, self.maps.sketch_coils)
+        counts = self.maps.counts + self.maps.sketch_coils
         jobs = [(plane, coil) for plane, count in enumerate(counts) for coil in range(count)]
         for_each_frame = max(team.size // self.frames, 1)
 
@@ -157,13 +157,17 @@ class ToeplitzEncoding(Encoding):
         kept, whole = energies.sum(0).tolist()
         adjoint = np.ascontiguousarray(images[:, :sets]).reshape(-1, *layout.padded)
         roots = np.sqrt(images[:, sets].real) if squares else None
-        return Measurement(adjoint, kept, max(whole - kept, 0), sketch, roots)
+        return Measurement(adjoint, kept, max(whole - kept, 0), list(sketch), roots)
 
     @property
     def sampled_share(self) -> float:
         return self._sampled.share
 
-    def sketched_residuals(self, team: Team, image: Array, measured: Array) -> Array:
+    def _subtract_sketch(self, team: Team, measured: Sequence[Array], images: Array) -> None:
+        for own, out in zip(measured, images, strict=True):
+            out -= own
+
+    def sketched_residuals(self, team: Team, image: Array, measured: Sequence[Array]) -> Array:
         residuals = super().sketched_residuals(team, image, measured)
         self._sampled.equaliser().apply(team, self._by_planes(residuals.reshape(-1, self.layout.padded[1])))
         return residuals

@@ -24,6 +24,7 @@ from fastsb._pipeline.sharing import SliceCalibration
 from fastsb._pipeline.trials import Attempt, Trials
 from fastsb._result import Result, empty_result
 from fastsb._runtime import team as teams
+from fastsb._runtime.blas import single_threaded_blas
 from fastsb._runtime.parallel import Team
 from fastsb._runtime.progress import portion
 from fastsb._settings import prior_notes
@@ -47,14 +48,16 @@ def run_stages(inputs: Inputs, request: Request) -> Result:
 
 def _reconstruct(team: Team, acquisition: Acquisition, request: Request) -> Result:
     """Calibration, start, repair, plan, solve, audit, result."""
-    start, estimate, timings = _calibrated_start(team, acquisition, request)
-    if start.is_empty:
-        cause = "the maps are zero wherever there is signal" if acquisition.peak else "kspace is all zero"
-        warn(f"{cause}, so the image is zero")
-        image, problem = np.zeros(start.units.shape, start.problem.dtype), start.problem
-        return empty_result(image, acquisition.sampling.grid, problem.settings, problem.copy_maps)
-    start, review = _reviewed(team, acquisition, request, start, estimate)
+    with single_threaded_blas():  # but not for the user's callback and denoiser
+        start, estimate, timings = _calibrated_start(team, acquisition, request)
+        if start.is_empty:
+            cause = "the maps are zero wherever there is signal" if acquisition.peak else "kspace is all zero"
+            warn(f"{cause}, so the image is zero")
+            image, problem = np.zeros(start.units.shape, start.problem.dtype), start.problem
+            return empty_result(image, acquisition.sampling.grid, problem.settings, problem.copy_maps)
+        start, review = _reviewed(team, acquisition, request, start, estimate)
     del estimate  # whose calibration data may be a whole frame
+    start.problem.maps.release_sketch()  # few audits need it again
     start = start.with_first_image(team, request.initial)
     plan = make_plan(team, start, acquisition.noise, has_denoiser=request.denoiser is not None)
     run = solve(team, start, plan, request.callback, request.denoiser)

@@ -9,6 +9,7 @@ import numpy as np
 from fastsb._types import Array, Shape
 
 PACK_BYTES = 64
+COMPACT = np.dtype(np.int32)  # for complex numbers whose parts lie within 1; kernels keep each in 16 bits
 
 # glibc hands freed memory back to the system once it exceeds twice the largest block freed so far, up to 64 MB.
 # Faulting the work arrays in again took a third of a 256 x 256 reconstruction, so free one large, untouched block.

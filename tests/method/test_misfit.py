@@ -28,7 +28,7 @@ def sketched_residuals(sampling, parts, maps, images, kspace, coil_loss=0.0):
     encoding = sampling.encoding(CoilMaps(team, layout, maps, False, coil_loss))
     x = layout.pack(team, images, encoding.maps.strength)
     found = encoding.sketched_residuals(team, x, encoding.measure(team, list(kspace), 1.0).sketch)
-    return layout.unpack(found).reshape(-1, len(images), *sampling.grid)
+    return layout.unpack(found).reshape(len(images), -1, *sampling.grid).swapaxes(0, 1)
 
 
 @pytest.mark.parametrize(

@@ -47,6 +47,14 @@ class Context:
     def frames(self) -> int:
         return len(self.start) // self.timeline.sets
 
+    def is_compact(self, threshold: float) -> bool:
+        """Whether a term may keep its Bregman variables, which its threshold bounds, in 16 bits.
+
+        That rounds them to about 1e-5 of the threshold. The paper's runs stay exact.
+        """
+        is_single = self.layout.real.itemsize == 4
+        return is_single and self.settings.prior == "cosines" and threshold <= self.units.level
+
     def split(self, coupling: float, weight: float) -> tuple[float, float]:
         """A term's coupling and its threshold, in the kernels' units."""
         return coupling / self.weight_unit, self.units.threshold(weight / coupling)

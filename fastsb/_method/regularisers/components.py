@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fastsb._kernels.stencils import Weights
-from fastsb._kernels.virtual_coils import mix_images
+from fastsb._kernels.virtual_coils import drain_images, mix_images
 from fastsb._method.regularisers.base import Context, Regulariser
 from fastsb._runtime.blas import single_threaded_blas
 from fastsb._runtime.buffers import aligned_empty
@@ -54,10 +54,12 @@ class OnComponents:
         self._inner = None  # so that two are never held at once
         self._inner = self._build_inner(self._components)
 
-    def _mix(self, team: Team, matrices: list[Array], source: Array, target: Array) -> None:
+    def _mix(
+        self, team: Team, matrices: list[Array], source: Array, target: Array, mix: Callable[..., None] = mix_images
+    ) -> None:
         source, target = (array.reshape(self._frames, -1, array.shape[-1]) for array in (source, target))
         for matrix, window in zip(matrices, self._windows, strict=True):
-            mix_images(team, matrix, source[window], target[window], self._scratch)
+            mix(team, matrix, source[window], target[window], self._scratch)
 
     def step(self, team: Team, image: Array, residual: Array) -> None:
         if self._steps in _RENEWALS:
@@ -66,7 +68,5 @@ class OnComponents:
             self._mix(team, self._matrices, image, self._components)
         self._steps += 1
         assert self._inner is not None
-        self._pushes[:] = 0
         self._inner.step(team, self._components, self._pushes)
-        self._mix(team, self._inverses, self._pushes, self._pushes)
-        residual += self._pushes
+        self._mix(team, self._inverses, self._pushes, residual, drain_images)

@@ -15,7 +15,7 @@ from fastsb._method import constants
 from fastsb._method.regularisers.base import Context, Regulariser
 from fastsb._method.regularisers.components import OnComponents
 from fastsb._operators.layout import Layout
-from fastsb._runtime.buffers import aligned_empty, aligned_zeros, pack_length, whole_packs
+from fastsb._runtime.buffers import COMPACT, aligned_empty, aligned_zeros, pack_length, whole_packs
 from fastsb._runtime.compiler import Repeated
 from fastsb._runtime.parallel import Team
 from fastsb._types import Array
@@ -46,17 +46,22 @@ def _spans(layout: Layout, support: Array, bands: int) -> tuple[Array, int]:
 
 
 class Cosines:
-    def __init__(self, team: Team, layout: Layout, start: Array, inside: Array, rule: Shrinkage) -> None:
+    def __init__(
+        self, team: Team, layout: Layout, start: Array, inside: Array, rule: Shrinkage, is_compact: bool = False
+    ) -> None:
         """`inside` is 1 or 0 for each set's pixels, and the phase is that of `start`."""
+        if is_compact:  # shrinking leaves no more than this
+            rule = rule._replace(unit=rule.threshold / math.sqrt(rule.own))
+        stored = COMPACT if is_compact else layout.dtype
         self.weights, self._rule = Weights(gamma=rule.weight), rule
         self._step = Repeated(cosine_step)
         self._plane = (layout.shape[-2], layout.shape[-1])
         taps, pitch = gaussian_taps(constants.FITTED.phase_blur).astype(layout.real), layout.padded[1]
         lines = aligned_zeros((team.size, pitch + 2 * whole_packs(len(taps), layout.dtype)), layout.dtype)
-        self._phase = aligned_empty(start.shape, layout.dtype)
+        self._phase = aligned_empty(start.shape, stored)
         smooth_phase(team, self._plane, taps, start, inside, lines, self._phase)
         self._spans, room = _spans(layout, inside > 0, rule.bands)
-        self._bregman = aligned_zeros((len(start), room), layout.dtype)
+        self._bregman = aligned_zeros((len(start), room), stored)
         self._scratch = Scratch(
             aligned_zeros((team.size, 12, pitch + 2 * pack_length(layout.dtype)), layout.dtype),
             aligned_zeros((team.size, len(start), 2, pitch), layout.dtype),
@@ -77,6 +82,8 @@ def build(context: Context) -> Regulariser | None:
     rule = Shrinkage(threshold, constants.FITTED.own_share, gamma, 9 if context.frames > 1 else 8)
 
     def for_start(start: Array) -> Cosines:
-        return Cosines(context.team, context.layout, start, context.units.maps.inside, rule)
+        return Cosines(
+            context.team, context.layout, start, context.units.maps.inside, rule, context.is_compact(threshold)
+        )
 
     return OnComponents(context, for_start) if context.frames > 1 else for_start(context.start)

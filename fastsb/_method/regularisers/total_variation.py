@@ -3,19 +3,30 @@
 from fastsb._kernels.stencils import Weights, tv_step
 from fastsb._method.regularisers.base import Context
 from fastsb._operators.layout import Layout
-from fastsb._runtime.buffers import aligned_zeros
+from fastsb._runtime.buffers import COMPACT, aligned_zeros
 from fastsb._runtime.compiler import Repeated
 from fastsb._runtime.parallel import Team
 from fastsb._types import Array
 
 
 class TotalVariation:
-    def __init__(self, layout: Layout, images: int, parts: int, lam: float, threshold: float, isotropic: bool) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        images: int,
+        parts: int,
+        lam: float,
+        threshold: float,
+        isotropic: bool,
+        is_compact: bool = False,
+    ) -> None:
         self.weights = Weights(lam=lam)
         self._step = Repeated(tv_step)
         self._grid = layout.planes_rows_columns
-        self._rule = (threshold, lam, isotropic)
-        self._bregman = layout.zeros(len(layout.shape), images)
+        self._rule = (threshold, lam, isotropic, threshold if is_compact else 1.0)
+        self._bregman = aligned_zeros(
+            (len(layout.shape), images, *layout.padded), COMPACT if is_compact else layout.dtype
+        )
         self._edges = aligned_zeros((parts, images, self._grid[1] + 1, layout.padded[1]), layout.dtype)
 
     def step(self, team: Team, image: Array, residual: Array) -> None:
@@ -28,4 +39,6 @@ def build(context: Context) -> TotalVariation | None:
         return None
     lam, threshold = context.split(settings.lam, settings.tv_weight)
     isotropic = settings.tv == "isotropic"
-    return TotalVariation(context.layout, len(context.start), context.team.size, lam, threshold, isotropic)
+    return TotalVariation(
+        context.layout, len(context.start), context.team.size, lam, threshold, isotropic, context.is_compact(threshold)
+    )
