@@ -54,8 +54,10 @@ class Differences:
     def adjoint(self, d):
         return sum(part - np.roll(part, -1, axis) for part, axis in zip(d, self.axes, strict=True))
 
-    def eigenvalues(self):
-        return sum(np.ix_(*(2 - 2 * np.cos(2 * np.pi * np.arange(n) / n) for n in self.grid)))
+    def eigenvalues(self, counted=True):
+        """Those of the differences along the `counted` axes."""
+        terms = np.ix_(*(2 - 2 * np.cos(2 * np.pi * np.arange(n) / n) for n in self.grid))
+        return sum(term * counts for term, counts in zip(terms, np.broadcast_to(counted, len(terms)), strict=True))
 
 
 class Decimated:
@@ -193,10 +195,12 @@ class SeriesEncoding:
     def normal(self, x):
         return self.adjoint(self.forward(x))
 
-    def circulant_inverse(self, mu, lam, gamma, in_time):
+    def circulant_inverse(self, mu, lam, gamma, in_time, counted=True):
         """`in_time` is the matrix that couples the frames. Each frequency has a small dense system of its own."""
         grid, axes = self.frames[0].mask.shape, self.frames[0].axes
-        k = np.stack([mu * E.fourier_diagonal() + lam * Differences(grid).eigenvalues() for E in self.frames], -1)
+        k = np.stack(
+            [mu * E.fourier_diagonal() + lam * Differences(grid).eigenvalues(counted) for E in self.frames], -1
+        )
         inverses = np.linalg.inv((k[..., None] + gamma) * np.eye(len(in_time)) + in_time)
         return lambda r: np.fft.ifftn(np.einsum("...tu,us...->ts...", inverses, np.fft.fftn(r, axes=axes)), axes=axes)
 
@@ -317,7 +321,9 @@ def default_run(kspace, maps, masks, settings, constants, plane=(-2, -1), initia
     ramp = linear_phase(x, inside)
     x = (x if initial is None else initial * inside) / ramp
     E = SeriesEncoding(maps * ramp, masks)
-    inverse = E.circulant_inverse(mu, lam, gamma, lam_time * in_time)
+    is_volume = len(grid) == 3 and frames == 1  # whose preconditioner leaves out any fully sampled axis
+    counted = [not is_volume or np.diff(masks[0], axis=axis).any() for axis in range(len(grid))]
+    inverse = E.circulant_inverse(mu, lam, gamma, lam_time * in_time, counted)
 
     def A(x):
         return mu * E.normal(x) + lam * D.adjoint(D.forward(x)) + lam_time * T.adjoint(T.forward(x)) + gamma * x

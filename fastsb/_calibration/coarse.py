@@ -16,7 +16,7 @@ _STEERING_STEPS = 10
 
 @functools.lru_cache(32)
 def _interpolation(count: int, length: int, dtype: np.dtype[Any]) -> Array:
-    """The exact weights, (count, pitch), from an odd count of even samples of a period to a centred grid of `length`."""
+    """The exact weights, (count, pitch), from an odd count of a period's even samples to a centred grid."""
     distances = (np.arange(length) - length // 2) / length - np.arange(count)[:, None] / count
     weights = aligned_zeros((count, whole_packs(length, dtype)), np.finfo(dtype).dtype)
     weights[:, :length] = np.cos(2 * np.pi * distances[..., None] * (np.arange(count) - count // 2)).mean(-1)

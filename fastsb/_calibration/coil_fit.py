@@ -10,8 +10,12 @@ import math
 import numpy as np
 
 from fastsb._calibration.conjugate_gradients import RIDGE, conjugate_gradients
+from fastsb._operators.fourier import Transform
+from fastsb._operators.toeplitz import doubled_length
+from fastsb._runtime.buffers import aligned_zeros, whole_packs
 from fastsb._runtime.centred import crop
 from fastsb._runtime.nonuniform import from_samples
+from fastsb._runtime.team import unstaffed_team
 from fastsb._types import Array, Shape
 
 _TOLERANCE = 1e-3
@@ -19,27 +23,43 @@ _OUTSIDE = 0.02  # the energy expected outside the field of view, or the object,
 _BRIGHT = 0.3  # of the peak
 _FIRST_STEPS, _JOINT_STEPS, _LAST_STEPS = 2, 4, 2
 _BLURS = 3
+_SINGLE, _SOLO = np.dtype(np.complex64), unstaffed_team(1)
 
 
-@functools.lru_cache(16)
-def _padded_transform(length: int) -> tuple[Array, Array]:
-    """The Fourier transform of a line padded to twice its length, and its adjoint."""
-    forward = np.exp(-1j * np.pi * np.outer(np.arange(2 * length), np.arange(length)) / length).astype(np.complex64)
-    return forward, np.ascontiguousarray(forward.conj().T)
+class ScatteredPoints:
+    """Weighted points, in cycles per field of view of a small `model` grid, and the convolution that they make."""
+
+    def __init__(self, points: Array, weights: Array, model: Shape) -> None:
+        self._points, self._weights, self.model = points, weights, model
+        doubled = tuple(2 * length for length in model)
+        spread = from_samples(weights.astype(_SINGLE)[None], 2 * points, doubled, _TOLERANCE)[0]
+        gain = math.sqrt(math.prod(doubled)) / math.prod(model)
+        eigenvalues = np.fft.fftn(np.fft.ifftshift(spread)).real * gain
+        self.largest_eigenvalue = float(eigenvalues.max())
+        self._transform = Transform(model, _SINGLE, tuple(map(doubled_length, model)))
+        self._spectrum = self._transform.weights(eigenvalues[None])
+
+    def gridded(self, samples: Array) -> Array:
+        """The images, (*model, coils), of weighted (coils, samples)."""
+        images = from_samples(samples * self._weights, self._points, self.model, _TOLERANCE)
+        return np.ascontiguousarray(np.moveaxis(images, 0, -1))
+
+    def convolved(self, images: Array) -> Array:
+        """What `gridded` gives for the samples of (*model, coils)."""
+        *others, last, coils = images.shape
+        rows = images.reshape(-1, last, coils).transpose(2, 0, 1)
+        padded = aligned_zeros((coils, 1, math.prod(others), whole_packs(last, _SINGLE)), _SINGLE)
+        padded[:, 0, :, :last] = rows
+        self._transform.convolve(_SOLO, padded, self._spectrum)
+        return np.ascontiguousarray(padded[:, 0, :, :last].transpose(1, 2, 0)).reshape(images.shape)
 
 
 class CoilFit:
-    """Weighted least squares for images of `(*model, coils)`. `points` are in cycles per field of view of the model."""
+    """Weighted least squares for images of `(*model, coils)`."""
 
-    def __init__(self, samples: Array, points: Array, weights: Array, model: Shape) -> None:
-        doubled = tuple(2 * length for length in model)
-        spread = from_samples(weights.astype(np.complex64)[None], 2 * points, doubled, _TOLERANCE)[0]
-        spectrum = np.fft.fftn(np.fft.ifftshift(spread), norm="ortho").real / math.prod(model)
-        self._spectrum = spectrum.ravel().astype(np.complex64)
-        self._ridge = RIDGE * float(spectrum.max()) * math.prod(doubled)
-        self._forward, self._backward = zip(*map(_padded_transform, model), strict=True)
-        gridded = from_samples(samples * weights, points, model, _TOLERANCE)
-        self._gridded = np.ascontiguousarray(np.moveaxis(gridded, 0, -1))
+    def __init__(self, samples: Array, points: ScatteredPoints) -> None:
+        self._normal, self._gridded = points.convolved, points.gridded(samples)
+        self._ridge = RIDGE * points.largest_eigenvalue
 
     def solve(self, field_of_view: Shape, rounds: int) -> Array:
         """The coil images, (coils, *model). `field_of_view` is the middle of the model, in its pixels."""
@@ -68,14 +88,3 @@ class CoilFit:
         joint, left = conjugate_gradients(self._normal, self._gridded, self._ridge, _JOINT_STEPS, under_maps)
         within_object = functools.partial(np.multiply, expected)
         return np.asarray(joint + conjugate_gradients(self._normal, left, self._ridge, _LAST_STEPS, within_object)[0])
-
-    def _normal(self, images: Array) -> Array:
-        """A convolution. Each product moves its axis to the other end, so that it is one large product of matrices."""
-        spectra = images
-        for forward in self._forward:
-            spectra = spectra.reshape(forward.shape[1], -1).T @ forward.T
-        spectra = spectra.reshape(images.shape[-1], -1)
-        spectra *= self._spectrum
-        for backward in self._backward[::-1]:
-            spectra = backward @ spectra.reshape(-1, backward.shape[1]).T
-        return spectra.reshape(images.shape)

@@ -24,7 +24,7 @@ _MOMENTUM = 0.7
 _FIELD_DETAIL, _MAP_DETAIL = 4.0, 3.0  # cycles per field of view: the widths of Gaussian blurs
 _FEWEST_REPEATED = 0.2  # of the samples
 _EVOLVING, _REVERSING = 0.1, 0.5  # changes: motion alone stays below the first, and all but a change of sign the second
-_STILL = 0.005  # a change so small that the mean has no ghosts to speak of
+_REPEATS = 2  # samples of each point, on average, from which a small change can be believed
 _WITHIN_NOISE = 0.4  # of the noise's share of the data; the factors pick up less than that from noise alone
 _CLEARLY_LESS = 0.9
 _ERRATIC = 0.023  # a misfit
@@ -247,7 +247,7 @@ def _contrast(model: _Model, estimate: _Estimate, misfit: float, masks: Array) -
 def without_evolution(blocks: Array, masks: Array) -> CorrectedCentre | None:
     """`blocks` is (frames, coils, *box) in the order of time, and zero outside `masks`, which is (frames, *box).
 
-    None if the frames differ by very little, or little more than their noise, so that their mean is the better estimate.
+    None if the frames differ by little more than their noise, so that their mean is the better estimate.
     """
     peak = float(abs(blocks).max())
     model = _Model(masks)
@@ -258,16 +258,14 @@ def without_evolution(blocks: Array, masks: Array) -> CorrectedCentre | None:
     # Where the signal changes sign, the mean is no start. One end of the series is.
     fading = np.exp(-np.minimum(np.arange(len(blocks), dtype=np.float32), 30))
     trials = [model.alternate(aliased, model.mean(aliased, fading), _TRIAL)]
-    if _change(trials[0]) < _STILL:
-        return None
-    if _change(trials[0]) > _EVOLVING / 2:  # or else the other end looks much the same
+    is_repeated = masks.sum() >= _REPEATS * masks.any(0).sum()  # or else a change may pass for ghosts
+    if not is_repeated or _change(trials[0]) > _EVOLVING / 2:  # or else the other end looks much the same
         trials.append(model.alternate(aliased, model.mean(aliased, fading[::-1]), _TRIAL))
         trials.sort(key=model.ghosting)
     misfit, noise = model.misfit_and_noise(aliased, trials[0])  # while the factors are too stiff to follow jumps
     if _change(trials[0]) < _WITHIN_NOISE * noise:
         return None
     estimate = _finished(model, aliased, trials)
-
     estimate = estimate._replace(images=mix_coils(matrix.conj().T, estimate.images))
     estimate = model.fit_images(all_coils, estimate, _LAST_STEPS)
     kspace = to_kspace(estimate.images, model.axes).astype(blocks.dtype) * masks.any(0)

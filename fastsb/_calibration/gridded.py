@@ -6,11 +6,12 @@ import math
 
 import numpy as np
 
-from fastsb._calibration.coil_fit import CoilFit
+from fastsb._calibration.coil_fit import CoilFit, ScatteredPoints
 from fastsb._calibration.region import SMALLEST_SIDE, longest_side
 from fastsb._operators.sample_points import Trajectory, cartesian_axes, density_compensation
 from fastsb._runtime.blas import single_threaded_blas
 from fastsb._runtime.centred import crop, to_kspace
+from fastsb._runtime.recent import Recent, remembered
 from fastsb._types import Array, Shape
 
 _FARTHEST = 0.75  # from a point of the grid to a sample that stands for it, in cycles per field of view
@@ -21,7 +22,34 @@ _MANY_GAPS = 0.15  # the share of points beyond that, for which filling them tak
 _SPARE = 4  # frequencies of the model beyond the block, which cover the rim
 _WIDENINGS = (1.12, 2)  # the model's field of view over the image's; oversampled readouts see twice as far
 _MUCH_OUTSIDE = 0.02  # of the energy
+_COPIES = 8  # of the points, at most, in all that is kept for the next call
 _FADE = 3  # pixels of the model
+
+
+class _Centre:
+    """The block that a trajectory samples densely enough, and the points that are fitted for it."""
+
+    def __init__(self, points: Array, grid: Shape) -> None:
+        largest = tuple(min(longest_side(grid), length) for length in grid)
+        near = _within(points, largest)
+        distances = _distances(points[near], largest)
+        self.sides = _covered_block(distances > _FARTHEST)
+        self.inner = tuple(side + _SPARE for side in self.sides)  # the model's pixels within the field of view
+        self.has_many_gaps = bool((crop(distances, self.sides) > _NYQUIST).mean() > _MANY_GAPS)
+        self.indices = near[_within(points[near], self.sides)]
+        self._points = points[self.indices].astype(np.float64)
+        self._weights = central_compensation(self._points)
+        self.cartesian = np.array(cartesian_axes([Trajectory(self._points)]))
+
+    @remembered
+    def on_model(self, widening: float) -> ScatteredPoints:
+        """Along a Cartesian axis, as through a stack, what lies outside cannot be told from what lies inside."""
+        wider = 2 * np.ceil(widening * np.array(self.inner) / 2).astype(int)
+        model = tuple(np.where(self.cartesian, self.inner, wider).tolist())
+        return ScatteredPoints(self._points * np.divide(model, self.inner), self._weights, model)
+
+
+_RECENT: Recent[_Centre] = Recent(most_values=4, most_bytes=1 << 23)
 
 
 def cartesian_centre(kspace: Array, points: Array, grid: Shape) -> Array:
@@ -31,32 +59,23 @@ def cartesian_centre(kspace: Array, points: Array, grid: Shape) -> Array:
     samples are dense enough for.
     """
     points = points.reshape(-1, len(grid))
-    largest = tuple(min(longest_side(grid), length) for length in grid)
-    near = _within(points, largest)
-    distances = _distances(points[near], largest)
-    sides = _covered_block(distances > _FARTHEST)
-    gaps = (crop(distances, sides) > _NYQUIST).mean()
-    near = near[_within(points[near], sides)]
-    points, samples = points[near].astype(np.float64), kspace.reshape(len(kspace), -1)[:, near]
+    centre = _RECENT.get(grid, [points], _COPIES * points.nbytes, lambda arrays: _Centre(arrays[0], grid))
+    samples = kspace.reshape(len(kspace), -1).take(centre.indices, 1)
     peak = float(abs(samples).max())
     if not peak:
-        return np.zeros((len(kspace), *sides), kspace.dtype)
-    samples = (samples / peak).astype(np.complex64)
-    weights = central_compensation(points)
+        return np.zeros((len(kspace), *centre.sides), kspace.dtype)
     with single_threaded_blas():
-        images = _coil_images(samples, points, weights, sides, rounds=2 if gaps > _MANY_GAPS else 1)
-    centre = crop(to_kspace(images, range(1, images.ndim)), sides)
-    return np.ascontiguousarray(centre, kspace.dtype) * peak
+        images = _coil_images((samples / peak).astype(np.complex64, copy=False), centre)
+    block = crop(to_kspace(images, range(1, images.ndim)), centre.sides)
+    return np.ascontiguousarray(block, kspace.dtype) * peak
 
 
-def _coil_images(samples: Array, points: Array, weights: Array, sides: Shape, rounds: int) -> Array:
+def _coil_images(samples: Array, centre: _Centre) -> Array:
     """The coil images within the field of view, from a model that is a little wider, or much wider if the object is."""
-    inner = tuple(side + _SPARE for side in sides)
-    # Along a Cartesian axis, as through a stack, what lies outside cannot be told from what lies inside.
-    cartesian = np.array(cartesian_axes([Trajectory(points)]))
+    inner, cartesian = centre.inner, centre.cartesian
     for widening in _WIDENINGS:
-        model = tuple(np.where(cartesian, inner, 2 * np.ceil(widening * np.array(inner) / 2).astype(int)).tolist())
-        images = CoilFit(samples, points * np.divide(model, inner), weights, model).solve(inner, rounds)
+        images = CoilFit(samples, centre.on_model(widening)).solve(inner, rounds=1 + centre.has_many_gaps)
+        model = images.shape[1:]
         energy = np.square(abs(images)).sum(0)
         reaches_out = crop(energy, inner).sum() < (1 - _MUCH_OUTSIDE) * energy.sum()
         if not reaches_out:

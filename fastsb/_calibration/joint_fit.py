@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from fastsb._calibration.coil_fit import CoilFit
+from fastsb._calibration.coil_fit import CoilFit, ScatteredPoints
 from fastsb._calibration.conjugate_gradients import conjugate_gradients
 from fastsb._runtime.blas import single_threaded_blas
 from fastsb._runtime.centred import crop, to_kspace
@@ -88,6 +88,8 @@ def filled_centre(samples: Array, points: Array, weights: Array, grid: Shape, ha
     model = tuple(min(side + _SPARE, length) for length in grid)
     peak = float(abs(samples[:, near]).max())
     with single_threaded_blas():
-        fit = JointFit((samples[:, near] / peak).astype(np.complex64), points[near], weights[near], model)
+        fit = JointFit(
+            (samples[:, near] / peak).astype(np.complex64), ScatteredPoints(points[near], weights[near], model)
+        )
         images = fit.coil_images(*_ACROSS_A_GAP if has_gap else _USUAL)
     return np.ascontiguousarray(crop(to_kspace(images, range(1, images.ndim)), sides), samples.dtype) * peak

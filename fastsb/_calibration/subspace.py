@@ -17,7 +17,7 @@ _THRESHOLD_RANGE = (0.02, 0.2)  # of the largest singular value
 _ABOVE_NOISE = 1.1
 _MANY_COILS, _LONG_SIDE = 10, 400
 _RIDGE = 50  # times the precision: the rounding of a Gram matrix
-_FULLEST = 0.9  # the share of a trial subspace that the rank may take; its weakest directions are the least exact
+_FULLEST = 0.85  # the share of a trial subspace that the rank may take; its weakest directions are the least exact
 
 
 def fitting_kernel(region: Shape, grid: Shape, coils: int) -> Shape:

@@ -6,7 +6,6 @@ from fastsb._kernels.simd import (
     complex_total,
     conj_product,
     conjugate,
-    total,
     lanes,
     load,
     maximum,
@@ -14,6 +13,7 @@ from fastsb._kernels.simd import (
     product,
     sqrt,
     store,
+    total,
     zero,
 )
 from fastsb._runtime.compiler import helper, kernel

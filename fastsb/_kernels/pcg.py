@@ -133,7 +133,8 @@ def _last_step(part: int, parts: int, vectors: Vectors, alpha: float, mu: float,
             measured, target = vectors.measured[which, at], vectors.target[which, at]
             step_terms = fit_terms = zero(x)
             for i in range(0, len(x), lanes(x)):
-                step, normal_step = load(p, i) * alpha, load(n_p, i) * alpha
+                step = load(p, i) * alpha if alpha else zero(x)  # without a step, the direction is unset
+                normal_step = load(n_p, i) * alpha
                 if momentum:
                     step += load(vectors.work[which, at], i) * momentum
                     normal_step += load(vectors.normal_work[which, at], i) * momentum

@@ -149,11 +149,11 @@ class CartesianSampling(Sampling):
         return Layout.for_masks(self.masks, dtype)
 
     @remembered
-    def _tables(self, dtype: np.dtype[Any]) -> CartesianSamples:
-        return CartesianSamples(self.layout(dtype), self.masks)
+    def _tables(self, layout: Layout) -> CartesianSamples:
+        return CartesianSamples(layout, self.masks)
 
     def encoding(self, maps: CoilMaps) -> Encoding:
-        return CartesianEncoding(maps, self._tables(maps.layout.dtype), self.frames)
+        return CartesianEncoding(maps, self._tables(maps.layout), self.frames)
 
     def _mask(self, frame: int) -> Array:
         return np.asarray(self.masks[frame % len(self.masks)])

@@ -145,11 +145,11 @@ class TrajectorySampling(Sampling):
         return Layout.for_axes(self.grid, [axis != self._stack_axis for axis in range(len(self.grid))], dtype)
 
     @remembered
-    def _tables(self, dtype: np.dtype[Any]) -> ToeplitzSamples:
-        return ToeplitzSamples(self.layout(dtype), self._samples, self._cartesian, self._threads)
+    def _tables(self, layout: Layout) -> ToeplitzSamples:
+        return ToeplitzSamples(layout, self._samples, self._cartesian, self._threads)
 
     def encoding(self, maps: CoilMaps) -> Encoding:
-        return ToeplitzEncoding(maps, self._tables(maps.layout.dtype), self.frames)
+        return ToeplitzEncoding(maps, self._tables(maps.layout), self.frames)
 
     def some_samples(self, frame: int, most: int) -> Places:
         indices, points = self.trajectories[frame].sampled()

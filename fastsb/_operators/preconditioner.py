@@ -19,7 +19,7 @@ from fastsb._runtime.parallel import Team
 from fastsb._types import Array, Shape
 
 _WEAKEST_EIGENVALUE = 1e-6  # of the largest; without a multiple of I, A can be singular
-_WORTH_PADDING = 64
+_WORTH_PADDING = 128
 _WEAKEST_BESIDE_COUPLING = 1e-5  # less would be lost to rounding in the tridiagonal factors
 
 
@@ -51,7 +51,8 @@ def _interpolated(spectra: Array, lengths: Shape) -> Array:
 class Preconditioner:
     """The preconditioners of one solve, and their buffers. An `Inverse` is good until the next is made.
 
-    Unless it must be `exact`, long and awkward axes are zero-padded a little, which preconditions nearly as well.
+    Unless it must be `exact`, long and awkward axes are zero-padded a little, and a volume's planes are solved
+    apart, without the weak differences between them. That preconditions nearly as well, in less time and memory.
     """
 
     def __init__(self, team: Team, encoding: Encoding, periodic: bool, exact: bool = True) -> None:
@@ -71,10 +72,9 @@ class Preconditioner:
             return self.none(any_circulant)._replace(diagonal=self._inverse_diagonal(kind, weights))
         if encoding.frames > 1:
             return self._tridiagonal(weights, layout.shape, weights.lam_time, self._periodic)
-        if layout.separates and weights.lam and self._exact:
+        if layout.separates and weights.lam and (self._exact or len(layout.shape) == 2):
             return self._tridiagonal(weights, layout.shape[1:], weights.lam, True)
         shape = layout.shape[-layout.rank :]
-        weights = weights._replace(gamma=weights.gamma + 2 * weights.lam * (len(layout.shape) - layout.rank))
         eigenvalues, lengths = self._eigenvalues(weights, shape), tuple(map(convolution_length, shape))
         if not self._exact:
             eigenvalues = _interpolated(eigenvalues, tuple(map(_padded_length, shape)))

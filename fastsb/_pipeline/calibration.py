@@ -56,7 +56,7 @@ def _for_slice(team: Team, grid: Shape, sets: int, may_repair: bool | None, pool
     estimate = estimate._replace(is_separate=witness.calibration is not None)
     with collect_warnings():  # they come up when it is the frame's own turn
         acquisition = acquire(team, checked_inputs([dataclasses.replace(witness, calibration=None, grid=grid)]))
-    trials = Trials(team, acquisition, DEFAULTS, (sets,))
+    trials = Trials.on(team, acquisition, DEFAULTS, (sets,))
     first = trials.attempt(estimate)
     return estimate if first is None else repaired(trials, first, may_repair, is_foreign=True).estimate
 

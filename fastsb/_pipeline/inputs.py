@@ -68,6 +68,8 @@ def set_axis(maps: MapSource, grid: Shape, sets: int) -> Shape:
     """The axis of sets in the image and the maps: as given maps have it, and else only for several `sets`."""
     if isinstance(maps, np.ndarray):
         return maps.shape[: -len(grid) - 1]
+    if isinstance(maps, Problem):
+        return maps.set_axis
     return (sets,) * (sets > 1)
 
 

@@ -12,7 +12,7 @@ from fastsb._method.audit import Review, audit
 from fastsb._method.ghosts import remove_ghosts
 from fastsb._method.misfit import measure_misfit
 from fastsb._method.plan import make_plan
-from fastsb._method.problem import Problem, coil_weights
+from fastsb._method.problem import Problem
 from fastsb._method.solve import solve
 from fastsb._method.start import Start, find_start
 from fastsb._pipeline.acquisition import Acquisition, acquire
@@ -48,14 +48,16 @@ def run_stages(inputs: Inputs, request: Request) -> Result:
 
 def _reconstruct(team: Team, acquisition: Acquisition, request: Request) -> Result:
     """Calibration, start, repair, plan, solve, audit, result."""
+    sets = set_axis(acquisition.maps, acquisition.sampling.grid, request.sets)
+    trials = Trials.on(team, acquisition, request.settings, sets)
     with single_threaded_blas():  # but not for the user's callback and denoiser
-        start, estimate, timings = _calibrated_start(team, acquisition, request)
+        start, estimate, timings = _calibrated_start(trials, request)
         if start.is_empty:
             cause = "the maps are zero wherever there is signal" if acquisition.peak else "kspace is all zero"
             warn(f"{cause}, so the image is zero")
             image, problem = np.zeros(start.units.shape, start.problem.dtype), start.problem
             return empty_result(image, acquisition.sampling.grid, problem.settings, problem.copy_maps)
-        start, review = _reviewed(team, acquisition, request, start, estimate)
+        start, review = _reviewed(trials, request, start, estimate)
     del estimate  # whose calibration data may be a whole frame
     start.problem.maps.release_sketch()  # few audits need it again
     start = start.with_first_image(team, request.initial)
@@ -69,23 +71,17 @@ def _reconstruct(team: Team, acquisition: Acquisition, request: Request) -> Resu
     )  # fmt: skip
 
 
-def _trials(team: Team, acquisition: Acquisition, request: Request) -> Trials:
-    sets = set_axis(acquisition.maps, acquisition.sampling.grid, request.sets)
-    return Trials(team, acquisition, request.settings, sets)
-
-
-def _calibrated_start(
-    team: Team, acquisition: Acquisition, request: Request
-) -> tuple[Start, Estimate | None, dict[str, float]]:
+def _calibrated_start(trials: Trials, request: Request) -> tuple[Start, Estimate | None, dict[str, float]]:
     """The first image, any estimate of the maps, and the seconds that some steps took."""
+    team, acquisition = trials.team, trials.acquisition
     kspace, sampling = acquisition.kspace, acquisition.sampling
     if isinstance(kept := acquisition.maps, Problem):  # a `Solver`'s, which suits coils of equal noise
-        if coil_weights(request.settings, sampling, kspace) is None:
+        if trials.coil_weights is None:
             start = find_start(team, kept, kspace, acquisition.peak, acquisition.is_series)
             return start, None, {"maps": 0.0, "preconditioner": 0.0}
         acquisition = acquisition._replace(maps=kept.copy_maps())
-    trials = _trials(team, acquisition, request)
     sampling.require_memory(len(kspace[0]), math.prod(trials.set_axis), kspace[0].dtype, request.settings)
+
     began = time.perf_counter()
     maps = calibrate(team, acquisition, request)
     seconds = 0.0 if isinstance(acquisition.maps, np.ndarray) else time.perf_counter() - began
@@ -94,16 +90,15 @@ def _calibrated_start(
     return start, estimate, {"maps": seconds, "preconditioner": start.problem.preconditioner_seconds}
 
 
-def _reviewed(
-    team: Team, acquisition: Acquisition, request: Request, start: Start, estimate: Estimate | None
-) -> tuple[Start, Review]:
+def _reviewed(trials: Trials, request: Request, start: Start, estimate: Estimate | None) -> tuple[Start, Review]:
     """Check the fit against the data. Mend estimated maps, unless other frames share them, and then the fit."""
+    team, acquisition = trials.team, trials.acquisition
     settings, source = request.settings, acquisition.maps
     misfit = None if start.fit is None else measure_misfit(team, start)
     if estimate is None or misfit is None:
         return start, Review(misfit, acquisition.has_users_maps, estimate and estimate.doubt)
     if not isinstance(source, SliceCalibration):
-        trials, first = _trials(team, acquisition, request), Attempt(estimate, start, misfit)
+        first = Attempt(estimate, start, misfit)
         estimate, start, misfit = repaired(trials, first, settings.repair, is_foreign=source is not None)
     starts_from_fit = start.problem.settings.start == "fit" and request.initial is None
     if settings.repair and starts_from_fit and estimate.is_separate and remove_ghosts(team, start, estimate.thumbnail):

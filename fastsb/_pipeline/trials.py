@@ -1,7 +1,7 @@
 """Starting a run on one acquisition, with any maps, and comparing how well they do."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -34,13 +34,18 @@ class Trials(NamedTuple):
     acquisition: Acquisition
     settings: Settings
     set_axis: Shape
+    coil_weights: Array | None
+
+    @classmethod
+    def on(cls, team: Team, acquisition: Acquisition, settings: Settings, set_axis: Shape) -> Self:
+        weights = coil_weights(settings, acquisition.sampling, acquisition.kspace)
+        return cls(team, acquisition, settings, set_axis, weights)
 
     def start_with(self, maps: Array | CoarseMaps) -> Start:
         """Set the operators up, and find the first image."""
         announce("set-up")
         team, (kspace, sampling, peak, *_) = self.team, self.acquisition
-        weights = coil_weights(self.settings, sampling, kspace)
-        problem = Problem(team, maps, sampling, self.settings, kspace[0].dtype, self.set_axis, weights)
+        problem = Problem(team, maps, sampling, self.settings, kspace[0].dtype, self.set_axis, self.coil_weights)
         return find_start(team, problem, kspace, peak, self.acquisition.is_series)
 
     def estimate(self, calibration: Callable[[], Calibration], sets: int) -> Estimate | None:

@@ -320,9 +320,9 @@ def test_summing_coils(dtype, parts, sets, coils, sums, first):
 @every_split
 def test_expanding_sets(dtype, parts, sets):
     maps, images = noise((3, sets, 5, 16), 0, dtype), noise((2, sets, 5, 16), 1, dtype)
-    out = np.ones((3, 2, 5, 16), dtype)
+    out = np.ones((2, 3, 5, 16), dtype)
     arrays.expand_sets(unstaffed_team(parts), maps, images, out)
-    assert error(out, np.einsum("cs...,fs...->cf...", maps, images)) < ROUNDING[dtype]
+    assert error(out, np.einsum("cs...,fs...->fc...", maps, images)) < ROUNDING[dtype]
 
 
 @pytest.mark.parametrize(
