@@ -173,13 +173,16 @@ def test_tridiagonal_systems(dtype, parts, sets, length, periodic, shares_diagon
     assert error(x, joined(np.linalg.solve(matrices, b.transpose(2, 0, 1)).transpose(1, 2, 0))) < ROUNDING[dtype]
 
 
-def assert_bregman_steps(ours, term, transform, shrink, shape):
+def assert_bregman_steps(ours, term, transform, shrink, shape, rounding=0):
     split, images = reference.Split(transform, shrink), (-1, *ours.layout.grid)
     for seed in range(3):
         x, start = noise(shape, seed), noise(shape, seed + 5)
         residual = ours.pack(start.reshape(images))
         term.step(ours.team, ours.pack(x.reshape(images)), residual)
-        assert error(ours.unpack(residual).reshape(shape), start + 0.6 * split.step(x)) < ROUNDING[ours.layout.dtype]
+        assert (
+            error(ours.unpack(residual).reshape(shape), start + 0.6 * split.step(x))
+            < rounding + ROUNDING[ours.layout.dtype]
+        )
 
 
 @pytest.mark.parametrize("grid", [(17, 23), (1, 1), (2, 3), (5, 4, 9)], ids=str)
@@ -219,6 +222,20 @@ def test_smooth_phase_and_cosine_step(grid, varying, dtype, parts, sets, frames,
             lambda c: reference.shrink_patches(c, 0.8, 0.3, bands == 9),
             shape,
         )
+
+
+@every_grid
+@pytest.mark.parametrize("threshold", [1e-4, 0.8, 2.0])
+def test_bregman_variables_in_16_bits_round_to_a_small_part_of_the_threshold(grid, varying, threshold):
+    ours, _ = operators(grid, varying, SINGLE, 2, 1)
+    plane, shape = tuple(axis - len(grid) for axis in ours.layout.axes[-2:]), (1, *grid)
+    start, rounding = noise(shape, 7) + 1 - 0.5j, 2.0**-15 * (1 + threshold)
+    rule = cosines.Shrinkage(threshold, own=0.3, weight=0.6, bands=9)
+    term = Cosines(ours.team, ours.layout, ours.pack(start), ours.pack(np.ones(shape)).real.copy(), rule, True)
+    twin = reference.Cosines(reference.smooth_phase(start, plane, constants.FITTED.phase_blur), plane)
+    assert_bregman_steps(ours, term, twin, lambda c: reference.shrink_patches(c, threshold, 0.3, True), shape, rounding)
+    term, twin = TotalVariation(ours.layout, 1, 2, 0.6, threshold, False, True), reference.Differences(grid)
+    assert_bregman_steps(ours, term, twin, lambda d: reference.shrink(d, threshold), shape, rounding)
 
 
 def test_the_cosine_twin_is_scipys_transform_and_a_tight_frame():
