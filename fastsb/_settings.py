@@ -253,6 +253,7 @@ def prior_notes(settings: Settings) -> tuple[str, ...]:
     return (f"{cause} selects the paper's wavelet as the prior; prior='cosines' (--prior) keeps the default one",)
 
 
+@functools.lru_cache(16)
 def resolved(settings: Settings, grid: Shape) -> Settings:
     """Fill in what needs no data. In 3D, the eight bands of an undecimated level do not earn their time."""
     prior = settings.prior or ("wavelet" if _selects_wavelet(settings) else "cosines")

@@ -15,7 +15,7 @@ from fastsb._operators.toeplitz import doubled_length
 from fastsb._runtime.buffers import aligned_zeros, whole_packs
 from fastsb._runtime.centred import crop
 from fastsb._runtime.nonuniform import from_samples
-from fastsb._runtime.team import unstaffed_team
+from fastsb._runtime.team import SOLO
 from fastsb._types import Array, Shape
 
 _TOLERANCE = 1e-3
@@ -23,7 +23,7 @@ _OUTSIDE = 0.02  # the energy expected outside the field of view, or the object,
 _BRIGHT = 0.3  # of the peak
 _FIRST_STEPS, _JOINT_STEPS, _LAST_STEPS = 2, 4, 2
 _BLURS = 3
-_SINGLE, _SOLO = np.dtype(np.complex64), unstaffed_team(1)
+_SINGLE = np.dtype(np.complex64)
 
 
 class ScatteredPoints:
@@ -50,7 +50,7 @@ class ScatteredPoints:
         rows = images.reshape(-1, last, coils).transpose(2, 0, 1)
         padded = aligned_zeros((coils, 1, math.prod(others), whole_packs(last, _SINGLE)), _SINGLE)
         padded[:, 0, :, :last] = rows
-        self._transform.convolve(_SOLO, padded, self._spectrum)
+        self._transform.convolve(SOLO, padded, self._spectrum)
         return np.ascontiguousarray(padded[:, 0, :, :last].transpose(1, 2, 0)).reshape(images.shape)
 
 

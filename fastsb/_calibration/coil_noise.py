@@ -2,6 +2,8 @@
 
 import functools
 import math
+import statistics
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -30,29 +32,36 @@ def _magnitudes(kspace: Array, indices: Array) -> Array:
 
 def _levels(kspace: Array, indices: Array) -> Array:
     """Each coil's standard deviation, were these samples noise. The median is deaf to spikes."""
-    middle = len(indices) // 2
-    return np.sort(_magnitudes(kspace, indices), 1)[:, middle].astype(float) / np.log(2) ** 0.5
+    magnitudes = _magnitudes(kspace, indices)
+    magnitudes.sort(1)
+    return np.multiply(magnitudes[:, len(indices) // 2], math.log(2) ** -0.5, dtype=float)
 
 
-def _typical(values: Array) -> float:
+def _typical(values: Iterable[float]) -> float:
     """The lower median, so that one coil of two can stand out."""
-    return float(np.sort(values)[(len(values) - 1) // 2])
+    return float(statistics.median_low(values))
 
 
-def noisy_coil_weights(kspace: Array, mask: Array) -> Array | None:
-    """Weights of at most 1 that bring the noise of outlying coils down to the others'. None for an ordinary array."""
+def outermost_first(mask: Array) -> Array:
+    """Flat indices of sampled points all over the grid."""
     candidates = _candidates(mask.shape)
-    sampled = candidates[mask.flat[candidates]]
+    return np.asarray(candidates[mask.flat[candidates]])
+
+
+def noisy_coil_weights(kspace: Array, mask: Array, sampled: Array | None = None) -> Array | None:
+    """Weights of at most 1 that bring the noise of outlying coils down to the others'. None for an ordinary array.
+
+    `sampled` is the mask's `outermost_first`, if that is at hand.
+    """
+    sampled = outermost_first(mask) if sampled is None else sampled
     count = min(len(sampled) // 3, _MOST_SAMPLES)
     if count < _LEAST_SAMPLES:
         return None
     rim = _levels(kspace, sampled[:count])
-    if not (live := rim > 0).any():
+    levels = [level for level in rim.tolist() if level > 0]
+    if not levels or max(levels) <= _OUTLYING * (typical := _typical(levels)):
         return None
-    typical = _typical(rim[live])
-    noisy = rim > _OUTLYING * typical
-    if not noisy.any():
-        return None
+    live, noisy = rim > 0, rim > _OUTLYING * typical
     # A coil may stand out by its signal instead. That falls off outwards, and stands out at the centre too.
     inner = _levels(kspace, sampled[len(sampled) // 2 :][:: max(len(sampled) // (2 * count), 1)])
     noisy &= inner < _FALLING * np.hypot(rim, _typical(inner[live]))

@@ -1,6 +1,7 @@
 """ESPIRiT (Uecker et al., Magn Reson Med 71:990, 2014), fitted to whatever calibration region there is."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +9,14 @@ import numpy as np
 from fastsb._calibration import coarse, support
 from fastsb._calibration.evolution import Contrast
 from fastsb._calibration.preparation import mix_coils, principal_coils
-from fastsb._calibration.region import dimensions_of, longest_side, usable_centre
+from fastsb._calibration.region import Region, dimensions_of, longest_side, usable_centre
 from fastsb._calibration.subspace import fitting_kernel, projector_samples, signal_subspace
 from fastsb._checks import appearance
+from fastsb._kernels.tissue import include_tissue
 from fastsb._operators.coarse_maps import CoarseMaps
 from fastsb._operators.peaks import unit_scale
 from fastsb._runtime.blas import single_threaded_blas
+from fastsb._runtime.centred import three_lengths
 from fastsb._runtime.parallel import Team
 from fastsb._runtime.progress import announce
 from fastsb._types import Array, Shape, warn
@@ -24,7 +27,6 @@ _LOST_ENERGY = 1e-4  # virtual coils that hold less, together, stay out of the e
 _MOST_COILS = 32
 _POWER_STEPS = 8
 _GHOST_LEVEL = 0.05  # of the largest singular value: what is left of the ghosts of frames whose phase turns
-_WELL_FITTED = 0.9  # an eigenvalue
 _OVERLAP_EIGENVALUE, _OVERLAP_SHARE = 0.95, 0.04
 _EVERYWHERE, _ONE_COIL = 0.4, 0.9  # the share of the image with an overlap, and of one coil that the sets span there
 ERRATIC_FRAMES = (
@@ -49,6 +51,7 @@ class Calibration(NamedTuple):
     is_gridded: bool = False  # it comes from a trajectory, so nothing folds over
     is_diagnosed: bool = False  # the user knows of a fault in it, so its symptoms need no warnings
     doubt: str | None = None  # why any maps from it may be wrong
+    find_centre: Callable[[Shape], tuple[Region, Shape]] | None = None  # `usable_centre`, if the echo is centred
 
 
 class Estimate(NamedTuple):
@@ -80,15 +83,18 @@ def estimate_maps(
     crop: float = DEFAULT_CROP,
 ) -> Estimate:
     """Estimate the maps for `grid` on a coarser one. `fastsb.espirit` describes the options."""
-    kspace, mask, peak, weights, contrast, is_gridded, is_diagnosed, doubt = calibration
+    kspace, mask, peak, weights, contrast, is_gridded, is_diagnosed, doubt, find_centre = calibration
     coarse_grid = _coarse_grid(grid, dimensions_of(grid), sets)
     if peak == 0:
         vectors = np.zeros((sets, len(kspace), *coarse_grid), kspace.dtype)
         margins = np.zeros((sets, *coarse_grid), vectors.real.dtype)
         return Estimate(CoarseMaps(vectors, margins), support.Thumbnail(vectors[0], coarse_grid, margins[0]))
-    region, echo = usable_centre(mask, grid, longest_side(grid), appearance.echo_centre(kspace, mask))
+    if find_centre is None:
+        region, echo = usable_centre(mask, grid, longest_side(grid), appearance.echo_centre(kspace, mask))
+    else:
+        region, echo = find_centre(grid)
     firsts = tuple(side.start - at for side, at in zip(region, echo, strict=True))
-    block = kspace[:, *region] * unit_scale(peak, kspace.dtype)
+    block = np.multiply(kspace[:, *region], unit_scale(peak, kspace.dtype), order="C")
     _check_centred(block, is_diagnosed)
     if kernel is not None and any(min(kernel, n) > side for n, side in zip(grid, block.shape[1:], strict=True)):
         raise ValueError(f"kernel must fit in the calibration region of {block.shape[1:]}; got {kernel}")
@@ -103,30 +109,28 @@ def estimate_maps(
         sides = fitting_kernel(block.shape[1:], grid, len(block)) if kernel is None else [min(kernel, n) for n in grid]
         ghost_level = _GHOST_LEVEL if contrast in (Contrast.OFF_RESONANT, Contrast.ERRATIC) else 0
         basis = signal_subspace(workers, block, tuple(sides), threshold, ghost_level)
-        images = support.low_resolution(block, firsts, coarse_grid)
+        tissue = support.Tissue.of(block, firsts, coarse_grid, grid)
         announce("maps")
-        start = _start(images, sets if is_gridded else max(sets, 2))  # a spare set shows any overlap
-        vectors, values = coarse.eigenvectors(workers, projector_samples(basis), start, _POWER_STEPS)
-        signal = support.coil_norm(images)
-        signal /= support.signal_level(signal)
+        coils, signal = len(block), tissue.norms[0]
+        tried = min(sets if is_gridded else max(sets, 2), coils)  # a spare set shows any overlap
+        found = coarse.eigenvectors(
+            workers, projector_samples(basis), tissue.images[0], coarse_grid, tried, _POWER_STEPS
+        )
+        vectors, values = found[:, :coils, : len(signal)], found[:, coils, : len(signal)].real.copy()
+        to_given_coils = matrix.conj().T
         if contrast is Contrast.ERRATIC:
             doubt = ERRATIC_FRAMES
         elif _overlaps(values[sets:], signal, block, sides) and not is_diagnosed:
-            doubt = _interference(mix_coils(matrix.conj().T, vectors, 1), values[sets]) or FOLD_OVER
-        vectors, margins = vectors[:sets], values[:sets] - crop
-
-        # The subspace leaves out what is faint beside the rest. There the coil images themselves are the better maps.
-        tissue, images = support.faint_tissue(block, firsts, coarse_grid, grid)
-        missed = tissue & (values[0] < _WELL_FITTED)
-        vectors[0][:, missed] = images[:, missed] / np.linalg.norm(images[:, missed], axis=0)
-        margins[0] = support.object_margins(margins[0], signal, tissue)
-
-        vectors = coarse.with_smooth_phase(vectors, margins > 0)
-        vectors = mix_coils(matrix.conj().T, vectors, 1)
+            doubt = _interference(to_given_coils @ vectors, values[sets]) or FOLD_OVER
+        margins = values[:sets] - crop
+        include_tissue(three_lengths(coarse_grid), *tissue, values[0], found[0], margins[0])
+        coarse.smooth_the_phase(found, margins)
+        vectors = (to_given_coils @ vectors[:sets]).reshape(sets, -1, *coarse_grid)
     if weights is not None:  # back to the coils as given
         vectors /= weights
         vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-18)
-    return Estimate(CoarseMaps(vectors, margins), support.Thumbnail(block, firsts, signal), calibration, doubt=doubt)
+    thumbnail = support.Thumbnail(block, firsts, signal.reshape(coarse_grid))
+    return Estimate(CoarseMaps(vectors, margins.reshape(sets, *coarse_grid)), thumbnail, calibration, doubt=doubt)
 
 
 def _coarse_grid(grid: Shape, dimensions: int, sets: int) -> Shape:
@@ -149,20 +153,9 @@ def _check_centred(block: Array, is_diagnosed: bool) -> None:
 
 def _virtual_coils(block: Array, sets: int) -> Array:
     energies, matrix = principal_coils(block)
-    remaining = np.cumsum(energies[::-1])[::-1]
-    count = min(int((remaining > _LOST_ENERGY * remaining[0]).sum()), _MOST_COILS)
-    return matrix[: max(count, sets)]
-
-
-def _start(images: Array, sets: int) -> Array:
-    """Inside the object, the coil images are nearly the first eigenvector."""
-    coils = len(images)
-    start = np.empty((min(sets, coils), *images.shape), images.dtype)
-    start[0] = images
-    for extra in range(1, len(start)):
-        chirp = np.exp(1j * extra * np.arange(coils) ** 2)
-        start[extra] = chirp.reshape(coils, *[1] * (images.ndim - 1))
-    return start
+    remaining = list(itertools.accumulate(energies[::-1].tolist()))
+    count = min(sum(energy > _LOST_ENERGY * remaining[-1] for energy in remaining), _MOST_COILS)
+    return matrix[: max(count, sets)].astype(block.dtype)
 
 
 def _warn_of_noise(weights: Array) -> None:
@@ -180,8 +173,7 @@ def _overlaps(spare_eigenvalues: Array, signal: Array, block: Array, kernel: Seq
     """
     if not len(spare_eigenvalues) or 2 in kernel:
         return False
-    energy = signal**2
-    share = energy[spare_eigenvalues[0] > _OVERLAP_EIGENVALUE].sum() / energy.sum()
+    share = (signal * (spare_eigenvalues[0] > _OVERLAP_EIGENVALUE)).dot(signal) / signal.dot(signal)
     return bool(share > _OVERLAP_SHARE) and appearance.holds_signal(block)
 
 

@@ -1,5 +1,6 @@
 """Mixing coils, to compress or to whiten them, and cropping the readout."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -30,15 +31,15 @@ def coil_gram(samples: Array) -> Array:
 
 def principal_coils(*frames: Array) -> tuple[Array, Array]:
     """The energies of the virtual coils, strongest first, and the unitary matrix that forms them."""
-    energies, vectors = np.linalg.eigh(np.sum([coil_gram(samples) for samples in frames], 0))
+    energies, vectors = np.linalg.eigh(functools.reduce(np.add, map(coil_gram, frames)))
     # Each vector's phase is arbitrary; fix it, so that the order of the coils changes nothing.
-    vectors *= np.exp(-1j * np.angle(vectors[abs(vectors).argmax(0), np.arange(len(vectors))]))
+    vectors /= np.sign(vectors[abs(vectors).argmax(0), np.arange(len(vectors))])
     return np.maximum(energies[::-1], 0), vectors[:, ::-1].conj().T
 
 
 def mix_coils(matrix: Array, array: Array, axis: int = 0) -> Array:
     """Apply a (new coils, coils) matrix along `axis`."""
-    mixed = matrix.astype(array.dtype) @ array.reshape(*array.shape[: axis + 1], -1)
+    mixed = matrix.astype(array.dtype, copy=False) @ array.reshape(*array.shape[: axis + 1], -1)
     return mixed.reshape(*mixed.shape[:-1], *array.shape[axis + 1 :])
 
 

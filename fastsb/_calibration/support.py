@@ -2,36 +2,38 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from fastsb._kernels.tissue import CLEAR_SIGNAL, fill_holes, find_tissue
+from fastsb._runtime.centred import three_lengths
 from fastsb._types import Array, Shape
 
-_CLEAR_SIGNAL = 0.1  # of the low-resolution image's bright level; it is inside the object whatever the eigenvalue says
-_BACKGROUND = 0.03  # the darkest share of the image, which shows the noise
-_ABOVE_NOISE = 4  # a pixel of the full image, over the noise of one coil
-_FAINTEST = 3e-4  # of the peak
-_STEADY = 0.15  # the change of tissue's signal from one taper to another; ringing changes by more
+_TAPERS = (1, 2, 3)  # powers of a cosine
 
 
 @functools.lru_cache(64)
-def _tapered_waves(first: int, count: int, positions: int, power: int, dtype: np.dtype[Any]) -> Array:
-    """A tapered inverse Fourier transform as (frequencies, positions), from the frequency `first` on."""
+def _tapered_waves(first: int, count: int, positions: int, powers: Shape, dtype: np.dtype[Any]) -> Array:
+    """Tapered inverse Fourier transforms as (powers, frequencies, positions), from the frequency `first` on."""
     frequencies = np.arange(first, first + count)
-    taper = np.cos(np.pi / 2 * frequencies / np.where(frequencies < 0, 1 - first, first + count)) ** power
+    taper = np.cos(np.pi / 2 * frequencies / np.where(frequencies < 0, 1 - first, first + count))
     waves = np.exp(2j * np.pi * np.outer(frequencies, np.arange(positions) - positions // 2) / positions)
-    return (taper[:, None] * waves).astype(dtype)
+    return np.array([taper[:, None] ** power * waves for power in powers], dtype)
+
+
+def _under_tapers(block: Array, firsts: Shape, coarse: Shape, powers: Shape) -> Array:
+    images = block.reshape(1, len(block), -1)
+    for first, side, length in zip(firsts[:-1], block.shape[1:], coarse, strict=False):
+        waves = _tapered_waves(first, side, length, powers, block.dtype)
+        images = waves.mT[:, None] @ images.reshape(*images.shape[:2], side, -1)
+        images = images.reshape(len(powers), -1, images.shape[-1])
+    return np.asarray(images @ _tapered_waves(firsts[-1], block.shape[-1], coarse[-1], powers, block.dtype))
 
 
 def low_resolution(block: Array, firsts: Shape, coarse: Shape, power: int = 1) -> Array:
     """The coil images, (coils, *coarse), of a block that begins at the frequencies `firsts`, under a cosine taper."""
-    for axis in reversed(range(1, block.ndim)):
-        before, side, after = block.shape[:axis], block.shape[axis], block.shape[axis + 1 :]
-        waves = _tapered_waves(firsts[axis - 1], side, coarse[axis - 1], power, block.dtype)
-        images = waves.T @ block.reshape(-1, side, math.prod(after)) if after else block.reshape(-1, side) @ waves
-        block = images.reshape(*before, -1, *after)
-    return block
+    return _under_tapers(block, firsts, coarse, (power,)).reshape(len(block), *coarse)
 
 
 def coil_norm(images: Array) -> Array:
@@ -66,54 +68,25 @@ def magnitude(block: Array, firsts: Shape, grid: Shape) -> Array:
 
 def widened_margins(margins: Array, tissue: Array) -> Array:
     """Raise the `margins` above zero at `tissue`, well around it, and within the holes that this leaves."""
-    margins = np.where(_with_neighbours(_with_neighbours(tissue)), np.maximum(margins, _CLEAR_SIGNAL), margins)
-    margins[holes(margins > 0)] = _CLEAR_SIGNAL
-    return margins
+    for axis in 2 * list(range(tissue.ndim)):
+        tissue = tissue | np.roll(tissue, 1, axis) | np.roll(tissue, -1, axis)
+    widened = np.where(tissue, np.maximum(margins, CLEAR_SIGNAL), margins).ravel()
+    fill_holes(three_lengths(tissue.shape), widened, np.empty(widened.size, bool))
+    return widened.reshape(tissue.shape)
 
 
-def object_margins(margins: Array, signal: Array, tissue: Array) -> Array:
-    """Raise the eigenvalues' `margins` above zero at clear `signal`, at `tissue` and its fringe, and within holes."""
-    margins = np.maximum(margins, signal - _CLEAR_SIGNAL)
-    if (tissue & (margins <= 0)).any():
-        margins[_with_neighbours(tissue & (margins <= 0)) & (margins < _CLEAR_SIGNAL)] = _CLEAR_SIGNAL
-    margins[holes(margins > 0)] = _CLEAR_SIGNAL
-    return margins
+class Tissue(NamedTuple):
+    """What the calibration data show on the coarse grid, as `find_tissue` describes it."""
 
+    images: Array
+    norms: Array
+    is_tissue: Array
 
-def _with_neighbours(points: Array) -> Array:
-    for axis in range(points.ndim):
-        points = points | np.roll(points, 1, axis) | np.roll(points, -1, axis)
-    return points
-
-
-def faint_tissue(block: Array, firsts: Shape, coarse: Shape, grid: Shape) -> tuple[Array, Array]:
-    """Where the signal is neither noise nor ringing, however faint; and the coil images that show it."""
-    images = low_resolution(block, firsts, coarse, 3)
-    signal = coil_norm(images)
-    change = coil_norm(images - low_resolution(block, firsts, coarse, 2))
-    darkest = np.argsort(signal, None)[: max(int(_BACKGROUND * signal.size), 1)]
-    background = float(signal.flat[darkest[-1]])
-    if change.flat[darkest].sum() < _STEADY / 2 * signal.flat[darkest].sum():  # that is tissue too
-        background = 0
-    # These images average the noise of many pixels away. Under this taper a sample counts for 5/16 along each axis.
-    samples = len(block) * math.prod(max(side * 5 / 16, 1) for side in block.shape[1:])
-    pixel_noise = background * max(math.sqrt(math.prod(grid) / samples), 1)
-    least = max(_ABOVE_NOISE * pixel_noise, _FAINTEST * signal.max())
-    return (signal > least) & (change < _STEADY * signal), images
-
-
-def holes(inside: Array) -> Array:
-    """The points that `inside` encloses. The outside floods in from a border, on the bits of one long integer."""
-    long_axes = inside.squeeze()
-    padded = np.ones([length + 2 for length in long_axes.shape], bool)
-    interior = (slice(1, -1),) * padded.ndim
-    padded[interior] = ~long_axes
-    empty = int.from_bytes(np.packbits(padded, bitorder="little").tobytes(), "little")
-    flooded, before = 1 | 1 << padded.size - 1, 0  # the first corner and the last
-    while flooded != before:
-        before = flooded
-        for stride in padded.strides:
-            flooded |= (flooded << stride | flooded >> stride) & empty
-    enclosed = np.frombuffer((empty & ~flooded).to_bytes(padded.size // 8 + 1, "little"), np.uint8)
-    bits = np.unpackbits(enclosed, count=padded.size, bitorder="little")
-    return bits.view(bool).reshape(padded.shape)[interior].reshape(inside.shape)
+    @classmethod
+    def of(cls, block: Array, firsts: Shape, coarse: Shape, grid: Shape) -> Self:
+        images = _under_tapers(block, firsts, coarse, _TAPERS).reshape(len(_TAPERS), len(block), -1)
+        # The last images average the noise of many pixels away. Their taper counts a sample as 5/16 on each axis.
+        samples = len(block) * math.prod([max(side * 5 / 16, 1) for side in block.shape[1:]])
+        norms, is_tissue = np.zeros((4, images.shape[2]), block.real.dtype), np.empty(images.shape[2], bool)
+        find_tissue(images, max(math.sqrt(math.prod(grid) / samples), 1.0), norms, is_tissue)
+        return cls(images, norms, is_tissue)

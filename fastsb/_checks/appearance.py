@@ -15,18 +15,18 @@ from fastsb._runtime.centred import sampled_block, to_images, to_kspace
 from fastsb._types import Array, Shape
 
 # The peak of a line of magnitudes, over their median far from it.
-_CONSTANT, _FLAT, _CLEAR, _PEAKED = 1.5, 3, 8, 15
+_CONSTANT, _FLAT, CLEAR, _PEAKED = 1.5, 3, 8, 15
 _STANDS_OUT = 2  # one magnitude over another that it is compared with
 _NEAR = 1 / 16  # of an axis: how far a peak may lie from its expected place
 _MARGIN = 1 / 10  # of an axis: no echo lies closer to its end
-_WIDEST_PEAK = 1 / 6  # of an axis, at a quarter of the peak's height
-_SHORT_AXIS, _LONG_AXIS = 8, 16
+WIDEST_PEAK = 1 / 6  # of an axis, at a quarter of the peak's height
+SHORT_AXIS, _LONG_AXIS = 8, 16
 _FAINT_CENTRE = 0.05  # of the peak of all k-space
 _MOST_COILS_SEEN = 4
 _OTHER_MASK = 0.05  # of the points
 
 _THUMBNAIL_SAMPLES, _THUMBNAIL_SIDE = {2: 24, 3: 12}, {2: 32, 3: 16}
-_ALIKE = 0.05  # the correlation of neighbouring samples
+ALIKE = 0.05  # the correlation of neighbouring samples
 _TISSUE = 0.15  # of a thumbnail's bright level
 _SAME_COILS = 0.6  # the overlap of the coils' signals at two places, over their mean energy
 _WIDE, _NARROW = 0.65, 0.7  # cross-sections: at the edges over the widest, and in the middle over that at the edges
@@ -49,15 +49,15 @@ class Diagnosis(NamedTuple):
 def diagnose(kspace: Array, mask: Array) -> Diagnosis | None:
     """What is likeliest to be wrong with `(coils, *grid)`, which is finite within `mask`."""
     peak, lines = _climb(kspace, mask)
-    if not _is_centred_peak(peak, lines) or (len(kspace) >= _LONG_AXIS and min(mask.shape) < _SHORT_AXIS):
+    if not _is_centred_peak(peak, lines) or (len(kspace) >= _LONG_AXIS and min(mask.shape) < SHORT_AXIS):
         if diagnosis := _diagnose_shape(kspace, mask, peak):
             return diagnosis
-        if not any(_height(line, at) > _CLEAR for line, at in zip(lines, peak, strict=True)):
+        if not any(_height(line, at) > CLEAR for line, at in zip(lines, peak, strict=True)):
             return None  # noise, or a test pattern
         peak = echo_centre(kspace, mask)
     near = _around(peak, 3)
     samples = np.where(mask[near], kspace[:, *near], 0).astype(complex)
-    if np.count_nonzero(samples.any(0)) < _SHORT_AXIS:
+    if np.count_nonzero(samples.any(0)) < SHORT_AXIS:
         return None
     if diagnosis := _lost_phase(samples):
         return diagnosis
@@ -76,7 +76,7 @@ def wrong_domain(kspace: Array) -> str | None:
 def is_peaked(energies: Array) -> bool:
     """Whether the energy along an axis peaks as it does in k-space: at the centre, or at 0 if uncentred."""
     length, top = len(energies), int(energies.argmax())
-    if length < _SHORT_AXIS or not energies.any():
+    if length < SHORT_AXIS or not energies.any():
         return False
     placed = _is_near(top, length // 2, length) or (top == 0 and energies[-1] > np.median(energies))
     return bool(placed and energies[top] > _STANDS_OUT**2 * np.median(energies[energies > 0]))
@@ -105,7 +105,7 @@ def is_series(kspace: Array) -> bool | None:
     along_0, along_1 = (float(kspace[:, :, row, column].astype(complex).std(axis).mean()) for axis in (0, 1))
     if along_1 < along_0 / _STANDS_OUT:
         return False
-    return along_0 < along_1 / _CLEAR or None
+    return along_0 < along_1 / CLEAR or None
 
 
 def _energy(values: Array) -> Array:
@@ -175,9 +175,9 @@ def _height(line: Array, at: int) -> float:
 def _is_centred_peak(peak: Shape, lines: list[Array]) -> bool:
     for at, line in zip(peak, lines, strict=True):
         length = len(line)
-        if not line[at] or not _is_near(at, length // 2, length) or _height(line, at) < _CLEAR:
+        if not line[at] or not _is_near(at, length // 2, length) or _height(line, at) < CLEAR:
             return False
-        if np.count_nonzero(line > line[at] / 4) > max(_WIDEST_PEAK * length, _SHORT_AXIS):
+        if np.count_nonzero(line > line[at] / 4) > max(WIDEST_PEAK * length, SHORT_AXIS):
             return False
     return True
 
@@ -225,7 +225,7 @@ def _falls_off(magnitudes: Array, peak: Shape) -> bool:
     """K-space falls off gradually from its one peak. An image of bright spots does so at once, or has other peaks."""
     near = magnitudes[_around(peak, 2)]
     elsewhere = magnitudes.copy()
-    elsewhere[_around(peak, max(magnitudes.shape) // _SHORT_AXIS)] = 0
+    elsewhere[_around(peak, max(magnitudes.shape) // SHORT_AXIS)] = 0
     return bool(np.median(near) > _STANDS_OUT * np.median(magnitudes) and magnitudes[peak] > _FLAT * elsewhere.max())
 
 
@@ -241,7 +241,7 @@ def _flat_axis(shape: Shape, profiles: list[Array], across_coils: Array) -> Diag
     for axis, (profile, height) in enumerate(zip(profiles, heights, strict=True), 1):
         top, length = int(profile.argmax()), len(profile)
         in_place = _is_near(top, length // 2, length) or top == 0
-        least = _PEAKED if coils_peak else _FLAT if in_place or length > 2 * _LONG_AXIS else _CLEAR
+        least = _PEAKED if coils_peak else _FLAT if in_place or length > 2 * _LONG_AXIS else CLEAR
         if height < least and (length >= 4 or coils_peak):
             flat.append(axis)
     if not flat:
@@ -281,7 +281,7 @@ def _lost_phase(samples: Array) -> Diagnosis | None:
 
 def _leans_inwards(samples: Array) -> bool:
     """Neighbours in k-space are alike when the image's energy lies nearer to its middle than to its edges."""
-    least = _ALIKE * np.vdot(samples, samples).real
+    least = ALIKE * np.vdot(samples, samples).real
     along = (samples.swapaxes(0, axis) for axis in range(1, samples.ndim) if samples.shape[axis] > 1)
     return all(np.vdot(lines[1:], lines[:-1]).real > least for lines in along)
 
@@ -298,7 +298,7 @@ def _split_object(kspace: Array, mask: Array, peak: Shape) -> Diagnosis | None:
     """An object is widest near its middle. A split one is widest at both edges of the image, with a gap between."""
     block = kspace[:, *sampled_block(mask, peak, _THUMBNAIL_SAMPLES[mask.ndim])]
     sides = block.shape[1:]
-    if not block.size or max(sides) < _SHORT_AXIS or not (top := abs(block[:, *(n // 2 for n in sides)]).max()):
+    if not block.size or max(sides) < SHORT_AXIS or not (top := abs(block[:, *(n // 2 for n in sides)]).max()):
         return None
     with np.errstate(all="ignore"):
         images = (block * (1 / top)).astype(np.complex64, copy=False)
@@ -312,7 +312,7 @@ def _split_object(kspace: Array, mask: Array, peak: Shape) -> Diagnosis | None:
     axes = [
         axis
         for axis in range(mask.ndim)
-        if sides[axis] >= _SHORT_AXIS and _is_split(tissue, axis) and _joins_up(images, tissue, axis)
+        if sides[axis] >= SHORT_AXIS and _is_split(tissue, axis) and _joins_up(images, tissue, axis)
     ]
     if not axes:
         return None

@@ -88,6 +88,24 @@ def sum_coils(part: int, parts: int, source: Array, phases: Array, first: int, o
 
 
 @shared_kernel
+def power_and_sums(part: int, parts: int, maps: Array, phases: Array, first: int, powers: Array, sums: Array) -> None:
+    """Do `coil_power` and `sum_coils` in one pass, both into the rows from `first` on. There may be no `sums`."""
+    for which in range(maps.shape[1]):
+        for at in portion(maps.shape[2], part, parts):
+            total = powers[which, first + at]
+            for coil in range(len(maps)):
+                row = maps[coil, which, at]
+                for i in range(0, len(row), lanes(maps)):
+                    value = power(load(row, i))
+                    store(total, i, value + load(total, i) if coil else value)
+                if len(sums):
+                    target = sums[coil % len(sums), which, first + at]
+                    for i in range(0, len(row), lanes(maps)):
+                        value = product(load(row, i), phases[coil])
+                        store(target, i, value + load(target, i) if coil >= len(sums) else value)
+
+
+@shared_kernel
 def expand_sets(part: int, parts: int, maps: Array, images: Array, out: Array) -> None:
     """Set out[frame, coil] to the sum over the sets of maps[coil] * images[frame], each (sets, rows, pitch)."""
     for coil in range(len(maps)):

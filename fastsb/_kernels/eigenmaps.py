@@ -1,11 +1,12 @@
 """ESPIRiT's work for each pixel, a pack of pixels at a time: eigenvectors on a coarse grid, then interpolation."""
 
-import numpy as np
+from typing import NamedTuple
 
 from fastsb._kernels.simd import (
     complex_total,
     conj_product,
     conjugate,
+    joined_products,
     lanes,
     load,
     maximum,
@@ -13,7 +14,7 @@ from fastsb._kernels.simd import (
     product,
     sqrt,
     store,
-    total,
+    swapped,
     zero,
 )
 from fastsb._runtime.compiler import helper, kernel
@@ -25,69 +26,95 @@ _NEAR_ZERO = 0.01  # the squared overlap below which a point counts as a zero of
 
 
 @helper
-def _orthonormalise(vectors: Array, which: int, i: int, source: Array, norms: Array) -> None:
-    """Store the part of `source`, (coils, pack), that is new to the earlier sets as unit vectors, and its norm."""
+def _orthonormalise(vectors: Array, which: int, source: Array) -> None:
+    """Set vectors[which] to the part of `source` that is new to the earlier sets, with unit norm, and then that norm.
+
+    `vectors` is (sets, coils + 1, pack), and `source` is (coils, pack).
+    """
     coils = len(source)
     for earlier in range(which):
         overlap = zero(source)
         for coil in range(coils):
-            overlap += conj_product(load(vectors[earlier, coil], i), load(source[coil], 0))
+            overlap += conj_product(load(vectors[earlier, coil], 0), load(source[coil], 0))
         for coil in range(coils):
-            store(source[coil], 0, load(source[coil], 0) - product(overlap, load(vectors[earlier, coil], i)))
+            store(source[coil], 0, load(source[coil], 0) - product(overlap, load(vectors[earlier, coil], 0)))
     squared = zero(source)
     for coil in range(coils):
         squared += power(load(source[coil], 0))
     norm = sqrt(squared)
-    store(norms, i, norm)
+    store(vectors[which, coils], 0, norm)
     scale = (zero(source) + 1.0) / maximum(norm, _TINY)
     for coil in range(coils):
-        store(vectors[which, coil], i, load(source[coil], 0) * scale)
+        store(vectors[which, coil], 0, load(source[coil], 0) * scale)
+
+
+class Iteration(NamedTuple):
+    """What `leading_eigenvectors` starts from, and works in."""
+
+    first_set: Array  # (coils, points)
+    other_sets: Array  # (sets - 1, coils), alike at all points
+    steps: int
+    matrices: Array  # (parts, coils + 1, coils, pack)
+    vectors: Array  # (parts, sets, coils + 1, pack), zero at first
 
 
 @shared_kernel
 def leading_eigenvectors(
-    part: int, parts: int, samples: Array, weights: Array, steps: int, vectors: Array, values: Array, scratch: Array
+    part: int, parts: int, samples: Array, weights: Array, row_span: tuple[int, int], start: Iteration, out: Array
 ) -> None:
     """Orthogonal iteration on the Hermitian matrices G[row, x] = sum over l of samples[row, l] * weights[l, x].
 
-    `vectors`, (rows, sets, coils, pitch), holds the start. `scratch` is (parts, coils + 1, coils, pack).
+    `row_span` is the first row's first point, and the length of a row. `out` is (sets, coils + 1, points), and gets
+    the eigenvalues after the vectors.
     """
-    coils = vectors.shape[2]
-    matrix, image = scratch[part, :coils], scratch[part, coils]
-    for row in portion(len(vectors), part, parts):
-        for i in range(0, vectors.shape[3], lanes(vectors)):
+    (sets, coils), side, (origin, columns) = (len(out), out.shape[1] - 1), lanes(out), row_span
+    matrix, image, vectors = start.matrices[part, :coils], start.matrices[part, coils], start.vectors[part]
+    for row in portion(len(samples), part, parts):
+        for i in range(0, columns, side):
+            at, count = origin + row * columns + i, min(side, columns - i)
             for first in range(coils):
                 for second in range(first + 1):
-                    entry = zero(vectors)
+                    entry = zero(out)
                     for tap in range(len(weights)):
                         entry += load(weights[tap], i) * samples[row, tap, first, second]
                     store(matrix[second, first], 0, conjugate(entry))
                     store(matrix[first, second], 0, entry)
-            for _ in range(steps):
-                for which in range(vectors.shape[1]):
-                    vector = vectors[row, which]
-                    for first in range(coils):
-                        entry = zero(vectors)
-                        for second in range(coils):
-                            entry += product(load(matrix[first, second], 0), load(vector[second], i))
-                        store(image[first], 0, entry)
-                    _orthonormalise(vectors[row], which, i, image, values[row, which])
+                for lane in range(count):
+                    vectors[0, first, lane] = start.first_set[first, at + lane]
+                for which in range(1, sets):
+                    store(vectors[which, first], 0, zero(out) + start.other_sets[which - 1, first])
+            for step in range(start.steps * sets):
+                vector = vectors[step % sets]
+                for first in range(coils):
+                    straight = crossed = zero(out)
+                    for second in range(coils):  # the conjugate of this column is the row
+                        entry, value = load(matrix[second, first], 0), load(vector[second], 0)
+                        straight += entry * value
+                        crossed += entry * swapped(value)
+                    store(image[first], 0, joined_products(straight, crossed))
+                _orthonormalise(vectors, step % sets, image)
+            for which in range(sets):
+                for coil in range(coils + 1):
+                    for lane in range(count):
+                        out[which, coil, at + lane] = vectors[which, coil, lane]
 
 
 @kernel
-def steer_phase(vectors: Array, steps: int, scratch: Array) -> None:
+def steer_phase(vectors: Array, margins: Array, steps: int, scratch: Array) -> None:
     """Take from each set's (coils + 1, points) the phase of its overlap with one reference vector.
 
     The reference starts as the first coil, and climbs the mean logarithm of the overlaps, which steers it away from
-    zeros. The last row is 1 at the points that count, and 0 elsewhere. `scratch` is (coils + 1, coils in whole packs).
+    zeros. Only points with positive `margins` count, and the last row is used to mark them.
+    `scratch` is (coils + 1, coils in whole packs).
     """
     coils, side = len(scratch) - 1, lanes(vectors)
     reference = scratch[coils]
-    for own in vectors:
-        counted = zero(vectors)
-        for i in range(0, own.shape[1], side):
-            counted += load(own[coils], i)
-        share = 1 / max(total(counted), 1.0)
+    for which in range(len(margins)):
+        own, counted = vectors[which], 0
+        for at in range(margins.shape[1]):
+            own[coils, at] = margins[which, at] > 0
+            counted += margins[which, at] > 0
+        share = 1 / max(counted, 1)
         for coil in range(coils):
             reference[coil] = coil == 0
         for step in range(steps + 1):
@@ -111,20 +138,6 @@ def steer_phase(vectors: Array, steps: int, scratch: Array) -> None:
                 squared += reference[coil].real ** 2 + reference[coil].imag ** 2
             for coil in range(coils):
                 reference[coil] *= squared**-0.5
-
-
-@shared_kernel
-def interpolate_rows(part: int, parts: int, coarse: Array, sources: Array, weights: Array, out: Array) -> None:
-    """Set out[row, x] to the weighted sum of coarse[row, sources[x]]."""
-    for row in portion(len(out), part, parts):
-        values, target = coarse[row], out[row]
-        for x in range(len(sources)):
-            real = imag = weights.dtype.type(0)
-            for tap in range(4):
-                value = values[np.uintp(sources[x, tap])]
-                real += value.real * weights[x, tap]
-                imag += value.imag * weights[x, tap]
-            target[x] = complex(real, imag)
 
 
 @shared_kernel

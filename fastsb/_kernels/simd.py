@@ -260,6 +260,24 @@ def times_i(typing: Any, pack: Any) -> Any:
     return pack(pack), generate
 
 
+@intrinsic
+def swapped(typing: Any, pack: Any) -> Any:
+    """Each number with its real and imaginary parts exchanged."""
+    return pack(pack), lambda context, builder, signature, args: _rearrange(builder, args[0], lambda lane: lane ^ 1)
+
+
+def _join(builder: Any, straight: Any, crossed: Any) -> Any:
+    width = straight.type.count
+    firsts = _shuffle(builder, straight, crossed, ((lane & ~1) + lane % 2 * width for lane in range(width)))
+    seconds = _shuffle(builder, straight, crossed, ((lane | 1) + lane % 2 * width for lane in range(width)))
+    signs = ir.Constant(straight.type, [1.0, -1.0] * (width // 2))
+    return builder.fadd(firsts, builder.fmul(seconds, signs, flags=_FUSED), flags=_FUSED)
+
+
+joined_products = _lanewise(_join)
+"""From sums of a * b and of a * swapped(b), the sum of conj_product(a, b). Long sums are much sooner that way."""
+
+
 def _sqrt(builder: Any, vector: Any) -> Any:
     name = f"llvm.sqrt.v{vector.type.count}{vector.type.element.intrinsic_name}"
     function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector.type, [vector.type]), name)

@@ -147,13 +147,13 @@ def _add_principal_coil(matrix: Array, count: int, probes: Array, worst: int) ->
 
 
 @helper
-def _take_probes(maps: Array, powers: Array, first: int, rows: int, probes: Array) -> None:
+def _take_probes(maps: Array, powers: Array, offset: int, first: int, rows: int, probes: Array) -> None:
     """Unit vectors from a lattice over these rows, which does not depend on the support."""
     sets, count = maps.shape[1], probes.shape[1]
     for probe in range(count):
         which, at = probe % sets, first + probe * rows // count
         column = int(probe * GOLDEN_RATIO % 1 * maps.shape[3])
-        strength = powers[which, at, column]
+        strength = powers[which, offset + at, column]
         scale = powers.dtype.type(strength**-0.5 if strength > 0 else 0)
         for coil in range(len(maps)):
             probes[coil, probe] = maps[coil, which, at, column] * scale
@@ -183,7 +183,7 @@ def compress_blocks(
 ) -> None:
     """Choose each block's virtual coils such that no pixel loses more than `loss` of its power, and form them.
 
-    `maps` is (coils, sets, rows, pitch), and holds the rows of `mixed` from `blocks.offset` on.
+    `maps` is (coils, sets, rows, pitch), and holds the rows of `mixed` and `powers` from `blocks.offset` on.
     """
     coils, sets, height, pitch = maps.shape
     source = maps.reshape(coils, sets * height, pitch)
@@ -192,7 +192,7 @@ def compress_blocks(
     for block in portion(len(blocks.counts), part, parts):
         matrix, first = blocks.mixing[block], block * blocks.rows
         depth = min(blocks.rows, height - first)
-        _take_probes(maps, powers, first, depth, probes)
+        _take_probes(maps, powers, blocks.offset, first, depth, probes)
         count = ZERO
         while count < coils:
             worst, lost = _worst_probe(probes, coils)
@@ -209,7 +209,7 @@ def compress_blocks(
             if not again or index < lacking:
                 mix_row(matrix, from_probes * again, count, source, at, target, to, rows)
             while not again and count < coils:
-                column = _worst_column(target, count, to, powers[which, row], loss, rows[0])
+                column = _worst_column(target, count, to, powers[which, blocks.offset + row], loss, rows[0])
                 if column < 0:
                     break
                 for coil in range(coils):

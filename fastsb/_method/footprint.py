@@ -1,5 +1,6 @@
 """The memory that a reconstruction needs."""
 
+import functools
 import math
 from typing import Any
 
@@ -15,6 +16,7 @@ _SOLVE_IMAGES, _COSINE_IMAGES, _SERIES_IMAGES = 13, 9, 4
 _KEPT_COILS = 0.6
 
 
+@functools.lru_cache(16)
 def reconstruction_bytes(
     shape: Shape, sets: int, dtype: np.dtype[Any], settings: Settings, copies: int, frames: int = 1
 ) -> int:

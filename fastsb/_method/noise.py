@@ -26,9 +26,9 @@ def _from_misfit(encoding: Encoding, coverage: Coverage, misfit: float, live: in
     """
     maps, layout = encoding.maps, encoding.layout
     points = math.prod(layout.shape) * coverage.band_share / coverage.acceleration
-    samples = points * float(np.minimum(maps.counts, live).mean())
+    samples = points * float(np.minimum(maps.counts, live).sum()) / len(maps.counts)
     around_points = points * maps.sets / max(coverage.density, 1e-3) ** constants.FITTED.absorption
-    unknowns = np.count_nonzero(maps.support) * coverage.band_share
+    unknowns = sum(maps.pixels()) * coverage.band_share
     absorbed = 1 / math.hypot(1 / unknowns, 1 / samples, 1 / around_points)
     spare = max(samples - absorbed, _LEAST_SPARE * samples)
     return math.sqrt(misfit / (encoding.frames * spare))

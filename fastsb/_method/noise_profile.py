@@ -37,14 +37,13 @@ class _Ring(NamedTuple):
     samples: int  # over all coils
 
 
-def _median(values: Array) -> float:
-    return float(np.sort(values)[len(values) // 2])
-
-
-def _ring(radii: Array, power: Array, live: int) -> _Ring:
-    """`radii` are in order. The median is deaf to spikes."""
+def _rings(radii: Array, power: Array, count: int, live: int) -> list[_Ring]:
+    """So many rings of equal size, from samples in the order of their radii. The median is deaf to spikes."""
+    size = len(power) // count
+    medians = np.sort(power.reshape(count, size))[:, size // 2].tolist()
     median_of_noise = 1 - 1 / (3 * live) + 0.02 / live**2  # of the mean of so many exponential variables
-    return _Ring(float(radii[len(radii) // 2]), _median(power) / median_of_noise, live * len(power))
+    middles = radii[size // 2 :: size].tolist()
+    return [_Ring(radius, own / median_of_noise, live * size) for radius, own in zip(middles, medians, strict=True)]
 
 
 def _is_filtered(rings: Sequence[_Ring]) -> bool:
@@ -57,8 +56,8 @@ def _is_filtered(rings: Sequence[_Ring]) -> bool:
     if first.power and last_but_one.power and last_but_one.radius > first.radius:
         inner_fall = math.log(first.power / last_but_one.power, last_but_one.radius / first.radius)
     steepest = min(max(inner_fall, 0) + 1, _STEEPEST_FALL)
-    levelled = np.array([ring.power * ring.radius**steepest for ring in rings])
-    return bool((np.maximum.accumulate(levelled) > _FILTER_MARGIN * levelled).any())
+    levelled = [ring.power * ring.radius**steepest for ring in rings]
+    return any(max(levelled[: at + 1]) > _FILTER_MARGIN * own for at, own in enumerate(levelled))
 
 
 def _less_signal(near: _Ring, far: _Ring) -> float:
@@ -81,18 +80,17 @@ def _radii_and_power(sampling: Sampling, kspace: Sequence[Array]) -> tuple[Array
 def noise_profile(sampling: Sampling, kspace: Sequence[Array]) -> Profile:
     """The rim of k-space holds the least signal. Under a filter it says nothing of the rest, and the middle is used."""
     radii, power, live = _radii_and_power(sampling, kspace)
-    innermost, middle = np.searchsorted(radii, (_INNERMOST, _MIDDLE)).tolist()
+    innermost, middle = radii.searchsorted((_INNERMOST, _MIDDLE)).tolist()
     size = (len(radii) - middle) // _OUTER_RINGS
     if size < _FEWEST_IN_A_RING:
         weakest = math.sqrt(power.min()) if len(power) else 0.0
         return Profile(weakest, weakest, live)
-    starts = range(len(radii) - _OUTER_RINGS * size, len(radii), size)
-    rings = [_ring(radii[start : start + size], power[start : start + size], live) for start in starts]
+    rings = _rings(radii[-_OUTER_RINGS * size :], power[-_OUTER_RINGS * size :], _OUTER_RINGS, live)
     near, far = rings[1], rings[-1]
     if _is_filtered(rings):
         near = far = rings[0]
         if middle - innermost >= _FEWEST_IN_A_RING:
-            near = _ring(radii[innermost:middle], power[innermost:middle], live)
+            (near,) = _rings(radii[innermost:middle], power[innermost:middle], 1, live)
     noise = _less_signal(near, far)
     floor, ceiling = (math.sqrt(max(noise, least * far.power)) for least in (_LEAST_FLOOR, _LEAST_CEILING))
     return Profile(floor, ceiling, live, math.sqrt(rings[0].power / (rings[-1].power or math.inf)))

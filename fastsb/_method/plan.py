@@ -3,8 +3,6 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from fastsb._checks.plausibility import warn_of_unsampled_centre
 from fastsb._method import noise, weights
 from fastsb._method.start import Start
@@ -47,7 +45,7 @@ def make_plan(team: Team, start: Start, stated_noise: float | None, has_denoiser
     if encoding.frames > 1:
         settings = weights.with_time_weights(settings, units)
     assert settings.mu is not None
-    pixels = encoding.frames * int(np.count_nonzero(problem.maps.support[0]))
+    pixels = encoding.frames * problem.maps.pixels()[0]
     return Plan(
         settings,
         units,

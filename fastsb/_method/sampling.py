@@ -6,18 +6,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from fastsb._calibration.coil_noise import noisy_coil_weights
+from fastsb._calibration.coil_noise import noisy_coil_weights, outermost_first
 from fastsb._calibration.espirit import Calibration
 from fastsb._calibration.evolution import Contrast
 from fastsb._calibration.pooling import Samples, time_average, with_pooled_centre
-from fastsb._checks import plausibility
+from fastsb._calibration.region import Region, longest_side, usable_centre
+from fastsb._checks import appearance, plausibility
+from fastsb._kernels.first_look import looks_centred
 from fastsb._method.band import Band
 from fastsb._method.constants import LawFactors
 from fastsb._operators.cartesian import CartesianEncoding, CartesianSamples
 from fastsb._operators.encoding import Encoding
-from fastsb._operators.layout import Layout
+from fastsb._operators.layout import Layout, kernel_view
 from fastsb._operators.maps import CoilMaps
-from fastsb._runtime.centred import centre, crop
+from fastsb._runtime.centred import centre, crop, three_lengths
 from fastsb._runtime.recent import remembered
 from fastsb._runtime.spread import spread_indices
 from fastsb._settings import Settings
@@ -129,13 +131,21 @@ class Sampling(abc.ABC):
         """The likely reason why no image explains the data under the right maps. Empty if the user has had one."""
 
 
+def _looks_centred(kspace: Array, mask: Array) -> bool:
+    """Whether `appearance` would find no fault, and the echo at the centre."""
+    if min(mask.shape) < appearance.SHORT_AXIS:
+        return False
+    flat_mask = kernel_view(np.ascontiguousarray(mask)).ravel()
+    return looks_centred(kernel_view(kspace).reshape(len(kspace), -1), flat_mask, three_lengths(mask.shape))
+
+
 class CartesianSampling(Sampling):
     """Samples on the grid, within a mask for each frame."""
 
     def __init__(self, masks: Sequence[Array]) -> None:
         self.frames, self.grid = len(masks), masks[0].shape
         is_shared = all(np.array_equal(mask, masks[0]) for mask in masks[1:])
-        self.masks = masks[0][None] if is_shared else np.stack(masks)
+        self.masks = masks[0][None].copy() if is_shared else np.stack(masks)
         self.band = Band.of_masks(self.masks)
         middle = crop(self.masks, tuple(max(length // 2, 1) for length in self.band.lengths))
         self.acceleration = middle.size / max(int(np.count_nonzero(middle)), 1)
@@ -187,13 +197,26 @@ class CartesianSampling(Sampling):
 
     def calibration(self, kspace: Sequence[Array], peak: float, name: str) -> Calibration:
         samples, contrast = self._time_average(kspace), Contrast.STEADY
-        is_diagnosed = plausibility.warn_of_appearance(*samples, name)
+        is_centred = _looks_centred(*samples)
+        is_diagnosed = not is_centred and plausibility.warn_of_appearance(*samples, name)
         if len(kspace) > 1:
             samples, contrast = with_pooled_centre(samples, self._frames(kspace))
-        return Calibration(*samples, peak, noisy_coil_weights(*samples), contrast, is_diagnosed=is_diagnosed)
+            return Calibration(*samples, peak, noisy_coil_weights(*samples), contrast, is_diagnosed=is_diagnosed)
+        find_centre = self._usable_centre if is_centred else None
+        return Calibration(
+            *samples, peak, self.coil_weights(kspace), is_diagnosed=is_diagnosed, find_centre=find_centre
+        )
+
+    @remembered
+    def _usable_centre(self, grid: Shape) -> tuple[Region, Shape]:
+        return usable_centre(self.masks[0], grid, longest_side(grid))
+
+    @remembered
+    def _outermost_first(self) -> Array:
+        return outermost_first(self.masks[self.fullest])
 
     def coil_weights(self, kspace: Sequence[Array]) -> Array | None:
-        return noisy_coil_weights(kspace[self.fullest], self.masks[self.fullest])
+        return noisy_coil_weights(kspace[self.fullest], self.masks[self.fullest], self._outermost_first())
 
     def mean_power(self, kspace: Sequence[Array]) -> float:
         mask = self.masks[self.fullest]

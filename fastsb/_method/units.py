@@ -5,6 +5,7 @@ precision neither overflows nor slows down on denormal numbers.
 """
 
 import functools
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -66,22 +67,22 @@ class Units:
 
     def image(self, x: Array) -> Array:
         """A new array in the user's layout and units."""
-        layout, gain = self.maps.layout, self.maps.gain
-        x = x.reshape(-1, *gain.shape)
+        maps, layout = self.maps, self.maps.layout
+        x = x.reshape(-1, *maps.inside.shape)
         with np.errstate(all="ignore"):
-            image = np.multiply(
-                layout.unpack(x if self.ramp is None else x * self.ramp), layout.unpack(gain), order="C"
-            )
-            image *= 1 / self.scale
-        parts = image.view(layout.real)
+            scaled = x * (maps.inside * maps.gain)
+            if self.ramp is not None:
+                scaled *= self.ramp
+            parts = scaled.view(layout.real)
+            parts *= 1 / self.scale
         peak = max(parts.max(), -parts.min())
-        underflows = peak < np.finfo(layout.real).tiny and self.level * float(gain.max()) / self.scale < 1e-30
-        if underflows or not np.isfinite(peak):
+        underflows = peak < np.finfo(layout.real).tiny and self.level * float(np.max(maps.gain)) / self.scale < 1e-30
+        if underflows or not math.isfinite(peak):
             raise ValueError(
                 f"the image {'underflows' if underflows else 'overflows'} {layout.dtype}: kspace, maps or "
                 "settings have too extreme a scale. Normalise the maps, or pass complex128 kspace"
             )
-        return image.reshape(self.shape)
+        return np.ascontiguousarray(layout.unpack(scaled)).reshape(self.shape)
 
     def checked(self, name: str, image: object) -> Array:
         """An image that the user gives, and calls `name`."""
@@ -92,7 +93,7 @@ class Units:
 
     def packed(self, team: Team, name: str, array: Array) -> Array:
         """The inverse of `image`, for a `checked` one."""
-        layout, gain = self.maps.layout, self.maps.gain
+        layout, gain = self.maps.layout, self.maps.inside * self.maps.gain
         array = arguments.as_complex(name, array, layout.dtype).reshape(-1, len(gain), *layout.grid)
         x = layout.pack(team, array, self.scale)
         x *= np.divide(1, gain, out=np.zeros_like(gain), where=gain > 0)

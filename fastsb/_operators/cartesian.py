@@ -114,7 +114,7 @@ class CartesianEncoding(Encoding):
         coils = self.maps.coils._replace(blocks=self.maps.whole_blocks()) if squares else self.maps.coils
         is_one_block = len(coils.blocks) == 1
         sweep = self._block.sweep(team.size, int(coils.blocks[0, 0]) if is_one_block else len(coils.blocks))
-        spectra = aligned_empty(sweep.spectral.shape, layout.dtype)
+        spectra = self._block.new_spectra(len(sweep.spectral))
         images = layout.zeros(self.frames, sets + squares)
         groups = len(spectra) if is_one_block else 1
         partial = layout.zeros(groups, sets + squares) if groups > 1 else None
@@ -137,7 +137,7 @@ class CartesianEncoding(Encoding):
         tall = images.reshape(self.frames, 1, 1, -1, images.shape[-1])
         unit = self._block.unit_coil(tall.shape[3])
         sweep = self._block.sweep(team.size, len(unit.blocks))
-        spectra = aligned_empty(sweep.spectral.shape, images.dtype)
+        spectra = self._block.new_spectra(len(sweep.spectral))
         for sums, points, out in zip(measured, itertools.cycle(self._sampled.points), tall):
             samples = Samples(sums.reshape(1, math.prod(sums.shape[:3]), sums.shape[3]), points.targets, adds=True)
             apply_adjoint(team, sweep, unit, samples, spectra, out)

@@ -1,12 +1,14 @@
 """Maps that are known on a coarse grid, and interpolated a slab at a time, so that all need never exist at once."""
 
 import functools
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastsb._kernels.eigenmaps import interpolate_maps, interpolate_rows
+from fastsb._kernels.eigenmaps import interpolate_maps
+from fastsb._kernels.matrices import Table, multiply
 from fastsb._operators.layout import Layout
 from fastsb._runtime.buffers import aligned_empty, aligned_zeros
 from fastsb._runtime.fft import row_pitch
@@ -22,13 +24,36 @@ def _positions(pixels: Array, coarse: int, fine: int, widening: float) -> Array:
     return np.asarray((pixels - fine // 2) * coarse / (fine * widening) + coarse // 2)
 
 
-@functools.lru_cache(32)
 def _cubic(coarse: int, fine: int, widening: float, real: np.dtype[Any]) -> tuple[Array, Array]:
     """The four periodic neighbours and the weights of each fine position."""
     position = _positions(np.arange(fine), coarse, fine, widening)
     below = np.floor(position)
     weights = (position - below)[:, None] ** np.arange(4) @ _CATMULL_ROM
     return (below.astype(np.intp)[:, None] + np.arange(-1, 3)) % coarse, weights.astype(real)
+
+
+@functools.lru_cache(8)
+def _interpolation(
+    shape: Shape, widening: tuple[float, ...], layout: Layout
+) -> tuple[Array, Array, Array, Array, Array]:
+    """The tables that take a C-ordered (sets, entries, *coarse grid) to the layout's rows.
+
+    They are the flat indices of its lines along the layout's last axis, by (sets, coarse rows, entries); the steps
+    along such a line; the matrix from a line to a row; and the coarse rows of each fine one, with their weights.
+    """
+    indices = np.arange(math.prod(shape)).reshape(shape).transpose(0, *(2 + axis for axis in layout.order), 1)
+    coarse = indices.shape[-len(layout.shape) - 1 : -1]
+    factors = [widening[axis] if widening else 1.0 for axis in layout.axes]
+    cubics = [_cubic(*axis, layout.real) for axis in zip(coarse, layout.shape, factors, strict=True)]
+    to_columns = aligned_zeros((coarse[-1], layout.padded[1]), layout.dtype)
+    np.add.at(to_columns, (cubics[-1][0], np.arange(layout.shape[-1])[:, None]), cubics[-1][1])
+    sources, weights = cubics[0]
+    if len(coarse) == 3:
+        inner_sources, inner_weights = cubics[1]
+        sources = (sources[:, None, :, None] * coarse[1] + inner_sources[None, :, None, :]).reshape(-1, 16)
+        weights = (weights[:, None, :, None] * inner_weights[None, :, None, :]).reshape(-1, 16)
+    by_lines = indices.reshape(-1, coarse[-1], shape[1])
+    return by_lines[:, 0].flatten(), by_lines[0, :, 0].copy(), to_columns, sources, weights
 
 
 class CoarseMaps(NamedTuple):
@@ -57,21 +82,13 @@ class CoarseMaps(NamedTuple):
 
     def _along_rows(self, team: Team, layout: Layout) -> tuple[Array, Array, Array]:
         """The maps as (sets, coarse rows, coils and the margin, pitch), and each fine row's sources and weights."""
-        dtype = layout.dtype
-        stacked = np.concatenate([self.vectors, self.margins[:, None] * dtype.type(1 + 1j)], 1, dtype=dtype)
-        stacked = stacked.transpose(0, 1, *(2 + axis for axis in layout.order))
-        coarse = stacked.shape[-len(layout.shape) :]
-        stacked = np.ascontiguousarray(stacked.reshape(*stacked.shape[:2], -1, coarse[-1]).swapaxes(1, 2))
-        rows = aligned_zeros((*stacked.shape[:3], layout.padded[1]), dtype)
-        axes = zip(coarse, layout.shape, map(self._widening, layout.axes), strict=True)
-        cubics = [_cubic(*axis, layout.real) for axis in axes]
-        interpolate_rows(team, stacked.reshape(-1, coarse[-1]), *cubics[-1], rows.reshape(-1, rows.shape[-1]))
-        sources, weights = cubics[0]
-        if len(coarse) == 3:
-            inner_sources, inner_weights = cubics[1]
-            sources = (sources[:, None, :, None] * coarse[1] + inner_sources[None, :, None, :]).reshape(-1, 16)
-            weights = (weights[:, None, :, None] * inner_weights[None, :, None, :]).reshape(-1, 16)
-        return rows, sources, weights
+        sets, coils, *coarse = self.vectors.shape
+        stacked = np.empty((sets, coils + 1, *coarse), layout.dtype)
+        stacked[:, :coils], stacked[:, coils] = self.vectors, self.margins * (1 + 1j)
+        lines, along_line, to_columns, sources, weights = _interpolation(stacked.shape, self.widening, layout)
+        rows = aligned_empty((len(lines), layout.padded[1]), layout.dtype)
+        multiply(team, Table(stacked.ravel(), lines, along_line), 1.0, to_columns, rows)
+        return rows.reshape(sets, -1, coils + 1, layout.padded[1]), sources, weights
 
     def slabs(self, team: Team, layout: Layout, whole: bool = False) -> Iterator[tuple[int, Array]]:
         """The first row of each slab of whole blocks, and its (coils, sets, rows, pitch), which the next overwrites."""

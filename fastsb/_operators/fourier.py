@@ -1,6 +1,8 @@
 """Plans, buffers and spectra for the FFT sweeps of the encoding kernels."""
 
+import functools
 import math
+import threading
 from typing import Any
 
 import numpy as np
@@ -10,11 +12,12 @@ from fastsb._kernels.sweeps import Axis, Sweep
 from fastsb._runtime.buffers import aligned_empty, aligned_zeros, pack_length, whole_packs
 from fastsb._runtime.fft import RowPlans, row_pitch, row_plans
 from fastsb._runtime.parallel import Team
-from fastsb._runtime.team import unstaffed_team
+from fastsb._runtime.recent import remembered
+from fastsb._runtime.team import SOLO
 from fastsb._types import Array, Shape
 
 _LINE_BATCH_BYTES = 8192  # of the rows that pass through all coils together; they should stay in first-level cache
-_SOLO = unstaffed_team(1)
+_KEPT_AXES = 128
 
 
 def _resize_lags(values: Array, axis: int, length: int, reach: int) -> Array:
@@ -28,6 +31,12 @@ def _resize_lags(values: Array, axis: int, length: int, reach: int) -> Array:
 
 def fft_axis(plans: RowPlans, length: int, parts: int) -> Axis:
     """One axis of a sweep. It holds the addresses of the plans, which must outlive it."""
+    return _axis_of_thread(plans, length, parts, threading.get_ident())
+
+
+@functools.lru_cache(_KEPT_AXES)
+def _axis_of_thread(plans: RowPlans, length: int, parts: int, thread: int) -> Axis:
+    """Its buffers hold nothing from one kernel to the next, so a thread's sweeps share them, in all of its calls."""
     buffers = aligned_zeros((parts, 2, *plans.shape), plans.dtype)
     return Axis(plans.execute, plans.forward, plans.backward, length, buffers)
 
@@ -45,6 +54,7 @@ class Transform:
             fitting = max(_LINE_BATCH_BYTES // (self.lengths[0] * dtype.itemsize), 1)
             self.batch = min(1 << fitting.bit_length() - 1, 8)
         self._plans = [row_plans(length, self.batch, dtype) for length in self.lengths]
+        self._no_spectra = np.empty((1, 0, 0), dtype)
         # A spectrum has its axes reversed, each padded to whole packs.
         self.padded = tuple(whole_packs(length, dtype) for length in reversed(self.lengths))
         self.spectrum_shape = (math.prod(self.padded[:-1]), row_pitch(self.lengths[0], dtype))
@@ -59,13 +69,18 @@ class Transform:
             axes = [axis._replace(forward=axis.backward, backward=axis.forward) for axis in axes]
         rank = len(axes)
         workspaces = max(min(parts, items), 1) if rank < 3 else 1
-        spectral = aligned_empty((workspaces, *self.spectrum_shape) if rank > 1 else (1, 0, 0), self.dtype)
+        spectral = self.new_spectra(workspaces)
         transposed = spectral
         if rank == 3:
             rows = self.padded[0] * whole_packs(self.shape[0], self.dtype)
             transposed = aligned_zeros((1, rows, row_pitch(self.lengths[1], self.dtype)), self.dtype)
-        return Sweep(rank, axes[-1], axes[max(rank - 2, 0)], axes[0], transposed, spectral, _SOLO)
+        return Sweep(rank, axes[-1], axes[max(rank - 2, 0)], axes[0], transposed, spectral, SOLO)
 
+    def new_spectra(self, count: int) -> Array:
+        """Room for the spectra that a sweep works in, which for one axis is none."""
+        return aligned_empty((count, *self.spectrum_shape), self.dtype) if len(self.shape) > 1 else self._no_spectra
+
+    @remembered
     def unit_coil(self, rows: int) -> Coils:
         """A single coil without a map, for whole images of so many rows."""
         no_maps = np.zeros((1, 0, 0, 0), self.dtype)
@@ -107,3 +122,6 @@ class Transform:
         embedded = self.resampled(eigenvalues.astype(weights.dtype, copy=False), self.lengths)
         np.multiply(embedded.T, 1 / math.prod(self.lengths), out=self.unpadded(weights).T)
         return weights
+
+
+shared_transform = functools.lru_cache(16)(Transform)

@@ -62,27 +62,27 @@ class Layout:
         shape = tuple(grid[axis] for axis in order)
         return cls(grid, order, shape[-2:] if shape[0] == 1 else shape, max(sum(varies), 1), dtype)
 
-    @property
+    @functools.cached_property
     def real(self) -> np.dtype[Any]:
         return np.finfo(self.dtype).dtype
 
-    @property
+    @functools.cached_property
     def planes_rows_columns(self) -> tuple[int, int, int]:
         return self.shape[0], self.shape[1] if len(self.shape) == 3 else 1, self.shape[-1]
 
-    @property
+    @functools.cached_property
     def separates(self) -> bool:
         """Whether N acts on each index of the first axis alone, as it does along a fully sampled readout."""
         return self.rank < len(self.shape)
 
-    @property
+    @functools.cached_property
     def block_rows(self) -> int:
         """How many rows share their virtual coils: a few lines, a plane, or all."""
         if not self.separates:
             return self.padded[0]
         return self.shape[1] if len(self.shape) == 3 else _BLOCK_ROWS
 
-    @property
+    @functools.cached_property
     def axes(self) -> Shape:
         """The axis of the user's grid that each axis of `shape` is."""
         return self.order[-len(self.shape) :]
@@ -91,10 +91,17 @@ class Layout:
     def padded(self) -> tuple[int, int]:
         return math.prod(self.shape[:-1]), whole_packs(self.shape[-1], self.dtype)
 
-    @property
+    @functools.cached_property
     def strides(self) -> Shape:
         """The step of each axis of `shape` through a C-ordered array on the user's grid."""
         return tuple(math.prod(self.grid[axis + 1 :]) for axis in self.axes)
+
+    @functools.cached_property
+    def _row_offsets(self) -> Array:
+        offsets = np.zeros(1, np.intp)
+        for length, stride in zip(self.shape[:-1], self.strides, strict=False):
+            offsets = np.add.outer(offsets, stride * np.arange(length)).ravel()
+        return offsets
 
     def zeros(self, *leading: int) -> Array:
         return aligned_zeros((*leading, *self.padded), self.dtype)
@@ -108,12 +115,9 @@ class Layout:
     def pack(self, team: Team, array: Array, scale: float = 1.0) -> Array:
         """A scaled copy of a C-contiguous (..., *grid) as (..., rows, pitch)."""
         leading = array.shape[: -len(self.grid)]
-        offsets = np.zeros(1, np.intp)
-        for length, stride in zip(self.shape[:-1], self.strides, strict=False):
-            offsets = np.add.outer(offsets, stride * np.arange(length)).ravel()
         out = aligned_empty((math.prod(leading), *self.padded), self.dtype)
         source = kernel_view(array).reshape(len(out), -1)
-        arrange(team, source, offsets, self.strides[-1], self.shape[-1], self.real.type(scale), out)
+        arrange(team, source, self._row_offsets, self.strides[-1], self.shape[-1], self.real.type(scale), out)
         return out.reshape(*leading, *self.padded)
 
     def unpack(self, array: Array) -> Array:

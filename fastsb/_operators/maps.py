@@ -6,17 +6,19 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from fastsb._kernels.arrays import coil_power, sum_coils
+from fastsb._kernels.arrays import power_and_sums, sum_coils
 from fastsb._kernels.encoding import Coils
+from fastsb._kernels.support import mark_support
 from fastsb._kernels.virtual_coils import Blocks, Scratch, compress_blocks
 from fastsb._operators.coarse_maps import CoarseMaps
 from fastsb._operators.layout import Layout
 from fastsb._operators.peaks import peak_magnitudes, unit_scale
 from fastsb._operators.sketch import SKETCH_COILS, sketch_phases
-from fastsb._runtime.buffers import aligned_empty, aligned_zeros, pack_length
+from fastsb._runtime.buffers import aligned_empty, pack_length
 from fastsb._runtime.fft import row_pitch
 from fastsb._runtime.parallel import Team
-from fastsb._runtime.team import unstaffed_team
+from fastsb._runtime.recent import remembered
+from fastsb._runtime.team import SOLO
 from fastsb._types import Array
 
 _UNIFORM = 1e-3  # maps whose power varies less than this are left as they are
@@ -36,11 +38,13 @@ class CoilMaps:
     Attributes
     ----------
     gain
-        An image for these maps, times it, is the image for the maps as given.
+        An image for these maps, times it, is the image for the maps as given; a number, or one for each pixel.
     norm
         Of these maps over the coils, at most.
     inside
         (sets, rows, pitch): 1 where some map is not zero, and 0 elsewhere.
+    extents
+        (sets, rows, 2): the columns from and to which that is so.
     sketch_coils
         How many there are: none unless `is_audited`.
     as_given
@@ -62,40 +66,54 @@ class CoilMaps:
         """An array is C-contiguous (sets, coils, *grid). `coil_weights` are factors that the data get too."""
         self.layout = layout
         self.sets, self.channels = (maps.vectors if isinstance(maps, CoarseMaps) else maps).shape[:2]
-        self.power = aligned_zeros((self.sets, *layout.padded), layout.real)
-        self.strength = self.norm = 1.0
-        mixes = bool(coil_loss) and self.channels >= _FEWEST_TO_MIX[layout.separates]
-        if isinstance(maps, CoarseMaps) and coil_weights is not None:
-            maps = maps.refined(team, layout)
-        gain: Array | float = 1.0
+        self.power = aligned_empty((self.sets, *layout.padded), layout.real)
+        self.inside = aligned_empty(self.power.shape, layout.real)
+        self.extents = np.empty((self.sets, layout.padded[0], 2), np.intp)
         self.sketch_coils, self._coarse = min(self.channels, SKETCH_COILS) * is_audited, None
         self._sketch: Array | None = self._new_sketch()
-        if isinstance(maps, CoarseMaps):
-            self._coarse = maps
-            self.as_given = functools.partial(maps.refined, unstaffed_team(1), layout)
-            slabs = self._with_powers(team, maps.slabs(team, layout, whole=not mixes))
-        else:
-            packed, gain = self._packed(team, maps, normalize, coil_weights)
-            slabs = [(0, packed, self.power)]
-        slabs = self._sketching(team, slabs, self._sketch) if is_audited else slabs
-
+        self.strength = self.norm = 1.0
+        self.gain: Array | float = 1.0
+        mixes = bool(coil_loss) and self.channels >= _FEWEST_TO_MIX[layout.separates]
         count = math.ceil(layout.padded[0] / layout.block_rows)
         self.counts = np.full(count, self.channels)
         self.mixing = np.zeros((count * mixes, self.channels, self.channels), layout.dtype)
-        packed = self._compressed(team, slabs, coil_loss) if mixes else next(iter(slabs))[1]
-        self.support = self.power > 0
-        self.inside = self.support.astype(layout.real)
+        if isinstance(maps, CoarseMaps) and coil_weights is not None:
+            maps = maps.refined(team, layout)
         if isinstance(maps, CoarseMaps):
+            self._coarse = maps
+            self.as_given = functools.partial(maps.refined, SOLO, layout)
+            slabs = ((first, self._surveyed(team, slab, first)) for first, slab in maps.slabs(team, layout, not mixes))
+            packed = self._compressed(team, slabs, coil_loss) if mixes else next(slabs)[1]
+            self._mark_support()
             self.power = self.inside  # which it equals
-        self.gain = self.inside if np.isscalar(gain) and gain == 1 else self.inside * gain
-        self.coils = Coils(packed, self._reach(), layout.block_rows)
+        else:
+            packed = self._packed(team, maps, normalize, coil_weights)
+            packed = self._compressed(team, [(0, packed)], coil_loss) if mixes else packed
+        self._reach[:, 0] *= self.counts
+        self.coils = Coils(packed, self.whole_blocks() if layout.rank == 3 else self._reach, layout.block_rows)
 
-    def _with_powers(self, team: Team, slabs: Iterable[tuple[int, Array]]) -> Iterable[tuple[int, Array, Array]]:
-        for first, slab in slabs:
-            power = aligned_empty(slab.shape[1:], self.layout.real)
-            coil_power(team, slab, power)
-            self.power[:, first : first + power.shape[1]] = power
-            yield first, slab, power
+    @property
+    def support(self) -> Array:
+        """`inside` as booleans."""
+        return self.inside > 0
+
+    @remembered
+    def pixels(self) -> list[int]:
+        """How many pixels each set reaches."""
+        return [np.count_nonzero(own) for own in self.support]
+
+    def _surveyed(self, team: Team, slab: Array, first: int = 0) -> Array:
+        """Set the rows of `power` and of the sketch that a slab of the maps holds, and return it."""
+        power_and_sums(team, slab, sketch_phases(self.channels, slab.dtype), first, self.power, self.sketch(team))
+        return slab
+
+    def _mark_support(self) -> tuple[float, float]:
+        """Set all that follows from where `power` is positive, and return its least and greatest value there."""
+        layout = self.layout
+        self._reach = np.zeros((len(self.counts), 3), np.intp)  # the rows of each block in which some map is not zero
+        return mark_support(
+            self.power, layout.block_rows, pack_length(layout.dtype), self.inside, self.extents, self._reach
+        )
 
     def _new_sketch(self) -> Array:
         return aligned_empty((self.sketch_coils, *self.power.shape), self.layout.dtype)
@@ -115,48 +133,37 @@ class CoilMaps:
         if self._coarse is not None:
             self._sketch = None
 
-    def _sketching(
-        self, team: Team, slabs: Iterable[tuple[int, Array, Array]], out: Array
-    ) -> Iterable[tuple[int, Array, Array]]:
-        for first, slab, power in slabs:
-            sum_coils(team, slab, sketch_phases(self.channels, slab.dtype), first, out)
-            yield first, slab, power
-
     def _scaled(self, team: Team, maps: Array, scale: float) -> Array:
-        """Pack and scale the maps, and set `power`."""
-        packed = np.ascontiguousarray(self.layout.pack(team, maps, scale).swapaxes(0, 1))
-        coil_power(team, packed, self.power)
-        return packed
+        return self._surveyed(team, np.ascontiguousarray(self.layout.pack(team, maps, scale).swapaxes(0, 1)))
 
-    def _packed(
-        self, team: Team, maps: Array, normalize: bool, coil_weights: Array | None
-    ) -> tuple[Array, Array | float]:
-        """Every coil in the kernels' layout and scale, and the gain."""
+    def _packed(self, team: Team, maps: Array, normalize: bool, coil_weights: Array | None) -> Array:
+        """Every coil in the kernels' layout and scale."""
         layout = self.layout
         scale = 1.0
         packed = self._scaled(team, maps, scale)
-        if not 1 / _MODERATE < self.power.max() < _MODERATE:
+        weakest, strongest = self._mark_support()
+        if not 1 / _MODERATE < strongest < _MODERATE:
             peak = float(peak_magnitudes(team, maps, layout.grid).max())
             if not math.isfinite(peak):
                 raise ValueError("maps contain NaN or infinity; expected finite values")
             scale = unit_scale(peak, layout.real)
             packed = self._scaled(team, maps, scale)
+            weakest, strongest = self._mark_support()
         self.as_given = functools.partial(_unpacked, layout, packed, scale)
         if coil_weights is not None:
-            packed = packed * coil_weights.astype(layout.real)[:, None, None, None]
-            coil_power(team, packed, self.power)
-        strongest = float(self.power.max())
-        self.norm, self.strength = math.sqrt(strongest), 1 / scale
+            packed = self._surveyed(team, packed * coil_weights.astype(layout.real)[:, None, None, None])
+            weakest, strongest = self._mark_support()
+        self.norm, self.strength, self.gain = math.sqrt(strongest), 1 / scale, scale
         if not normalize or not strongest:
-            return packed, scale
+            return packed
         self.strength = 1 / self.norm
-        if np.count_nonzero(self.power >= (1 - _UNIFORM) * strongest) == np.count_nonzero(self.power > 0):
-            return packed, scale
+        if weakest >= (1 - _UNIFORM) * strongest:
+            return packed
         factor = np.sqrt(strongest / np.maximum(self.power, _WEAKEST**2 * strongest))
-        self.power *= factor**2
-        return packed * factor, factor * scale
+        self.gain = factor * scale
+        return self._surveyed(team, packed * factor)
 
-    def _compressed(self, team: Team, slabs: Iterable[tuple[int, Array, Array]], loss: float) -> Array:
+    def _compressed(self, team: Team, slabs: Iterable[tuple[int, Array]], loss: float) -> Array:
         """Fill in `mixing` and `counts`. Memory for the coils that a block can do without is never touched."""
         layout, rows = self.layout, self.layout.block_rows
         mixed = aligned_empty((self.channels, self.sets, *layout.padded), layout.dtype)
@@ -165,11 +172,10 @@ class CoilMaps:
             aligned_empty((team.size, self.channels + 2, probes), layout.dtype),
             aligned_empty((team.size, self.channels, row_pitch(layout.padded[1], layout.dtype)), layout.dtype),
         )
-        for first, slab, power in slabs:
+        for first, slab in slabs:
             own = slice(first // rows, math.ceil((first + slab.shape[2]) / rows))
-            compress_blocks(
-                team, slab, power, Blocks(self.mixing[own], self.counts[own], rows, first), loss, mixed, scratch
-            )
+            blocks = Blocks(self.mixing[own], self.counts[own], rows, first)
+            compress_blocks(team, slab, self.power, blocks, loss, mixed, scratch)
         return mixed
 
     def whole_blocks(self) -> Array:
@@ -181,15 +187,3 @@ class CoilMaps:
         if len(layout.shape) == 2:
             blocks[-1, 2] = layout.shape[0] - layout.block_rows * (len(blocks) - 1)
         return blocks
-
-    def _reach(self) -> Array:
-        """The table of `Coils.blocks`, without the rows in which all maps are zero."""
-        layout, blocks = self.layout, self.whole_blocks()
-        if layout.rank == 3:
-            return blocks
-        reached = np.zeros((len(blocks), layout.block_rows), bool)
-        reached.reshape(-1)[: layout.padded[0]] = self.support.any(axis=(0, 2))
-        start = reached.argmax(1)
-        blocks[:, 1] = start - start % pack_length(layout.dtype)
-        blocks[:, 2] = layout.block_rows - reached[:, ::-1].argmax(1)
-        return blocks * reached.any(1, keepdims=True)

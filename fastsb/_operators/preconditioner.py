@@ -5,6 +5,7 @@ Along time, or along a readout that N leaves alone, that is tridiagonal without 
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from fastsb._kernels.pcg import Circulant, Inverse
 from fastsb._kernels.stencils import Weights
 from fastsb._kernels.tridiagonal import Factors, factorise
 from fastsb._operators.encoding import Encoding
-from fastsb._operators.fourier import Transform
+from fastsb._operators.fourier import Transform, shared_transform
 from fastsb._runtime.buffers import aligned_empty, aligned_zeros
 from fastsb._runtime.fft import convolution_length, fast_length
 from fastsb._runtime.parallel import Team
@@ -23,10 +24,10 @@ _WORTH_PADDING = 128
 _WEAKEST_BESIDE_COUPLING = 1e-5  # less would be lost to rounding in the tridiagonal factors
 
 
-@functools.lru_cache(32)
-def laplacian_eigenvalues(length: int) -> Array:
-    """The eigenvalues of D^H D along one periodic axis, zero frequency first."""
-    return 4 * np.sin(np.pi * np.arange(length) / length) ** 2
+@functools.lru_cache(4)
+def _laplacian_eigenvalues(shape: Shape, real: np.dtype[Any]) -> tuple[Array, ...]:
+    """The eigenvalues of D^H D along each periodic axis, zero frequency first, shaped to add up to those of all."""
+    return np.ix_(*((4 * np.sin(np.pi * np.arange(length) / length) ** 2).astype(real) for length in shape))
 
 
 def _reciprocal(values: Array) -> Array:
@@ -95,7 +96,7 @@ class Preconditioner:
         """Plan the FFT over the last axes, `shape`, of every image."""
         if (shape, lengths) not in self._prepared:
             layout = self.encoding.layout
-            transform = Transform(shape, layout.dtype, lengths)
+            transform = shared_transform(shape, layout.dtype, lengths)
             items = self.encoding.images * math.prod(layout.shape) // math.prod(shape)
             circulant = Circulant(transform.sweep(self._team.size, items), transform.unit_coil(rows), self._unused[0])
             self._prepared[shape, lengths] = transform, circulant
@@ -103,13 +104,15 @@ class Preconditioner:
 
     def _eigenvalues(self, weights: Weights, shape: Shape) -> Array:
         """The (frames or 1, *shape) eigenvalues of the terms of A that act on those last axes."""
-        real = self.encoding.layout.real
-        values = np.full((), weights.gamma, real)
-        for length in reversed(shape):  # built transposed, as the sweeps lay spectra out
-            values = np.add.outer(values, (weights.lam * laplacian_eigenvalues(length)).astype(real))
         encoded = self.encoding.fourier_diagonal(self._team)
-        encoded = encoded.reshape(len(encoded), *[1] * (len(shape) + 1 - encoded.ndim), *encoded.shape[1:])
-        return np.asarray(encoded * real.type(weights.mu) + values.T)
+        values = np.empty((len(encoded), *shape[::-1]), encoded.dtype)
+        values = values.transpose(0, *range(len(shape), 0, -1))  # in memory as the sweeps lay spectra out
+        np.multiply(encoded[(slice(None),) + (None,) * (values.ndim - encoded.ndim)], weights.mu, out=values)
+        first, *others = _laplacian_eigenvalues(shape, encoded.dtype)
+        values += weights.gamma + weights.lam * first
+        for along_axis in others if weights.lam else ():
+            values += weights.lam * along_axis
+        return values
 
     def _tridiagonal(self, weights: Weights, shape: Shape, coupling: float, periodic: bool) -> Inverse:
         """FFTs over the last axes, `shape`, and sweeps along the frames or else along the first axis."""

@@ -48,6 +48,11 @@ def low_frequencies(images: Array, firsts: Shape, sides: Shape, padded: Shape) -
     return images
 
 
+def three_lengths(grid: Shape) -> tuple[int, int, int]:
+    """A grid as kernels take it, with leading lengths of 1."""
+    return (1, 1, *grid)[-3:]  # type: ignore[return-value]
+
+
 def crop(array: Array, sizes: Shape) -> Array:
     """A view of the centre of the last axes."""
     return array[centre(array.shape, array.shape[: -len(sizes)] + sizes)]

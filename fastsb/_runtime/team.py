@@ -52,6 +52,10 @@ def unstaffed_team(parts: int) -> Team:
     return Team(mailbox, parts)
 
 
+SOLO = unstaffed_team(1)
+"""The caller alone. Any number of threads may use it at once."""
+
+
 def _work(mailbox: Array, part: int, closed: threading.Event) -> None:
     while not closed.is_set():
         parallel.serve(mailbox, part)

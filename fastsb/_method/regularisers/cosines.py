@@ -11,10 +11,11 @@ import numpy as np
 
 from fastsb._kernels.cosines import Scratch, Shrinkage, cosine_step, smooth_phase
 from fastsb._kernels.stencils import Weights
+from fastsb._kernels.support import patch_spans
 from fastsb._method import constants
 from fastsb._method.regularisers.base import Context, Regulariser
 from fastsb._method.regularisers.components import OnComponents
-from fastsb._operators.layout import Layout
+from fastsb._operators.maps import CoilMaps
 from fastsb._runtime.buffers import COMPACT, aligned_empty, aligned_zeros, pack_length, whole_packs
 from fastsb._runtime.compiler import Repeated
 from fastsb._runtime.parallel import Team
@@ -27,29 +28,10 @@ def gaussian_taps(deviation: float) -> Array:
     return np.exp(-0.5 * (np.arange(math.ceil(2 * deviation) + 1) / deviation) ** 2)
 
 
-def _spans(layout: Layout, support: Array, bands: int) -> tuple[Array, int]:
-    """The span of each row that `cosine_step` visits, and the room that an image's Bregman variables need."""
-    (rows, length), side = layout.shape[-2:], pack_length(layout.dtype)
-    support = support.reshape(len(support), -1, rows, layout.padded[1])
-    is_reached = support.any(-1)
-    start = np.where(is_reached, support.argmax(-1) - 1, length)
-    stop = np.where(is_reached, support.shape[-1] - support[..., ::-1].argmax(-1) + 1, 0)
-    wraps = (start < 0) | (stop > length)
-    start[wraps], stop[wraps] = 0, length
-    neighbours = (np.arange(rows) + np.array([[-1], [0], [1]])) % rows
-    start, stop = start[..., neighbours].min(-2), stop[..., neighbours].max(-2)
-    start -= start % side
-    stop = np.maximum(stop + -stop % side, start)
-    sizes = bands * (stop - start).reshape(len(support), -1)
-    ends = sizes.cumsum(1)
-    return np.stack([start.reshape(sizes.shape), stop.reshape(sizes.shape), ends - sizes], axis=-1), int(ends.max())
-
-
 class Cosines:
-    def __init__(
-        self, team: Team, layout: Layout, start: Array, inside: Array, rule: Shrinkage, is_compact: bool = False
-    ) -> None:
-        """`inside` is 1 or 0 for each set's pixels, and the phase is that of `start`."""
+    def __init__(self, team: Team, maps: CoilMaps, start: Array, rule: Shrinkage, is_compact: bool = False) -> None:
+        """The patches lie where the maps are not zero, and the phase is that of `start`."""
+        layout = maps.layout
         if is_compact:  # shrinking leaves no more than this
             rule = rule._replace(unit=rule.threshold / math.sqrt(rule.own))
         stored = COMPACT if is_compact else layout.dtype
@@ -59,8 +41,9 @@ class Cosines:
         taps, pitch = gaussian_taps(constants.FITTED.phase_blur).astype(layout.real), layout.padded[1]
         lines = aligned_zeros((team.size, pitch + 2 * whole_packs(len(taps), layout.dtype)), layout.dtype)
         self._phase = aligned_empty(start.shape, stored)
-        smooth_phase(team, self._plane, taps, start, inside, lines, self._phase)
-        self._spans, room = _spans(layout, inside > 0, rule.bands)
+        smooth_phase(team, self._plane, taps, start, maps.inside, lines, self._phase)
+        self._spans = np.empty((*maps.extents.shape[:2], 3), np.intp)
+        room = patch_spans(self._plane, maps.extents, pack_length(layout.dtype), rule.bands, self._spans)
         self._bregman = aligned_zeros((len(start), room), stored)
         self._scratch = Scratch(
             aligned_zeros((team.size, 12, pitch + 2 * pack_length(layout.dtype)), layout.dtype),
@@ -82,8 +65,6 @@ def build(context: Context) -> Regulariser | None:
     rule = Shrinkage(threshold, constants.FITTED.own_share, gamma, 9 if context.frames > 1 else 8)
 
     def for_start(start: Array) -> Cosines:
-        return Cosines(
-            context.team, context.layout, start, context.units.maps.inside, rule, context.is_compact(threshold)
-        )
+        return Cosines(context.team, context.units.maps, start, rule, context.is_compact(threshold))
 
     return OnComponents(context, for_start) if context.frames > 1 else for_start(context.start)
