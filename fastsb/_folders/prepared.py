@@ -55,7 +55,7 @@ def _without_oversampling(scan: Scan, axis: int) -> Scan:
     grid = tuple(max(length // 2, 1) if index == axis else length for index, length in enumerate(scan.grid))
     note = f"readout oversampling removed along grid axis {axis}: {scan.grid[axis]} to {grid[axis]} samples"
     image_grid = tuple(map(min, grid, scan.image_grid))
-    return dataclasses.replace(scan, grid=grid, image_grid=image_grid, notes=(*scan.notes, note))
+    return dataclasses.replace(scan, grid=grid, image_grid=image_grid, notes=(*scan.notes, note), _reach=None)
 
 
 def _has_guessed_axes(scan: Scan, options: Options) -> bool:
@@ -114,7 +114,7 @@ class PreparedScan:
         if options.spokes_per_frame is not None:
             if scan._is_cartesian:
                 raise ValueError("--spokes-per-frame needs a scan with a trajectory; pass it with --trajectory")
-            scan = binned(scan, options.spokes_per_frame)
+            scan = binned(scan, options.spokes_per_frame, slices_at_once)
         self.source, self.is_diagnosed = scan, scan._is_diagnosed
         self._mask = None if options.mask is None else companions.load_mask(options.mask, scan)
         self._readout = self._readout_axis(scan)
@@ -134,7 +134,9 @@ class PreparedScan:
             note = f"one estimate of the maps serves every {' and '.join(shared_axes)} of a slice"
             scan = dataclasses.replace(scan, notes=(*scan.notes, note))
         cache = CalibrationCache(slices_at_once)
-        self.groups = FrameGroups(self._sampled, scan.frame_axes, cache, shared_axes, scan._is_cartesian)
+        self.groups = FrameGroups(
+            self._sampled, scan.frame_axes, cache, shared_axes, scan._is_cartesian, reach=scan._reach
+        )
         self.scan, self.numbers = selected(scan, options.frames)
         self.positions: dict[int, list[int]] = {}  # of each frame in the output, which may hold one twice
         for position, number in enumerate(self.numbers):

@@ -5,6 +5,7 @@ import functools
 
 import numpy as np
 
+from fastsb._io.raw.readouts import occurrences
 from fastsb._io.scan import Scan
 from fastsb._pipeline.frame import Frame
 from fastsb._pipeline.frame_axes import first_along, place_of
@@ -22,32 +23,40 @@ def _shots(frame: Frame) -> tuple[Array, Array]:
 
 def _ranks(trajectory: Array) -> Array:
     """Each shot's place in time. In a stack of stars, the spokes of each partition are counted apart."""
-    ranks = np.arange(len(trajectory))
-    stacked = np.flatnonzero(np.ptp(trajectory, axis=1).max(0) < 1e-3)
-    if trajectory.shape[-1] == 3 and len(stacked):
-        partitions = np.rint(2 * trajectory[:, 0, stacked[0]])
-        for partition in np.unique(partitions):
-            ranks[partitions == partition] = np.arange(np.count_nonzero(partitions == partition))
-    return ranks
+    if trajectory.shape[-1] == 3 and len(stacked := np.flatnonzero(np.ptp(trajectory, axis=1).max(0) < 1e-3)):
+        return occurrences(np.rint(2 * trajectory[:, 0, stacked[0]]))
+    return np.arange(len(trajectory))
 
 
-def binned(scan: Scan, spokes: int) -> Scan:
+class _Sorted:
+    """A frame whose shots are sorted into bins once, so that taking a bin costs no more than its own shots."""
+
+    def __init__(self, frame: Frame, spokes: int) -> None:
+        self._frame, (self._kspace, self._trajectory) = frame, _shots(frame)
+        ranks = _ranks(self._trajectory)
+        self.spokes = int(ranks.max()) + 1
+        self._order = np.argsort(ranks // spokes, kind="stable")
+        self._bins = ranks[self._order] // spokes
+
+    def bin(self, number: int) -> Frame:
+        chosen = self._order[slice(*np.searchsorted(self._bins, (number, number + 1)))]
+        return dataclasses.replace(self._frame, kspace=self._kspace[:, chosen], trajectory=self._trajectory[chosen])
+
+
+def binned(scan: Scan, spokes: int, frames_at_once: int = 1) -> Scan:
     """Each frame becomes several repetitions, of `spokes` consecutive spokes each."""
-    available = int(_ranks(_shots(scan[0])[1]).max()) + 1
+    whole_frame = functools.lru_cache(max(frames_at_once, 2))(lambda number: _Sorted(scan[number], spokes))
+    available = whole_frame(0).spokes
     bins, left_over = divmod(available, spokes)
     if bins == 0:
         raise ValueError(f"--spokes-per-frame is {spokes}, and the scan has only {available} spokes")
     others = {name: length for name, length in scan.frame_axes.items() if name != "repetition"}
     axes = {"repetition": bins * scan.frame_axes.get("repetition", 1)} | others
-    whole_frame = functools.lru_cache(2)(scan.__getitem__)
 
     def read(number: int) -> Frame:
         place = place_of(axes, number)
         place["repetition"], own_bin = divmod(place["repetition"], bins)
-        frame = whole_frame(first_along(scan.frame_axes, place, ()))
-        kspace, trajectory = _shots(frame)
-        chosen = _ranks(trajectory) // spokes == own_bin
-        return dataclasses.replace(frame, kspace=kspace[:, chosen], trajectory=trajectory[chosen])
+        return whole_frame(first_along(scan.frame_axes, place, ())).bin(own_bin)
 
     note = f"{available} spokes binned into {bins} frame{'s' * (bins > 1)} of {spokes}"
     if left_over:

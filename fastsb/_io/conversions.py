@@ -32,7 +32,7 @@ def from_coil_images(scan: Scan) -> Scan:
         kspace[:, peaks < _ROUNDING * peaks.max()] = 0  # never sampled, which only zeros show
         return kspace
 
-    return _converted(scan, transform)
+    return dataclasses.replace(_converted(scan, transform), _reach=None)
 
 
 def centred(scan: Scan) -> Scan:

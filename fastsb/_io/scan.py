@@ -59,6 +59,7 @@ class Scan:
     _is_diagnosed: bool = field(default=False, repr=False)  # `load` has warned that it does not look like k-space
     _header: Header | None = field(default=None, repr=False)  # of a raw file
     _unwrapped_grid: Shape | None = field(default=None, repr=False)  # that would hold a point that overruns `grid`
+    _reach: int | None = field(default=None, repr=False)  # the most points that all its frames sample together
 
     def __len__(self) -> int:
         return math.prod(self.frame_axes.values())

@@ -67,21 +67,31 @@ def _witness(read: Reader, numbers: Sequence[int]) -> Frame | None:
 
 
 def pool_frames(
-    read: Reader, numbers: Sequence[int], same_contrast: Sequence[int], is_cartesian: bool
+    read: Reader, numbers: Sequence[int], same_contrast: Sequence[int], is_cartesian: bool, reach: int | None = None
 ) -> Pooled | None:
-    """Pool the frames `numbers`, of which `same_contrast` differ only in time. None if all are empty."""
+    """Pool the frames `numbers`, of which `same_contrast` differ only in time. None if all are empty.
+
+    `reach` is the most points that they sample together, where that is known without reading them.
+    """
     if not is_cartesian:
         return Pooled(_joined_shots(read, same_contrast), 0, witness=_witness(read, numbers))
-    counts = []
+    counts: list[int] = []
+    has_gaps_to_fill = True
 
     def read_calibration(number: int) -> Samples | None:
+        nonlocal has_gaps_to_fill
         frame = read(number)
         samples = _samples(_calibration_of(frame))
         if samples is not None and samples.mask.any():
-            counts.append(int(sampled_points(frame.kspace).sum()))
+            own = samples.mask if frame.calibration is None else sampled_points(frame.kspace)
+            counts.append(int(np.count_nonzero(own)))
+            has_gaps_to_fill &= frame.calibration is not None or counts[-1] != reach
         return samples
 
-    pooled = pooled_centre(lambda number: _samples(read(number).kspace), read_calibration, numbers, same_contrast)
+    def read_to_fill_gaps(number: int) -> Samples | None:
+        return _samples(read(number).kspace) if has_gaps_to_fill else None
+
+    pooled = pooled_centre(read_to_fill_gaps, read_calibration, numbers, same_contrast)
     if pooled is None:
         return None
     usual_samples = statistics.median_low(counts or [0])

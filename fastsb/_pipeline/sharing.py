@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import functools
 import math
 import os
 import threading
@@ -16,7 +15,15 @@ from numpy.typing import ArrayLike
 from fastsb._calibration.preparation import compression_matrix
 from fastsb._checks import arguments
 from fastsb._pipeline.frame import Frame, masked, mixed, plain_fields
-from fastsb._pipeline.frame_axes import TIME_AXES, FrameAxes, frames_along, sharing_axes, within_slice
+from fastsb._pipeline.frame_axes import (
+    TIME_AXES,
+    FrameAxes,
+    first_along,
+    frames_along,
+    place_of,
+    sharing_axes,
+    within_slice,
+)
 from fastsb._pipeline.pooling import Pooled, Reader, has_calibration_region, pool_frames
 from fastsb._pipeline.trajectory_inputs import sample_mask
 from fastsb._types import Array, Shape, collect_warnings, warn
@@ -99,14 +106,19 @@ class FrameGroups:
     shared_axes: Collection[str]
     is_cartesian: bool = True
     variant: Hashable = None  # tells apart, in one cache, the ways of reading the same frames
+    reach: int | None = None  # the most points that the frames sample together
 
     def _pooled_along(self, number: int, varying: Collection[str]) -> SliceCalibration | None:
-        numbers = frames_along(self.axes, number, varying)
-        if len(numbers) == 1:
+        if all(self.axes[name] == 1 for name in varying):
             return None
-        in_time = frames_along(self.axes, numbers[0], set(varying) & {*TIME_AXES, "frame"})
-        pool = functools.partial(pool_frames, self.read, numbers, in_time, self.is_cartesian)
-        return self.cache.get((numbers[0], *varying, self.variant), pool)
+        first = first_along(self.axes, place_of(self.axes, number), varying)
+
+        def pool() -> Pooled | None:
+            in_time = frames_along(self.axes, first, set(varying) & {*TIME_AXES, "frame"})
+            numbers = frames_along(self.axes, first, varying)
+            return pool_frames(self.read, numbers, in_time, self.is_cartesian, self.reach)
+
+        return self.cache.get((first, *varying, self.variant), pool)
 
     def calibration(self, number: int, frame: Frame) -> SliceCalibration | None:
         """What the frame shares, or borrows from its slice for want of a calibration region. None if it has its own."""
@@ -141,6 +153,9 @@ class FrameSource(Protocol):
     @property
     def _is_cartesian(self) -> bool: ...
 
+    @property
+    def _reach(self) -> int | None: ...
+
     def __getitem__(self, index: int) -> Frame: ...
 
 
@@ -162,7 +177,7 @@ def groups_of(scan: FrameSource, mask: ArrayLike | None = None, share_maps: bool
         return frame if kept is None else masked(frame, fitted(kept, frame.kspace.shape[1:]))
 
     shared_axes = sharing_axes(scan.frame_axes, share_maps)
-    return FrameGroups(read, scan.frame_axes, cache, shared_axes, scan._is_cartesian, variant)
+    return FrameGroups(read, scan.frame_axes, cache, shared_axes, scan._is_cartesian, variant, scan._reach)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -1,14 +1,15 @@
 """Placing a raw file's readouts on a grid."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
 
-from fastsb._calibration.preparation import crop_readout, mix_coils
 from fastsb._io.arrays.stored import require_room
 from fastsb._io.raw import ordering
 from fastsb._io.raw.header import Header, Triple
+from fastsb._io.raw.lines import fill_lines, nearest_samples
 from fastsb._io.raw.noise import measure_noise
 from fastsb._io.raw.orientation import place_slices
 from fastsb._io.raw.placement import Placement, place_counters, place_readout
@@ -16,13 +17,15 @@ from fastsb._io.raw.readouts import (
     CALIBRATION,
     FRAME_COUNTERS,
     IMAGE,
+    ByFrame,
     Fetch,
     Frames,
     RawFile,
     frame_of,
     is_imaging,
     select,
-    usable_samples,
+    usable_counts,
+    usable_readouts,
 )
 from fastsb._io.scan import Scan
 from fastsb._pipeline.frame import Frame
@@ -54,27 +57,23 @@ class _Block:
         )
         return (partitions, lines, max(round(samples / self.oversampling), 1))[-len(self.grid) :]
 
+    def _places(self, rows: Array) -> Array:
+        """Each readout's index among the lines of all partitions."""
+        partitions = (rows["partition"].astype(np.intp) + self.partitions.shift) % self.partitions.length
+        return np.asarray(partitions * self.lines.length + (rows["line"] + self.lines.shift) % self.lines.length)
+
+    def reach(self, rows: Array) -> int:
+        """At most so many points of the grid are sampled by all these readouts together."""
+        nearest = nearest_samples(self.samples.length, self.kept) - self.samples.length // 2
+        covered = (nearest >= -rows["centre"].max()) & (nearest < (usable_counts(rows) - rows["centre"]).max())
+        return len(np.unique(self._places(rows))) * int(covered.sum())
+
     def fill(self, rows: Array, fetch: Fetch, coils: int, whitening: Array | None) -> tuple[Array, float]:
         """The k-space, each sample the mean of its own readouts, and the factor by which that lowers the noise."""
-        shape = (self.partitions.length, self.lines.length, self.samples.length)
-        require_room((coils, *shape))
-        kspace, counts = np.zeros((coils, *shape), np.complex64), np.zeros(shape, np.float32)
-        for row, data in zip(rows, fetch(rows), strict=True):
-            data = usable_samples(row, data)
-            partition = (row["partition"] + self.partitions.shift) % shape[0]
-            line = (row["line"] + self.lines.shift) % shape[1]
-            start = shape[2] // 2 - row["centre"]
-            samples = slice(start, start + data.shape[1])
-            kspace[:, partition, line, samples] += data
-            counts[partition, line, samples] += 1
-        if not np.isfinite(kspace).all():
-            raise ValueError("its readouts contain NaN or infinity")
-        kspace /= np.maximum(counts, 1)
-        if self.kept < shape[2]:
-            kspace = crop_readout(kspace, -1, self.kept)
-        if whitening is not None:
-            kspace = mix_coils(whitening, kspace)
-        return kspace.reshape(coils, *self.grid), math.sqrt(np.mean(1 / counts[counts > 0])) if counts.any() else 1.0
+        require_room((coils, self.partitions.length, self.lines.length, self.samples.length))
+        kspace = np.zeros((coils, self.partitions.length * self.lines.length, self.kept), np.complex64)
+        averaging = fill_lines(kspace, self._places(rows), rows, fetch, self.samples.length, whitening)
+        return kspace.reshape(coils, *self.grid), averaging
 
 
 def _split_calibration(rows: Array, header: Header) -> tuple[Array, Array]:
@@ -92,18 +91,10 @@ def _split_calibration(rows: Array, header: Header) -> tuple[Array, Array]:
     return rows[rows["kind"] >= IMAGE], only_calibration[:0]
 
 
-def _nearest(rows: Array, counters: dict[str, int]) -> Array:
-    """One frame of the same slice: this one if it has any rows, since calibration is often acquired only once."""
-    rows = select(rows, {"slice": counters["slice"]})
-    for name in FRAME_COUNTERS if len(rows) else ():
-        rows = select(rows, {name: rows[name][abs(rows[name] - counters[name]).argmin()]})
-    return rows
-
-
 def _place(raw: RawFile, image: Array) -> _Block:
     """The header proposes, and the signal of one frame confirms."""
     header, sample = raw.header, select(image, frame_of(image[len(image) // 2]))
-    readouts = (usable_samples(*pair).astype(complex) for pair in zip(sample, raw.fetch(sample), strict=True))
+    readouts = (data.astype(complex) for data in usable_readouts(sample, raw.fetch))
     energies = np.array([np.vdot(readout, readout).real for readout in readouts])
     lines, partitions = (
         place_counters(name, image[name], header.encoded[axis], header.centres[axis - 1], sample[name], energies)
@@ -145,23 +136,30 @@ def cartesian_scan(raw: RawFile, notes: list[str]) -> Scan:
     calibration_samples = place_readout(separate, 0) if len(separate) else block.samples
     is_cropped = block.kept < block.samples.length
     whitening, level = measure_noise(raw, image, is_cropped or unstated > 1)
-    embedded = image[image["kind"] >= CALIBRATION]
+    imaging, separate_scans, embedded = map(ByFrame, (image, separate, image[image["kind"] >= CALIBRATION]))
+
+    @functools.lru_cache(1)  # the frames of a slice follow each other, and mostly have one calibration
+    def read_calibration(is_separate: bool, **counters: int) -> Array:
+        if not is_separate:
+            return block.fill(imaging.own(counters), fetch, coils, whitening)[0]
+        rows = separate_scans.own(counters)
+        partitions, lines = (
+            Placement(int(np.ptp(rows[name])) + 1, -int(rows[name].min())) for name in ("partition", "line")
+        )
+        own_block = _Block(partitions, lines, calibration_samples, block.oversampling)
+        kspace = own_block.fill(rows, fetch, coils, whitening)[0]
+        return kspace.reshape(coils, *(1, *kspace.shape[1:])[-len(block.grid) :])
 
     def calibration(own: Array, counters: dict[str, int]) -> Array | None:
-        if len(rows := _nearest(separate, counters)):
-            partitions, lines = (
-                Placement(int(np.ptp(rows[name])) + 1, -int(rows[name].min())) for name in ("partition", "line")
-            )
-            own_block = _Block(partitions, lines, calibration_samples, block.oversampling)
-            kspace = own_block.fill(rows, fetch, coils, whitening)[0]
-            return kspace.reshape(coils, *(1, *kspace.shape[1:])[-len(block.grid) :])
-        if (own["kind"] == IMAGE).all() and len(rows := _nearest(embedded, counters)):
-            return block.fill(select(image, frame_of(rows[0])), fetch, coils, whitening)[0]
+        if len(rows := separate_scans.nearest(counters)):
+            return read_calibration(True, **frame_of(rows[0])).copy()
+        if (own["kind"] == IMAGE).all() and len(rows := embedded.nearest(counters)):
+            return read_calibration(False, **frame_of(rows[0])).copy()
         return None
 
     def read(index: int) -> Frame:
         counters = frames.counters(index)
-        own = select(image, counters)
+        own = imaging.own(counters)
         if not len(own):
             warn(f"{raw.path} has no readouts for frame {index}")
         kspace, averaging = block.fill(own, fetch, coils, whitening)
@@ -198,4 +196,5 @@ def cartesian_scan(raw: RawFile, notes: list[str]) -> Scan:
         _echo_times=frames.echo_times(header),
         _oversampling_removed=is_cropped,
         _unwrapped_grid=block.unwrapped_grid,
+        _reach=block.reach(image),
     )

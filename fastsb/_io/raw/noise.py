@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fastsb._calibration.preparation import coil_gram, whitening_matrix
-from fastsb._io.raw.readouts import NOISE, RawFile, kept_samples
+from fastsb._io.raw.readouts import NOISE, RawFile, usable_readouts
 from fastsb._types import Array
 
 _MOST_READOUTS = 512
@@ -16,8 +16,7 @@ def measure_noise(raw: RawFile, image: Array, is_oversampled: bool) -> tuple[Arr
     coils = int(image["coils"][0])
     rows = raw.rows[(raw.rows["kind"] == NOISE) & (raw.rows["coils"] == coils)][:_MOST_READOUTS]
     gram, count = np.zeros((coils, coils), complex), 0
-    for row, data in zip(rows, raw.fetch(rows), strict=True):
-        data = data[:, kept_samples(row)]
+    for data in usable_readouts(rows, raw.fetch):
         gram, count = gram + coil_gram(data), count + data.shape[1]
     if count <= 2 * coils or not gram.any() or not np.isfinite(gram).all():
         return None, None

@@ -15,13 +15,14 @@ from fastsb._io.raw.noise import measure_noise
 from fastsb._io.raw.orientation import place_slices
 from fastsb._io.raw.readouts import (
     CALIBRATION,
+    ByFrame,
     Frames,
     RawFile,
     is_imaging,
-    kept_samples,
+    kept_parts,
     label,
     occurrences,
-    select,
+    usable_counts,
 )
 from fastsb._io.request import Request
 from fastsb._io.scan import Scan
@@ -30,7 +31,7 @@ from fastsb._types import Array, Shape, warn
 
 
 class _Trajectory(NamedTuple):
-    points: Callable[[Array], list[Array]]  # for each row, (samples, axes) in cycles per field of view, x last
+    points: Callable[[Array], Array]  # of all the rows, (samples, axes) in cycles per field of view, x last
     grid: Shape  # without the axis of a stack
     spans_header_fov: bool
     note: str
@@ -39,7 +40,7 @@ class _Trajectory(NamedTuple):
 def non_cartesian_scan(raw: RawFile, request: Request, notes: list[str]) -> Scan:
     header, image = raw.header, raw.rows[is_imaging(raw.rows)]
     coils, frames, space = int(image["coils"][0]), Frames(image), units.image_space(raw.header)
-    if (image["samples"] - image["discard_pre"] - image["discard_post"]).min() < 1:
+    if usable_counts(image).min() < 1:
         raise ValueError("a readout has no samples left once the discarded ones are dropped")
     if request.trajectory is None:
         trajectory = _stored(raw, image, space, request.grid)
@@ -54,23 +55,27 @@ def non_cartesian_scan(raw: RawFile, request: Request, notes: list[str]) -> Scan
             raise ValueError(f"grid {request.grid} does not fit its trajectory, which needs one like {grid}")
         grid = request.grid
     whitening, level = measure_noise(raw, image, is_oversampled=True)
+    imaging = ByFrame(image)
 
     def read(index: int) -> Frame:
-        rows = select(image, frames.counters(index))
+        rows = imaging.own(frames.counters(index))
         if not len(rows):
             warn(f"{raw.path} has no readouts for frame {index}")
             return Frame(np.zeros((coils, 1, 1), np.complex64), trajectory=np.zeros((1, 1, len(grid))), grid=grid)
         require_room((coils, int(rows["samples"].sum())))
-        samples = [data[:, kept_samples(row)] for row, data in zip(rows, raw.fetch(rows), strict=True)]
+        # A shot of a stack comes with all its partitions, so that runs of shots make frames.
+        rows = rows[np.argsort(occurrences(rows["partition"]), kind="stable")]
+        counts = usable_counts(rows)
+        kspace = np.empty((coils, counts.sum()), np.complex64)
+        for end, kept, data in zip(counts.cumsum().tolist(), kept_parts(rows), raw.fetch(rows), strict=True):
+            kspace[:, end - (kept.stop - kept.start) : end] = data[:, kept]
         points = trajectory.points(rows)
         if centre is not None:
-            points = [np.insert(own, 0, row["partition"] - centre, 1) for row, own in zip(rows, points, strict=True)]
-        # A shot of a stack comes with all its partitions, so that runs of shots make frames.
-        order = np.argsort(occurrences(rows["partition"]), kind="stable")
-        shots = len(rows) if len(set(map(len, points))) == 1 else 1
-        kspace = np.concatenate([samples[at] for at in order], 1).reshape(coils, shots, -1)
-        positions = np.concatenate([points[at] for at in order]).reshape(shots, -1, len(grid)).astype(np.float32)
-        if not np.isfinite(kspace).all():
+            points = np.column_stack([np.repeat(rows["partition"] - centre, counts), points])
+        shots = 1 if np.ptp(counts) else len(rows)
+        kspace = kspace.reshape(coils, shots, -1)
+        positions = np.ascontiguousarray(points, np.float32).reshape(shots, -1, len(grid))
+        if not np.isfinite(kspace.view(np.float32)).all():
             raise ValueError("its readouts contain NaN or infinity")
         kspace = kspace if whitening is None else mix_coils(whitening, kspace)
         return Frame(kspace, noise=level, trajectory=positions, grid=grid)
@@ -135,14 +140,14 @@ def _stored(raw: RawFile, image: Array, space: units.Space, grid: Shape | None) 
     if grid is not None and (reach[: len(scale)] * scale)[::-1][-2:].max() > 1.03 * max(grid[-2:]) / 2:
         raise ValueError(f"its trajectory reaches beyond the grid {grid}; it needs {space.matrix[1::-1]}")
 
-    def points(rows: Array) -> list[Array]:
+    def points(rows: Array) -> Array:
         assert raw.fetch_trajectory is not None
-        pairs = zip(rows, raw.fetch_trajectory(rows), strict=True)
-        shots = [(stored[kept_samples(row), : len(scale)] * scale)[:, ::-1] for row, stored in pairs]
-        for shot in shots if is_stack else ():
-            if abs(shot[0, 0] - round(shot[0, 0])) < 1e-2:
-                shot[:, 0] = round(shot[0, 0])
-        return shots
+        pairs = zip(kept_parts(rows), raw.fetch_trajectory(rows), strict=True)
+        joined = np.concatenate([stored[kept, : len(scale)] for kept, stored in pairs]) * scale
+        if is_stack:
+            heights = joined[:, 2]
+            np.rint(heights, out=heights, where=abs(heights - np.rint(heights)) < 1e-2)
+        return np.asarray(joined[:, ::-1])
 
     matrix = tuple(int(length) for length in space.matrix[: len(scale)][::-1])
     return _Trajectory(points, matrix, True, f"trajectory: the file's own, in {unit.name}")
@@ -177,8 +182,10 @@ def _supplied(request: Request, image: Array, frames: Frames, space: units.Space
         grid = grid or tuple(int(length) for length in space.matrix[:rank][::-1])
     shots, grid = standard_trajectory(shots, shots.shape[:-1], grid)
 
-    def points(rows: Array) -> list[Array]:
-        return [shots[which[int(row["source"])], kept_samples(row) if whole else slice(None)] for row in rows]
+    def points(rows: Array) -> Array:
+        parts = kept_parts(rows) if whole else [slice(None)] * len(rows)
+        pairs = zip(rows["source"].tolist(), parts, strict=True)
+        return np.concatenate([shots[which[source], part] for source, part in pairs])
 
     return _Trajectory(
         points, grid, fits_header, "trajectory: as supplied" + (f", in {found[0].name}" if fits_header else "")
@@ -187,7 +194,7 @@ def _supplied(request: Request, image: Array, frames: Frames, space: units.Space
 
 def _as_shots(given: Array, image: Array, shape: Shape) -> tuple[Array, bool]:
     """The given trajectory as (shots, samples, axes), and whether the discarded samples are among them."""
-    kept = image["samples"] - image["discard_pre"] - image["discard_post"]
+    kept = usable_counts(image)
     for counts, whole in ((image["samples"], True), (kept, False)):
         length = int(counts[0])
         if np.ptp(counts):

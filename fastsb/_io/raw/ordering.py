@@ -6,7 +6,7 @@ import numpy as np
 
 from fastsb._io.arrays.trajectories import is_radial
 from fastsb._io.raw.header import refuse_epi
-from fastsb._io.raw.readouts import IGNORED, RawFile, usable_samples
+from fastsb._io.raw.readouts import IGNORED, RawFile, usable_counts, usable_readouts
 from fastsb._io.request import SUPPLY_TRAJECTORY
 from fastsb._types import Array, warn
 
@@ -58,14 +58,14 @@ def _refuse_other_trajectories(raw: RawFile, plane: Array, lines: Array) -> None
 
 def _read_lines(raw: RawFile, plane: Array) -> Array | None:
     """A plane's (lines, a few coils, samples) with a peak of 1, if there is enough to judge by."""
-    lengths = plane["samples"] - plane["discard_pre"] - plane["discard_post"]
+    lengths = usable_counts(plane)
     if len(plane) < _FEWEST_LINES or lengths.min() < _FEWEST_LINES or np.ptp(lengths):
         return None
     coils = range(0, plane["coils"][0], math.ceil(plane["coils"][0] / _MOST_COILS))
     in_time = np.argsort(plane["source"], kind="stable")
     lines = np.zeros((len(plane), len(coils), lengths[0]), np.complex64)
-    for index, data in zip(in_time, raw.fetch(plane[in_time]), strict=True):
-        lines[index] = usable_samples(plane[index], data)[coils]
+    for index, data in zip(in_time, usable_readouts(plane[in_time], raw.fetch), strict=True):
+        lines[index] = data[coils]
     peak = abs(lines).max()
     return lines / peak if 0 < peak < np.inf else None
 

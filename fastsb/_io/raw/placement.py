@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastsb._io.raw.readouts import usable_counts
 from fastsb._types import Array
 
 _LEAST_COVERAGE = 0.25  # of the header's matrix; partial Fourier and low resolution together stay above it
@@ -23,7 +24,7 @@ def _enclosing(before: int, after: int) -> int:
 
 def place_readout(rows: Array, stated: int) -> Placement:
     """The readout axis. Each row's `centre` is changed to index its usable samples."""
-    counts = rows["samples"] - rows["discard_pre"] - rows["discard_post"]
+    counts = usable_counts(rows)
     if counts.min() < 1:
         raise ValueError("a readout has no samples left once the discarded ones are dropped")
     centres = rows["centre"] - rows["discard_pre"]

@@ -1,6 +1,7 @@
 """The table of a raw file's readouts, and the frames that its counters describe."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -48,14 +49,21 @@ def is_imaging(rows: Array) -> Array:
     return np.isin(rows["kind"], (IMAGE, BOTH))
 
 
-def kept_samples(row: Any) -> slice:
-    return slice(row["discard_pre"], max(row["samples"] - row["discard_post"], 0))
+def usable_counts(rows: Array) -> Array:
+    return np.asarray(rows["samples"] - rows["discard_pre"] - rows["discard_post"])
 
 
-def usable_samples(row: Any, data: Array) -> Array:
-    """A readout without its discarded samples, in the forward direction."""
-    data = data[:, kept_samples(row)]
-    return data[:, ::-1] if row["reversed"] else data
+def kept_parts(rows: Array) -> list[slice]:
+    """For each row, the samples that are not discarded."""
+    return list(
+        map(slice, rows["discard_pre"].tolist(), np.maximum(rows["samples"] - rows["discard_post"], 0).tolist())
+    )
+
+
+def usable_readouts(rows: Array, fetch: Fetch) -> Iterator[Array]:
+    """Each readout without its discarded samples, in the forward direction."""
+    for kept, is_reversed, data in zip(kept_parts(rows), rows["reversed"].tolist(), fetch(rows), strict=True):
+        yield data[:, kept][:, ::-1] if is_reversed else data[:, kept]
 
 
 def label(*columns: Array) -> Array:
@@ -89,6 +97,39 @@ def select(rows: Array, counters: dict[str, int]) -> Array:
 
 def frame_of(row: Any) -> dict[str, int]:
     return {name: int(row[name]) for name in FRAME_COUNTERS}
+
+
+class ByFrame:
+    """Rows, sorted once so that those of a frame are found without a search."""
+
+    _LEVELS = ("slice", *FRAME_COUNTERS[:-1])
+
+    def __init__(self, rows: Array) -> None:
+        self._rows = rows
+        self._tree: dict[int, Any] = {}  # a level for each counter, with its values in the order of their first rows
+        labels = label(*(rows[name] for name in self._LEVELS))
+        groups = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels)))[:-1]
+        for group in sorted(groups, key=lambda group: group[0]):
+            *path, last = (int(rows[name][group[0]]) for name in self._LEVELS)
+            functools.reduce(lambda level, value: level.setdefault(value, {}), path, self._tree)[last] = group
+
+    def own(self, counters: dict[str, int]) -> Array:
+        return self._rows[self._find(counters, may_differ=())]
+
+    def nearest(self, counters: dict[str, int]) -> Array:
+        """One frame of the same slice: this one if it has any rows, since calibration is often acquired only once."""
+        return self._rows[self._find(counters, may_differ=self._LEVELS[1:])]
+
+    def _find(self, counters: dict[str, int], may_differ: tuple[str, ...]) -> Array:
+        level: Any = self._tree
+        for name in self._LEVELS:
+            value = counters[name]
+            if value not in level:
+                if name not in may_differ:
+                    return np.zeros(0, np.intp)
+                value = min(level, key=lambda other: abs(other - counters[name]))
+            level = level[value]
+        return np.asarray(level)
 
 
 class Frames:

@@ -14,7 +14,7 @@ from fastsb._io.raw.readouts import (
     label,
     occurrences,
     select,
-    usable_samples,
+    usable_readouts,
 )
 from fastsb._types import Array, warn
 
@@ -145,7 +145,7 @@ def _repeats_agree(raw: RawFile, image: Array, places: Array, turns: Array) -> b
     signal = excess = noise = 0.0
     for index in repeats[np.argsort(distance, kind="stable")[:_COMPARED_PAIRS]]:
         pair = image[[firsts[places[index]], index]]
-        first, second = (usable_samples(*both).astype(complex) for both in zip(pair, raw.fetch(pair), strict=True))
+        first, second = (data.astype(complex) for data in usable_readouts(pair, raw.fetch))
         if first.shape != second.shape:
             return False
         power = abs(first - second) ** 2

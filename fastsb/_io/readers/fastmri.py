@@ -53,9 +53,15 @@ def scan(path: Path, request: Request) -> Scan | None:
         sizes = (header.encoded_fov[0] / columns, header.encoded_fov[1] / scan.grid[1])
         geometry = Geometry((*sizes, header.recon_fov[2] or header.encoded_fov[2]))
 
+    kept_bits = None if mask is None else np.where(mask, ~np.uint64(0), np.uint64(0))
+
     def read(index: int) -> Frame:
         # The mask may cover zero-padded columns, which stay unsampled because they stay zero.
-        return Frame(named.read(index) if mask is None else np.where(mask, named.read(index), 0))
+        kspace = np.ascontiguousarray(named.read(index))
+        if kept_bits is not None:
+            bits = kspace.view(np.uint64)
+            bits &= kept_bits  # unlike a product, this also clears NaN
+        return Frame(kspace)
 
     image_grid = tuple(min(size or length, length) for size, length in zip(wanted, scan.grid, strict=True))
     return dataclasses.replace(

@@ -1,6 +1,6 @@
-"""ISMRMRD's HDF5 layout, read through h5py many acquisitions at a time."""
+"""ISMRMRD's HDF5 layout, whose heads are read at once, and whose samples when they are wanted."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ from fastsb._io.raw import readouts
 from fastsb._io.raw.assembly import assemble
 from fastsb._io.raw.header import Header, parse_ismrmrd_header
 from fastsb._io.raw.selection import main_space
-from fastsb._io.readers import hdf5
+from fastsb._io.readers import hdf5, hdf5_records
 from fastsb._io.request import Request
 from fastsb._io.scan import Scan
 from fastsb._types import Array
@@ -22,9 +22,7 @@ _NOT_IMAGE_DATA = (23, 24, 26, 28, 27, 30, 31)
 _CHUNK = 256
 
 
-def _table(records: Array, first: int) -> Array:
-    heads = records["head"]
-
+def _table(heads: Array, trajectories: Sequence[Array], first: int) -> Array:
     def flagged(*numbers: int) -> Array:
         return heads["flags"] & np.uint64(sum(1 << number - 1 for number in numbers)) != 0
 
@@ -49,17 +47,36 @@ def _table(records: Array, first: int) -> Array:
     rows["directions"] = np.stack([heads[name] for name in ("read_dir", "phase_dir", "slice_dir")], axis=1)
     if "user" in (heads["idx"].dtype.names or ()):
         rows["free"] = heads["idx"]["user"]
-    if "traj" in (records.dtype.names or ()):
-        for row, stored in zip(rows, records["traj"], strict=True):
-            if len(stored) and row["samples"] and len(stored) % row["samples"] == 0:
-                _measure_trajectory(row, stored.reshape(row["samples"], -1))
+    if (sizes := np.array([len(stored) for stored in trajectories])).any():
+        shapes = readouts.label(sizes, rows["samples"], rows["discard_pre"], rows["discard_post"])
+        for alike in (np.flatnonzero(shapes == shape) for shape in range(shapes.max() + 1)):
+            _measure_trajectories(rows, alike, np.stack([trajectories[index] for index in alike.tolist()]))
     return rows
 
 
-def _measure_trajectory(row: Any, points: Array) -> None:
-    row["coordinates"] = points.shape[1]
-    if (points := points[readouts.kept_samples(row), :3]).size:
-        row["extent"][:, : points.shape[1]] = points.min(0), points.max(0)
+def _measure_trajectories(rows: Array, alike: Array, stored: Array) -> None:
+    """Note the coordinates and the extent of the rows `alike`, whose trajectories have one shape."""
+    samples = rows["samples"][alike[0]]
+    if not stored.size or not samples or stored.shape[1] % samples:
+        return
+    points = stored.reshape(len(alike), samples, -1)
+    rows["coordinates"][alike] = points.shape[2]
+    points = points[:, readouts.kept_parts(rows[alike[:1]])[0], :3].swapaxes(1, 2).copy()
+    if points.size:
+        rows["extent"][alike, :, : points.shape[1]] = np.stack([points.min(2), points.max(2)], 1)
+
+
+def _tables(data: Any, located: hdf5_records.Records | None) -> Iterator[Array]:
+    has_trajectories = "traj" in data.dtype.names
+    for first in range(0, len(data), _CHUNK):
+        if located is None:
+            # Whole records: asked for the heads alone, HDF5 reads the samples anyway and never frees them.
+            records = data[first : first + _CHUNK]
+            yield _table(records["head"], records["traj"] if has_trajectories else (), first)
+        else:
+            heads = located.heads[first : first + _CHUNK]
+            numbers = first + np.arange(len(heads))
+            yield _table(heads, list(located.arrays("traj", numbers)) if has_trajectories else (), first)
 
 
 def _holds_acquisitions(group: Any) -> bool:
@@ -90,23 +107,28 @@ def scan(path: Path, request: Request) -> Scan | None:
         if not 0 < len(data) <= path.stat().st_size:
             raise ValueError(f"it promises {len(data)} acquisitions, and holds none or far fewer")
         hdf5.require_filters(data)
-        # Whole records: asked for the heads alone, HDF5 reads the samples anyway and never frees them.
-        rows = np.concatenate([_table(data[at : at + _CHUNK], at) for at in range(0, len(data), _CHUNK)])
+        located = hdf5_records.locate(path, data)
+        rows = np.concatenate(list(_tables(data, located)))
         header = parse_ismrmrd_header(np.ravel(group["xml"][()])[0], main_space(rows)) if "xml" in group else Header()
 
-    def field(name: str, wanted: Array) -> Iterator[tuple[Any, Array]]:
+    def field(name: str, sources: Array) -> Iterator[Array]:
+        if located is not None and located.are_current:
+            yield from located.arrays(name, sources)
+            return
         with hdf5.open_hdf5(path) as file:
-            for at in range(0, len(wanted), _CHUNK):
-                chunk = wanted[at : at + _CHUNK]
-                yield from zip(chunk, file[groups[0]]["data"][chunk["source"]][name], strict=True)
+            for at in range(0, len(sources), _CHUNK):
+                numbers, order = np.unique(sources[at : at + _CHUNK], return_inverse=True)  # h5py wants them sorted
+                yield from file[groups[0]]["data"][numbers][name][order]
 
     def fetch(wanted: Array) -> Iterator[Array]:
-        for row, values in field("data", wanted):
-            if len(values) != 2 * int(row["coils"]) * int(row["samples"]):
-                raise ValueError(f"acquisition {row['source']} does not hold the samples that its header promises")
-            yield values.astype(np.float32, copy=False).view(np.complex64).reshape(row["coils"], row["samples"])
+        promised = wanted[["source", "coils", "samples"]].tolist()
+        for (source, coils, samples), values in zip(promised, field("data", wanted["source"]), strict=True):
+            if len(values) != 2 * coils * samples:
+                raise ValueError(f"acquisition {source} does not hold the samples that its header promises")
+            yield values.astype(np.float32, copy=False).view(np.complex64).reshape(coils, samples)
 
     def fetch_trajectory(wanted: Array) -> Iterator[Array]:
-        return (values.reshape(row["samples"], -1) for row, values in field("traj", wanted))
+        pairs = zip(wanted["samples"].tolist(), field("traj", wanted["source"]), strict=True)
+        return (values.reshape(samples, -1) for samples, values in pairs)
 
     return assemble(readouts.RawFile(path, FORMAT, header, rows, fetch, fetch_trajectory), request)

@@ -36,6 +36,7 @@ _TRAJECTORIES = {0: CARTESIAN, 1: CARTESIAN, 2: "radial", 4: "spiral", 8: "BLADE
 _SEPARATE_REFERENCE = {2: False, 4: True, 8: True}  # for each mode of the reference scan
 _DIALOG = "d{}OversamplingForDialog"
 _DMA_LENGTH = (1 << 25) - 1
+_HEAD_BYTES = 256  # a larger buffer would fill with samples at every head
 _TRUNCATED = "it is truncated: the data end before the measurement does"
 
 
@@ -57,30 +58,32 @@ class _Records:
         self.before_coils = 0 if is_vb else self.head.itemsize
         self.before_samples = self.head.itemsize if is_vb else ctypes.sizeof(definitions.Channel_header)
         self._bits = definitions.mask_dict
+        # What leads to the next record: FlagsAndDMALength, then EvalInfoMask, SamplesInScan and UsedChannels.
+        self._outline = struct.Struct(f"<I{self.head.fields['EvalInfoMask'][1] - 4}xQ2H")  # type: ignore[index]
 
     def mask(self, *flags: str) -> np.uint64:
         return np.uint64(sum(1 << self._bits[flag] for flag in flags))
 
     def length(self, coils: int, samples: int) -> int:
-        return self.before_coils + int(coils) * (self.before_samples + 8 * int(samples))
+        return self.before_coils + coils * (self.before_samples + 8 * samples)
 
     def walk(self, file: BinaryIO, position: int, end: int) -> tuple[Array, list[int]]:
         """The head and the position of each readout."""
         heads = bytearray()
         positions: list[int] = []
-        last, physiology = self.mask("ACQEND"), self.mask("SYNCDATA")
+        last, physiology = int(self.mask("ACQEND")), int(self.mask("SYNCDATA"))
         while True:
             file.seek(position)
             content = file.read(self.head.itemsize)
             if position + self.head.itemsize > end:
                 raise ValueError(_TRUNCATED)
-            head = np.frombuffer(content, self.head)[0]
-            if head["EvalInfoMask"] & last:
+            stated, flags, samples, coils = self._outline.unpack_from(content)
+            if flags & last:
                 return np.frombuffer(heads, self.head), positions
-            if head["EvalInfoMask"] & physiology:
-                length = int(head["FlagsAndDMALength"]) & _DMA_LENGTH
+            if flags & physiology:
+                length = stated & _DMA_LENGTH
             else:
-                length = self.length(head["UsedChannels"], head["SamplesInScan"]) if head["SamplesInScan"] else 0
+                length = self.length(coils, samples) if samples else 0
                 heads += content
                 positions.append(position)
             if length < self.head.itemsize:
@@ -218,7 +221,7 @@ def scan(path: Path, request: Request) -> Scan:
     if request.variable is not None or request.axes is not None:
         raise ValueError("a twix file describes itself, so --var and --axes do not apply")
     library = optional("twixtools", "twix", "reading Siemens twix files")
-    with path.open("rb") as file:
+    with path.open("rb", buffering=_HEAD_BYTES) as file:
         measurements, is_vb = _measurements(library, file, path.stat().st_size)
         records = _Records(library, is_vb)
 
