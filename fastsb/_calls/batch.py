@@ -25,7 +25,7 @@ from fastsb._pipeline.stages import blank_result, run_stages
 from fastsb._pipeline.trajectory_inputs import coil_samples, grid_rank, one_for_each
 from fastsb._result import Result
 from fastsb._runtime import memory
-from fastsb._runtime.executors import as_executor, in_order, thread_executor
+from fastsb._runtime.executors import as_executor, for_arrays, in_order, thread_executor
 from fastsb._runtime.progress import watching
 from fastsb._settings import Settings, checked_settings
 from fastsb._solver import Solver
@@ -258,7 +258,7 @@ def reconstruct_batch(
         with thread_executor(len(first), stop) as threads:
             outcomes = list(in_order(threads, tasks(), 2 * cores))
     else:
-        outcomes = list(in_order(as_executor(executor), tasks(), _REMOTE_ITEMS))
+        outcomes = list(in_order(for_arrays(as_executor(executor)), tasks(), _REMOTE_ITEMS))
     if all(outcome.error for outcome in outcomes):
         raise ValueError(f"item 0: {outcomes[0].error}")
     for outcome in outcomes:

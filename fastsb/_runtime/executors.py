@@ -8,8 +8,15 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, TypeVar, cast
 
 from fastsb._runtime.blas import single_threaded_blas
+from fastsb._runtime.scattering import Scattering
 
 Output = TypeVar("Output")
+
+
+def for_arrays(executor: Executor) -> Executor:
+    """The executor, fit for tasks that hold arrays."""
+    is_dasks = type(executor).__module__.startswith("distributed.")
+    return cast(Executor, Scattering(executor)) if is_dasks else executor
 
 
 def as_executor(executor: Any) -> Executor:
