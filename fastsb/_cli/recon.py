@@ -12,7 +12,7 @@ from pathlib import Path
 
 from fastsb._cli.console import Console, duration
 from fastsb._cli.parser import SETTINGS
-from fastsb._folders.job import Job, files_of
+from fastsb._folders.job import Job
 from fastsb._folders.options import Options
 from fastsb._folders.report import REPORT_NAME, FileReport, by_misfit, write_report
 from fastsb._folders.run import plan_jobs, run_here, run_on
@@ -108,10 +108,6 @@ def _cluster(address: str) -> Iterator[Executor]:
         yield as_executor(client)
 
 
-def _bytes(source: Path) -> int:
-    return sum(file.stat().st_size for file in files_of(source) if file.is_file())
-
-
 def _run_folder(arguments: argparse.Namespace, options: Options, console: Console) -> int:
     began, folder = time.perf_counter(), Path(arguments.output)
     is_one_file = len(arguments.inputs) == 1 and not Path(arguments.inputs[0]).is_dir()
@@ -123,7 +119,7 @@ def _run_folder(arguments: argparse.Namespace, options: Options, console: Consol
         console.say(
             f"-o {folder} has no suffix, so it makes a folder; for one file, write {folder}.npy or {folder}.cfl"
         )
-    sizes = {job.source: 1 + _bytes(job.source) for job in jobs}
+    sizes = {job.source: job.size for job in jobs}
     total, reached = sum(sizes.values()), dict.fromkeys(sizes, 0.0)
     reports: list[FileReport] = []
 

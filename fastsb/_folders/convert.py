@@ -152,7 +152,6 @@ def _check_targets(job: Job, force: bool) -> None:
                 raise
             advice = "pass --resume (resume=True) to do only what is missing or changed, or --force to replace it"
             raise FileExistsError(errno.EEXIST, f"the output exists; {advice}", str(target)) from None
-        remove_partials(target)
 
 
 def run_job(job: Job, workers: Workers) -> FileReport:
@@ -171,6 +170,9 @@ def run_job(job: Job, workers: Workers) -> FileReport:
                     return as_kept(receipt.report or kept, kept)
                 force = force or receipt.claims_output
         _check_targets(job, force)
+        if receipt is None or receipt.was_cut_short:  # the search goes through the whole folder
+            for target in job.targets:
+                remove_partials(target)
         with collect_warnings() as warnings:
             return _convert(job, workers, receipt, warnings)
     except Exception as error:

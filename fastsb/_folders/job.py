@@ -44,6 +44,14 @@ class Job:
         return [*files_of(self.source), *auxiliary_files(self.options)]
 
     @property
+    def size(self) -> int:
+        """The input's bytes, as a measure of the work. It is never zero."""
+        try:
+            return 1 + sum(file.stat().st_size for file in files_of(self.source) if file.is_file())
+        except (OSError, ValueError):  # the job's report will say why
+            return 1
+
+    @property
     def data(self) -> Path:
         """The one of the output's files that holds the image."""
         return output_files(self.output)[-1]

@@ -86,12 +86,20 @@ class Receipt:
         return all(name in values and values[name] == self._own["values"].get(name) for name in names)
 
     @property
+    def _is_untouched(self) -> bool:
+        stamp = output_stamp(self._job.data)
+        return stamp is not None and self._found.get("output") == stamp and all(map(Path.exists, self._job.targets))
+
+    @property
+    def was_cut_short(self) -> bool:
+        """Whether an attempt at this output began, and may have left partial files."""
+        return self._path.exists() and not self._is_untouched
+
+    @property
     def is_up_to_date(self) -> bool:
         """Whether every output is there, untouched, made from today's input and options, and not known to be wrong."""
-        job, stamp = self._job, output_stamp(self._job.data)
-        is_untouched = stamp is not None and self._found.get("output") == stamp and all(map(Path.exists, job.targets))
-        is_as_asked = self.claims_output and is_untouched and self._has_same_recipe()
-        return is_as_asked and not upgrade.was_made_wrong(job, self._found)
+        is_as_asked = self.claims_output and self._is_untouched and self._has_same_recipe()
+        return is_as_asked and not upgrade.was_made_wrong(self._job, self._found)
 
     def write(self, data: Path | None, report: FileReport | None) -> None:
         """Claim the output's name, or record the finished `data`, whose size and time survive the renaming."""

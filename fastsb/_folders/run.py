@@ -1,4 +1,4 @@
-"""Running jobs on this machine's threads, or on an executor's workers."""
+"""Running jobs on this machine's cores, or on an executor's workers."""
 
 import dataclasses
 import os
@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from fastsb._checks import arguments
-from fastsb._folders.convert import run_job
 from fastsb._folders.job import Job, Workers, auxiliary_files, files_of
 from fastsb._folders.naming import name_outputs
 from fastsb._folders.options import AUXILIARY_FILES, Options
+from fastsb._folders.processes import Crew
 from fastsb._folders.report import FileReport, write_report
 from fastsb._io.formats import split_variable
 from fastsb._runtime.executors import as_executor, thread_executor
@@ -51,13 +51,16 @@ def run_here(
     meter: Meter = _ignore,
     stage: Callable[[str], object] = _ignore,
 ) -> list[FileReport]:
-    """A thread for each open file reads and writes it, and all their frames share one thread for each core."""
+    """A thread for each open file reads and writes it, and all their frames share one thread for each core.
+
+    In a long run, the files' threads hand them to worker processes.
+    """
     cores, stop = arguments.thread_count(threads), threading.Event()
     files = min(cores, len(jobs))
     with thread_executor(files, stop) as file_threads, thread_executor(cores, stop) as frame_threads:
         workers = Workers(frame_threads, cores, files, Budget(), stop, meter, stage)
-        futures = {file_threads.submit(run_job, job, workers): job for job in jobs}
-        return _collect(futures, finished, meter)
+        with Crew(jobs, workers) as crew:
+            return _collect({file_threads.submit(crew.run, job): job for job in jobs}, finished, meter)
 
 
 def reconstruct_on_worker(job: Job, threads: int) -> FileReport:
@@ -131,7 +134,8 @@ def reconstruct_files(
     format
         The outputs' suffix; see `save`.
     workers
-        How many cores to use. None means all that this process may run on.
+        How many cores to use. None means all that this process may run on. A long run of many files starts a
+        worker process for each; the script needs no main guard.
     executor
         A `concurrent.futures.Executor` or a Dask client. Its workers read and write whole files, each on
         `workers or 1` threads, so they must see the same paths.
