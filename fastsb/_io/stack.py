@@ -1,5 +1,6 @@
 """What a writer is given: images that arrive one frame at a time, and what describes them."""
 
+import functools
 import math
 import uuid
 from collections.abc import Iterable
@@ -74,7 +75,7 @@ class Stack:
         """float32 on the grid: the root sum of squares over any sets or coils."""
         try:
             with np.errstate(over="raise", under="ignore"):
-                return np.hypot.reduce(abs(frame).reshape(-1, *self.grid), dtype=np.float32)
+                return functools.reduce(np.hypot, abs(frame).astype(np.float32, copy=False).reshape(-1, *self.grid))
         except FloatingPointError:
             raise ValueError("the image's magnitude is too large for single precision; write .npy") from None
 

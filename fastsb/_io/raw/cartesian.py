@@ -9,9 +9,10 @@ import numpy as np
 from fastsb._io.arrays.stored import require_room
 from fastsb._io.raw import ordering
 from fastsb._io.raw.header import Header, Triple
-from fastsb._io.raw.lines import fill_lines, nearest_samples
+from fastsb._io.raw.lines import fill_lines
 from fastsb._io.raw.noise import measure_noise
 from fastsb._io.raw.orientation import place_slices
+from fastsb._io.raw.oversampling import nearest_samples
 from fastsb._io.raw.placement import Placement, place_counters, place_readout
 from fastsb._io.raw.readouts import (
     CALIBRATION,

@@ -61,11 +61,11 @@ def _read_lines(raw: RawFile, plane: Array) -> Array | None:
     lengths = usable_counts(plane)
     if len(plane) < _FEWEST_LINES or lengths.min() < _FEWEST_LINES or np.ptp(lengths):
         return None
-    coils = range(0, plane["coils"][0], math.ceil(plane["coils"][0] / _MOST_COILS))
+    step = math.ceil(plane["coils"][0] / _MOST_COILS)
     in_time = np.argsort(plane["source"], kind="stable")
-    lines = np.zeros((len(plane), len(coils), lengths[0]), np.complex64)
+    lines = np.zeros((len(plane), math.ceil(plane["coils"][0] / step), lengths[0]), np.complex64)
     for index, data in zip(in_time, usable_readouts(plane[in_time], raw.fetch), strict=True):
-        lines[index] = data[coils]
+        lines[index] = data[::step]
     peak = abs(lines).max()
     return lines / peak if 0 < peak < np.inf else None
 

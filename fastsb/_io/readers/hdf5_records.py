@@ -19,6 +19,7 @@ from fastsb._types import Array
 _REFERENCE = np.dtype([("length", "<u4"), ("collection", "<u8"), ("index", "<u4")])
 _COLLECTION, _OBJECT = struct.Struct("<5s3xQ"), struct.Struct("<H6xQ")
 _SIGNATURE = b"GCOL\x01"
+_INDEX_BUFFER = 2048  # bytes; a few records lie together, between long runs of samples
 _VALUE = np.dtype("<f4")
 
 
@@ -56,15 +57,16 @@ def locate(path: Path, node: Any) -> Records | None:
     """The table's field `head`, and the places of its float arrays. None unless the library confirms both ends."""
     try:
         stamp = _stamp(path)
-        with path.open("rb", buffering=0) as file:
+        with path.open("rb", buffering=_INDEX_BUFFER) as file:
             table = _table(file, node, _layout(path, node), stamp[0])
             names = [name for name in table.dtype.names or () if name != "head"]
             records = Records(path, stamp, table["head"], _places(file, table, names, stamp[0]))
         ends = np.unique([0, len(table) - 1])
+        expected = node[ends]
+        _require(bool((records.heads[ends] == expected["head"]).all()))
         for name in names:
-            for ours, theirs in zip(records.arrays(name, ends), node[ends][name], strict=True):
+            for ours, theirs in zip(records.arrays(name, ends), expected[name], strict=True):
                 _require(ours.tobytes() == theirs.tobytes())
-        _require(bool((records.heads[ends] == node[ends]["head"]).all()))
     except (OSError, ValueError, KeyError, TypeError, AttributeError, RuntimeError, OverflowError, struct.error):
         return None
     return dataclasses.replace(records, heads=records.heads.copy())
@@ -116,12 +118,13 @@ def _places(file: BinaryIO, table: Array, names: list[str], size: int) -> dict[s
     places = {name: np.zeros((len(table), 2), np.int64) for name in names}
     for name in names:
         filled = np.flatnonzero(table[name]["length"])
-        for number, (length, address, index) in zip(filled, table[name][filled].tolist(), strict=True):
-            if address not in collections:
-                collections[address] = _objects(file, address, size)
-            start, stored = collections[address][index]
-            _require(stored == length * _VALUE.itemsize)
-            places[name][number] = start, length
+        references = table[name][filled]
+        for address in sorted(set(references["collection"].tolist()) - collections.keys()):
+            collections[address] = _objects(file, address, size)
+        found = [collections[address][index] for _, address, index in references.tolist()]
+        starts, sizes = np.array(found, np.int64).reshape(-1, 2).T
+        _require(bool((sizes == references["length"].astype(np.int64) * _VALUE.itemsize).all()))
+        places[name][filled] = np.column_stack([starts, references["length"]])
     return places
 
 

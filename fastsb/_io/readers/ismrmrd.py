@@ -67,7 +67,7 @@ def _measure_trajectories(rows: Array, alike: Array, stored: Array) -> None:
 
 
 def _tables(data: Any, located: hdf5_records.Records | None) -> Iterator[Array]:
-    has_trajectories = "traj" in data.dtype.names
+    has_trajectories = "traj" in data.dtype.names and (located is None or located.places["traj"].any())
     for first in range(0, len(data), _CHUNK):
         if located is None:
             # Whole records: asked for the heads alone, HDF5 reads the samples anyway and never frees them.
