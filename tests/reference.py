@@ -321,8 +321,7 @@ def default_run(kspace, maps, masks, settings, constants, plane=(-2, -1), initia
     ramp = linear_phase(x, inside)
     x = (x if initial is None else initial * inside) / ramp
     E = SeriesEncoding(maps * ramp, masks)
-    is_volume = len(grid) == 3 and frames == 1  # whose preconditioner leaves out any fully sampled axis
-    counted = [not is_volume or np.diff(masks[0], axis=axis).any() for axis in range(len(grid))]
+    counted = [np.diff(masks, axis=1 + axis).any() for axis in range(len(grid))]  # not along a fully sampled axis
     inverse = E.circulant_inverse(mu, lam, gamma, lam_time * in_time, counted)
 
     def A(x):

@@ -119,6 +119,26 @@ def expand_sets(part: int, parts: int, maps: Array, images: Array, out: Array) -
                         store(target, i, value + load(target, i) if which else value)
 
 
+@shared_kernel
+def clear_portions(part: int, parts: int, images: Array) -> None:
+    """Zero (images, words) such that each thread starts with its own rows of each in its cache."""
+    for which in range(len(images)):
+        own = portion(images.shape[1], part, parts)
+        words = images[which, own.start : own.stop]
+        for i in range(len(words)):
+            words[i] = 0
+
+
+@shared_kernel
+def scaled_difference(part: int, parts: int, first: Array, second: Array, factor: float, out: Array) -> None:
+    """Set `out` to factor * (first - second), each (images, rows, pitch)."""
+    for which in range(len(out)):
+        for at in portion(out.shape[1], part, parts):
+            left, right, target = first[which, at], second[which, at], out[which, at]
+            for i in range(0, len(target), lanes(out)):
+                store(target, i, (load(left, i) - load(right, i)) * factor)
+
+
 @kernel
 def add_samples(source: Array, indices: Array, total: Array) -> None:
     """Add the columns `indices` of (coils, points) to those of `total`."""

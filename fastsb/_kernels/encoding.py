@@ -93,8 +93,12 @@ def _filter_blocks(
 ) -> None:
     items, back = len(images) * len(coils.blocks), len(out) > 0
     groups = _coil_groups(sweep, items)
-    for item in range(part // groups, items if part < len(sweep.transposed) else 0, len(sweep.transposed) // groups):
-        frame, block = divmod(item, len(coils.blocks))  # dealt in turn, since the work varies along the readout
+    workers = len(sweep.transposed) // groups
+    frames, blocks = portion(len(images), part // groups, workers), range(len(coils.blocks))
+    if len(blocks) >= workers:  # then each keeps to the planes that it has in other kernels, and in its cache
+        frames, blocks = range(len(images)), _balanced_blocks(coils.blocks, part // groups, workers)
+    for item in range(len(frames) * len(blocks) if part < len(sweep.transposed) else 0):
+        frame, block = frames.start + item // len(blocks), blocks.start + item % len(blocks)
         rows = Rows(block, coils.blocks[block, 1], coils.blocks[block, 2])
         own = portion(coils.blocks[block, 0], part % groups, groups)
         target = out[part % groups, frame] if back else images[frame]
@@ -122,7 +126,7 @@ def apply_circulant(team: Team, sweep: Sweep, coils: Coils, images: Array, weigh
 
     The frames have their own weights, or share one set. `out` is (groups, *images), with a partial sum for each group
     of coils. Rows that no coil reaches are not written. With an empty `out`, add the power of F S image to `weights`,
-    which then holds a partial sum for each part.
+    which then holds a partial sum for each part; an image without sets then stands for ones.
     """
     if sweep.rank == 1:
         _filter_lines(team, (sweep.x, coils, images, weights, out))
@@ -131,17 +135,20 @@ def apply_circulant(team: Team, sweep: Sweep, coils: Coils, images: Array, weigh
 
 
 @shared
-def _transform_lines(part: int, parts: int, axis: Axis, no_maps: Array, image: Array, lines: Array, back: bool) -> None:
-    near, rows = axis.buffers[part, 0], image.shape[1]
-    for group in portion((rows + len(near) - 1) // len(near), part, parts):
-        first = group * len(near)
-        count = min(len(near), rows - first)
-        if back:
-            fft(axis, axis.backward, lines[first:], near)
-            combine(near, no_maps, image, first, count, axis.length, not back, ZERO)
-        else:
-            expand(near, no_maps, image, first, count, ZERO)
-            fft(axis, axis.forward, near, lines[first:])
+def _transform_lines(
+    part: int, parts: int, axis: Axis, no_maps: Array, image: Array, spectra: Array, back: bool
+) -> None:
+    near, rows = axis.buffers[part, 0], image.shape[1] // len(spectra)
+    for which in range(len(spectra)):
+        for group in portion((rows + len(near) - 1) // len(near), part, parts):
+            first = group * len(near)
+            count, lines = min(len(near), rows - first), spectra[which, first:]
+            if back:
+                fft(axis, axis.backward, lines, near)
+                combine(near, no_maps, image, which * rows + first, count, axis.length, not back, ZERO)
+            else:
+                expand(near, no_maps, image, which * rows + first, count, ZERO)
+                fft(axis, axis.forward, near, lines)
 
 
 @helper
@@ -177,10 +184,10 @@ def _transform_blocks(
 def transform(team: Team, sweep: Sweep, maps: Array, image: Array, spectra: Array, back: bool) -> None:
     """Transform an image to `spectra`, or back, unnormalised: one for each block or, with maps, for each coil.
 
-    For rank 1, `spectra` has a single entry with all the rows.
+    For rank 1, `spectra` has an entry for each of the images that lie below each other in `image`.
     """
     if sweep.rank == 1:
-        _transform_lines(team, (sweep.x, maps[0], image, spectra[0], back))
+        _transform_lines(team, (sweep.x, maps[0], image, spectra, back))
     else:
         _transform_blocks(_across_workspaces(sweep, team), (team_of(sweep, team), sweep, maps, image, spectra, back))
 
@@ -218,7 +225,7 @@ def _adjoint_blocks(
 ) -> None:
     blocks, workspaces = len(coils.blocks), len(sweep.transposed)
     groups = _coil_groups(sweep, blocks)
-    for block in range(part // groups, blocks if part < workspaces else 0, workspaces // groups):
+    for block in _balanced_blocks(coils.blocks[: blocks * (part < workspaces)], part // groups, workspaces // groups):
         own, spectrum = portion(coils.blocks[block, 0], part % groups, groups), spectra[part]
         rows = Rows(block, coils.blocks[block, 1], coils.blocks[block, 2])
         earliest = own.start - samples.adds

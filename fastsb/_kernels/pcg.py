@@ -163,7 +163,7 @@ def _precondition(team: Team, system: System, residual: Array, out: Array) -> No
     elif spectra.size:
         transform(team, sweep, coils.maps, residual.reshape(1, images * rows, pitch), spectra, spectra.size < 0)
         width = factors.inverse_pivots.shape[1]
-        solve_tridiagonal(team, (factors, system.timeline.sets, spectra.reshape(spectra.size // width, width)))
+        solve_tridiagonal(team, (factors, spectra.reshape(spectra.size // width, width)))
         transform(team, sweep, coils.maps, out.reshape(1, images * rows, pitch), spectra, spectra.size > 0)
     else:
         source, target = residual.reshape(images, 1, rows, pitch), out.reshape(1, images, 1, rows, pitch)

@@ -78,8 +78,8 @@ def expand(buffer: Array, maps: Array, image: Array, first: int, count: int, ahe
         clear(target, pitch if line < count else 0, len(target))
         if line >= count:
             continue
-        source = image[0, first + line]
-        if len(maps) == 0:
+        source = image[0, first + line] if len(image) else maps[0, first + line]
+        if len(maps) == 0 or len(image) == 0:
             for i in range(0, pitch, lanes(image)):
                 store(target, i, load(source, i))
             continue

@@ -12,6 +12,7 @@ from fastsb._types import Array
 
 # The factors and the sweeps decay geometrically, and must not reach denormal numbers, which are slow.
 _LEAST_RATIO, _LEAST_VALUE = 1e-15, 1e-18
+_MANY = 4  # systems for each part, from which the parts divide those, and not the frequencies
 _PACKS = 32  # of a strip, which should stay in cache between the two sweeps
 
 
@@ -19,7 +20,8 @@ class Factors(NamedTuple):
     coupling: float  # w
     inverse_pivots: Array  # (length, frequencies)
     last_row: Array  # alike, and negated
-    strides: tuple[int, int]  # in rows of the spectra, from one set to the next, and along the axis
+    strides: tuple[int, int]  # in rows of the spectra, from one system to the next, and along the axis
+    systems: int  # that share these factors
 
 
 @shared_kernel
@@ -51,12 +53,14 @@ def factorise(part: int, parts: int, diagonals: Array, periodic: bool, factors: 
 
 
 @shared
-def solve_tridiagonal(part: int, parts: int, factors: Factors, sets: int, spectra: Array) -> None:
+def solve_tridiagonal(part: int, parts: int, factors: Factors, spectra: Array) -> None:
     """Solve the factorised systems in place, on (rows, frequencies)."""
     pivots, last_row, w = factors.inverse_pivots, factors.last_row, factors.coupling
     length, side, step = len(pivots), lanes(spectra), factors.strides[1]
-    own = portion(pivots.shape[1] // side, part, parts)
-    for which in range(sets):
+    packs, systems = pivots.shape[1] // side, factors.systems
+    has_many = systems >= _MANY * parts
+    own = range(packs) if has_many else portion(packs, part, parts)
+    for which in portion(systems, part, parts) if has_many else range(systems):
         first = which * factors.strides[0]
         last = spectra[first + (length - 1) * step]
         for strip in range(own.start, own.stop, _PACKS):

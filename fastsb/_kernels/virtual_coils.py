@@ -15,8 +15,8 @@ from fastsb._kernels.simd import (
     total,
     zero,
 )
-from fastsb._runtime.compiler import ZERO, helper
-from fastsb._runtime.parallel import portion, shared_kernel
+from fastsb._runtime.compiler import ZERO, helper, kernel
+from fastsb._runtime.parallel import Team, portion, shared, shared_kernel
 from fastsb._runtime.spread import GOLDEN_RATIO
 from fastsb._types import Array
 
@@ -38,6 +38,8 @@ class Scratch(NamedTuple):
 
     probes: Array  # (parts, coils + 2, probes): the maps at some pixels, less what the virtual coils hold of them
     rows: Array  # (parts, coils, pitch)
+    formed: Array  # how many virtual coils each block has in all of its rows
+    is_short: Array  # whether each row of each set loses too much
 
 
 @helper
@@ -177,44 +179,73 @@ def _worst_column(mixed: Array, count: int, at: int, powers: Array, loss: float,
     return worst
 
 
-@shared_kernel
-def compress_blocks(
+@shared
+def _choose_by_probes(
+    part: int, parts: int, maps: Array, powers: Array, blocks: Blocks, loss: float, scratch: Scratch
+) -> None:
+    coils, sets, height, _ = maps.shape
+    probes = scratch.probes[part]
+    for block in portion(len(blocks.counts), part, parts):
+        first = block * blocks.rows
+        _take_probes(maps, powers, blocks.offset, first, min(blocks.rows, height - first), probes)
+        count = ZERO
+        while count < coils:
+            worst, lost = _worst_probe(probes, coils)
+            if lost < (_PROBE_MARGIN * loss if count > sets else _ROUNDING):  # a spare coil shows the noise
+                break
+            _add_principal_coil(blocks.mixing[block], count, probes, worst)
+            count += 1
+        blocks.counts[block], scratch.formed[block] = count, 0
+
+
+@shared
+def _form(
     part: int, parts: int, maps: Array, powers: Array, blocks: Blocks, loss: float, mixed: Array, scratch: Scratch
+) -> None:
+    """Form the virtual coils that are new. The first time, note which rows still lose too much."""
+    coils, sets, height, pitch = maps.shape
+    source, rows = maps.reshape(coils, sets * height, pitch), scratch.rows[part]
+    target = mixed.reshape(coils, sets * mixed.shape[2], pitch)
+    for which in range(sets):
+        for row in portion(height, part, parts):
+            block, at, to = row // blocks.rows, which * height + row, which * mixed.shape[2] + blocks.offset + row
+            formed, count = scratch.formed[block], blocks.counts[block]
+            if formed < count:
+                mix_row(blocks.mixing[block], formed, count, source, at, target, to, rows)
+            own_powers = powers[which, blocks.offset + row]
+            is_open = formed == 0 and count < coils
+            scratch.is_short[at] = is_open and _worst_column(target, count, to, own_powers, loss, rows[0]) >= 0
+
+
+@kernel
+def compress_blocks(
+    team: Team, maps: Array, powers: Array, blocks: Blocks, loss: float, mixed: Array, scratch: Scratch
 ) -> None:
     """Choose each block's virtual coils such that no pixel loses more than `loss` of its power, and form them.
 
     `maps` is (coils, sets, rows, pitch), and holds the rows of `mixed` and `powers` from `blocks.offset` on.
     """
     coils, sets, height, pitch = maps.shape
-    source = maps.reshape(coils, sets * height, pitch)
-    target = mixed.reshape(coils, sets * mixed.shape[2], pitch)
-    probes, rows, loss = scratch.probes[part], scratch.rows[part], max(loss, _ROUNDING)
-    for block in portion(len(blocks.counts), part, parts):
-        matrix, first = blocks.mixing[block], block * blocks.rows
-        depth = min(blocks.rows, height - first)
-        _take_probes(maps, powers, blocks.offset, first, depth, probes)
-        count = ZERO
-        while count < coils:
-            worst, lost = _worst_probe(probes, coils)
-            if lost < (_PROBE_MARGIN * loss if count > sets else _ROUNDING):  # a spare coil shows the noise
+    source, rows = maps.reshape(coils, sets * height, pitch), scratch.rows[0]
+    target, loss = mixed.reshape(coils, sets * mixed.shape[2], pitch), max(loss, _ROUNDING)
+    _choose_by_probes(team, (maps, powers, blocks, loss, scratch))
+    _form(team, (maps, powers, blocks, loss, mixed, scratch))
+    for block in range(len(blocks.counts)):
+        scratch.formed[block] = blocks.counts[block]
+    for at in range(sets * height):  # the pixels between the probes may ask for more coils
+        if not scratch.is_short[at]:
+            continue
+        which, row = divmod(at, height)
+        block, to = row // blocks.rows, which * mixed.shape[2] + blocks.offset + row
+        matrix, formed = blocks.mixing[block], scratch.formed[block]
+        while blocks.counts[block] < coils:
+            count = blocks.counts[block]
+            mix_row(matrix, formed, count, source, at, target, to, rows)
+            column = _worst_column(target, count, to, powers[which, blocks.offset + row], loss, rows[0])
+            if column < 0:
                 break
-            _add_principal_coil(matrix, count, probes, worst)
-            count += 1
-        # The pixels between the probes may ask for more coils, which the rows before them then lack.
-        from_probes, lacking = count, 0
-        for job in range(2 * sets * depth):
-            again, index = divmod(job, sets * depth)
-            which, row = index // depth, first + index % depth
-            at, to = which * height + row, which * mixed.shape[2] + blocks.offset + row
-            if not again or index < lacking:
-                mix_row(matrix, from_probes * again, count, source, at, target, to, rows)
-            while not again and count < coils:
-                column = _worst_column(target, count, to, powers[which, blocks.offset + row], loss, rows[0])
-                if column < 0:
-                    break
-                for coil in range(coils):
-                    matrix[count, coil] = source[coil, at, column].conjugate()
-                _orthonormalise(matrix, count)
-                mix_row(matrix, count, count + 1, source, at, target, to, rows)
-                count, lacking = count + 1, index
-        blocks.counts[block] = count
+            for coil in range(coils):
+                matrix[count, coil] = source[coil, at, column].conjugate()
+            _orthonormalise(matrix, count)
+            formed, blocks.counts[block] = count, count + 1
+    _form(team, (maps, powers, blocks, loss, mixed, scratch))

@@ -52,7 +52,7 @@ def fit_least_squares(team: Team, system: LinearSystem, energy: float) -> Fit:
     if encoding.frames > 1:
         stages = [(_POOLING, _POOLED_STEPS), (fitted.fit_time_coupling, _MOST_STEPS)]
     misfit, least = energy, _RESOLVED * float(np.finfo(encoding.layout.real).eps) * energy
-    system.residual[:] = system.measured
+    system.restart()
     for coupling, steps in stages:
         preconditioned = Weights(mu=1.0, gamma=fitted.fit_damping * power, lam_time=coupling * power)
         system.weigh(Weights(mu=1.0, gamma=_RIDGE * power), preconditioned)

@@ -115,7 +115,7 @@ class CartesianEncoding(Encoding):
         is_one_block = len(coils.blocks) == 1
         sweep = self._block.sweep(team.size, int(coils.blocks[0, 0]) if is_one_block else len(coils.blocks))
         spectra = self._block.new_spectra(len(sweep.spectral))
-        images = layout.zeros(self.frames, sets + squares)
+        images = layout.zeros(self.frames, sets + squares, team=team)
         groups = len(spectra) if is_one_block else 1
         partial = layout.zeros(groups, sets + squares) if groups > 1 else None
         sketch = []

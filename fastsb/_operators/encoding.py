@@ -137,7 +137,7 @@ class Encoding(abc.ABC):
         layout, (maps, blocks, block_rows), transform = self.layout, self.maps.coils, self.point_spread.transform
         each_map = Coils(maps.reshape(-1, 1, *layout.padded), blocks * (self.maps.sets, 1, 1), block_rows)
         items = len(blocks) if len(blocks) > 1 else int(each_map.blocks[0, 0])
-        ones, sums = np.ones((1, 1, *layout.padded), layout.dtype), transform.new_weights(team.size)
+        ones, sums = np.empty((1, 0, *layout.padded), layout.dtype), transform.new_weights(team.size)
         apply_circulant(team, transform.sweep(team.size, items, mirrored=True), each_map, ones, sums, ones[None][:0])
         return np.asarray(sums.sum(0))
 

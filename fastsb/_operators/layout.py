@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from fastsb._kernels.arrays import arrange
+from fastsb._kernels.arrays import arrange, clear_portions
 from fastsb._runtime.buffers import aligned_empty, aligned_zeros, whole_packs
 from fastsb._runtime.fft import convolution_length
 from fastsb._runtime.parallel import Team
+from fastsb._runtime.team import SOLO
 from fastsb._types import Array, Shape
 
 _SHORT_ROW = 32
@@ -28,6 +29,16 @@ def kernel_view(array: Array) -> Array:
         base = array
 
     return np.asarray(Holder())
+
+
+def team_zeros(team: Team, leading: Shape, image: Shape, dtype: np.dtype[Any]) -> Array:
+    """Images that each thread has cleared its own rows of. Moving them between cores would take longer than that."""
+    if team.size == 1:
+        return aligned_zeros((*leading, *image), dtype)
+    images = aligned_empty((*leading, *image), dtype)
+    if images.size:
+        clear_portions(team, images.view(np.int32).reshape(math.prod(leading), -1))
+    return images
 
 
 @dataclass(frozen=True)
@@ -103,8 +114,8 @@ class Layout:
             offsets = np.add.outer(offsets, stride * np.arange(length)).ravel()
         return offsets
 
-    def zeros(self, *leading: int) -> Array:
-        return aligned_zeros((*leading, *self.padded), self.dtype)
+    def zeros(self, *leading: int, team: Team = SOLO) -> Array:
+        return team_zeros(team, leading, self.padded, self.dtype)
 
     def permute(self, array: Array) -> Array:
         """Rearrange (..., *grid) as (..., *shape)."""

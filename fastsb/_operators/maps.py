@@ -171,6 +171,8 @@ class CoilMaps:
         scratch = Scratch(
             aligned_empty((team.size, self.channels + 2, probes), layout.dtype),
             aligned_empty((team.size, self.channels, row_pitch(layout.padded[1], layout.dtype)), layout.dtype),
+            np.empty_like(self.counts),
+            np.empty(self.sets * layout.padded[0], bool),
         )
         for first, slab in slabs:
             own = slice(first // rows, math.ceil((first + slab.shape[2]) / rows))

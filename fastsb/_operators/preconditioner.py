@@ -52,8 +52,8 @@ def _interpolated(spectra: Array, lengths: Shape) -> Array:
 class Preconditioner:
     """The preconditioners of one solve, and their buffers. An `Inverse` is good until the next is made.
 
-    Unless it must be `exact`, long and awkward axes are zero-padded a little, and a volume's planes are solved
-    apart, without the weak differences between them. That preconditions nearly as well, in less time and memory.
+    Unless it must be `exact`, long and awkward axes are zero-padded a little, and the weak differences along a
+    fully sampled axis are left out. That preconditions nearly as well, and each thread keeps to its own rows.
     """
 
     def __init__(self, team: Team, encoding: Encoding, periodic: bool, exact: bool = True) -> None:
@@ -61,7 +61,7 @@ class Preconditioner:
         self._prepared: dict[tuple[Shape, Shape], tuple[Transform, Circulant]] = {}
         layout = encoding.layout
         no_table, no_diagonal = np.zeros((0, 0), layout.real), np.zeros((0, 0, 0), layout.real)
-        self._unused = no_diagonal, Factors(0.0, no_table, no_table, (0, 0)), np.zeros((0, 0, 0), layout.dtype)
+        self._unused = no_diagonal, Factors(0.0, no_table, no_table, (0, 0), 0), np.zeros((0, 0, 0), layout.dtype)
 
     def none(self, any_circulant: Circulant) -> Inverse:
         """A placeholder of the right type."""
@@ -71,11 +71,11 @@ class Preconditioner:
         encoding, layout = self.encoding, self.encoding.layout
         if kind != "circulant":
             return self.none(any_circulant)._replace(diagonal=self._inverse_diagonal(kind, weights))
-        if encoding.frames > 1:
-            return self._tridiagonal(weights, layout.shape, weights.lam_time, self._periodic)
-        if layout.separates and weights.lam and (self._exact or len(layout.shape) == 2):
-            return self._tridiagonal(weights, layout.shape[1:], weights.lam, True)
         shape = layout.shape[-layout.rank :]
+        if encoding.frames > 1:
+            return self._tridiagonal(weights, layout.shape if self._exact else shape, weights.lam_time, self._periodic)
+        if layout.separates and weights.lam and self._exact:
+            return self._tridiagonal(weights, layout.shape[1:], weights.lam, True)
         eigenvalues, lengths = self._eigenvalues(weights, shape), tuple(map(convolution_length, shape))
         if not self._exact:
             eigenvalues = _interpolated(eigenvalues, tuple(map(_padded_length, shape)))
@@ -127,15 +127,15 @@ class Preconditioner:
         np.multiply(np.maximum(eigenvalues, weakest), scale, out=transform.unpadded(diagonals))
         diagonals = diagonals.reshape(len(diagonals), -1)
 
-        sets = encoding.maps.sets
-        length, strides = (
-            (encoding.frames, (1, sets)) if encoding.frames > 1 else (layout.shape[0], (layout.shape[0], 1))
-        )
+        # Each image has a spectrum for each of its rows or planes. The last FFT of rows runs over a whole batch.
+        each = math.prod(layout.shape) // math.prod(shape) + transform.batch * (len(shape) == 1)
+        length, systems, strides = layout.shape[0], encoding.maps.sets, (each, 1)
+        if encoding.frames > 1:
+            length, systems, strides = encoding.frames, systems * each, (1, systems * each)
         pivots, last_row = aligned_empty((2, length, diagonals.shape[1]), layout.real)
-        factors = Factors(float(scale * coupling), pivots, last_row, strides)
+        factors = Factors(float(scale * coupling), pivots, last_row, strides, systems)
         factorise(self._team, diagonals, periodic, factors)
-        if len(shape) == 1:  # one entry, whose last FFT runs over a whole batch of rows
-            spectra = aligned_zeros((1, sets * length + transform.batch, diagonals.shape[1]), layout.dtype)
-        else:
-            spectra = aligned_zeros((sets * length, *transform.spectrum_shape), layout.dtype)
+        spectra = aligned_zeros((encoding.images * each, *transform.spectrum_shape), layout.dtype)
+        if len(shape) == 1:
+            spectra = spectra.reshape(encoding.images, each, -1)
         return self.none(circulant)._replace(factors=factors, spectra=spectra)

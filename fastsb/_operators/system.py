@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastsb._kernels import pcg
+from fastsb._kernels.arrays import scaled_difference
 from fastsb._kernels.pcg import Feedback, Limits
 from fastsb._kernels.stencils import Timeline, Weights, apply_stencils
 from fastsb._operators.encoding import Encoding, sum_of_groups
@@ -44,12 +45,14 @@ class LinearSystem:
         self._system = pcg.System(
             layout.planes_rows_columns, self.timeline, Weights(1.0), normal, self._preconditioner.none(normal)
         )
-        self.x, self.normal_x = layout.zeros(2, encoding.images)
+        self.x, self.normal_x = layout.zeros(2, encoding.images, team=team)
         self.residual, direction, work, normal_work = (aligned_empty(measured.shape, layout.dtype) for _ in range(4))
         self._has_momentum, self._pcg = False, Repeated(pcg.pcg)
-        self.measured, self.target = measured, measured.copy()
+        self.measured, self.target = measured, aligned_empty(measured.shape, layout.dtype)
+        scaled_difference(team, measured, self.x, 1.0, self.target)  # a copy, with each thread's rows in its cache
+        partial_sums = layout.zeros(groups, encoding.images, team=team)
         self._vectors = pcg.Vectors(
-            self.x, self.normal_x, self.residual, direction, layout.zeros(groups, encoding.images), work, normal_work,
+            self.x, self.normal_x, self.residual, direction, partial_sums, work, normal_work,
             measured, self.target, new_sums(team.size),
         )  # fmt: skip
         self._floor = float(np.finfo(layout.real).eps) / 16
@@ -100,6 +103,5 @@ class LinearSystem:
 
     def restart(self) -> None:
         """Set the residual to mu (target - N x), and forget the last step, as after a change of x or the weights."""
-        np.subtract(self.target, self.normal_x, out=self.residual)
-        self.residual *= self.mu
+        scaled_difference(self._team, self.target, self.normal_x, float(self.mu), self.residual)
         self._has_momentum = False

@@ -59,7 +59,12 @@ if hasattr(os, "register_at_fork"):
 def _build_folder() -> str:
     """A name that changes with the source of any kernel and with the tools that compile it."""
     runtime = Path(__file__).parent
-    patterns: tuple[str, ...] = ("_kernels/*.py*", "_runtime/compiler.py*", "_runtime/linking.py*", "_runtime/parallel.py*")
+    patterns: tuple[str, ...] = (
+        "_kernels/*.py*",
+        "_runtime/compiler.py*",
+        "_runtime/linking.py*",
+        "_runtime/parallel.py*",
+    )
     patterns += ("_checks/appearance.py*",)  # whose constants a kernel uses
     paths = [path for pattern in patterns for path in runtime.parent.glob(pattern)]
     sources = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()

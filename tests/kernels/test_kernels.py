@@ -147,8 +147,8 @@ def test_the_last_step_with_momentum_and_fading_feedback(grid, varying, dtype, p
 
 
 @kernel
-def solve_tridiagonal(team, factors, sets, spectra):
-    tridiagonal.solve_tridiagonal(team, (factors, sets, spectra))
+def solve_tridiagonal(team, factors, spectra):
+    tridiagonal.solve_tridiagonal(team, (factors, spectra))
 
 
 solve_tridiagonal._cache = numba.core.caching.NullCache()  # the cache knows only of changes to the package
@@ -158,16 +158,18 @@ solve_tridiagonal._cache = numba.core.caching.NullCache()  # the cache knows onl
 @pytest.mark.parametrize("periodic", [False, True])
 @pytest.mark.parametrize("length", [1, 2, 3, 4, 41])
 @pytest.mark.parametrize("shares_diagonal", [False, True])
-def test_tridiagonal_systems(dtype, parts, sets, length, periodic, shares_diagonal):
+@pytest.mark.parametrize("rows", [1, 13])
+def test_tridiagonal_systems(dtype, parts, sets, length, periodic, shares_diagonal, rows):
+    sets *= rows
     real, width, workers = np.finfo(dtype).dtype, 8 * 35, unstaffed_team(parts)  # more than one strip
     diagonals = (0.05 + abs(noise((1 if shares_diagonal else length, width)))).astype(real)
     tables = aligned_empty((2, length, width), real)
-    factors = tridiagonal.Factors(0.8, *tables, (1, sets))
+    factors = tridiagonal.Factors(0.8, *tables, (1, sets), sets)
     tridiagonal.factorise(workers, diagonals, periodic, factors)
     b = noise((length, sets, width), 1, dtype)
     x = aligned_empty((length * sets, width), dtype)
     x[:] = joined(b)
-    solve_tridiagonal(workers, factors, sets, x)
+    solve_tridiagonal(workers, factors, x)
     T = reference.time_differences(length, periodic).matrix
     matrices = diagonals.T[..., None] * np.eye(length) + 0.8 * T.T @ T
     assert error(x, joined(np.linalg.solve(matrices, b.transpose(2, 0, 1)).transpose(1, 2, 0))) < ROUNDING[dtype]
@@ -234,7 +236,7 @@ def test_bregman_variables_in_16_bits_round_to_a_small_part_of_the_threshold(gri
     term = Cosines(ours.team, ours.layout, ours.pack(start), ours.pack(np.ones(shape)).real.copy(), rule, True)
     twin = reference.Cosines(reference.smooth_phase(start, plane, constants.FITTED.phase_blur), plane)
     assert_bregman_steps(ours, term, twin, lambda c: reference.shrink_patches(c, threshold, 0.3, True), shape, rounding)
-    term, twin = TotalVariation(ours.layout, 1, 2, 0.6, threshold, False, True), reference.Differences(grid)
+    term, twin = TotalVariation(ours.layout, 1, ours.team, 0.6, threshold, False, True), reference.Differences(grid)
     assert_bregman_steps(ours, term, twin, lambda d: reference.shrink(d, threshold), shape, rounding)
 
 
@@ -378,7 +380,7 @@ def test_total_variation_step(grid, varying, dtype, parts, sets, isotropic):
     def shrink(values):
         return reference.shrink(values, 2.0, np.linalg.norm(values, axis=0) if isotropic else None)
 
-    term = TotalVariation(ours.layout, sets, parts, 0.6, 2.0, isotropic)
+    term = TotalVariation(ours.layout, sets, ours.team, 0.6, 2.0, isotropic)
     assert_bregman_steps(ours, term, reference.Differences(grid), shrink, (sets, *grid))
 
 

@@ -39,7 +39,7 @@ class OnComponents:
         self._windows = [slice(window[0], window[-1] + 1) for window in windows]
         inside = np.flatnonzero(context.units.maps.support)
         self._pixels = inside[:: len(inside) // _PIXELS + 1]
-        self._components, self._pushes = layout.zeros(2, len(context.start))
+        self._components, self._pushes = layout.zeros(2, len(context.start), team=context.team)
         self._scratch = aligned_empty((context.team.size, len(windows[0]), _MIXED_AT_ONCE), layout.dtype)
         self._inner: Regulariser | None = None
         self._renew(context.team, context.start)

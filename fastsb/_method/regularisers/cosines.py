@@ -15,6 +15,7 @@ from fastsb._kernels.support import patch_spans
 from fastsb._method import constants
 from fastsb._method.regularisers.base import Context, Regulariser
 from fastsb._method.regularisers.components import OnComponents
+from fastsb._operators.layout import team_zeros
 from fastsb._operators.maps import CoilMaps
 from fastsb._runtime.buffers import COMPACT, aligned_empty, aligned_zeros, pack_length, whole_packs
 from fastsb._runtime.compiler import Repeated
@@ -44,7 +45,7 @@ class Cosines:
         smooth_phase(team, self._plane, taps, start, maps.inside, lines, self._phase)
         self._spans = np.empty((*maps.extents.shape[:2], 3), np.intp)
         room = patch_spans(self._plane, maps.extents, pack_length(layout.dtype), rule.bands, self._spans)
-        self._bregman = aligned_zeros((len(start), room), stored)
+        self._bregman = team_zeros(team, (len(start),), (room,), stored)
         self._scratch = Scratch(
             aligned_zeros((team.size, 12, pitch + 2 * pack_length(layout.dtype)), layout.dtype),
             aligned_zeros((team.size, len(start), 2, pitch), layout.dtype),

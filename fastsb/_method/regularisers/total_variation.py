@@ -2,7 +2,7 @@
 
 from fastsb._kernels.stencils import Weights, tv_step
 from fastsb._method.regularisers.base import Context
-from fastsb._operators.layout import Layout
+from fastsb._operators.layout import Layout, team_zeros
 from fastsb._runtime.buffers import COMPACT, aligned_zeros
 from fastsb._runtime.compiler import Repeated
 from fastsb._runtime.parallel import Team
@@ -14,7 +14,7 @@ class TotalVariation:
         self,
         layout: Layout,
         images: int,
-        parts: int,
+        team: Team,
         lam: float,
         threshold: float,
         isotropic: bool,
@@ -24,10 +24,9 @@ class TotalVariation:
         self._step = Repeated(tv_step)
         self._grid = layout.planes_rows_columns
         self._rule = (threshold, lam, isotropic, threshold if is_compact else 1.0)
-        self._bregman = aligned_zeros(
-            (len(layout.shape), images, *layout.padded), COMPACT if is_compact else layout.dtype
-        )
-        self._edges = aligned_zeros((parts, images, self._grid[1] + 1, layout.padded[1]), layout.dtype)
+        stored = COMPACT if is_compact else layout.dtype
+        self._bregman = team_zeros(team, (len(layout.shape), images), layout.padded, stored)
+        self._edges = aligned_zeros((team.size, images, self._grid[1] + 1, layout.padded[1]), layout.dtype)
 
     def step(self, team: Team, image: Array, residual: Array) -> None:
         self._step(team, self._grid, self._rule, image, self._bregman, residual, self._edges)
@@ -40,5 +39,5 @@ def build(context: Context) -> TotalVariation | None:
     lam, threshold = context.split(settings.lam, settings.tv_weight)
     isotropic = settings.tv == "isotropic"
     return TotalVariation(
-        context.layout, len(context.start), context.team.size, lam, threshold, isotropic, context.is_compact(threshold)
+        context.layout, len(context.start), context.team, lam, threshold, isotropic, context.is_compact(threshold)
     )
