@@ -5,11 +5,11 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 
 from fastsb._calibration import support
-from fastsb._calibration.espirit import Calibration, estimate_maps
+from fastsb._calibration.espirit import Calibration, Estimate, estimate_maps
 from fastsb._calibration.region import longest_side
 from fastsb._operators.coarse_maps import CoarseMaps
 from fastsb._runtime.blas import single_threaded_blas
-from fastsb._runtime.centred import low_frequencies
+from fastsb._runtime.centred import crop, low_frequencies
 from fastsb._runtime.parallel import Team
 from fastsb._types import Array, Shape
 
@@ -44,6 +44,24 @@ def _centre(images: Array, padded: Shape) -> Array:
     sides = tuple(min(longest_side(padded), length) for length in padded)
     with single_threaded_blas():
         return low_frequencies(images, _firsts(sides), sides, padded)
+
+
+def clash_of_edges(estimate: Estimate, axis: int) -> float:
+    """How much signal no map that both ends of a fully sampled axis share can explain, over the bright level.
+
+    The calibration lines run the whole length of that axis, so they tell its ends apart.
+    """
+    assert estimate.data is not None
+    kspace, (block, firsts, signal) = estimate.data.kspace, estimate.thumbnail
+    length, others = kspace.shape[axis + 1], [other for other in range(signal.ndim) if other != axis]
+    lines = crop(kspace, (*block.shape[1 : axis + 1], length, *block.shape[axis + 2 :]))
+    offsets = np.arange(length) - length // 2
+    ends = np.tensordot(np.exp(2j * np.pi * np.outer(offsets[[1, -2]], offsets) / length), lines, (1, axis + 1))
+    own_firsts, coarse = (tuple(values[other] for other in others) for values in (firsts, signal.shape))
+    first, last = (support.low_resolution(end, own_firsts, coarse) for end in ends)
+    powers = np.square([support.coil_norm(first), support.coil_norm(last)])
+    unshared = np.sqrt(np.maximum(powers.prod(0) - abs(np.vecdot(first, last, axis=0)) ** 2, 0))
+    return float((signal.take(0, axis) * unshared / np.maximum(powers.sum(0), 1e-300)).max())
 
 
 def with_open_edges(maps: CoarseMaps, axes: Collection[int]) -> CoarseMaps:

@@ -152,7 +152,7 @@ def _transform_lines(
 
 
 @helper
-def _from_spectrum(
+def from_spectrum(
     team: Team, sweep: Sweep, workspace: int, rows: Rows, maps: Array, coils: tuple[int, int], spectrum: Array,
     out: Array,
 ) -> None:  # fmt: skip
@@ -172,7 +172,7 @@ def _transform_blocks(
         coil, block = (item, 0) if maps.shape[1] else (0, item)
         rows = Rows(block, 0, sweep.y.length)
         if back:
-            _from_spectrum(team, sweep, part, rows, maps, (coil, coil), spectra[item], image)
+            from_spectrum(team, sweep, part, rows, maps, (coil, coil), spectra[item], image)
             continue
         along_x(team, (sweep, part, rows, maps, (coil, -1, coil), image, image))
         if sweep.rank == 3:
@@ -231,7 +231,7 @@ def _adjoint_blocks(
         earliest = own.start - samples.adds
         for coil in own:
             _scatter(samples.values[coil, block], samples.targets, spectrum.reshape(spectrum.size))
-            _from_spectrum(team, sweep, part, rows, coils.maps, (earliest, coil), spectrum, out[part % groups])
+            from_spectrum(team, sweep, part, rows, coils.maps, (earliest, coil), spectrum, out[part % groups])
 
 
 @kernel

@@ -36,6 +36,7 @@ _PROFILE_SAMPLES, _CENTRAL_SAMPLES = 1024, 9
 # In complex arrays on the doubled grid: the sweeps' workspaces and the transforms of the set-up; T for each frame.
 _DOUBLED_IMAGES, _DOUBLED_FOR_EACH_FRAME = 5, 2
 _BYTES_FOR_EACH_POINT = 250  # while the density is counted
+_BYTES_KEPT = 120  # for each point of each frame: its weights, and its footprint on the fine grid
 
 
 def _extremes(trajectories: Sequence[Trajectory]) -> list[tuple[float, float]]:
@@ -76,7 +77,7 @@ class TrajectorySampling(Sampling):
         numbers = doubled * (_DOUBLED_IMAGES + _DOUBLED_FOR_EACH_FRAME * len(self._planes)) + 2 * coils * indices.size
         size = reconstruction_bytes((coils, *self.grid), sets, dtype, settings, 0, self.frames)
         require(
-            size + numbers * dtype.itemsize + _BYTES_FOR_EACH_POINT * len(points),
+            size + numbers * dtype.itemsize + (_BYTES_FOR_EACH_POINT + _BYTES_KEPT * len(self._planes)) * len(points),
             f"reconstructing {coils} coils along this trajectory, on the grid {self.grid},",
             "its convolution doubles every axis that is not Cartesian. Compress the coils (compress_coils, --coils), "
             "or keep the centre of k-space for a smaller grid",

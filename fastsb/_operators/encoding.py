@@ -60,8 +60,14 @@ class Encoding(abc.ABC):
 
     def __init__(self, maps: CoilMaps, frames: int, point_spread: PointSpread) -> None:
         """The `point_spread` acts along the last `layout.rank` axes."""
-        self.layout, self.maps, self.frames, self.point_spread = maps.layout, maps, frames, point_spread
-        self.images = frames * maps.sets
+        self.layout, self.frames = maps.layout, frames
+        self._hold(maps, point_spread)
+
+    def _hold(self, maps: CoilMaps, point_spread: PointSpread) -> None:
+        self.maps, self.images, transform = maps, self.frames * maps.sets, point_spread.transform
+        self.point_spread = self._between_maps = point_spread
+        if transform.lengths != transform.shape:
+            self._between_maps = point_spread.within(maps.reach()[-self.layout.rank :])
         self._fourier_diagonal: Array | None = None
 
     @abc.abstractmethod
@@ -88,8 +94,8 @@ class Encoding(abc.ABC):
         """N as the compiled PCG takes it, and how many partial sums it leaves."""
         coils = self.maps.coils
         items = self.frames * len(coils.blocks)
-        sweep = self.point_spread.transform.sweep(parts, items if items > 1 else int(coils.blocks[0, 0]))
-        return Circulant(sweep, coils, self.point_spread.weights), len(sweep.transposed) if items == 1 else 1
+        sweep = self._between_maps.transform.sweep(parts, items if items > 1 else int(coils.blocks[0, 0]))
+        return Circulant(sweep, coils, self._between_maps.weights), len(sweep.transposed) if items == 1 else 1
 
     @property
     def samples_frames_alike(self) -> bool:
@@ -144,14 +150,14 @@ class Encoding(abc.ABC):
     def with_maps(self, maps: CoilMaps) -> Self:
         """The encoding of the same samples for other coils."""
         twin = copy.copy(self)
-        twin.maps, twin.images, twin._fourier_diagonal = maps, self.frames * maps.sets, None
+        twin._hold(maps, self.point_spread)
         return twin
 
     def demodulated(self, cycles: Shape) -> Self:
         """The encoding of images that have lost a linear phase of so many cycles along each axis of the layout."""
         rank, twin = self.layout.rank, copy.copy(self)
         axes = tuple(range(1, 1 + rank))
-        twin.point_spread = self.point_spread.shifted(cycles[-rank:])
+        twin._hold(self.maps, self.point_spread.shifted(cycles[-rank:]))
         if self._fourier_diagonal is not None:
             twin._fourier_diagonal = np.roll(self._fourier_diagonal, np.negative(cycles[-rank:]), axes)
         return twin

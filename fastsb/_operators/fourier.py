@@ -107,12 +107,14 @@ class Transform:
         return spectra.transpose(0, *range(len(self.shape), 0, -1))[:, *map(slice, self.lengths)]
 
     def resampled(self, spectra: Array, lengths: Shape) -> Array:
-        """The real spectra, (count, ...), of the same lags at other FFT lengths."""
+        """The real spectra, (count, ...), of the same lags at other FFT lengths, as far as those can hold them."""
         for axis, (old, new) in enumerate(zip(spectra.shape[1:], lengths, strict=True), 1):
-            if old == 2 * new:
+            if old == 2 * new:  # which adds the lags that meet
                 spectra = spectra[(slice(None),) * axis + (slice(None, None, 2),)]
             elif old != new:
-                lags = _resize_lags(np.fft.ifft(spectra, axis=axis), axis, new, self.shape[axis - 1] - 1)
+                length = self.shape[axis - 1]
+                reach = length - 1 if new == length else min(length - 1, (new - 1) // 2)
+                lags = _resize_lags(np.fft.ifft(spectra, axis=axis), axis, new, reach)
                 spectra = np.fft.fft(lags, axis=axis).real
         return spectra
 

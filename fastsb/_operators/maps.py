@@ -19,7 +19,7 @@ from fastsb._runtime.fft import row_pitch
 from fastsb._runtime.parallel import Team
 from fastsb._runtime.recent import remembered
 from fastsb._runtime.team import SOLO
-from fastsb._types import Array
+from fastsb._types import Array, Shape
 
 _UNIFORM = 1e-3  # maps whose power varies less than this are left as they are
 _MODERATE = 100  # maps whose power is within this factor of 1 need no scaling
@@ -101,6 +101,13 @@ class CoilMaps:
     def pixels(self) -> list[int]:
         """How many pixels each set reaches."""
         return [np.count_nonzero(own) for own in self.support]
+
+    def reach(self) -> Shape:
+        """The sides of the smallest box, along the layout's axes, outside which all maps are zero."""
+        starts, stops = self.extents[..., 0].min(0), self.extents[..., 1].max(0)
+        places = np.nonzero(stops.reshape(self.layout.shape[:-1]))
+        across = [int(np.ptp(along)) + 1 if len(along) else 0 for along in places]
+        return (*across, max(int(stops.max() - starts.min()), 0))
 
     def _surveyed(self, team: Team, slab: Array, first: int = 0) -> Array:
         """Set the rows of `power` and of the sketch that a slab of the maps holds, and return it."""

@@ -20,12 +20,25 @@ class PointSpread:
 
     def __init__(self, transform: Transform, eigenvalues: Array) -> None:
         self.transform, self.eigenvalues, self.weights = transform, eigenvalues, transform.weights(eigenvalues)
+        self._shorter: Self | None = None
 
     def shifted(self, cycles: Shape) -> Self:
         """The same for images that have lost a linear phase of so many cycles along each axis."""
         steps = np.array(self.eigenvalues.shape[1:]) // self.transform.shape
         axes = tuple(range(1, self.eigenvalues.ndim))
         return type(self)(self.transform, np.roll(self.eigenvalues, -steps * cycles, axes))
+
+    def within(self, extents: Shape) -> Self:
+        """The same between maps that reach over only so many pixels along each axis, where shorter FFTs then do."""
+        shape, usual = self.transform.shape, self.transform.lengths
+        needed = [max(2 * extent - 1, length + 1) for extent, length in zip(extents, shape, strict=True)]
+        lengths = tuple(min(_fastest_length(least), own) for least, own in zip(needed, usual, strict=True))
+        if lengths == usual:
+            return self
+        shorter = self._shorter  # only the last is kept, and another thread may replace it
+        if shorter is None or shorter.transform.lengths != lengths:
+            shorter = self._shorter = type(self)(Transform(shape, self.transform.dtype, lengths), self.eigenvalues)
+        return shorter
 
     @remembered
     def _smoothing(self) -> tuple[Transform, Array]:
@@ -50,6 +63,10 @@ class PointSpread:
         across.convolve(team, images.reshape(len(images), 1, math.prod(others), -1), hartley)
         convolved = _as_stored(images.real[..., :last] - images.imag[..., :last])
         return np.asarray(np.maximum(self.transform.resampled(convolved, self.transform.shape), 0))
+
+
+def _fastest_length(least: int) -> int:
+    return min(odd << ((least - 1) // odd).bit_length() for odd in (1, 3, 5, 25))
 
 
 def _as_stored(spectra: Array) -> Array:

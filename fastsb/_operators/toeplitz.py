@@ -10,6 +10,7 @@ import numpy as np
 from fastsb._operators.encoding import Coverage, Encoding, Measurement
 from fastsb._operators.equaliser import Equaliser
 from fastsb._operators.fourier import Transform
+from fastsb._operators.gridding import Gridding
 from fastsb._operators.layout import Layout
 from fastsb._operators.maps import CoilMaps
 from fastsb._operators.point_spread import PointSpread
@@ -77,6 +78,10 @@ class ToeplitzSamples:
         self.point_spread = PointSpread(Transform(self.shape, layout.dtype, lengths), eigenvalues)
 
     @remembered
+    def gridding(self, frame: int) -> Gridding:
+        return Gridding(self.points[frame], self.shape)
+
+    @remembered
     def equaliser(self) -> Equaliser:
         own, points = max(zip(self.frames, self.points, strict=True), key=lambda frame: len(frame[1]))
         return Equaliser(points, own, self.shape, self._dtype)
@@ -142,6 +147,7 @@ class ToeplitzEncoding(Encoding):
         counts = self.maps.counts + self.maps.sketch_coils
         jobs = [(plane, coil) for plane, count in enumerate(counts) for coil in range(count)]
         for_each_frame = max(team.size // self.frames, 1)
+        is_flat = len(self._shape) == 2 and layout.dtype == np.complex64  # and so spared FINUFFT
 
         def fill(own_frames: range) -> None:
             for frame in own_frames:
@@ -149,11 +155,15 @@ class ToeplitzEncoding(Encoding):
                 if not own.weights.size:
                     continue
                 planes, *energies[frame] = self._virtual_samples(kspace[frame], own, scale)
+                if is_flat:
+                    gridding = self._sampled.gridding(frame % len(self._samples))
+                    gridding.combined(team, self.maps, planes, images[frame], sketch[frame])
+                    continue
                 combine = functools.partial(self._combined, frame, planes, jobs, squares, sketch[frame])
                 images[frame] = sum(in_portions(combine, len(jobs), for_each_frame))
 
         with single_threaded_blas():
-            in_portions(fill, self.frames, team.size)
+            in_portions(fill, self.frames, 1 if is_flat else team.size)
         kept, whole = energies.sum(0).tolist()
         adjoint = np.ascontiguousarray(images[:, :sets]).reshape(-1, *layout.padded)
         roots = np.sqrt(images[:, sets].real) if squares else None

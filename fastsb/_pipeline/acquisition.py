@@ -18,7 +18,7 @@ from fastsb._runtime.parallel import Team
 from fastsb._runtime.recent import Recent
 from fastsb._types import Array, warn
 
-_BYTES_FOR_EACH_CELL, _BYTES_FOR_EACH_SAMPLE = 24, 80  # of all that a sampling comes to hold
+_BYTES_FOR_EACH_CELL, _BYTES_FOR_EACH_SAMPLE = 24, 160  # of all that a sampling comes to hold
 _RECENT: Recent[Sampling] = Recent(most_values=4, most_bytes=1 << 26)
 
 

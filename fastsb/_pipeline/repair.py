@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fastsb._calibration import mending
-from fastsb._calibration.espirit import ERRATIC_FRAMES, FOLD_OVER, Calibration
+from fastsb._calibration.espirit import ERRATIC_FRAMES, FOLD_OVER, Calibration, Estimate
 from fastsb._calibration.evolution import Contrast
 from fastsb._method.coil_images import completed_coil_images, frames_cancel
 from fastsb._method.misfit import FAINT, GRAVE, PLAIN, VISIBLE
@@ -110,6 +110,28 @@ def _with_maps_of_tissue(trials: Trials, cropped: Attempt, widened: Attempt) -> 
     return trials.attempt(widened.estimate.mended(maps, None))
 
 
+def _opened(estimate: Estimate, axes: list[int]) -> Estimate:
+    named = f"{'axes' if axes[1:] else 'axis'} {', '.join(map(str, axes))}"
+    note = f"the object reaches both edges along grid {named}, so the maps have been mended there"
+    return estimate.mended(mending.with_open_edges(estimate.maps, axes), note)
+
+
+def foreseen(trials: Trials, estimate: Estimate) -> Attempt | None:
+    """A sound attempt with open edges, if a volume's own calibration lines show that it needs them along its readout.
+
+    That spares the fit with the maps as estimated, which is a third of the work.
+    """
+    kspace, sampling, *_ = trials.acquisition
+    layout, data = sampling.layout(kspace[0].dtype), estimate.data
+    is_own_volume = data is not None and data.kspace is kspace[0] and data.find_centre and len(layout.shape) == 3
+    if not (is_own_volume and layout.separates and len(estimate.maps.vectors) == 1):
+        return None
+    if layout.shape[0] < _FEWEST_PIXELS or mending.clash_of_edges(estimate, layout.axes[0]) <= VISIBLE:
+        return None
+    trial = trials.attempt(_opened(estimate, [layout.axes[0]]))
+    return trial if trial is not None and trial.misfit.peak <= FAINT else None
+
+
 def _with_open_edges(trials: Trials, first: Attempt) -> Attempt:
     """Keep the maps from blending across the edges: along all axes that need it, or else along one."""
     best, held = first, first.start.problem.maps
@@ -120,9 +142,7 @@ def _with_open_edges(trials: Trials, first: Attempt) -> Attempt:
     if at_edges <= VISIBLE and first.start.problem.encoding.frames == 1:  # sparse frames hide more of their errors
         return first
     for axes in [blending] * (len(blending) > 1) + [[axis] for axis in blending]:
-        named = f"{'axes' if axes[1:] else 'axis'} {', '.join(map(str, axes))}"
-        note = f"the object reaches both edges along grid {named}, so the maps have been mended there"
-        trial = trials.attempt(first.estimate.mended(mending.with_open_edges(first.estimate.maps, axes), note))
+        trial = trials.attempt(_opened(first.estimate, axes))
         # Along an axis that aliases, errors of the maps hide from the misfit, and still grow in the image.
         aliases = not set(axes).isdisjoint(held.layout.axes[-held.layout.rank :])
         if trial is not None and (aliases or trial.misfit.peak > FAINT):

@@ -2,6 +2,7 @@
 
 import math
 import time
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from fastsb._checks import arguments
 from fastsb._method import footprint
 from fastsb._method.audit import Review, audit
 from fastsb._method.ghosts import remove_ghosts
-from fastsb._method.misfit import measure_misfit
+from fastsb._method.misfit import Misfit, measure_misfit
 from fastsb._method.plan import make_plan
 from fastsb._method.problem import Problem
 from fastsb._method.solve import solve
@@ -19,7 +20,7 @@ from fastsb._pipeline.acquisition import Acquisition, acquire
 from fastsb._pipeline.calibration import calibrate
 from fastsb._pipeline.inputs import Inputs, Request, set_axis
 from fastsb._pipeline.outer_signal import without_outer_signal
-from fastsb._pipeline.repair import repaired
+from fastsb._pipeline.repair import foreseen, repaired
 from fastsb._pipeline.sharing import SliceCalibration
 from fastsb._pipeline.trials import Attempt, Trials
 from fastsb._result import Result, empty_result
@@ -27,7 +28,7 @@ from fastsb._runtime import team as teams
 from fastsb._runtime.blas import single_threaded_blas
 from fastsb._runtime.parallel import Team
 from fastsb._runtime.progress import portion
-from fastsb._settings import prior_notes
+from fastsb._settings import makes_fit, prior_notes
 from fastsb._types import warn
 
 
@@ -51,14 +52,17 @@ def _reconstruct(team: Team, acquisition: Acquisition, request: Request) -> Resu
     sets = set_axis(acquisition.maps, acquisition.sampling.grid, request.sets)
     trials = Trials.on(team, acquisition, request.settings, sets)
     with single_threaded_blas():  # but not for the user's callback and denoiser
-        start, estimate, timings = _calibrated_start(trials, request)
+        first = _calibrated_start(trials, request)
+        start = first.start
+        is_set_up = start.problem is acquisition.maps
+        timings = {"maps": first.seconds, "preconditioner": 0.0 if is_set_up else start.problem.preconditioner_seconds}
         if start.is_empty:
             cause = "the maps are zero wherever there is signal" if acquisition.peak else "kspace is all zero"
             warn(f"{cause}, so the image is zero")
             image, problem = np.zeros(start.units.shape, start.problem.dtype), start.problem
             return empty_result(image, acquisition.sampling.grid, problem.settings, problem.copy_maps)
-        start, review = _reviewed(trials, request, start, estimate)
-    del estimate  # whose calibration data may be a whole frame
+        start, review = _reviewed(trials, request, first)
+    del first  # whose calibration data may be a whole frame
     start.problem.maps.release_sketch()  # few audits need it again
     start = start.with_first_image(team, request.initial)
     plan = make_plan(team, start, acquisition.noise, has_denoiser=request.denoiser is not None)
@@ -71,35 +75,46 @@ def _reconstruct(team: Team, acquisition: Acquisition, request: Request) -> Resu
     )  # fmt: skip
 
 
-def _calibrated_start(trials: Trials, request: Request) -> tuple[Start, Estimate | None, dict[str, float]]:
-    """The first image, any estimate of the maps, and the seconds that some steps took."""
-    team, acquisition = trials.team, trials.acquisition
+class _First(NamedTuple):
+    """The first image of a run."""
+
+    start: Start
+    estimate: Estimate | None = None  # of its maps
+    misfit: Misfit | None = None  # if that has been measured already
+    seconds: float = 0.0  # that the maps took
+
+
+def _calibrated_start(trials: Trials, request: Request) -> _First:
+    team, acquisition, settings = trials.team, trials.acquisition, request.settings
     kspace, sampling = acquisition.kspace, acquisition.sampling
     if isinstance(kept := acquisition.maps, Problem):  # a `Solver`'s, which suits coils of equal noise
         if trials.coil_weights is None:
-            start = find_start(team, kept, kspace, acquisition.peak, acquisition.is_series)
-            return start, None, {"maps": 0.0, "preconditioner": 0.0}
+            return _First(find_start(team, kept, kspace, acquisition.peak, acquisition.is_series))
         acquisition = acquisition._replace(maps=kept.copy_maps())
-    sampling.require_memory(len(kspace[0]), math.prod(trials.set_axis), kspace[0].dtype, request.settings)
+    sampling.require_memory(len(kspace[0]), math.prod(trials.set_axis), kspace[0].dtype, settings)
 
     began = time.perf_counter()
     maps = calibrate(team, acquisition, request)
     seconds = 0.0 if isinstance(acquisition.maps, np.ndarray) else time.perf_counter() - began
-    estimate = maps if isinstance(maps, Estimate) else None
-    start = trials.start_with(maps.maps if isinstance(maps, Estimate) else maps)
-    return start, estimate, {"maps": seconds, "preconditioner": start.problem.preconditioner_seconds}
+    if not isinstance(maps, Estimate):
+        return _First(trials.start_with(maps), seconds=seconds)
+    if settings.repair and makes_fit(settings) and (mended := foreseen(trials, maps)):
+        return _First(mended.start, mended.estimate, mended.misfit, seconds)
+    return _First(trials.start_with(maps.maps), maps, seconds=seconds)
 
 
-def _reviewed(trials: Trials, request: Request, start: Start, estimate: Estimate | None) -> tuple[Start, Review]:
+def _reviewed(trials: Trials, request: Request, first: _First) -> tuple[Start, Review]:
     """Check the fit against the data. Mend estimated maps, unless other frames share them, and then the fit."""
     team, acquisition = trials.team, trials.acquisition
     settings, source = request.settings, acquisition.maps
-    misfit = None if start.fit is None else measure_misfit(team, start)
+    start, estimate, misfit, _ = first
+    if misfit is None and start.fit is not None:
+        misfit = measure_misfit(team, start)
     if estimate is None or misfit is None:
         return start, Review(misfit, acquisition.has_users_maps, estimate and estimate.doubt)
     if not isinstance(source, SliceCalibration):
-        first = Attempt(estimate, start, misfit)
-        estimate, start, misfit = repaired(trials, first, settings.repair, is_foreign=source is not None)
+        attempt = Attempt(estimate, start, misfit)
+        estimate, start, misfit = repaired(trials, attempt, settings.repair, is_foreign=source is not None)
     starts_from_fit = start.problem.settings.start == "fit" and request.initial is None
     if settings.repair and starts_from_fit and estimate.is_separate and remove_ghosts(team, start, estimate.thumbnail):
         note = "the coils alone left ghosts, which the separate calibration scan has helped to put back in place"
