@@ -1,12 +1,15 @@
 """The subspace that the windows of the calibration data span, and its operator in image space."""
 
+import bisect
 import functools
 import math
+import operator
 from typing import Any
 
 import numpy as np
 
 from fastsb._calibration.support import coil_norm
+from fastsb._kernels.hermitian import diagonalise
 from fastsb._kernels.matrices import Factoring, Table, leading_part, multiply
 from fastsb._runtime.buffers import aligned_empty, whole_packs
 from fastsb._runtime.centred import along_leading_axes
@@ -43,15 +46,19 @@ def _offsets(shape: Shape, kernel: Shape) -> tuple[Array, Array]:
     return entries, indices[0, *(slice(side - own + 1) for side, own in zip(shape[1:], kernel, strict=True))].flatten()
 
 
-def _leading_part(team: Team, windows: Table, seeds: Array) -> tuple[Table, Array]:
-    """Orthonormal combinations of the windows that hold most of them, and the Gram matrix of those."""
+def _leading_part(team: Team, windows: Table, seeds: Array) -> tuple[Table, Array, Array]:
+    """Orthonormal combinations of the windows that hold most of them, and the eigenpairs of their Gram matrix.
+
+    The eigenvectors are conjugate rows.
+    """
     dtype, lengths = windows.values.dtype, (len(windows.rows), len(windows.columns))
-    pitch = whole_packs(len(seeds), dtype)
+    pitch, precision = whole_packs(len(seeds), dtype), float(np.finfo(dtype).eps)
     tall, wide, squares = (aligned_empty((2, length, pitch), dtype) for length in (*lengths, pitch))
-    buffers = Factoring(tall, wide, squares, np.arange(0, pitch * max(lengths), pitch), np.arange(pitch))
-    leading_part(team, windows, seeds, _RIDGE * float(np.finfo(dtype).eps), buffers)
-    leading = Table(tall.ravel(), buffers.multiples[: lengths[0]], buffers.counting[: len(seeds)])
-    return leading, squares[0, : len(seeds), : len(seeds)]
+    buffers = Factoring(tall, wide, squares, np.arange(0, pitch * max(*lengths, pitch), pitch), np.arange(pitch))
+    leading_part(team, windows, seeds, _RIDGE * precision, buffers)
+    bands = np.empty((2, pitch))
+    diagonalise(squares[0], precision, squares[1], wide[0, 0], bands)
+    return Table(tall.ravel(), buffers.multiples[: lengths[0]], buffers.counting), bands[0], squares[1]
 
 
 def _noise_level(shape: Shape, energy: float, energies: list[float]) -> float:
@@ -75,22 +82,22 @@ def signal_subspace(team: Team, block: Array, kernel: Shape, threshold: float | 
     entries, corners = _offsets(block.shape, kernel)
     windows, shape = Table(block.ravel(), entries, corners), (len(entries), len(corners))
     window_energies = np.square(coil_norm(block)).take(entries[:: len(block), None] + corners).sum(0)
-    energy, strongest = float(window_energies.sum(dtype=np.float64)), corners[np.argsort(window_energies)[::-1]]
+    energy, strongest = float(window_energies.sum(dtype=np.float64)), corners[window_energies.argsort()[::-1]]
     size = _usual_size(kernel)
     while True:
         size = min(size, *shape)
-        leading, gram = _leading_part(team, windows, strongest[:size])
-        ascending, directions = np.linalg.eigh(gram)
-        energies = [max(each, 0.0) for each in reversed(ascending.tolist())]
+        leading, eigenvalues, directions = _leading_part(team, windows, strongest[:size])
+        order = (-eigenvalues).argsort()[:size]
+        energies = np.maximum(eigenvalues[order], 0).tolist()
         largest_of_noise = _noise_level(shape, energy, energies) * sum(map(math.sqrt, shape))
         from_noise = max(_ABOVE_NOISE * largest_of_noise / math.sqrt(energies[0]), ghost_level)
         least = (threshold or min(max(from_noise, _THRESHOLD_RANGE[0]), _THRESHOLD_RANGE[1])) ** 2 * energies[0]
-        rank = sum(each >= least for each in energies)
+        rank = bisect.bisect_right(energies, -least, key=operator.neg)
         if rank <= _FULLEST * size or size == min(shape):
             break
         size += size // 2
-    combinations = np.zeros((size, whole_packs(rank, block.dtype)), block.dtype)
-    np.divide(directions[:, -rank:], np.sqrt(ascending[-rank:]), out=combinations[:, :rank])
+    combinations = np.zeros((len(directions), whole_packs(rank, block.dtype)), block.dtype)
+    combinations[:, :rank] = directions[order[:rank]].conj().T * eigenvalues[order[:rank]] ** -0.5
     basis = aligned_empty((len(entries), combinations.shape[1]), block.dtype)
     multiply(team, leading, 1.0, combinations, basis)
     return basis.reshape(*kernel, len(block), -1)

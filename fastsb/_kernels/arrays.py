@@ -108,15 +108,15 @@ def power_and_sums(part: int, parts: int, maps: Array, phases: Array, first: int
 @shared_kernel
 def expand_sets(part: int, parts: int, maps: Array, images: Array, out: Array) -> None:
     """Set out[frame, coil] to the sum over the sets of maps[coil] * images[frame], each (sets, rows, pitch)."""
-    for coil in range(len(maps)):
-        for frame in range(len(images)):
-            for at in portion(out.shape[2], part, parts):
-                target = out[frame, coil, at]
-                for which in range(maps.shape[1]):
-                    weights, row = maps[coil, which, at], images[frame, which, at]
-                    for i in range(0, len(row), lanes(out)):
-                        value = product(load(weights, i), load(row, i))
-                        store(target, i, value + load(target, i) if which else value)
+    for frame in range(len(images)):
+        for job in portion(len(maps) * out.shape[2], part, parts):  # as the sweeps will divide them
+            coil, at = divmod(job, out.shape[2])
+            target = out[frame, coil, at]
+            for which in range(maps.shape[1]):
+                weights, row = maps[coil, which, at], images[frame, which, at]
+                for i in range(0, len(row), lanes(out)):
+                    value = product(load(weights, i), load(row, i))
+                    store(target, i, value + load(target, i) if which else value)
 
 
 @shared_kernel

@@ -10,6 +10,7 @@ import numpy as np
 from fastsb._kernels.encoding import Coils, apply_circulant
 from fastsb._kernels.sweeps import Axis, Sweep
 from fastsb._runtime.buffers import aligned_empty, aligned_zeros, pack_length, whole_packs
+from fastsb._runtime.compiler import ByPrecision
 from fastsb._runtime.fft import RowPlans, row_pitch, row_plans
 from fastsb._runtime.parallel import Team
 from fastsb._runtime.recent import remembered
@@ -18,6 +19,7 @@ from fastsb._types import Array, Shape
 
 _LINE_BATCH_BYTES = 8192  # of the rows that pass through all coils together; they should stay in first-level cache
 _KEPT_AXES = 128
+_apply_circulant = ByPrecision(apply_circulant)
 
 
 def _resize_lags(values: Array, axis: int, length: int, reach: int) -> Array:
@@ -94,8 +96,8 @@ class Transform:
     def convolve(self, team: Team, images: Array, weights: Array) -> None:
         """Apply circulants to (count, 1, rows, pitch) in place. The images take the `weights` in turn."""
         unit = self.unit_coil(images.shape[2])
-        apply_circulant(
-            team, self.sweep(team.size, len(images) * len(unit.blocks)), unit, images, weights, images[None]
+        _apply_circulant(
+            self.dtype, team, self.sweep(team.size, len(images) * len(unit.blocks)), unit, images, weights, images[None]
         )
 
     def new_weights(self, count: int) -> Array:

@@ -38,9 +38,8 @@ def _along_axis(length: int) -> tuple[Array, Array]:
     fine, (nodes, weights) = _fine_length(length), np.polynomial.legendre.leggauss(4 * WIDTH)
     waves = np.cos(np.pi * WIDTH * np.outer(np.arange(length) - length // 2, nodes) / fine)
     shading = waves @ (_kernel(nodes * WIDTH / 2, length) * weights * WIDTH / 2)
-    return np.exp(-2j * np.pi * np.arange(fine) * (length // 2) / fine).astype(_SINGLE), (1 / shading).astype(
-        np.float32
-    )
+    phases = np.exp(-2j * np.pi * np.arange(fine) * (length // 2) / fine)
+    return phases.astype(_SINGLE), (1 / shading).astype(np.float32)
 
 
 class Gridding:
@@ -57,7 +56,7 @@ class Gridding:
         self._footprints = Footprints(corners, weights, _along_axis(shape[1])[0], _along_axis(shape[0])[0])
 
     def combined(self, team: Team, maps: CoilMaps, planes: Sequence[Array], out: Array, sketch: Array) -> None:
-        """Set `out` to S^H F^H of each plane's virtual coils, then any sum of squares; and `sketch` to F^H of the rest."""
+        """Set `out` to S^H F^H of the planes' virtual coils and any sum of squares, and `sketch` to F^H of the rest."""
         sweep, spectra = self._transform.sweep(team.size, team.size), self._transform.new_spectra(team.size)
         sums = maps.layout.zeros(team.size, len(out))
         for plane, values in enumerate(planes):

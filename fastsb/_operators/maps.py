@@ -15,6 +15,7 @@ from fastsb._operators.layout import Layout
 from fastsb._operators.peaks import peak_magnitudes, unit_scale
 from fastsb._operators.sketch import SKETCH_COILS, sketch_phases
 from fastsb._runtime.buffers import aligned_empty, pack_length
+from fastsb._runtime.compiler import ByPrecision
 from fastsb._runtime.fft import row_pitch
 from fastsb._runtime.parallel import Team
 from fastsb._runtime.recent import remembered
@@ -26,6 +27,7 @@ _MODERATE = 100  # maps whose power is within this factor of 1 need no scaling
 _WEAKEST = 0.01  # of the strongest sensitivity; normalising weaker ones fully would only amplify noise
 _FEWEST_TO_MIX = {True: 3, False: 6}  # by whether each block has its own; fewer coils have none to spare
 _PROBES = {1: 56, 2: 248, 3: 504}  # pixels that a block's virtual coils are chosen from, by its rank
+_compress_blocks = ByPrecision(compress_blocks)
 
 
 def _unpacked(layout: Layout, packed: Array, scale: float) -> Array:
@@ -184,7 +186,7 @@ class CoilMaps:
         for first, slab in slabs:
             own = slice(first // rows, math.ceil((first + slab.shape[2]) / rows))
             blocks = Blocks(self.mixing[own], self.counts[own], rows, first)
-            compress_blocks(team, slab, self.power, blocks, loss, mixed, scratch)
+            _compress_blocks(layout.dtype, team, slab, self.power, blocks, loss, mixed, scratch)
         return mixed
 
     def whole_blocks(self) -> Array:

@@ -11,11 +11,12 @@ from fastsb._kernels.stencils import Timeline, Weights, apply_stencils
 from fastsb._operators.encoding import Encoding, sum_of_groups
 from fastsb._operators.preconditioner import Preconditioner
 from fastsb._runtime.buffers import aligned_empty
-from fastsb._runtime.compiler import Repeated
+from fastsb._runtime.compiler import ByPrecision
 from fastsb._runtime.parallel import Team, new_sums
 from fastsb._types import Array, Shape
 
 NO_FEEDBACK = Feedback()
+_pcg = ByPrecision(pcg.pcg)
 
 
 class Solve(NamedTuple):
@@ -47,7 +48,7 @@ class LinearSystem:
         )
         self.x, self.normal_x = layout.zeros(2, encoding.images, team=team)
         self.residual, direction, work, normal_work = (aligned_empty(measured.shape, layout.dtype) for _ in range(4))
-        self._has_momentum, self._pcg = False, Repeated(pcg.pcg)
+        self._has_momentum = False
         self.measured, self.target = measured, aligned_empty(measured.shape, layout.dtype)
         scaled_difference(team, measured, self.x, 1.0, self.target)  # a copy, with each thread's rows in its cache
         partial_sums = layout.zeros(groups, encoding.images, team=team)
@@ -93,7 +94,7 @@ class LinearSystem:
         if feedback.momentum and not self._has_momentum:
             self._vectors.work[:] = self._vectors.normal_work[:] = 0
         self._has_momentum = bool(feedback.momentum)
-        return Solve(*self._pcg(self._team, self._system, self._vectors, limits, self._floor, feedback))
+        return Solve(*_pcg(self.x.dtype, self._team, self._system, self._vectors, limits, self._floor, feedback))
 
     def rest(self) -> None:
         """Free the preconditioner and the vectors that only a solve needs. `weigh` and `restart` go on from here."""

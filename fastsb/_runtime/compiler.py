@@ -34,7 +34,6 @@ compile_listeners: list[Callable[[], None]] = []
 """Called before each compilation that the disk cache could not spare."""
 
 try:
-    from numba._dispatcher import compute_fingerprint
     from numba.core.caching import NullCache
     from numba.core.compiler_lock import global_compiler_lock
     from numba.core.cpu import CPUTargetOptions
@@ -139,26 +138,22 @@ def kernel(function: Function) -> Function:
     return cast(Function, dispatcher)
 
 
-_entry_points: dict[tuple[Any, bytes], Callable[..., Any]] = {}
+class ByPrecision:
+    """A kernel whose arguments have one set of types for each precision, and whose arrays are all C-contiguous.
 
-
-class Repeated:
-    """A kernel for a loop, whose arrays keep the types and layouts that they have in the first call.
-
-    Numba takes longer to tell the types of many nested arguments than a small image's step takes.
+    Numba takes longer to tell the types of many nested arguments than the work on a small image takes. So it is asked
+    only once. The tests ask each time, and compare.
     """
 
     def __init__(self, compiled: Any) -> None:
-        self._kernel = compiled
-        self._entry_point: Callable[..., Any] | None = None
+        self.kernel = compiled
+        self._entry_points: dict[object, Callable[..., Any]] = {}
 
-    def __call__(self, *arguments: Any) -> Any:
-        if self._entry_point is None:
-            key = (self._kernel, compute_fingerprint(arguments))
-            if key not in _entry_points:
-                _entry_points[key] = self._kernel.compile(tuple(map(numba.typeof, arguments)))
-            self._entry_point = _entry_points[key]
-        return self._entry_point(*arguments)
+    def __call__(self, kind: object, *arguments: Any) -> Any:
+        """`kind` is the dtype of the images, or whatever else tells the sets of types apart."""
+        if kind not in self._entry_points:
+            self._entry_points[kind] = self.kernel.compile(tuple(map(numba.typeof, arguments)))
+        return self._entry_points[kind](*arguments)
 
 
 def helper(function: Function) -> Function:

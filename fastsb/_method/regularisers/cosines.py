@@ -18,9 +18,11 @@ from fastsb._method.regularisers.components import OnComponents
 from fastsb._operators.layout import team_zeros
 from fastsb._operators.maps import CoilMaps
 from fastsb._runtime.buffers import COMPACT, aligned_empty, aligned_zeros, pack_length, whole_packs
-from fastsb._runtime.compiler import Repeated
+from fastsb._runtime.compiler import ByPrecision
 from fastsb._runtime.parallel import Team
 from fastsb._types import Array
+
+_cosine_step = ByPrecision(cosine_step)
 
 
 @functools.lru_cache(4)
@@ -37,7 +39,6 @@ class Cosines:
             rule = rule._replace(unit=rule.threshold / math.sqrt(rule.own))
         stored = COMPACT if is_compact else layout.dtype
         self.weights, self._rule = Weights(gamma=rule.weight), rule
-        self._step = Repeated(cosine_step)
         self._plane = (layout.shape[-2], layout.shape[-1])
         taps, pitch = gaussian_taps(constants.FITTED.phase_blur).astype(layout.real), layout.padded[1]
         lines = aligned_zeros((team.size, pitch + 2 * whole_packs(len(taps), layout.dtype)), layout.dtype)
@@ -52,8 +53,17 @@ class Cosines:
         )
 
     def step(self, team: Team, image: Array, residual: Array) -> None:
-        self._step(
-            team, self._plane, self._rule, image, self._phase, self._spans, self._bregman, residual, self._scratch
+        _cosine_step(
+            self._bregman.dtype,
+            team,
+            self._plane,
+            self._rule,
+            image,
+            self._phase,
+            self._spans,
+            self._bregman,
+            residual,
+            self._scratch,
         )
 
 

@@ -4,9 +4,11 @@ from fastsb._kernels.stencils import Weights, tv_step
 from fastsb._method.regularisers.base import Context
 from fastsb._operators.layout import Layout, team_zeros
 from fastsb._runtime.buffers import COMPACT, aligned_zeros
-from fastsb._runtime.compiler import Repeated
+from fastsb._runtime.compiler import ByPrecision
 from fastsb._runtime.parallel import Team
 from fastsb._types import Array
+
+_tv_step = ByPrecision(tv_step)
 
 
 class TotalVariation:
@@ -21,7 +23,6 @@ class TotalVariation:
         is_compact: bool = False,
     ) -> None:
         self.weights = Weights(lam=lam)
-        self._step = Repeated(tv_step)
         self._grid = layout.planes_rows_columns
         self._rule = (threshold, lam, isotropic, threshold if is_compact else 1.0)
         stored = COMPACT if is_compact else layout.dtype
@@ -29,7 +30,7 @@ class TotalVariation:
         self._edges = aligned_zeros((team.size, images, self._grid[1] + 1, layout.padded[1]), layout.dtype)
 
     def step(self, team: Team, image: Array, residual: Array) -> None:
-        self._step(team, self._grid, self._rule, image, self._bregman, residual, self._edges)
+        _tv_step(self._bregman.dtype, team, self._grid, self._rule, image, self._bregman, residual, self._edges)
 
 
 def build(context: Context) -> TotalVariation | None:
