@@ -14,7 +14,7 @@ with contextlib.suppress(ImportError):  # asv imports every module, whichever co
     from fastsb._method.regularisers.cosines import Cosines
     from fastsb._method.regularisers.total_variation import TotalVariation
     from fastsb._method.regularisers.wavelet import Wavelet
-    from fastsb._operators.cartesian import CartesianEncoding
+    from fastsb._operators.cartesian import CartesianEncoding, CartesianSamples
     from fastsb._operators.layout import Layout
     from fastsb._operators.maps import CoilMaps
     from fastsb._operators.peaks import mask_and_peak
@@ -34,7 +34,7 @@ class _Operators:
         self.scan, self.team = simulate(grid, pattern=pattern), unstaffed_team(1)
         self.layout = Layout.for_masks(self.scan.mask[None], self.scan.kspace.dtype)
         self.maps = CoilMaps(self.team, self.layout, self.scan.maps[None], True, _COIL_LOSS)
-        self.encoding = CartesianEncoding(self.maps, self.scan.mask[None], 1)
+        self.encoding = CartesianEncoding(self.maps, CartesianSamples(self.layout, self.scan.mask[None]), 1)
         self.image = self.layout.pack(self.team, self.scan.truth[None])
         self.residual = self.layout.zeros(1)
 
@@ -65,7 +65,7 @@ class System(_Operators):
         self.encoding.measure(self.team, [self.scan.kspace], 1.0)
 
     def time_encoding_and_its_fourier_diagonal(self, *_: object) -> None:
-        CartesianEncoding(self.maps, self.scan.mask[None], 1).fourier_diagonal(self.team)
+        CartesianEncoding(self.maps, CartesianSamples(self.layout, self.scan.mask[None]), 1).fourier_diagonal(self.team)
 
     def time_preconditioner_setup(self, *_: object) -> None:
         self.system.weigh(Weights(mu=1.0, lam=0.15, gamma=0.25))
@@ -84,7 +84,7 @@ class CosineStep(_Operators):
         self.warm_up()
 
     def time_setup_with_the_smooth_phase(self, *_: object) -> None:
-        self.term = Cosines(self.team, self.layout, self.image, self.maps.inside, Shrinkage(0.1, 0.3, 0.25, 8))
+        self.term = Cosines(self.team, self.maps, self.image, Shrinkage(0.1, 0.3, 0.25, 8), is_compact=True)
 
     def time_step(self, *_: object) -> None:
         self.term.step(self.team, self.image, self.residual)
@@ -96,7 +96,7 @@ class TotalVariationStep(_Operators):
 
     def setup(self, grid: tuple[int, ...], kind: str) -> None:
         self.build(grid, "lines")
-        self.term = TotalVariation(self.layout, 1, 1, 0.15, 0.1, kind == "isotropic")
+        self.term = TotalVariation(self.layout, 1, self.team, 0.15, 0.1, kind == "isotropic")
         self.time_step()
 
     def time_step(self, *_: object) -> None:

@@ -60,7 +60,7 @@ def clash_of_edges(estimate: Estimate, axis: int) -> float:
     own_firsts, coarse = (tuple(values[other] for other in others) for values in (firsts, signal.shape))
     first, last = (support.low_resolution(end, own_firsts, coarse) for end in ends)
     powers = np.square([support.coil_norm(first), support.coil_norm(last)])
-    unshared = np.sqrt(np.maximum(powers.prod(0) - abs(np.vecdot(first, last, axis=0)) ** 2, 0))
+    unshared = np.sqrt(np.maximum(powers.prod(0) - abs((first.conj() * last).sum(0)) ** 2, 0))
     return float((signal.take(0, axis) * unshared / np.maximum(powers.sum(0), 1e-300)).max())
 
 

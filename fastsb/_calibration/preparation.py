@@ -43,7 +43,7 @@ def mix_coils(matrix: Array, array: Array, axis: int = 0) -> Array:
     return mixed.reshape(*mixed.shape[:-1], *array.shape[axis + 1 :])
 
 
-def _whole_readouts(sampled: Array, axis: int) -> Array:
+def whole_readouts(sampled: Array, axis: int) -> Array:
     """Isolated zeros along the last axis are data; only a readout's ends, as of an asymmetric echo, are missing."""
     begun = np.logical_or.accumulate(sampled, -1)
     unfinished = np.logical_or.accumulate(sampled[..., ::-1], -1)[..., ::-1]
@@ -81,7 +81,7 @@ def compression_matrix(frames: Sequence[Array], coils: int | None, energy: float
 def compress_along_readout(kspace: Array, axis: int, coils: int | None, energy: float | None) -> tuple[Array, Array]:
     """Geometric coil compression of (coils, ...), and its (positions, new coils, coils) along the readout `axis`."""
     sampled = np.moveaxis(sampled_points(kspace), axis - 1, -1)
-    _whole_readouts(sampled, axis)  # refuses an undersampled axis
+    whole_readouts(sampled, axis)  # refuses an undersampled axis
     lines = sampled.any(-1)
     hybrid = to_images(np.moveaxis(kspace, axis, -1)[:, lines], [-1])
     energies, matrices = geometric.principal_coils_along(hybrid)
@@ -118,5 +118,5 @@ def crop_readout(kspace: Array, axis: int, length: int) -> Array:
     full = kspace.shape[-1]
     cropped = np.stack([to_kspace(crop(to_images(coil, [-1]), (length,)), [-1]) for coil in kspace])
     nearest = np.clip(np.rint((np.arange(length) - length // 2) * full / length).astype(int) + full // 2, 0, full - 1)
-    cropped *= _whole_readouts(sampled_points(kspace), axis)[..., nearest]
+    cropped *= whole_readouts(sampled_points(kspace), axis)[..., nearest]
     return np.ascontiguousarray(np.moveaxis(cropped, -1, axis))

@@ -43,7 +43,8 @@ def _offsets(shape: Shape, kernel: Shape) -> tuple[Array, Array]:
     """Flat indices into a block of (coils, *sides): of a window's (*kernel, coils), and of each window's corner."""
     indices: Array = np.arange(math.prod(shape)).reshape(shape)
     entries = np.moveaxis(indices[:, *map(slice, kernel)], 0, -1).flatten()
-    return entries, indices[0, *(slice(side - own + 1) for side, own in zip(shape[1:], kernel, strict=True))].flatten()
+    corners = tuple(slice(side - own + 1) for side, own in zip(shape[1:], kernel, strict=True))
+    return entries, indices[0][corners].flatten()
 
 
 def _leading_part(team: Team, windows: Table, seeds: Array) -> tuple[Table, Array, Array]:

@@ -29,7 +29,7 @@ def completed_coil_images(team: Team, start: Start, kspace: Sequence[Array], may
     phase, so that none cancels another.
     """
     problem, layout, scale = start.problem, start.problem.maps.layout, start.units.scale
-    maps, x = problem.maps.as_given(), start.with_linear_phase() * problem.maps.inside * problem.maps.gain
+    maps, x = problem.maps.as_given(), start.with_linear_phase() * problem.maps.gains
     encode: Callable[[CoilMaps], Encoding] = problem.encoding.with_maps
     if may_pool and not frames_cancel(start) and (average := problem.sampling.as_one_frame(kspace)) is not None:
         encode, kspace, x = average[0].encoding, [average[1]], x.mean(0, keepdims=True)

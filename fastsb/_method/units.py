@@ -70,7 +70,7 @@ class Units:
         maps, layout = self.maps, self.maps.layout
         x = x.reshape(-1, *maps.inside.shape)
         with np.errstate(all="ignore"):
-            scaled = x * (maps.inside * maps.gain)
+            scaled = x * maps.gains
             if self.ramp is not None:
                 scaled *= self.ramp
             parts = scaled.view(layout.real)
@@ -93,7 +93,7 @@ class Units:
 
     def packed(self, team: Team, name: str, array: Array) -> Array:
         """The inverse of `image`, for a `checked` one."""
-        layout, gain = self.maps.layout, self.maps.inside * self.maps.gain
+        layout, gain = self.maps.layout, self.maps.gains
         array = arguments.as_complex(name, array, layout.dtype).reshape(-1, len(gain), *layout.grid)
         x = layout.pack(team, array, self.scale)
         x *= np.divide(1, gain, out=np.zeros_like(gain), where=gain > 0)

@@ -99,10 +99,15 @@ class CoilMaps:
         """`inside` as booleans."""
         return self.inside > 0
 
+    @property
+    def gains(self) -> Array:
+        """`gain` for each pixel, and zero outside the maps."""
+        return self.inside if isinstance(self.gain, float) and self.gain == 1 else self.inside * self.gain
+
     @remembered
     def pixels(self) -> list[int]:
         """How many pixels each set reaches."""
-        return [np.count_nonzero(own) for own in self.support]
+        return [int(np.count_nonzero(own)) for own in self.support]
 
     def reach(self) -> Shape:
         """The sides of the smallest box, along the layout's axes, outside which all maps are zero."""

@@ -18,18 +18,18 @@ np.empty(31 << 20, np.uint8)
 _first_byte = ctypes.c_char.from_buffer  # several times sooner than NumPy's own ways to an address
 
 
-def aligned_empty(shape: Shape, dtype: np.dtype[Any], allocate: Any = np.empty) -> Array:
-    memory = allocate(math.prod(shape) * dtype.itemsize + PACK_BYTES, np.uint8)
+def aligned_empty(shape: Shape, dtype: Any, allocate: Any = np.empty) -> Array:
+    memory = allocate(math.prod(shape) * np.dtype(dtype).itemsize + PACK_BYTES, np.uint8)
     return np.ndarray(shape, dtype, memory, -ctypes.addressof(_first_byte(memory)) % PACK_BYTES)
 
 
-def aligned_zeros(shape: Shape, dtype: np.dtype[Any]) -> Array:
+def aligned_zeros(shape: Shape, dtype: Any) -> Array:
     return aligned_empty(shape, dtype, np.zeros)
 
 
-def pack_length(dtype: np.dtype[Any]) -> int:
-    return PACK_BYTES // dtype.itemsize
+def pack_length(dtype: Any) -> int:
+    return PACK_BYTES // np.dtype(dtype).itemsize
 
 
-def whole_packs(length: int, dtype: np.dtype[Any]) -> int:
-    return length + -length % (PACK_BYTES // dtype.itemsize)
+def whole_packs(length: int, dtype: Any) -> int:
+    return length + -length % pack_length(dtype)

@@ -197,6 +197,10 @@ def test_time_variation_step(grid, dtype, parts, sets, frames, periodic):
     assert_bregman_steps(ours, term, differences, lambda d: reference.shrink(d, 1.5), (frames, sets, *grid))
 
 
+def maps_on(ours, inside):
+    return CoilMaps(ours.team, ours.layout, inside[:, None].astype(ours.layout.dtype), normalize=False)
+
+
 def supports(sets, grid):
     """Everything; an island that leaves whole rows and packs out, and differs between the sets; scattered pixels."""
     island = np.zeros((sets, *grid), bool)
@@ -214,7 +218,7 @@ def test_smooth_phase_and_cosine_step(grid, varying, dtype, parts, sets, frames,
     start = noise(shape, 7) + 1 - 0.5j
     for inside in supports(sets, grid):
         rule = cosines.Shrinkage(threshold=0.8, own=0.3, weight=0.6, bands=bands)
-        term = Cosines(ours.team, ours.layout, ours.pack(joined(start)), ours.pack(inside).real.copy(), rule)
+        term = Cosines(ours.team, maps_on(ours, inside), ours.pack(joined(start)), rule)
         phase = inside * reference.smooth_phase(start, plane, constants.FITTED.phase_blur)
         assert error(ours.unpack(term._phase), joined(phase)) < ROUNDING[dtype]
         assert_bregman_steps(
@@ -233,7 +237,7 @@ def test_bregman_variables_in_16_bits_round_to_a_small_part_of_the_threshold(gri
     plane, shape = tuple(axis - len(grid) for axis in ours.layout.axes[-2:]), (1, *grid)
     start, rounding = noise(shape, 7) + 1 - 0.5j, 2.0**-15 * (1 + threshold)
     rule = cosines.Shrinkage(threshold, own=0.3, weight=0.6, bands=9)
-    term = Cosines(ours.team, ours.layout, ours.pack(start), ours.pack(np.ones(shape)).real.copy(), rule, True)
+    term = Cosines(ours.team, maps_on(ours, np.ones(shape)), ours.pack(start), rule, True)
     twin = reference.Cosines(reference.smooth_phase(start, plane, constants.FITTED.phase_blur), plane)
     assert_bregman_steps(ours, term, twin, lambda c: reference.shrink_patches(c, threshold, 0.3, True), shape, rounding)
     term, twin = TotalVariation(ours.layout, 1, ours.team, 0.6, threshold, False, True), reference.Differences(grid)
@@ -428,9 +432,9 @@ def test_eigenvectors(grid, dtype, parts, sets):
         waves = np.exp(2j * np.pi * np.outer(np.arange(length) - length // 2, [-1, 0, 1]) / length)
         matrices = np.tensordot(waves, matrices, (1, len(grid) - 1))
     values, vectors = np.linalg.eigh(matrices)
-    found, found_values = coarse.eigenvectors(
-        unstaffed_team(parts), np.ascontiguousarray(samples, dtype), noise((sets, 5, *grid), 2, dtype), 80
-    )
+    points, start = np.prod(grid), noise((5, np.prod(grid)), 2, dtype)
+    found = coarse.eigenvectors(unstaffed_team(parts), np.ascontiguousarray(samples, dtype), start, grid, sets, 80)
+    found, found_values = found[:, :5, :points].reshape(sets, 5, *grid), found[:, 5, :points].real.reshape(sets, *grid)
     for which in range(sets):
         assert error(found_values[which], values[..., -1 - which]) < 1e-5
         assert abs(np.einsum("c...,...c", found[which].conj(), vectors[..., -1 - which])).min() > 1 - 1e-5

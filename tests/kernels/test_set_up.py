@@ -1,15 +1,23 @@
 """The kernels of calibration and set-up against their naive twins."""
 
+import math
+
 import numpy as np
 import pytest
+import scipy.ndimage
 
-from fastsb._calibration import coarse
+from fastsb._calibration import coarse, support
 from fastsb._calibration.subspace import projector_samples, signal_subspace
-from fastsb._kernels import arrays, matrices, virtual_coils
-from fastsb._runtime.buffers import aligned_zeros
+from fastsb._kernels import arrays, hermitian, matrices, tissue, virtual_coils
+from fastsb._operators.gridding import Gridding
+from fastsb._operators.layout import Layout, team_zeros
+from fastsb._operators.maps import CoilMaps
+from fastsb._operators.sketch import sketch_matrix
+from fastsb._runtime.buffers import aligned_zeros, whole_packs
+from fastsb._runtime.centred import three_lengths, to_images, to_kspace
 from fastsb._runtime.team import unstaffed_team
-from tests.helpers import ROUNDING, error, noise
-from tests.kernels.test_kernels import every_split
+from tests.helpers import ROUNDING, SINGLE, error, noise
+from tests.kernels.test_kernels import every_grid, every_split, supports
 
 
 @every_split
@@ -59,7 +67,10 @@ def test_the_projectors_samples_are_those_of_its_definition():
 def test_steering_the_phase(dtype, parts, sets, coils, grid):
     vectors, inside = 1 + 0.5 * noise((sets, coils, *grid)), noise((sets, *grid), 1).real > -0.5
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
-    found = coarse.with_smooth_phase(vectors.astype(dtype), inside)
+    packed = aligned_zeros((sets, coils + 1, whole_packs(inside[0].size, dtype)), dtype)
+    packed[:, :coils, : inside[0].size] = vectors.reshape(sets, coils, -1)
+    coarse.smooth_the_phase(packed, (inside - 0.5).reshape(sets, -1).astype(packed.real.dtype))
+    found = packed[:, :coils, : inside[0].size].reshape(vectors.shape)
     for own, counts, result in zip(vectors, inside, found, strict=True):
         samples, reference = own[:, counts], np.eye(coils, dtype=complex)[0]
         for _ in range(10):
@@ -85,3 +96,103 @@ def test_draining_images(dtype, parts, sets):
     virtual_coils.drain_images(unstaffed_team(parts), matrix, source, target, aligned_zeros((parts, 5, 120), dtype))
     assert error(target, expected) < ROUNDING[dtype]
     assert not source.any()
+
+
+@every_split
+@pytest.mark.parametrize("kind", ["graded", "low rank", "diagonal", "repeated", "zero"])
+def test_diagonalising(dtype, parts, sets, kind):
+    size = 24 * sets
+    values = {
+        "graded": np.geomspace(1, 1e-8, size),
+        "low rank": (np.arange(size) < 5) * 3.0,
+        "diagonal": np.arange(size) % 7.0,
+        "repeated": np.arange(size) % 2 + 1.0,
+        "zero": np.zeros(size),
+    }[kind]
+    basis = np.eye(size) if kind == "diagonal" else np.linalg.qr(noise((size, size)))[0]
+    matrix = (basis * values @ basis.conj().T).astype(dtype)
+    vectors, bands = np.empty_like(matrix), np.empty((2, size))
+    hermitian.diagonalise(matrix.copy(), float(np.finfo(dtype).eps), vectors, np.empty(size, dtype), bands)
+    np.testing.assert_allclose(np.sort(bands[0]), np.sort(values), rtol=0, atol=ROUNDING[dtype])
+    np.testing.assert_allclose(vectors @ vectors.conj().T, np.eye(size), rtol=0, atol=ROUNDING[dtype])
+    np.testing.assert_allclose(vectors @ matrix, bands[0, :, None] * vectors, rtol=0, atol=ROUNDING[dtype])
+
+
+@pytest.mark.parametrize("coarse_grid", [(32, 32), (19, 27), (12, 11, 14), (1, 32)], ids=str)
+@pytest.mark.parametrize(("sigma", "background"), [(1e-3, 0), (0.03, 0), (0, 0.3)])
+def test_finding_and_including_tissue(coarse_grid, sigma, background):
+    axes, points = range(1, 1 + len(coarse_grid)), np.prod(coarse_grid)
+    radii = np.linalg.norm(np.meshgrid(*(np.linspace(-1, 1, n) * (n > 1) for n in coarse_grid), indexing="ij"), axis=0)
+    image = background + np.exp(-(((radii - 0.45) / 0.25) ** 2))  # a ring
+    block = to_kspace(image * noise((3, *[1] * len(axes))) + sigma * noise((3, *coarse_grid), 1), axes)
+    firsts, grid = tuple(-(n // 2) for n in coarse_grid), tuple(4 * n for n in coarse_grid)
+    found = support.Tissue.of(block, firsts, coarse_grid, grid)
+
+    frequencies = np.ix_(*(np.arange(n) - n // 2 for n in coarse_grid))
+    ends = [np.where(k < 0, 1 + k.size // 2, k.size - k.size // 2) for k in frequencies]
+    taper = math.prod(np.cos(np.pi / 2 * k / n) for k, n in zip(frequencies, ends, strict=True))
+    images = [to_images(block * taper**power, axes).reshape(3, -1) * points**0.5 for power in (1, 2, 3)]
+    assert error(found.images, images) < 1e-12
+    signal, change, smooth = np.linalg.norm([images[0], images[2] - images[1], images[2]], axis=1)
+    signal /= np.sort(signal)[int(0.99 * (points - 1))]
+    darkest = smooth <= np.sort(smooth)[max(int(0.03 * points), 1) - 1]
+    level = smooth[darkest].max() * (change[darkest].sum() >= 0.075 * smooth[darkest].sum())
+    gain = (np.prod(grid) / 3 / np.prod(np.maximum(np.multiply(coarse_grid, 5 / 16), 1))) ** 0.5
+    is_tissue = (smooth > max(4 * gain * level, 3e-4 * smooth.max())) & (change < 0.15 * smooth)
+    assert error(found.norms[0], signal) < 1e-12
+    assert np.array_equal(found.is_tissue, is_tissue)
+
+    values, vectors = 0.6 + 0.35 * np.random.default_rng(0).random(points) ** 8, noise((3, points), 2)
+    expected = np.where(is_tissue & (values < 0.9), images[2] / smooth, vectors)
+    margins = np.maximum(values - 0.8, signal - 0.1).reshape(coarse_grid)
+    fringe = scipy.ndimage.maximum_filter(is_tissue.reshape(coarse_grid) & (margins <= 0), 3, mode="wrap")
+    margins = np.where(fringe, np.maximum(margins, 0.1), margins).squeeze()
+    margins[scipy.ndimage.binary_fill_holes(margins > 0) & (margins <= 0)] = 0.1
+    ours = values - 0.8
+    tissue.include_tissue(three_lengths(coarse_grid), *found, values, vectors, ours)
+    assert error(vectors, expected) < 1e-12
+    assert error(ours, margins.ravel()) < 1e-12
+
+
+@every_grid
+@every_split
+def test_the_power_sketch_and_support_of_maps(grid, varying, dtype, parts, sets):
+    team, layout = unstaffed_team(parts), Layout.for_axes(grid, [axis in varying for axis in range(len(grid))], dtype)
+    for inside in supports(sets, grid):
+        maps = 0.3 * noise((sets, 5, *grid), 0, dtype) * inside[:, None]
+        held = CoilMaps(team, layout, maps, normalize=False)
+        maps, reached = maps / held.strength, layout.permute(inside.any(0))
+        sketch = np.einsum("jc,sc...->js...", sketch_matrix(5, dtype), maps)
+        np.testing.assert_allclose(layout.unpack(held.sketch(team)), sketch, atol=ROUNDING[dtype])
+        np.testing.assert_allclose(layout.unpack(held.power), (abs(maps) ** 2).sum(1), atol=ROUNDING[dtype])
+        assert np.array_equal(layout.unpack(held.inside), inside)
+        assert held.norm**2 == pytest.approx((abs(maps) ** 2).sum(1).max(), ROUNDING[dtype])
+        assert list(held.reach()) == [np.ptp(along) + 1 if len(along) else 0 for along in np.nonzero(reached)]
+
+
+@every_split
+def test_clearing_and_subtracting_by_portions(dtype, parts, sets):
+    team, first, second = unstaffed_team(parts), noise((sets, 5, 16), 0, dtype), noise((sets, 5, 16), 1, dtype)
+    words = np.ones((sets, 37), np.int32)
+    arrays.clear_portions(team, words)
+    out = team_zeros(team, (sets,), (5, 16), dtype)
+    assert not words.any() and not out.any()
+    arrays.scaled_difference(team, first, second, 0.3, out)
+    assert error(out, 0.3 * (first - second)) < ROUNDING[dtype]
+
+
+@pytest.mark.parametrize("grid", [(40, 48), (17, 33), (1, 9), (3, 23, 34)], ids=str)
+@pytest.mark.parametrize(("parts", "sets"), [(1, 1), (3, 2)])
+def test_gridding_is_the_exact_sum(grid, parts, sets):
+    team, shape = unstaffed_team(parts), grid[-2:]
+    layout = Layout(grid, tuple(range(len(grid))), grid, 2, SINGLE)
+    points = np.random.default_rng(0).uniform(-0.5, 0.5, (200, 2)) * shape
+    points[:3] = np.outer([-0.5, 0, 0.5], shape)
+    maps, values = 0.3 * noise((sets, 4, *grid), 0, SINGLE), noise((np.prod(grid[:-2], dtype=int), 7, 200), 1, SINGLE)
+    along = [np.exp(2j * np.pi * np.outer(k, np.arange(n) - n // 2) / n) for k, n in zip(points.T, shape, strict=True)]
+    images = np.einsum("pcj,jy,jx->cpyx", values, *along).reshape(7, *grid)
+    out, sketch = layout.zeros(sets + 1), layout.zeros(3)
+    Gridding(points, shape).combined(team, CoilMaps(team, layout, maps, normalize=False), list(values), out, sketch)
+    assert error(layout.unpack(out[:sets]), (maps.conj() * images[:4]).sum(1)) < ROUNDING[SINGLE]
+    assert error(layout.unpack(out[sets]).real, (abs(images[:4]) ** 2).sum(0)) < ROUNDING[SINGLE]
+    assert error(layout.unpack(sketch), images[4:]) < ROUNDING[SINGLE]

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastsb._calibration.preparation import _whole_readouts
+from fastsb._calibration.preparation import whole_readouts
 from fastsb._io.raw.oversampling import Cropping, nearest_samples
 from fastsb._io.raw.readouts import Fetch, usable_counts, usable_readouts
 from fastsb._types import Array
@@ -50,7 +50,7 @@ def fill_lines(kspace: Array, places: Array, rows: Array, fetch: Fetch, length: 
             for place, line in zip(acquired[block].tolist(), lines, strict=True):
                 np.matmul(matrix, line, out=kspace[:, place])
     if kept < length and not sampled.all():
-        line, sample = np.nonzero(~_whole_readouts(sampled, -1)[:, nearest_samples(length, kept)])
+        line, sample = np.nonzero(~whole_readouts(sampled, -1)[:, nearest_samples(length, kept)])
         kspace[:, acquired[line], sample] = 0
     return noise_factor
 

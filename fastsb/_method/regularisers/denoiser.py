@@ -32,7 +32,7 @@ class PlugAndPlay:
     def __init__(self, denoiser: Denoiser, units: Units, like: Array, gamma: float, threshold: float) -> None:
         self.weights = Weights(gamma=gamma)
         self._denoiser, self._units = denoiser, units
-        gains = units.maps.gain[units.maps.support]
+        gains = units.maps.gains[units.maps.support]
         self._sigma = threshold * float(gains.min()) / units.scale  # where the maps are strongest
         self._brightest = _RUNAWAY * units.level * float(gains.max()) / units.scale
         self._bregman = np.zeros_like(like)
