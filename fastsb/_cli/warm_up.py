@@ -3,7 +3,10 @@
 from fastsb._calls.espirit import espirit
 from fastsb._calls.series import reconstruct_series
 from fastsb._calls.single import reconstruct
+from fastsb._operators.layout import team_zeros
+from fastsb._runtime.buffers import COMPACT
 from fastsb._runtime.team import team
+from fastsb._settings import Settings
 from fastsb._simulation.masks import sampling_mask
 from fastsb._simulation.objects import simulate_kspace, simulate_maps, simulate_object
 from fastsb._types import collect_warnings
@@ -13,8 +16,8 @@ _COILS = 8  # enough for virtual coils
 
 
 def fill_cache() -> None:
-    with team(2):  # even where one core is allowed, as while an image is built
-        pass
+    with team(2) as two:  # even where one core is allowed, as while an image is built
+        team_zeros(two, (1,), (1,), COMPACT)
     with collect_warnings():
         for grid in _GRIDS:
             full = simulate_kspace(simulate_object(grid), simulate_maps(grid, _COILS), noise=0.01)
@@ -24,3 +27,4 @@ def fill_cache() -> None:
                 reconstruct(kspace, threads=1)
             reconstruct(points, espirit(points, sets=2), threads=1)
             reconstruct_series([lines, 0.9 * lines, points], threads=1)
+        reconstruct(points, settings=Settings(tv_weight=1e3, wavelet_weight=1e3), threads=1)  # as at a very low SNR

@@ -8,6 +8,7 @@ Kernels call each other five deep, so that was most of a first run. Here a funct
 import gc
 from typing import Any
 
+from llvmlite import binding
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
@@ -29,8 +30,10 @@ class _KernelLibrary(JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        passes, builder = self._codegen._module_pass_manager()
-        passes.run(self._final_module, builder)
+        options = binding.create_pipeline_tuning_options(speed_level=1)  # kernels are vectorised by construction
+        options.loop_vectorization, options.loop_unrolling, options.loop_interleaving = True, False, False
+        builder = binding.create_pass_builder(self._codegen._tm, options)
+        builder.getModulePassManager().run(self._final_module, builder)
         self._link_callees()
 
     def _link_callees(self) -> None:
