@@ -47,7 +47,7 @@ def warn_of_mask(peaks: Array, mask: Array | None, name: str) -> None:
                 "shifted, transposed, or for another scan?"
             )
         return
-    top, sampled = float(peaks.max()), np.count_nonzero(peaks)
+    top, sampled = float(peaks.max()), np.count_nonzero(peaks > 0)
     strong = np.count_nonzero(peaks > _ROUND_OFF * top)
     faint = (sampled - strong) / peaks.size
     # A smooth, noise-free object gets that faint too, but gradually.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastsb._kernels.simd import lanes, load, power, product, store, transpose, zero
+from fastsb._kernels.simd import lanes, load, maximum, power, product, store, total, transpose, zero
 from fastsb._runtime.compiler import inlined, kernel
 from fastsb._runtime.parallel import portion, shared_kernel
 from fastsb._types import Array
@@ -92,12 +92,12 @@ def power_and_sums(part: int, parts: int, maps: Array, phases: Array, first: int
     """Do `coil_power` and `sum_coils` in one pass, both into the rows from `first` on. There may be no `sums`."""
     for which in range(maps.shape[1]):
         for at in portion(maps.shape[2], part, parts):
-            total = powers[which, first + at]
+            summed = powers[which, first + at]
             for coil in range(len(maps)):
                 row = maps[coil, which, at]
                 for i in range(0, len(row), lanes(maps)):
                     value = power(load(row, i))
-                    store(total, i, value + load(total, i) if coil else value)
+                    store(summed, i, value + load(summed, i) if coil else value)
                 if len(sums):
                     target = sums[coil % len(sums), which, first + at]
                     for i in range(0, len(row), lanes(maps)):
@@ -139,11 +139,29 @@ def scaled_difference(part: int, parts: int, first: Array, second: Array, factor
                 store(target, i, (load(left, i) - load(right, i)) * factor)
 
 
+@shared_kernel
+def weigh_images(part: int, parts: int, images: Array, gains: Array, factor: float, out: Array, sums: Array) -> None:
+    """Set `out` to (frames, sets, rows, pitch) times the sets' real `gains`, and then times `factor`.
+
+    Each part's first sum is its largest real or imaginary part, to within a factor of 16; or NaN if any is not finite.
+    """
+    peaks = flaws = zero(out)
+    for frame in range(len(out)):
+        for which in range(out.shape[1]):
+            for at in portion(out.shape[2], part, parts):
+                row, weights, target = images[frame, which, at], gains[which, at], out[frame, which, at]
+                for i in range(0, len(row), lanes(out)):
+                    value = load(row, i) * load(weights, i) * factor
+                    store(target, i, value)
+                    peaks, flaws = maximum(maximum(peaks, value), value * -1.0), flaws + value * 0.0
+    sums[part, 0] = total(peaks / 16 + flaws)
+
+
 @kernel
-def add_samples(source: Array, indices: Array, total: Array) -> None:
-    """Add the columns `indices` of (coils, points) to those of `total`."""
-    for coil in range(len(total)):
-        values, sums = source[coil], total[coil]
+def add_samples(source: Array, indices: Array, out: Array) -> None:
+    """Add the columns `indices` of (coils, points) to those of `out`."""
+    for coil in range(len(out)):
+        values, sums = source[coil], out[coil]
         for j in range(len(indices)):
             sums[np.uintp(indices[j])] += values[np.uintp(indices[j])]
 

@@ -37,9 +37,15 @@ def gather(
                 row[first + line] = source[np.uintp(indices[line])]
             store(row, first, product(load(row, first) * scale, load(points.phases, first)))
             continue
-        for k in range(len(readout.indices)):
-            for line in range(len(indices)):
-                near[line, k] = source[np.uintp(readout.indices[k] + indices[line])]
+        for line in range(0, len(indices), 4):  # four at a time, which mostly share their lines of the cache
+            last = len(indices) - 1
+            a, b = indices[line], indices[min(line + 1, last)]
+            c, d = indices[min(line + 2, last)], indices[min(line + 3, last)]
+            to_a, to_b, to_c, to_d = near[line], near[line + 1], near[line + 2], near[line + 3]
+            for k in range(len(readout.indices)):
+                at = readout.indices[k]
+                to_a[k], to_b[k] = source[np.uintp(at + a)], source[np.uintp(at + b)]
+                to_c[k], to_d[k] = source[np.uintp(at + c)], source[np.uintp(at + d)]
         for line in range(side):
             row = near[line]
             if line >= len(indices):

@@ -46,7 +46,7 @@ def solve(team: Team, start: Start, plan: Plan, callback: Callback | None, denoi
         if was_interrupted or done == plan.most_iterations or plan.stop.has_converged(history):
             break
     del regularisers  # before the image adds to the memory
-    image = plan.units.image(system.x)
+    image = plan.units.image(system.x, team)
     timings = {"iterations": time.perf_counter() - began, "pcg": history.pcg_seconds}
     settings = filled_in(settings, n_outer=len(residuals))
     return Run(image, settings, history, residuals, timings, denoiser is not None, was_interrupted)

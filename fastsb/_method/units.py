@@ -11,8 +11,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fastsb._checks import arguments
+from fastsb._kernels.arrays import weigh_images
 from fastsb._operators.maps import CoilMaps
-from fastsb._runtime.parallel import Team
+from fastsb._runtime.buffers import aligned_empty
+from fastsb._runtime.parallel import Team, new_sums
+from fastsb._runtime.team import SOLO
 from fastsb._types import Array, Shape
 
 _THRESHOLD_RANGE = (1e-12, 1e12)  # of the bright level; beyond it, shrinking removes nothing or everything
@@ -23,8 +26,8 @@ def bright_level(image: Array) -> float:
     magnitude = functools.reduce(np.hypot, abs(image)).ravel()
     below, fraction = divmod(0.99 * (magnitude.size - 1), 1)
     count = magnitude.size - int(below)
-    if np.count_nonzero(magnitude > 0) >= count:
-        magnitude = magnitude[magnitude > 0]  # the many ties outside the maps would slow the selection tenfold
+    if len(positive := magnitude[magnitude > 0]) >= count:
+        magnitude = positive  # the many ties outside the maps would slow the selection tenfold
     magnitude.partition(-count)
     top = magnitude[-count:]
     lower, upper = float(top[0]), float(top[1 - count :].min())
@@ -65,24 +68,21 @@ class Units:
         """Convert the noise of one of the user's samples to that of an image of brightness 1, for unit maps."""
         return noise * self.scale / (self.level * self.maps.norm)
 
-    def image(self, x: Array) -> Array:
+    def image(self, x: Array, team: Team = SOLO) -> Array:
         """A new array in the user's layout and units."""
         maps, layout = self.maps, self.maps.layout
         x = x.reshape(-1, *maps.inside.shape)
+        scaled, sums = aligned_empty(x.shape, x.dtype), new_sums(team.size)
         with np.errstate(all="ignore"):
-            scaled = x * maps.gains
-            if self.ramp is not None:
-                scaled *= self.ramp
-            parts = scaled.view(layout.real)
-            parts *= 1 / self.scale
-        peak = max(parts.max(), -parts.min())
+            weigh_images(team, x if self.ramp is None else x * self.ramp, maps.gains, 1 / self.scale, scaled, sums)
+        peak = float(sums[:, 0].max())
         underflows = peak < np.finfo(layout.real).tiny and self.level * float(np.max(maps.gain)) / self.scale < 1e-30
         if underflows or not math.isfinite(peak):
             raise ValueError(
                 f"the image {'underflows' if underflows else 'overflows'} {layout.dtype}: kspace, maps or "
                 "settings have too extreme a scale. Normalise the maps, or pass complex128 kspace"
             )
-        return np.ascontiguousarray(layout.unpack(scaled)).reshape(self.shape)
+        return layout.unpack(scaled).copy().reshape(self.shape)
 
     def checked(self, name: str, image: object) -> Array:
         """An image that the user gives, and calls `name`."""

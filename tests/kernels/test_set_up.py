@@ -196,3 +196,16 @@ def test_gridding_is_the_exact_sum(grid, parts, sets):
     assert error(layout.unpack(out[:sets]), (maps.conj() * images[:4]).sum(1)) < ROUNDING[SINGLE]
     assert error(layout.unpack(out[sets]).real, (abs(images[:4]) ** 2).sum(0)) < ROUNDING[SINGLE]
     assert error(layout.unpack(sketch), images[4:]) < ROUNDING[SINGLE]
+
+
+@every_split
+def test_weighing_images(dtype, parts, sets):
+    images, gains = noise((2, sets, 5, 16), 0, dtype), noise((sets, 5, 16), 1, dtype).real.copy()
+    out, sums = np.empty_like(images), np.zeros((parts, 1))
+    arrays.weigh_images(unstaffed_team(parts), images, gains, 0.25, out, sums)
+    assert error(out, 0.25 * images * gains) < ROUNDING[dtype]
+    assert 1 / 16 <= sums.max() / abs(out.view(gains.dtype)).max() <= 1
+    for flaw in (np.nan, -np.inf):
+        images[1, 0, 4, 9] = flaw
+        arrays.weigh_images(unstaffed_team(parts), images, gains, 0.25, out, sums)
+        assert np.isnan(sums.max())
