@@ -1,8 +1,10 @@
 """Throughput over many slices, map estimation included."""
 
+import shutil
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 import numpy as np
 
@@ -19,6 +21,39 @@ for count in sys.stdin:
         fastsb.reconstruct(kspace, threads=1)
     print(flush=True)
 """
+_SPIN = """
+import sys, time, numpy, fastsb
+def measured():
+    end = time.process_time() + 4
+    while time.process_time() < end:
+        fastsb.reconstruct(kspace, threads=1)
+kspace = numpy.load(sys.argv[1])
+fastsb.reconstruct(kspace, threads=1)
+measured()
+"""
+
+
+class Gil:
+    """The share of a call that holds the GIL, whose inverse bounds the gain from any number of threads."""
+
+    params = ([((128, 128), 16), ((256, 216), 7)],)
+    param_names = ("slice",)
+
+    def setup(self, _: object) -> None:
+        if shutil.which("py-spy") is None:
+            raise NotImplementedError("py-spy")
+
+    @unit("ratio")
+    def track_share_of_a_call(self, case: tuple[tuple[int, ...], int]) -> float:
+        counts = []
+        with tempfile.TemporaryDirectory() as folder:
+            np.save(f"{folder}/slice.npy", simulate(*case, "regular", 3).kspace)
+            for flags in (["--gil"], []):
+                record = ["py-spy", "record", "-r", "250", "-f", "raw", "-o", "stacks", *flags, "--"]
+                subprocess.run([*record, sys.executable, "-c", _SPIN, "slice.npy"], cwd=folder, capture_output=True)
+                stacks = Path(folder, "stacks").read_text().splitlines()
+                counts.append(sum(int(stack.rpartition(" ")[2]) for stack in stacks if "measured (" in stack))
+        return counts[0] / counts[1]
 
 
 class Batch:

@@ -42,6 +42,38 @@ class GivenMaps:
         return self._mean_error(fastsb.Settings())
 
 
+class OwnMaps:
+    """Six slices, three times each: in a row, as a scan's are, or in turn, so that each sampling is new."""
+
+    params = (list(_MASKS), ["kept", "new"])
+    param_names = ("masks", "sampling")
+
+    def setup(self, masks: str, _: str) -> None:
+        pattern = _MASKS[masks][0][0]  # six samplings, which are more than fastsb keeps
+        self.scans = [simulate(grid, coils, pattern, 3 + at / 2) for at, (grid, coils) in enumerate(_SLICES * 2)]
+        fastsb.reconstruct(self.scans[0].kspace)
+
+    def time_18_slices(self, _: str, sampling: str) -> None:
+        for scan in self.scans * 3 if sampling == "new" else [scan for scan in self.scans for _ in range(3)]:
+            fastsb.reconstruct(scan.kspace)
+
+
+class OwnMapsOfVolumesAndSpokes:
+    def setup(self) -> None:
+        needs(fastsb, "sampling_trajectory")
+        self.volume, head = simulate((64, 128, 92), 8, "random", 8).kspace, simulate((256, 216), 8)
+        self.points = fastsb.sampling_trajectory((256, 216), 64)
+        self.spokes = fastsb.simulate_kspace(head.truth, head.maps, noise=0.015, trajectory=self.points)
+        self.time_volume()
+        self.time_spokes()
+
+    def time_volume(self) -> None:
+        fastsb.reconstruct(self.volume)
+
+    def time_spokes(self) -> None:
+        fastsb.reconstruct(self.spokes, trajectory=self.points, grid=(256, 216))
+
+
 class BestSettings(GivenMaps):
     def setup(self, masks: str) -> None:
         needs(fastsb.Settings, "best")

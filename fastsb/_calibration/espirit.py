@@ -8,14 +8,15 @@ import numpy as np
 
 from fastsb._calibration import coarse, support
 from fastsb._calibration.evolution import Contrast
-from fastsb._calibration.preparation import mix_coils, principal_coils
+from fastsb._calibration.preparation import mix_coils
 from fastsb._calibration.region import Region, dimensions_of, longest_side, usable_centre
-from fastsb._calibration.subspace import fitting_kernel, projector_samples, signal_subspace
+from fastsb._calibration.subspace import eigenpairs, fitting_kernel, projector_samples, signal_subspace
 from fastsb._checks import appearance
 from fastsb._kernels.tissue import include_tissue
 from fastsb._operators.coarse_maps import CoarseMaps
 from fastsb._operators.peaks import unit_scale
 from fastsb._runtime.blas import single_threaded_blas
+from fastsb._runtime.buffers import whole_packs
 from fastsb._runtime.centred import three_lengths
 from fastsb._runtime.parallel import Team
 from fastsb._runtime.progress import announce
@@ -152,10 +153,15 @@ def _check_centred(block: Array, is_diagnosed: bool) -> None:
 
 
 def _virtual_coils(block: Array, sets: int) -> Array:
-    energies, matrix = principal_coils(block)
-    remaining = list(itertools.accumulate(energies[::-1].tolist()))
+    """The matrix that forms the strongest, as `principal_coils` does, but in the block's own precision."""
+    coils, flat = len(block), block.reshape(len(block), -1)
+    gram = -np.eye(whole_packs(coils, block.dtype), dtype=block.dtype)  # the padding comes last
+    gram[:coils, :coils] = flat @ flat.conj().T
+    energies, rows = eigenpairs(gram)
+    remaining = list(itertools.accumulate(energies[:coils].tolist()[::-1]))
     count = min(sum(energy > _LOST_ENERGY * remaining[-1] for energy in remaining), _MOST_COILS)
-    return matrix[: max(count, sets)].astype(block.dtype)
+    matrix = rows[: max(count, sets), :coils]
+    return np.asarray(matrix / np.sign(matrix[range(len(matrix)), abs(matrix).argmax(1)])[:, None])
 
 
 def _warn_of_noise(weights: Array) -> None:

@@ -47,19 +47,25 @@ def _offsets(shape: Shape, kernel: Shape) -> tuple[Array, Array]:
     return entries, indices[0][corners].flatten()
 
 
-def _leading_part(team: Team, windows: Table, seeds: Array) -> tuple[Table, Array, Array]:
-    """Orthonormal combinations of the windows that hold most of them, and the eigenpairs of their Gram matrix.
+def eigenpairs(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues of a Hermitian matrix in whole packs, largest first, and its eigenvectors as conjugate rows.
 
-    The eigenvectors are conjugate rows.
+    The matrix is overwritten.
     """
+    rows, bands = aligned_empty((len(matrix) + 1, len(matrix)), matrix.dtype), np.empty((2, len(matrix)))
+    diagonalise(matrix, float(np.finfo(matrix.dtype).eps), rows[1:], rows[0], bands)
+    order = (-bands[0]).argsort()
+    return bands[0, order], rows[1:][order]
+
+
+def _leading_part(team: Team, windows: Table, seeds: Array) -> tuple[Table, Array, Array]:
+    """Orthonormal combinations of the windows that hold most of them, and the `eigenpairs` of their Gram matrix."""
     dtype, lengths = windows.values.dtype, (len(windows.rows), len(windows.columns))
     pitch, precision = whole_packs(len(seeds), dtype), float(np.finfo(dtype).eps)
     tall, wide, squares = (aligned_empty((2, length, pitch), dtype) for length in (*lengths, pitch))
     buffers = Factoring(tall, wide, squares, np.arange(0, pitch * max(*lengths, pitch), pitch), np.arange(pitch))
     leading_part(team, windows, seeds, _RIDGE * precision, buffers)
-    bands = np.empty((2, pitch))
-    diagonalise(squares[0], precision, squares[1], wide[0, 0], bands)
-    return Table(tall.ravel(), buffers.multiples[: lengths[0]], buffers.counting), bands[0], squares[1]
+    return Table(tall.ravel(), buffers.multiples[: lengths[0]], buffers.counting), *eigenpairs(squares[0])
 
 
 def _noise_level(shape: Shape, energy: float, energies: list[float]) -> float:
@@ -88,8 +94,7 @@ def signal_subspace(team: Team, block: Array, kernel: Shape, threshold: float | 
     while True:
         size = min(size, *shape)
         leading, eigenvalues, directions = _leading_part(team, windows, strongest[:size])
-        order = (-eigenvalues).argsort()[:size]
-        energies = np.maximum(eigenvalues[order], 0).tolist()
+        energies = np.maximum(eigenvalues[:size], 0).tolist()
         largest_of_noise = _noise_level(shape, energy, energies) * sum(map(math.sqrt, shape))
         from_noise = max(_ABOVE_NOISE * largest_of_noise / math.sqrt(energies[0]), ghost_level)
         least = (threshold or min(max(from_noise, _THRESHOLD_RANGE[0]), _THRESHOLD_RANGE[1])) ** 2 * energies[0]
@@ -98,7 +103,7 @@ def signal_subspace(team: Team, block: Array, kernel: Shape, threshold: float | 
             break
         size += size // 2
     combinations = np.zeros((len(directions), whole_packs(rank, block.dtype)), block.dtype)
-    combinations[:, :rank] = directions[order[:rank]].conj().T * eigenvalues[order[:rank]] ** -0.5
+    combinations[:, :rank] = directions[:rank].conj().T * eigenvalues[:rank] ** -0.5
     basis = aligned_empty((len(entries), combinations.shape[1]), block.dtype)
     multiply(team, leading, 1.0, combinations, basis)
     return basis.reshape(*kernel, len(block), -1)

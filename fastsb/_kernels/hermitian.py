@@ -5,11 +5,14 @@ NumPy's solver always works in double precision, and takes twice as long at the 
 
 import math
 
+import numpy as np
+
 from fastsb._kernels.simd import complex_total, conj_product, lanes, load, product, store, zero
 from fastsb._kernels.sweeps import clear
 from fastsb._runtime.compiler import ZERO, helper, kernel
 from fastsb._types import Array
 
+_NEGLIGIBLE = 1e-15  # of the largest number on the diagonal
 _MOST_SWEEPS = 60  # for one eigenvalue; it takes two or three, unless the matrix holds a NaN
 
 
@@ -42,18 +45,20 @@ def _reflect_columns(matrix: Array, first: int, start: int, mirror: Array) -> No
 def _tridiagonalise(matrix: Array, vectors: Array, mirror: Array, bands: Array) -> None:
     """Find unitary rows V, and the two real `bands` of V matrix V^H."""
     size, turn = len(matrix), 1.0 + 0.0j
+    largest = 0.0
     for k in range(size):
+        largest = max(largest, matrix[k, k].real)
         clear(vectors[k], ZERO, size)
         vectors[k, k] = 1
     for k in range(size):
         bands[0, k], squared = matrix[k, k].real, 0.0
         for j in range(size):
             mirror[j] = matrix[k, j] if j > k else 0
-            squared += mirror[j].real ** 2 + mirror[j].imag ** 2
+            squared += np.float64(mirror[j].real) ** 2 + np.float64(mirror[j].imag) ** 2
         bands[1, k] = norm = math.sqrt(squared)
         for j in range(size):  # the phase that makes the band above this row real
             vectors[k, j] *= turn
-        if norm > 1e-15 * bands[0, 0]:
+        if norm > _NEGLIGIBLE * largest:
             lead = abs(mirror[k + 1])
             phase = mirror[k + 1] / lead if lead else 1.0
             mirror[k + 1] += phase * norm

@@ -137,9 +137,12 @@ def _with_open_edges(trials: Trials, first: Attempt) -> Attempt:
     best, held = first, first.start.problem.maps
     if held.sets > 1:  # a second set takes the other edge
         return first
+    is_single = first.start.problem.encoding.frames == 1  # sparse frames hide more of their errors
+    if is_single and first.misfit.peak <= VISIBLE:
+        return first
     blending = [axis for axis in range(len(held.layout.grid)) if _reaches_both_edges(first, axis)]
     at_edges = max((first.misfit.at_edges(axis) for axis in blending), default=0)
-    if at_edges <= VISIBLE and first.start.problem.encoding.frames == 1:  # sparse frames hide more of their errors
+    if is_single and at_edges <= VISIBLE:
         return first
     for axes in [blending] * (len(blending) > 1) + [[axis] for axis in blending]:
         trial = trials.attempt(_opened(first.estimate, axes))
