@@ -96,7 +96,9 @@ def estimate_maps(
         region, echo = find_centre(grid)
     firsts = tuple(side.start - at for side, at in zip(region, echo, strict=True))
     block = np.multiply(kspace[:, *region], unit_scale(peak, kspace.dtype), order="C")
-    _check_centred(block, is_diagnosed)
+    top = float(abs(block).max())
+    _check_centred(top, is_diagnosed)
+    block *= unit_scale(top, block.dtype)  # beside a spike, its squares could underflow
     if kernel is not None and any(min(kernel, n) > side for n, side in zip(grid, block.shape[1:], strict=True)):
         raise ValueError(f"kernel must fit in the calibration region of {block.shape[1:]}; got {kernel}")
     if weights is not None:
@@ -143,9 +145,8 @@ def _coarse_grid(grid: Shape, dimensions: int, sets: int) -> Shape:
     return tuple(map(min, grid, sides))
 
 
-def _check_centred(block: Array, is_diagnosed: bool) -> None:
-    """`block` is scaled so that the peak of all k-space is about 1."""
-    top = float(abs(block).max())
+def _check_centred(top: float, is_diagnosed: bool) -> None:
+    """`top` is the peak of the calibration region, where that of all k-space is about 1."""
     if not top:
         raise ValueError("kspace is zero at its centre, so there is nothing to estimate maps from; is it centred?")
     if appearance.is_faint(top, 1) and not is_diagnosed:

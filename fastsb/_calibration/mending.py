@@ -9,7 +9,7 @@ from fastsb._calibration.espirit import Calibration, Estimate, estimate_maps
 from fastsb._calibration.region import longest_side
 from fastsb._operators.coarse_maps import CoarseMaps
 from fastsb._runtime.blas import single_threaded_blas
-from fastsb._runtime.centred import crop, low_frequencies
+from fastsb._runtime.centred import low_frequencies
 from fastsb._runtime.parallel import Team
 from fastsb._types import Array, Shape
 
@@ -51,10 +51,11 @@ def clash_of_edges(estimate: Estimate, axis: int) -> float:
 
     The calibration lines run the whole length of that axis, so they tell its ends apart.
     """
-    assert estimate.data is not None
-    kspace, (block, firsts, signal) = estimate.data.kspace, estimate.thumbnail
+    data, (_, firsts, signal) = estimate.data, estimate.thumbnail
+    assert data is not None and data.find_centre is not None
+    kspace, region = data.kspace, data.find_centre(data.mask.shape)[0]
     length, others = kspace.shape[axis + 1], [other for other in range(signal.ndim) if other != axis]
-    lines = crop(kspace, (*block.shape[1 : axis + 1], length, *block.shape[axis + 2 :]))
+    lines = kspace[:, *region[:axis], :, *region[axis + 1 :]]
     offsets = np.arange(length) - length // 2
     ends = np.tensordot(np.exp(2j * np.pi * np.outer(offsets[[1, -2]], offsets) / length), lines, (1, axis + 1))
     own_firsts, coarse = (tuple(values[other] for other in others) for values in (firsts, signal.shape))

@@ -34,7 +34,7 @@ _ECHO_SIDE = 32  # of a box that holds the echo
 _SPARSE_QUANTILE = 0.9
 _PROFILE_SAMPLES, _CENTRAL_SAMPLES = 1024, 9
 # In complex arrays on the doubled grid: the sweeps' workspaces and the transforms of the set-up; T for each frame.
-_DOUBLED_IMAGES, _DOUBLED_FOR_EACH_FRAME = 5, 2
+_DOUBLED_IMAGES, _DOUBLED_FOR_EACH_FRAME = 7, 3
 _BYTES_FOR_EACH_POINT = 250  # while the density is counted
 _BYTES_KEPT = 120  # for each point of each frame: its weights, and its footprint on the fine grid
 

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import threading
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,6 @@ from fastsb._runtime.team import SOLO
 from fastsb._types import Array, Shape
 
 _LINE_BATCH_BYTES = 8192  # of the rows that pass through all coils together; they should stay in first-level cache
-_KEPT_AXES = 128
 _apply_circulant = ByPrecision(apply_circulant)
 
 
@@ -33,12 +31,6 @@ def _resize_lags(values: Array, axis: int, length: int, reach: int) -> Array:
 
 def fft_axis(plans: RowPlans, length: int, parts: int) -> Axis:
     """One axis of a sweep. It holds the addresses of the plans, which must outlive it."""
-    return _axis_of_thread(plans, length, parts, threading.get_ident())
-
-
-@functools.lru_cache(_KEPT_AXES)
-def _axis_of_thread(plans: RowPlans, length: int, parts: int, thread: int) -> Axis:
-    """Its buffers hold nothing from one kernel to the next, so a thread's sweeps share them, in all of its calls."""
     buffers = aligned_zeros((parts, 2, *plans.shape), plans.dtype)
     return Axis(plans.execute, plans.forward, plans.backward, length, buffers)
 

@@ -41,32 +41,50 @@ class PointSpread:
         return shorter
 
     @remembered
-    def _smoothing(self) -> tuple[Transform, Array]:
-        """The circulant whose real part less its imaginary one convolves a real spectrum with the weights.
+    def _across(self) -> Transform:
+        """The transform of a spectrum, whose axes are reversed."""
+        return Transform(self.transform.lengths[::-1], self.transform.dtype)
 
-        Sweeps take real eigenvalues alone. These are the weights' Hartley transform, whose even part acts on the real
-        part of the result, and whose odd part on the imaginary one. The axes are reversed, as in a spectrum.
+    def _as_circulant(self, spectra: Array) -> Array:
+        """The weights of the circulant whose real part less its imaginary one convolves with a real spectrum.
+
+        Sweeps take real eigenvalues alone. These are a Hartley transform, whose even part acts on the real part of the
+        result, and whose odd part on the imaginary one.
         """
-        lags = np.fft.fftn(_as_stored(self.transform.unpadded(self.weights)), axes=range(1, self.eigenvalues.ndim))
-        across = Transform(self.transform.lengths[::-1], self.transform.dtype)
-        return across, across.weights(lags.real + lags.imag)
+        return self._across().weights(_hartley(_as_stored(self.transform.unpadded(spectra))[0])[None])
+
+    @remembered
+    def _own_circulant(self) -> Array:
+        return self._as_circulant(self.weights)
 
     def smoothed(self, team: Team, spectrum: Array) -> Array:
         """Convolve each frame's eigenvalues with a real spectrum, and give that at the grid's frequencies.
 
         The spectrum is laid out as the weights are. The result is the mean over the frequencies, not their sum.
         """
-        across, hartley = self._smoothing()
+        across, spectra = self._across(), spectrum[None]
+        if len(self.weights) == 1:
+            circulant = self._own_circulant()
+        else:  # one transform, and not one for each frame
+            circulant, spectra = self._as_circulant(spectra), self.weights
         *others, last = across.shape
-        images = aligned_zeros((len(hartley), *others, whole_packs(last, across.dtype)), across.dtype)
-        images[..., :last] = _as_stored(self.transform.unpadded(spectrum[None]))
-        across.convolve(team, images.reshape(len(images), 1, math.prod(others), -1), hartley)
+        images = aligned_zeros((len(spectra), *others, whole_packs(last, across.dtype)), across.dtype)
+        images[..., :last] = _as_stored(self.transform.unpadded(spectra))
+        across.convolve(team, images.reshape(len(images), 1, math.prod(others), -1), circulant)
         convolved = _as_stored(images.real[..., :last] - images.imag[..., :last])
         return np.asarray(np.maximum(self.transform.resampled(convolved, self.transform.shape), 0))
 
 
 def _fastest_length(least: int) -> int:
     return min(odd << ((least - 1) // odd).bit_length() for odd in (1, 3, 5, 25))
+
+
+def _hartley(values: Array) -> Array:
+    """The real part of the FFT of real values plus its imaginary part. Negating the frequencies negates the second."""
+    half, length = np.fft.rfftn(values), values.shape[-1]
+    negated = np.ix_(*(-np.arange(side) for side in values.shape[:-1]))
+    rest = (half.real - half.imag)[negated][..., (length - 1) // 2 : 0 : -1]
+    return np.concatenate([half.real + half.imag, rest], -1)
 
 
 def _as_stored(spectra: Array) -> Array:

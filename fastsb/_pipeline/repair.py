@@ -119,7 +119,7 @@ def _opened(estimate: Estimate, axes: list[int]) -> Estimate:
 def foreseen(trials: Trials, estimate: Estimate) -> Attempt | None:
     """A sound attempt with open edges, if a volume's own calibration lines show that it needs them along its readout.
 
-    That spares the fit with the maps as estimated, which is a third of the work.
+    That spares the fit with the maps as estimated, which for most such volumes is a third of the work.
     """
     kspace, sampling, *_ = trials.acquisition
     layout, data = sampling.layout(kspace[0].dtype), estimate.data
@@ -129,7 +129,10 @@ def foreseen(trials: Trials, estimate: Estimate) -> Attempt | None:
     if layout.shape[0] < _FEWEST_PIXELS or mending.clash_of_edges(estimate, layout.axes[0]) <= VISIBLE:
         return None
     trial = trials.attempt(_opened(estimate, [layout.axes[0]]))
-    return trial if trial is not None and trial.misfit.peak <= FAINT else None
+    if trial is not None and trial.misfit.peak > FAINT:
+        with collect_warnings():
+            trial = _refitted(trials, trial)
+    return trial if trial is not None and trial.misfit.peak <= VISIBLE else None
 
 
 def _with_open_edges(trials: Trials, first: Attempt) -> Attempt:

@@ -1,6 +1,7 @@
 """The kernels of calibration and set-up against their naive twins."""
 
 import math
+import operator
 
 import numpy as np
 import pytest
@@ -16,7 +17,8 @@ from fastsb._operators.sketch import sketch_matrix
 from fastsb._runtime.buffers import aligned_zeros, whole_packs
 from fastsb._runtime.centred import three_lengths, to_images, to_kspace
 from fastsb._runtime.team import unstaffed_team
-from tests.helpers import ROUNDING, SINGLE, error, noise
+from tests import reference
+from tests.helpers import ROUNDING, SINGLE, Operators, error, noise, random_mask
 from tests.kernels.test_kernels import every_grid, every_split, supports
 
 
@@ -72,12 +74,12 @@ def test_steering_the_phase(dtype, parts, sets, coils, grid):
     coarse.smooth_the_phase(packed, (inside - 0.5).reshape(sets, -1).astype(packed.real.dtype))
     found = packed[:, :coils, : inside[0].size].reshape(vectors.shape)
     for own, counts, result in zip(vectors, inside, found, strict=True):
-        samples, reference = own[:, counts], np.eye(coils, dtype=complex)[0]
+        samples, combination = own[:, counts], np.eye(coils, dtype=complex)[0]
         for _ in range(10):
-            overlap = reference.conj() @ samples
-            reference += (samples * overlap.conj() / (abs(overlap) ** 2 + 0.01)).mean(1)
-            reference /= np.linalg.norm(reference)
-        assert error(result, own * np.exp(-1j * np.angle(np.tensordot(reference.conj(), own, 1)))) < ROUNDING[dtype]
+            overlap = combination.conj() @ samples
+            combination += (samples * overlap.conj() / (abs(overlap) ** 2 + 0.01)).mean(1)
+            combination /= np.linalg.norm(combination)
+        assert error(result, own * np.exp(-1j * np.angle(np.tensordot(combination.conj(), own, 1)))) < ROUNDING[dtype]
 
 
 @every_split
@@ -209,3 +211,15 @@ def test_weighing_images(dtype, parts, sets):
         images[1, 0, 4, 9] = flaw
         arrays.weigh_images(unstaffed_team(parts), images, gains, 0.25, out, sums)
         assert np.isnan(sums.max())
+
+
+@every_split
+@pytest.mark.parametrize(("grid", "varying"), [((46, 58), (0, 1)), ((20, 46), (1,)), ((5, 38, 46), (1, 2))], ids=str)
+def test_n_is_exact_with_the_shorter_ffts_that_small_maps_allow(grid, varying, dtype, parts, sets):
+    maps, mask = np.zeros((sets, 3, *grid), dtype), random_mask(grid, varying)
+    maps[..., 3:19, 9:41] = noise((sets, 3, *grid[:-2], 16, 32))
+    ours, x = Operators(maps, mask, parts), noise((1, sets, *grid), 1)
+    usual, used = (each.transform.lengths for each in (ours.encoding.point_spread, ours.encoding._between_maps))
+    assert all(map(operator.lt, used, usual))
+    expected = reference.SeriesEncoding(ours.maps, mask[None]).normal(x)[0]
+    assert error(ours.unpack(ours.system.normal(ours.pack(x[0]))), expected) < ROUNDING[dtype]

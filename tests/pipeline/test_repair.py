@@ -9,6 +9,8 @@ import pytest
 
 import fastsb
 from fastsb import Frame, Settings
+from fastsb._pipeline import stages
+from fastsb._pipeline.trials import Trials
 from fastsb._runtime.centred import crop
 from tests import faulty_scans as faulty
 from tests import reference
@@ -181,3 +183,19 @@ def test_repair_is_a_flag():
     assert dataclasses.replace(Settings(), repair=False) == AS_ESTIMATED != Settings()
     with pytest.raises(TypeError, match="repair"):
         Settings(repair="no")
+
+
+@pytest.mark.parametrize("ends", [2, 1, 0])
+def test_a_volume_that_reaches_both_ends_of_its_readout_is_spared_the_fit_with_blended_maps(ends, monkeypatch):
+    rows = {2: slice(14, 46), 1: slice(0, 32), 0: slice(0, 60)}[ends]
+    truth, maps = fastsb.simulate_object((60, 32, 32)), fastsb.simulate_maps((60, 32, 32), 8)
+    truth, maps = truth[rows], maps[:, rows] * np.exp(1j * np.outer(range(8), range(60)) / 60)[:, rows, None, None]
+    kspace = fastsb.simulate_kspace(truth, maps, noise=0.005) * fastsb.sampling_mask((32, 32), 2, calibration=12)
+    starts, start_with = [], Trials.start_with
+    monkeypatch.setattr(Trials, "start_with", lambda *arguments: starts.append(1) or start_with(*arguments))
+    result = fastsb.reconstruct(kspace)
+    assert len(result.notes) == (ends == 2)
+    fewer = len(starts)
+    monkeypatch.setattr(stages, "foreseen", lambda *_: None)
+    assert np.array_equal(fastsb.reconstruct(kspace).image, result.image)
+    assert len(starts) == 2 * fewer + (ends == 2)
