@@ -38,8 +38,11 @@ class _Sorted:
         self._order = np.argsort(ranks // spokes, kind="stable")
         self._bins = ranks[self._order] // spokes
 
+    def shots(self, number: int) -> Array:
+        return self._order[slice(*np.searchsorted(self._bins, (number, number + 1)))]
+
     def bin(self, number: int) -> Frame:
-        chosen = self._order[slice(*np.searchsorted(self._bins, (number, number + 1)))]
+        chosen = self.shots(number)
         return dataclasses.replace(self._frame, kspace=self._kspace[:, chosen], trajectory=self._trajectory[chosen])
 
 
@@ -53,13 +56,25 @@ def binned(scan: Scan, spokes: int, frames_at_once: int = 1) -> Scan:
     others = {name: length for name, length in scan.frame_axes.items() if name != "repetition"}
     axes = {"repetition": bins * scan.frame_axes.get("repetition", 1)} | others
 
-    def read(number: int) -> Frame:
+    def source(number: int) -> tuple[int, int]:
+        """The scan's frame that this one is from, and its bin there."""
         place = place_of(axes, number)
         place["repetition"], own_bin = divmod(place["repetition"], bins)
-        return whole_frame(first_along(scan.frame_axes, place, ())).bin(own_bin)
+        return first_along(scan.frame_axes, place, ()), own_bin
+
+    def read(number: int) -> Frame:
+        whole, own_bin = source(number)
+        return whole_frame(whole).bin(own_bin)
+
+    def sample_times(number: int) -> Array:
+        assert scan._sample_times is not None
+        whole, own_bin = source(number)
+        times = scan._sample_times(whole)
+        return times if len(times) == 1 else times[whole_frame(whole).shots(own_bin)]
 
     note = f"{available} spokes binned into {bins} frame{'s' * (bins > 1)} of {spokes}"
     if left_over:
         note += f"; the last {left_over} are left out"
     frame_axes = {name: length for name, length in axes.items() if length > 1}
-    return dataclasses.replace(scan, frame_axes=frame_axes, _read=read, notes=(*scan.notes, note))
+    times = None if scan._sample_times is None else sample_times
+    return dataclasses.replace(scan, frame_axes=frame_axes, _read=read, _sample_times=times, notes=(*scan.notes, note))

@@ -60,6 +60,8 @@ class Scan:
     _header: Header | None = field(default=None, repr=False)  # of a raw file
     _unwrapped_grid: Shape | None = field(default=None, repr=False)  # that would hold a point that overruns `grid`
     _reach: int | None = field(default=None, repr=False)  # the most points that all its frames sample together
+    # Seconds of dephasing at each sample of a frame, which broadcast to its samples; None without a dwell time.
+    _sample_times: Callable[[int], Array] | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
         return math.prod(self.frame_axes.values())

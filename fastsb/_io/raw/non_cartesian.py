@@ -57,14 +57,17 @@ def non_cartesian_scan(raw: RawFile, request: Request, notes: list[str]) -> Scan
     whitening, level = measure_noise(raw, image, is_oversampled=True)
     imaging = ByFrame(image)
 
-    def read(index: int) -> Frame:
+    def own_rows(index: int) -> Array:
+        # A shot of a stack comes with all its partitions, so that runs of shots make frames.
         rows = imaging.own(frames.counters(index))
+        return rows[np.argsort(occurrences(rows["partition"]), kind="stable")]
+
+    def read(index: int) -> Frame:
+        rows = own_rows(index)
         if not len(rows):
             warn(f"{raw.path} has no readouts for frame {index}")
             return Frame(np.zeros((coils, 1, 1), np.complex64), trajectory=np.zeros((1, 1, len(grid))), grid=grid)
         require_room((coils, int(rows["samples"].sum())))
-        # A shot of a stack comes with all its partitions, so that runs of shots make frames.
-        rows = rows[np.argsort(occurrences(rows["partition"]), kind="stable")]
         counts = usable_counts(rows)
         kspace = np.empty((coils, counts.sum()), np.complex64)
         for end, kept, data in zip(counts.cumsum().tolist(), kept_parts(rows), raw.fetch(rows), strict=True):
@@ -96,6 +99,7 @@ def non_cartesian_scan(raw: RawFile, request: Request, notes: list[str]) -> Scan
         "coils whitened with the noise scan": whitening is not None,
         "calibration readouts left out": (raw.rows["kind"] == CALIBRATION).any(),
     }
+    has_dwell = ((image["dwell"] > 0) & np.isfinite(image["dwell"])).all()
     return Scan(
         raw.path,
         raw.format,
@@ -109,7 +113,21 @@ def non_cartesian_scan(raw: RawFile, request: Request, notes: list[str]) -> Scan
         _geometry=geometry,
         _echo_times=frames.echo_times(header),
         _is_cartesian=False,
+        _sample_times=(lambda index: _sample_times(own_rows(index))) if has_dwell else None,
     )
+
+
+def _sample_times(rows: Array) -> Array:
+    """The seconds at which a frame's samples were taken, as (shots, readout), or (1, readout) if all shots agree."""
+    if not len(rows):
+        return np.zeros((1, 1))
+    counts, dwells = usable_counts(rows), rows["dwell"].astype(float) / 1e6
+    starts = rows["elapsed"] + dwells * rows["discard_pre"]
+    if np.ptp(counts):  # the frame is then one list of samples
+        places = np.concatenate([np.arange(count) for count in counts])
+        return np.asarray(np.repeat(starts, counts) + np.repeat(dwells, counts) * places)[None]
+    shots = slice(None if np.ptp(starts) or np.ptp(dwells) else 1)
+    return np.asarray(starts[shots, None] + dwells[shots, None] * np.arange(counts[0]))
 
 
 def _stack(raw: RawFile, image: Array) -> tuple[int, int]:

@@ -24,7 +24,7 @@ READOUT = np.dtype(
         *((name, np.int32) for name in ("coils", "samples", "centre", "discard_pre", "discard_post")),
         *((name, np.int32) for name in ("line", "partition", "average", "space", *FRAME_COUNTERS)),
         ("free", np.uint16, FREE_COUNTERS),  # counters to which each sequence gives its own meaning
-        ("dwell", np.float32),  # 0 if it was never set, NaN if it cannot be known
+        ("dwell", np.float32),  # microseconds; 0 if it was never set, NaN if it cannot be known
         ("elapsed", np.float32),  # seconds over which spins have dephased by its first sample; 0 if it is not known
         ("position", np.float32, 3),
         ("directions", np.float32, (3, 3)),  # readout, phase, slice, as the file has them
