@@ -125,8 +125,9 @@ class Settings:
     lam_time, time_weight
         As `lam` and `tv_weight`, for the differences between frames. None chooses them.
     repair
-        Mend estimated maps, and their ghosts, where the least-squares fit shows a fault; `Result.notes` says how.
-        Given maps are never changed, and a run without that fit, such as the paper's, repairs nothing.
+        Correct the gradient delays of spokes. Mend estimated maps, and their ghosts, where the least-squares fit shows
+        a fault. `Result.notes` says how. Given maps are never changed, and a run without that fit, such as the
+        paper's, repairs nothing.
     """
 
     mu: float | None = None

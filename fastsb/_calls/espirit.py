@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from fastsb._calibration.espirit import DEFAULT_CROP, estimate_maps
 from fastsb._checks import arguments
-from fastsb._pipeline.acquisition import acquire
+from fastsb._pipeline.acquisition import acquire, without_delays
 from fastsb._pipeline.calibration import calibration_data
 from fastsb._pipeline.frame import Frame
 from fastsb._pipeline.inputs import Inputs, checked_inputs
@@ -53,7 +53,8 @@ def espirit(
     crop
         The maps are zero where their eigenvalue is below this, unless there is clear signal.
     trajectory
-        Where `kspace`, then `(coils, *samples)`, was sampled, as for `reconstruct`. Its centre is put on a grid first.
+        Where `kspace`, then `(coils, *samples)`, was sampled, as for `reconstruct`. Its centre is put on a grid first,
+        with any gradient delays corrected.
     grid
         The grid of the maps, with a trajectory. None is the trajectory's extent.
 
@@ -79,7 +80,7 @@ def espirit(
         raise ValueError(f"crop is an eigenvalue and must be below 1, not {crop}")
     memory.require(2 * sets * math.prod(shape) * dtype.itemsize, f"maps of shape {shape}", "compress the coils first")
     with team(thread_count(inputs, threads)) as workers:
-        source = acquire(workers, inputs.maps if isinstance(inputs.maps, Inputs) else inputs)
+        source = without_delays(acquire(workers, inputs.maps if isinstance(inputs.maps, Inputs) else inputs))
         if source.peak == 0:
             warn(f"{source.name} is all zero, so the maps are zero")
         estimate = estimate_maps(workers, calibration_data(source), inputs.grid, sets, kernel, threshold, crop)

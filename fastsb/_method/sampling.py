@@ -60,6 +60,10 @@ class Sampling(abc.ABC):
         """The user's samples as the other methods and the encoding take them."""
         return kspace
 
+    def without_delays(self, kspace: Sequence[Array]) -> "tuple[Sampling, tuple[str, ...]]":
+        """The sampling with any gradient delays corrected that the samples show, and a note of them."""
+        return self, ()
+
     def widened(self, kspace: Sequence[Array], needs_maps: bool) -> "TrajectorySampling | None":
         """The same samples on a grid that holds the whole object, if they show that this one does not."""
         return None

@@ -9,6 +9,8 @@ import numpy as np
 
 from fastsb._calibration.coil_noise import noisy_coil_weights
 from fastsb._calibration.espirit import Calibration
+from fastsb._calibration.gradient_delays import gradient_delays
+from fastsb._calibration.spokes import Spokes
 from fastsb._calibration.trajectory_centre import CentralSamples
 from fastsb._checks.density import is_density_weighted
 from fastsb._method.band import Band
@@ -30,6 +32,7 @@ from fastsb._types import Array, Shape
 _MOST_CROWDING = 12.0  # times the density where samples are sparse; up to it, all weigh the same
 _CROWDED = 2  # likewise; below it, a density compensation is nearly flat
 _WIDEST_GAP, _WIDEST_BRIDGED_GAP = 0.75, 2.25  # in cycles per field of view: for one coil, and for all together
+_CLEAR_DELAYS, _NOTABLE_DELAYS = 0.6, 0.8  # the most that they may leave of the spokes' misfit
 _ECHO_SIDE = 32  # of a box that holds the echo
 _SPARSE_QUANTILE = 0.9
 _PROFILE_SAMPLES, _CENTRAL_SAMPLES = 1024, 9
@@ -63,7 +66,7 @@ class TrajectorySampling(Sampling):
         first = trajectories[0]
         is_shared = all(_is_same(each, first) for each in trajectories[1:])
         self.trajectories = list(trajectories)
-        distinct = [first] if is_shared else self.trajectories
+        self._distinct = distinct = [first] if is_shared else self.trajectories
         self._cartesian = cartesian_axes(distinct)
         self._stack_axis, self._planes = self._as_stack([each.sampled() for each in distinct])
         self.fullest = int(np.argmax([indices.size for indices, _ in self._planes]))
@@ -163,8 +166,27 @@ class TrajectorySampling(Sampling):
         within = np.logical_and.reduce(along_each)
         return Places(indices[within], points[within])
 
+    @functools.cached_property
+    def _spokes(self) -> list[Spokes]:
+        """The spokes of each frame. Empty unless all frames have straight readouts."""
+        found = [spokes for spokes in map(Spokes.of, self._distinct) if spokes is not None]
+        return found * (self.frames // len(found)) if len(found) == len(self._distinct) else []
+
+    def without_delays(self, kspace: Sequence[Array]) -> tuple[Sampling, tuple[str, ...]]:
+        delays = gradient_delays(kspace, self._spokes) if self._spokes else None
+        if delays is None or delays.left > _NOTABLE_DELAYS:
+            return self, ()
+        if delays.left > _CLEAR_DELAYS:
+            return self, (f"gradient delays of {delays} would explain little of the spokes' misfit, and are left",)
+        corrected = [
+            each._replace(points=each.points + delays.shifts(spokes.readouts.steps(each)))
+            for each, spokes in zip(self._distinct, self._spokes, strict=False)
+        ]
+        sampling = TrajectorySampling(corrected * (self.frames // len(corrected)), self.grid, self._threads)
+        return sampling, (f"gradient delays of {delays} have been corrected",)
+
     def widened(self, kspace: Sequence[Array], needs_maps: bool) -> "TrajectorySampling | None":
-        grid = grid_for_whole_object(kspace, self.trajectories, self.grid, needs_maps)
+        grid = grid_for_whole_object(kspace, self._spokes, self.grid, needs_maps) if self._spokes else self.grid
         if grid == self.grid:
             return None
         stretched = [each._replace(points=each.points * np.divide(grid, self.grid)) for each in self.trajectories]
@@ -255,4 +277,7 @@ class TrajectorySampling(Sampling):
                 "the object may reach beyond the field of view; pass a larger grid (--grid), and scale the trajectory "
                 "with it"
             )
-        return "the trajectory may have its axes swapped or mirrored, or its shots in another order than kspace"
+        return (
+            "the trajectory may have its axes swapped or mirrored, or its shots in another order than kspace; or the "
+            "scan has gradient delays that are not corrected, or needs a field map (--field-map)"
+        )

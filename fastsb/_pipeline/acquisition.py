@@ -46,6 +46,15 @@ def acquire(team: Team, inputs: Inputs) -> Acquisition:
     return Acquisition(kspace, sampling, peak, inputs.maps, inputs.noise, inputs.is_series, inputs.name, has_users_maps)
 
 
+def without_delays(acquisition: Acquisition) -> Acquisition:
+    """The acquisition along the trajectory that its spokes really took."""
+    sampling, notes = acquisition.sampling.without_delays(acquisition.kspace)
+    maps = acquisition.maps
+    if isinstance(maps, Problem) and sampling is not maps.sampling:
+        maps = maps.copy_maps()
+    return acquisition._replace(sampling=sampling, maps=maps, notes=acquisition.notes + notes)
+
+
 def _masks_and_peak(
     team: Team, kspace: Sequence[Array], masks: Sequence[Array | None], name: str
 ) -> tuple[list[Array], float]:

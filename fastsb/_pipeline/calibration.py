@@ -7,7 +7,8 @@ import numpy as np
 
 from fastsb._calibration.espirit import Calibration, Estimate, estimate_maps
 from fastsb._checks import arguments
-from fastsb._pipeline.acquisition import Acquisition, acquire
+from fastsb._pipeline.acquisition import Acquisition, acquire, without_delays
+from fastsb._pipeline.frame import Frame
 from fastsb._pipeline.inputs import Inputs, Request, checked_inputs
 from fastsb._pipeline.pooling import Pooled
 from fastsb._pipeline.repair import repaired
@@ -49,13 +50,18 @@ def calibrate(team: Team, acquisition: Acquisition, request: Request) -> Array |
 
 def _for_slice(team: Team, grid: Shape, sets: int, may_repair: bool | None, pooled: Pooled) -> Estimate:
     """The maps of all frames of a slice. They are checked on its witness, unless `may_repair` is None."""
-    data = calibration_data(acquire(team, checked_inputs([pooled.data], name="calibration")))
+
+    def acquired(frame: Frame, name: str) -> Acquisition:
+        as_given = acquire(team, checked_inputs([frame], name=name))
+        return without_delays(as_given) if may_repair else as_given
+
+    data = calibration_data(acquired(pooled.data, "calibration"))
     estimate, witness = estimate_maps(team, data._replace(contrast=pooled.contrast), grid, sets), pooled.witness
     if witness is None or may_repair is None:
         return estimate
     estimate = estimate._replace(is_separate=witness.calibration is not None)
     with collect_warnings():  # they come up when it is the frame's own turn
-        acquisition = acquire(team, checked_inputs([dataclasses.replace(witness, calibration=None, grid=grid)]))
+        acquisition = acquired(dataclasses.replace(witness, calibration=None, grid=grid), "kspace")
     trials = Trials.on(team, acquisition, DEFAULTS, (sets,))
     first = trials.attempt(estimate)
     return estimate if first is None else repaired(trials, first, may_repair, is_foreign=True).estimate

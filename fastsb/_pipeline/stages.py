@@ -16,7 +16,7 @@ from fastsb._method.plan import make_plan
 from fastsb._method.problem import Problem
 from fastsb._method.solve import solve
 from fastsb._method.start import Start, find_start
-from fastsb._pipeline.acquisition import Acquisition, acquire
+from fastsb._pipeline.acquisition import Acquisition, acquire, without_delays
 from fastsb._pipeline.calibration import calibrate
 from fastsb._pipeline.inputs import Inputs, Request, set_axis
 from fastsb._pipeline.outer_signal import without_outer_signal
@@ -38,6 +38,8 @@ def run_stages(inputs: Inputs, request: Request) -> Result:
     require_memory(inputs, request)
     with teams.team(thread_count(inputs, request.threads)) as team:
         acquisition = acquire(team, inputs)
+        if request.settings.repair and makes_fit(request.settings):
+            acquisition = without_delays(acquisition)
         acquisition, done = without_outer_signal(team, acquisition, request, _reconstruct)
         with portion(done, 1):
             result = _reconstruct(team, acquisition, request)

@@ -8,6 +8,7 @@ import pytest
 
 import fastsb
 from fastsb._method import trajectory_sampling
+from fastsb._calibration.spokes import Spokes
 from fastsb._method.object_extent import grid_for_whole_object
 from fastsb._operators.sample_points import Trajectory
 from fastsb._runtime import memory
@@ -150,7 +151,7 @@ def test_signal_from_outside_does_not_streak(kind):
 
 def test_outside_signal_is_seen_in_any_order_and_only_where_it_is():
     def is_seen(kspace, points):
-        return grid_for_whole_object([kspace], [Trajectory(points)], GRID, needs_maps=False) != GRID
+        return grid_for_whole_object([kspace], [Spokes.of(Trajectory(points))], GRID, needs_maps=False) != GRID
 
     kspace, _, points, _ = wide_scan("arms")
     assert is_seen(kspace.reshape(6, -1), points.reshape(-1, 2))

@@ -1,0 +1,149 @@
+"""The gradient delays of a radial scan. They move each sample by D s, for its step s and a symmetric matrix D."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fastsb._calibration.spoke_agreement import Agreement, CentralSpokes, newton_step
+from fastsb._calibration.spokes import Spokes
+from fastsb._runtime.blas import single_threaded_blas
+from fastsb._types import Array
+
+_CENTRAL = 0.75  # how much further from the centre than the nearest a spoke may pass, in cycles per field of view
+_SPACING = 0.5  # between the samples that are used, at least, in the same unit
+_STILL = 0.05  # of the longest step: an axis along which the spokes move less is that of a stack
+_FEWEST_SPOKES, _POOLED_SPOKES = 3, 8
+_FIRST_RIDGE, _LEAST_RIDGE, _RIDGE_OF_RESIDUAL = 0.1, 1e-6, 10
+_MOST_STEPS, _LONGEST_STEP, _SETTLED = 12, 0.7, 0.02  # the last two in samples
+_WORTH_A_SEARCH = 0.25  # the gain of the first step, over the residual
+_LONG_DELAY = 0.5  # samples; the steps might not find their way to a longer one
+
+
+class _Size(NamedTuple):
+    groups: int
+    spokes: int  # odd, so that those of a full circle do not pair up
+    reach: int  # samples to each side of the centre
+
+
+_GLANCE, _ECHOES, _FINE = _Size(1, 11, 3), _Size(1, 15, 8), _Size(3, 15, 5)
+
+
+class Delays(NamedTuple):
+    """Gradient delays, which are positive where the samples lie further along their spokes than was stated."""
+
+    samples: Array  # D, along the `axes`
+    axes: list[int]  # of the grid, along which the spokes run
+    steps: Array  # the longest step along each of them, in cycles per field of view
+    left: float = 1.0  # of the residual's energy, once they are corrected
+
+    def shifts(self, steps: Array) -> Array:
+        """How far samples with these (..., all axes) steps are from where they were stated."""
+        matrix = np.zeros((steps.shape[-1],) * 2, steps.dtype)
+        matrix[np.ix_(self.axes, self.axes)] = self.samples * self.steps / self.steps[:, None]
+        return np.asarray(steps @ matrix)
+
+    def __str__(self) -> str:
+        along = " and ".join(f"{delay:z.2f}" for delay in np.diag(self.samples))
+        across = ", ".join(f"{delay:z.2f}" for delay in self.samples[np.triu_indices(len(self.axes), 1)])
+        return f"{along} samples along grid axes {' and '.join(map(str, self.axes))} (and {across} across them)"
+
+
+def _through_centre(spokes: Spokes, delays: Delays, offsets: Array) -> tuple[Array, Array]:
+    """The spokes that are sampled right through the centre, and the places along each at `offsets` from there."""
+    steps = spokes.steps
+    late = (delays.shifts(steps) * steps).sum(1) / np.maximum(np.square(steps).sum(1), 1e-12)
+    middles = np.rint(spokes.middles - late).astype(np.intp)
+    planes = np.delete(spokes.firsts, delays.axes, 1)
+    is_in_plane = (abs(planes - planes[spokes.misses.argmin()]) < _SPACING).all(1)
+    is_central = is_in_plane & (spokes.misses < spokes.misses.min() + _CENTRAL)
+    chosen = np.flatnonzero(is_central & (middles + offsets[0] >= 0) & (middles + offsets[-1] < spokes.length))
+    along = middles[chosen, None] + offsets
+    if spokes.trajectory.mask is None:
+        return chosen, along
+    is_whole = spokes.are_sampled(spokes.indices(chosen, along)).all(1)
+    return chosen[is_whole], along[is_whole]
+
+
+def _of_even_angles(steps: Array, count: int, turn: float) -> Array:
+    """Up to `count` spokes. Another `turn`, from 0 to 1, picks others."""
+    order = np.argsort(np.arctan2(steps[:, -2], steps[:, -1]))
+    return order if len(order) <= count else order[((np.arange(count) + turn) * len(order) / count).astype(np.intp)]
+
+
+class _Search(NamedTuple):
+    kspace: Sequence[Array]
+    frames: Sequence[Spokes]
+
+    def groups(self, delays: Delays, size: _Size) -> list[CentralSpokes]:
+        """Groups of spokes from all over the scan, around the centre that the delays give."""
+        groups = (self._group(delays, size, (number + 0.5) / size.groups) for number in range(size.groups))
+        return [group for group in groups if group is not None]
+
+    def _group(self, delays: Delays, size: _Size, turn: float) -> CentralSpokes | None:
+        """Spokes of one frame, since the object may change; or of as few neighbours as have enough."""
+        stride, count = max(round(_SPACING / delays.steps.max()), 1), len(self.frames)
+        found = []
+        for frame in (np.arange(count) + min(int(turn * count), max(count - _POOLED_SPOKES, 0))) % count:
+            data, spokes = self.kspace[frame], self.frames[frame]
+            chosen, along = _through_centre(spokes, delays, stride * np.arange(-size.reach, size.reach + 1))
+            own = _of_even_angles(spokes.steps[chosen], size.spokes, turn)
+            chosen, along, steps = chosen[own], along[own], spokes.steps[chosen[own]]
+            samples = data.reshape(len(data), -1).T[spokes.indices(chosen, along)]
+            points = spokes.firsts[chosen, None] + along[..., None] * steps[:, None]
+            found.append([each[samples.any((1, 2))] for each in (samples, points, steps)])
+            if sum(len(each[0]) for each in found) >= _POOLED_SPOKES:
+                break
+        samples, points, steps = map(np.concatenate, zip(*found, strict=True))
+        if len(samples) < _FEWEST_SPOKES:
+            return None
+        return CentralSpokes(samples, *(each[..., delays.axes] / (stride * delays.steps) for each in (points, steps)))
+
+    def glance(self, delays: Delays) -> Agreement | None:
+        group = self._group(delays, _GLANCE, 0.5)
+        return group and Agreement(group, delays.samples, _FIRST_RIDGE)
+
+    def start(self, none: Delays) -> Delays | None:
+        """Where to search from. None if a glance shows no delay, which is all that most such scans then cost."""
+        if (as_given := self.glance(none)) is None:
+            return None
+        echoes = self._group(none, _ECHOES, 0.5)
+        if echoes and abs(delay := echoes.echo_delay()) > _LONG_DELAY:
+            late = none._replace(samples=delay * np.eye(len(none.axes)))
+            if (other := self.glance(late)) and other.held_out_residual() < as_given.held_out_residual():
+                return late
+        return none if newton_step([as_given], len(none.axes))[1] > _WORTH_A_SEARCH else None
+
+
+def _held_out(groups: Sequence[CentralSpokes], delays: Delays) -> float:
+    return sum(Agreement(group, delays.samples, _FIRST_RIDGE).held_out_residual() for group in groups)
+
+
+def _fitted(groups: Sequence[CentralSpokes], delays: Delays, ridge: float) -> tuple[Delays, float]:
+    """The delays, and the last ridge. That falls with the residual, so that no wild k-space explains wrong delays."""
+    matrix = delays.samples
+    for _ in range(_MOST_STEPS if groups else 0):
+        agreements = [Agreement(group, matrix, ridge) for group in groups]
+        step, _ = newton_step(agreements, len(matrix))
+        matrix = matrix + step / max(abs(step).max() / _LONGEST_STEP, 1)
+        residual, before = np.mean([each.residual for each in agreements]), ridge
+        ridge = np.clip(_RIDGE_OF_RESIDUAL * residual, _LEAST_RIDGE, _FIRST_RIDGE)
+        if abs(step).max() < _SETTLED and ridge > before / 3:
+            break
+    return delays._replace(samples=matrix), ridge
+
+
+def gradient_delays(kspace: Sequence[Array], frames: Sequence[Spokes]) -> Delays | None:
+    """The delays that the frames have in common. None if a glance shows no sign of any."""
+    steps = np.max([abs(spokes.steps).max(0) for spokes in frames], axis=0)
+    axes = np.flatnonzero(steps > _STILL * steps.max()).tolist()
+    if len(axes) < 2:
+        return None
+    search, none = _Search(kspace, frames), Delays(np.zeros((len(axes), len(axes))), axes, steps[axes])
+    with single_threaded_blas():
+        if (start := search.start(none)) is None:
+            return None
+        rough, ridge = _fitted(search.groups(start, _GLANCE), start, _FIRST_RIDGE)
+        groups = search.groups(rough, _FINE)
+        found, _ = _fitted(groups, rough, ridge)
+        return found._replace(left=_held_out(groups, found) / _held_out(groups, none)) if groups else None
