@@ -19,6 +19,7 @@ from fastsb._pipeline import stages, trajectory_inputs
 from fastsb._pipeline.acquisition import sampling_of
 from fastsb._pipeline.frame import Frame
 from fastsb._pipeline.inputs import Inputs, Request, checked_inputs
+from fastsb._pipeline.off_resonance_inputs import OffResonance
 from fastsb._result import Callback, Result
 from fastsb._runtime.parallel import Team
 from fastsb._runtime.team import team
@@ -32,6 +33,10 @@ class _Form(NamedTuple):
     shape: Shape  # of one set of the maps
     samples: Shape  # of one coil's k-space
     dtype: np.dtype[Any]
+
+
+def _copy(name: str, value: ArrayLike | None) -> Array | None:
+    return None if value is None else arguments.numeric(name, value).copy()
 
 
 class Solver:
@@ -48,7 +53,7 @@ class Solver:
         None means `Settings()`.
     threads
         The most threads to use. None means every core that this process may run on.
-    trajectory, grid
+    trajectory, grid, field_map, sample_times
         As for `reconstruct`.
 
     Examples
@@ -68,11 +73,13 @@ class Solver:
         *,
         trajectory: ArrayLike | None = None,
         grid: Shape | None = None,
+        field_map: ArrayLike | None = None,
+        sample_times: ArrayLike | None = None,
     ) -> None:
         self._request = Request(checked_settings(settings), threads)
         maps = arguments.numeric("maps", maps)
-        self._mask = None if mask is None else arguments.numeric("mask", mask).copy()
-        self._points = None if trajectory is None else arguments.numeric("trajectory", trajectory).copy()
+        self._mask, self._points = _copy("mask", mask), _copy("trajectory", trajectory)
+        self._off_resonance = OffResonance(_copy("field_map", field_map), _copy("sample_times", sample_times))
         if not 2 <= maps.ndim <= 5:
             raise ValueError(
                 f"maps must be (coils, *grid) or (sets, coils, *grid) on a 2D or 3D grid; got {maps.shape}"
@@ -107,7 +114,7 @@ class Solver:
         """The checked inputs of a call in this form, with zeros for the data that are yet to come."""
         blank = np.broadcast_to(np.zeros((), form.dtype), (form.shape[0], *form.samples))
         frame = Frame(blank, trajectory=self._points, grid=grid or form.shape[1:])
-        return checked_inputs([frame], maps, self._mask)
+        return checked_inputs([frame], maps, self._mask, off_resonance=self._off_resonance)
 
     def _encoding_parts(self, inputs: Inputs, threads: int, *, exact: bool) -> tuple[Array, Sampling]:
         """The maps as (sets, coils, *grid), and the sampling."""
@@ -201,4 +208,5 @@ class Solver:
         given = (self._copy_maps(), self._mask, self.settings, self._request.threads)
         if self._points is None:
             return Solver, given
-        return functools.partial(Solver, trajectory=self._points, grid=self._form.shape[1:]), given
+        field = {name: value for name, value in self._off_resonance._asdict().items() if value is not None}
+        return functools.partial(Solver, trajectory=self._points, grid=self._form.shape[1:], **field), given

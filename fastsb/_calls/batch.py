@@ -20,6 +20,7 @@ from fastsb._io.scan import Scan
 from fastsb._method import footprint
 from fastsb._pipeline.frame import Frame, plain_fields
 from fastsb._pipeline.inputs import Request, checked_inputs
+from fastsb._pipeline.off_resonance_inputs import OffResonance
 from fastsb._pipeline.sharing import ScanFrame, SentFrame, calibration_for
 from fastsb._pipeline.stages import blank_result, run_stages
 from fastsb._pipeline.trajectory_inputs import coil_samples, grid_rank, one_for_each
@@ -109,10 +110,10 @@ class _Batch:
     budget: memory.Budget | None = None
     stop: threading.Event | None = None
 
-    def run(self, index: int, frame: Frame, is_frame: bool, maps: Any, mask: Any) -> _Outcome:
+    def run(self, index: int, frame: Frame, is_frame: bool, maps: Any, mask: Any, field: OffResonance) -> _Outcome:
         try:
             with collect_warnings() as messages, watching(self._heed_stop):
-                result, lack = self._solve(frame, is_frame, maps, mask)
+                result, lack = self._solve(frame, is_frame, maps, mask, field)
         except (ValueError, TypeError) as error:
             error.args = (f"item {index}: {error}",)
             raise
@@ -122,8 +123,11 @@ class _Batch:
         if self.stop is not None and self.stop.is_set():
             raise CancelledError
 
-    def _solve(self, frame: Frame, is_frame: bool, maps: Any, mask: Any) -> tuple[Result, NoMapsError | None]:
-        inputs = checked_inputs([frame], maps, mask, shared=self.calibration(frame, mask) if maps is None else None)
+    def _solve(
+        self, frame: Frame, is_frame: bool, maps: Any, mask: Any, field: OffResonance
+    ) -> tuple[Result, NoMapsError | None]:
+        shared = self.calibration(frame, mask) if maps is None else None
+        inputs = checked_inputs([frame], maps, mask, shared=shared, off_resonance=field)
         size = footprint.reconstruction_bytes(inputs.shape, self.request.sets, inputs.dtype, self.request.settings, 1)
         with self.budget.reserve(size) if self.budget else contextlib.nullcontext():
             if self.solver is not None and not is_frame:
@@ -183,6 +187,8 @@ def reconstruct_batch(
     sets: int = 1,
     trajectory: Any = None,
     grid: Shape | None = None,
+    field_map: Any = None,
+    sample_times: Any = None,
 ) -> list[Result]:
     """Reconstruct each item as `reconstruct` would, several at a time, and keep their order.
 
@@ -191,7 +197,7 @@ def reconstruct_batch(
     kspaces
         A stack `(items, coils, *grid)`, any iterable of `(coils, *grid)`, or a `Scan` or its frames, whose
         calibration data, noise level and trajectory are then used. It is read as the work proceeds.
-    maps, masks
+    maps, masks, field_map, sample_times
         One array for all items, or one for each: an iterable, or an array with one more axis in front. A leading
         axis of length 1 is always shared. None is as for `reconstruct`.
     workers
@@ -236,7 +242,10 @@ def reconstruct_batch(
     if not first:
         return []
     example, is_frame = first[0]
-    each_map, each_mask = map(_for_each_item, ("maps", "masks"), (maps, masks), _ranks(example))
+    of_maps, of_samples = _ranks(example)
+    each_map, each_mask = _for_each_item("maps", maps, of_maps), _for_each_item("masks", masks, of_samples)
+    each_field = _for_each_item("field_map", field_map, of_maps - 1)
+    each_times = _for_each_item("sample_times", sample_times, of_samples)
     request = dataclasses.replace(request, threads=cores // len(first) if executor is None else workers or 1)
     calibration = functools.partial(calibration_for, share_maps=share_maps, is_fresh=isinstance(kspaces, Scan))
     batch, stop = _Batch(request, calibration), threading.Event()
@@ -248,11 +257,13 @@ def reconstruct_batch(
         batch = _Batch(request, calibration, solver, memory.Budget(), stop)
 
     def tasks() -> Iterator[Callable[[], _Outcome]]:
-        items = _paired(itertools.chain(first, rest), maps=each_map, masks=each_mask)
-        for index, ((frame, is_frame), own_maps, mask) in enumerate(items):
+        frames = itertools.chain(first, rest)
+        items = _paired(frames, maps=each_map, masks=each_mask, field_map=each_field, sample_times=each_times)
+        for index, ((frame, is_frame), own_maps, mask, *hertz_and_seconds) in enumerate(items):
+            field = OffResonance(*hertz_and_seconds).for_frames([frame])
             if executor is not None:
                 frame = SentFrame(*plain_fields(frame), None, calibration(frame, mask) if own_maps is None else None)
-            yield functools.partial(batch.run, index, frame, is_frame, own_maps, mask)
+            yield functools.partial(batch.run, index, frame, is_frame, own_maps, mask, field)
 
     if executor is None:
         with thread_executor(len(first), stop) as threads:

@@ -14,6 +14,7 @@ from fastsb._method.regularisers.base import Denoiser
 from fastsb._pipeline.frame import Frame, masked
 from fastsb._pipeline.frame_axes import frames_along, place_of, series_axis, within_slice
 from fastsb._pipeline.inputs import Request, checked_inputs, series_masks
+from fastsb._pipeline.off_resonance_inputs import OffResonance
 from fastsb._pipeline.sharing import CalibrationCache, FrameGroups, ScanFrame, calibration_for, groups_of
 from fastsb._pipeline.stages import run_stages
 from fastsb._pipeline.trajectory_inputs import one_for_each
@@ -35,6 +36,8 @@ def reconstruct_series(
     initial: ArrayLike | None = None,
     denoiser: Denoiser | None = None,
     sets: int = 1,
+    field_map: ArrayLike | None = None,
+    sample_times: ArrayLike | None = None,
 ) -> Result:
     """Reconstruct the frames of a cine, a perfusion scan or an echo train together.
 
@@ -55,7 +58,7 @@ def reconstruct_series(
         As for `reconstruct`, and for all frames. None estimates them from the pooled frames.
     masks
         One mask for all frames, or `(frames, *grid)`. None means wherever any coil of a frame is not zero.
-    settings, threads, callback, grid, sets
+    settings, threads, callback, grid, sets, field_map
         As for `reconstruct`.
     trajectory
         One for all frames, or one for each. `kspace` is then `(frames, coils, *samples)`.
@@ -63,6 +66,8 @@ def reconstruct_series(
         The images to start from, in the shape of the result's.
     denoiser
         `denoiser(images, sigma)` gets a whole series, returns a cleaner one, and takes the place of R.
+    sample_times
+        As for `reconstruct`: for all frames, or for each, with one more axis in front.
 
     Returns
     -------
@@ -78,15 +83,17 @@ def reconstruct_series(
     (12, 64, 64)
     """
     request = Request(checked_settings(settings), threads, sets, callback, initial, denoiser)
+    off_resonance = OffResonance(field_map, sample_times)
     if isinstance(kspace, Frame):
         raise TypeError("kspace must be a series, such as a whole scan; reconstruct takes one frame")
     if isinstance(kspace, Scan):
         refuse_sampling(trajectory, grid)
-        return _of_scan(kspace, maps, masks, request)
+        return _of_scan(kspace, maps, masks, off_resonance, request)
     frames = _frames(kspace, trajectory, grid)
     has_reference = maps is None and frames[0].calibration is not None
     shared = calibration_for(frames[0], share_maps=True) if has_reference else None
-    return run_stages(checked_inputs(frames, maps, masks, is_series=True, shared=shared), request)
+    inputs = checked_inputs(frames, maps, masks, is_series=True, shared=shared, off_resonance=off_resonance)
+    return run_stages(inputs, request)
 
 
 def along_axis(request: Request, axis: str | None) -> Request:
@@ -111,7 +118,7 @@ def _frames(kspace: Any, trajectory: Any, grid: Shape | None) -> list[Frame]:
     return [as_frame(item, own, grid) for item, own in zip(items, each or [trajectory] * len(items), strict=True)]
 
 
-def _of_scan(scan: Scan, maps: ArrayLike | None, masks: Any, request: Request) -> Result:
+def _of_scan(scan: Scan, maps: ArrayLike | None, masks: Any, off_resonance: OffResonance, request: Request) -> Result:
     """Solve each series that a scan of one slice holds."""
     if (slices := scan.frame_axes.get("slice", 1)) > 1:
         raise ValueError(
@@ -130,7 +137,10 @@ def _of_scan(scan: Scan, maps: ArrayLike | None, masks: Any, request: Request) -
         is_shared = maps is None and groups.has_more_than(numbers, frames)
         shared = groups.calibration(numbers[0], frames[0]) if is_shared else None
         own = dataclasses.replace(request, initial=None if initial is None else initial[numbers])
-        results.append(run_stages(checked_inputs(frames, maps, is_series=True, shared=shared), own))
+        field = off_resonance.of_some(numbers, len(scan), frames[0].kspace.ndim - 1)
+        results.append(
+            run_stages(checked_inputs(frames, maps, is_series=True, shared=shared, off_resonance=field), own)
+        )
     if len(results) == 1:
         return results[0]
     image = np.empty((len(scan), *results[0].image.shape[1:]), results[0].image.dtype)

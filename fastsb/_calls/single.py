@@ -8,6 +8,7 @@ from fastsb._io.scan import Scan
 from fastsb._method.regularisers.base import Denoiser
 from fastsb._pipeline.frame import Frame
 from fastsb._pipeline.inputs import Request, checked_inputs
+from fastsb._pipeline.off_resonance_inputs import OffResonance
 from fastsb._pipeline.sharing import calibration_for
 from fastsb._pipeline.stages import run_stages
 from fastsb._result import Callback, Result
@@ -42,6 +43,8 @@ def reconstruct(
     trajectory: ArrayLike | None = None,
     grid: Shape | None = None,
     sets: int = 1,
+    field_map: ArrayLike | None = None,
+    sample_times: ArrayLike | None = None,
 ) -> Result:
     """Reconstruct an image x from undersampled k-space y by Split Bregman.
 
@@ -90,6 +93,10 @@ def reconstruct(
         The image's shape, with a trajectory. None means that of the maps, or else the trajectory's extent.
     sets
         How many sets of maps to estimate. 2 suits an object that is larger than the field of view.
+    field_map
+        `(*grid)` in hertz, with a trajectory. A sample at time t is that of `image * exp(-2j * pi * field_map * t)`.
+    sample_times
+        Those times in seconds, which broadcast to the samples. None takes a frame's from its file.
 
     Returns
     -------
@@ -116,4 +123,5 @@ def reconstruct(
         raise TypeError("kspace must be one frame, such as scan[0]; reconstruct_batch takes a whole scan")
     frame = as_frame(kspace, trajectory, grid)
     shared = calibration_for(frame, mask) if maps is None else None
-    return run_stages(checked_inputs([frame], maps, mask, shared=shared), request)
+    off_resonance = OffResonance(field_map, sample_times)
+    return run_stages(checked_inputs([frame], maps, mask, shared=shared, off_resonance=off_resonance), request)

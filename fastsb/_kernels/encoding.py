@@ -31,6 +31,7 @@ class Coils(NamedTuple):
     maps: Array  # (coils, sets, rows, pitch)
     blocks: Array  # (blocks, 3): how many coils, and the rows within the block from and to which they reach
     block_rows: int
+    segments: int = 1  # the coils take so many circulants in turn; only for a rank above 1
 
 
 class Samples(NamedTuple):
@@ -110,7 +111,8 @@ def _filter_blocks(
                 break
             if sweep.rank == 3:
                 along_y(team, (sweep, part, False))
-            filter_last(team, (sweep, part, rows, weights[frame % len(weights) if back else part], back))
+            circulant = (frame * coils.segments + coil % coils.segments) % len(weights) if back else part
+            filter_last(team, (sweep, part, rows, weights[circulant], back))
             if sweep.rank == 3 and back:
                 along_y(team, (sweep, part, True))
 

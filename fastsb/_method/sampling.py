@@ -60,6 +60,10 @@ class Sampling(abc.ABC):
         """The user's samples as the other methods and the encoding take them."""
         return kspace
 
+    def notes(self, dtype: np.dtype[Any]) -> tuple[str, ...]:
+        """Sentences on what its encoding has chosen."""
+        return ()
+
     def without_delays(self, kspace: Sequence[Array]) -> "tuple[Sampling, tuple[str, ...]]":
         """The sampling with any gradient delays corrected that the samples show, and a note of them."""
         return self, ()

@@ -21,8 +21,12 @@ from fastsb._method.sampling import Places, Sampling
 from fastsb._operators.encoding import Encoding
 from fastsb._operators.layout import Layout
 from fastsb._operators.maps import CoilMaps
+from fastsb._operators.off_resonance import OffResonantEncoding, SegmentedSamples
 from fastsb._operators.sample_points import SamplePoints, Trajectory, as_planes, cartesian_axes, density_compensation
+from fastsb._operators.time_segments import SEGMENT_TOLERANCES, TimeSegments
 from fastsb._operators.toeplitz import ToeplitzEncoding, ToeplitzSamples
+from fastsb._runtime.blas import single_threaded_blas
+from fastsb._runtime.centred import with_edges_continued
 from fastsb._runtime.memory import require
 from fastsb._runtime.recent import remembered
 from fastsb._runtime.spread import spread_indices
@@ -52,7 +56,12 @@ def _extremes(trajectories: Sequence[Trajectory]) -> list[tuple[float, float]]:
 
 
 def _is_same(first: Trajectory, second: Trajectory) -> bool:
-    return first.points is second.points and np.array_equal(np.asarray(first.mask), np.asarray(second.mask))
+    is_alike = first.points is second.points and first.times is second.times
+    return is_alike and np.array_equal(np.asarray(first.mask), np.asarray(second.mask))
+
+
+def _planes_share_times(trajectory: Trajectory, indices: Array) -> bool:
+    return trajectory.times is None or not np.ptp(trajectory.times.take(indices), axis=0).any()
 
 
 class TrajectorySampling(Sampling):
@@ -60,9 +69,12 @@ class TrajectorySampling(Sampling):
 
     law_factors = ALONG_TRAJECTORIES
 
-    def __init__(self, trajectories: Sequence[Trajectory], grid: Shape, threads: int, weighted: bool = True) -> None:
-        """There is a trajectory for each frame, and they are kept."""
-        self.grid, self.frames, self._threads = grid, len(trajectories), threads
+    def __init__(
+        self, trajectories: Sequence[Trajectory], grid: Shape, threads: int, field_map: Array | None = None,
+        weighted: bool = True,
+    ) -> None:  # fmt: skip
+        """There is a trajectory for each frame, and they are kept. With a `field_map`, in hertz, they have times."""
+        self.grid, self.frames, self._threads, self.field_map = grid, len(trajectories), threads, field_map
         first = trajectories[0]
         is_shared = all(_is_same(each, first) for each in trajectories[1:])
         self.trajectories = list(trajectories)
@@ -77,7 +89,9 @@ class TrajectorySampling(Sampling):
     def require_memory(self, coils: int, sets: int, dtype: np.dtype[Any], settings: Settings) -> None:
         doubled = math.prod(self.grid[axis] * (2 - self._cartesian[axis]) for axis in self._transformed_axes)
         indices, points = self._planes[self.fullest]
-        numbers = doubled * (_DOUBLED_IMAGES + _DOUBLED_FOR_EACH_FRAME * len(self._planes)) + 2 * coils * indices.size
+        segments = 0 if self.field_map is None else len(self._segments(dtype).times)
+        numbers = doubled * (_DOUBLED_IMAGES + _DOUBLED_FOR_EACH_FRAME * len(self._planes) * (1 + segments))
+        numbers += 2 * coils * indices.size + segments * (coils * sets + 1) * math.prod(self.grid)
         size = reconstruction_bytes((coils, *self.grid), sets, dtype, settings, 0, self.frames)
         require(
             size + numbers * dtype.itemsize + (_BYTES_FOR_EACH_POINT + _BYTES_KEPT * len(self._planes)) * len(points),
@@ -126,8 +140,10 @@ class TrajectorySampling(Sampling):
         for axis, length in enumerate(self.grid):
             if len(self.grid) == 3 and min(self.grid) > 1 and self._cartesian[axis]:
                 planes = [as_planes(*frame, axis, length) for frame in frames]
-                if all(each is not None for each in planes):
-                    return axis, [each for each in planes if each is not None]
+                pairs = zip(self._distinct, planes, strict=True)
+                alike = [own for each, own in pairs if own is not None and _planes_share_times(each, own[0])]
+                if len(alike) == len(frames):
+                    return axis, alike
         flat_axis = self.grid.index(1) if len(self.grid) == 3 and 1 in self.grid else None
         return flat_axis, [(indices[None], points) for indices, points in frames]
 
@@ -152,8 +168,34 @@ class TrajectorySampling(Sampling):
     def _tables(self, layout: Layout) -> ToeplitzSamples:
         return ToeplitzSamples(layout, self._samples, self._cartesian, self._threads)
 
+    @functools.cached_property
+    def _times(self) -> list[Array]:
+        """The times of each distinct frame's samples, in its first plane."""
+        pairs = zip(self._distinct, self._planes, strict=True)
+        return [each.times.take(indices[0]) for each, (indices, _) in pairs if each.times is not None]
+
+    @remembered
+    def _segments(self, dtype: np.dtype[Any]) -> TimeSegments:
+        assert self.field_map is not None
+        times = np.concatenate([np.unique(own) for own in self._times])
+        with single_threaded_blas():
+            return TimeSegments(self.field_map, times if times.size else np.zeros(1), SEGMENT_TOLERANCES[dtype])
+
+    @remembered
+    def _segmented(self, layout: Layout) -> SegmentedSamples:
+        with single_threaded_blas():
+            return SegmentedSamples(layout, self._tables(layout), self._segments(layout.dtype), self._times)
+
     def encoding(self, maps: CoilMaps) -> Encoding:
-        return ToeplitzEncoding(maps, self._tables(maps.layout), self.frames)
+        if self.field_map is None:
+            return ToeplitzEncoding(maps, self._tables(maps.layout), self.frames)
+        return OffResonantEncoding(maps, self._segmented(maps.layout), self.frames)
+
+    def notes(self, dtype: np.dtype[Any]) -> tuple[str, ...]:
+        if self.field_map is None:
+            return ()
+        count = len(self._segments(dtype).times)
+        return (f"off-resonance has been corrected, with {count} time segment{'s' * (count > 1)}",)
 
     def some_samples(self, frame: int, most: int) -> Places:
         indices, points = self.trajectories[frame].sampled()
@@ -182,7 +224,9 @@ class TrajectorySampling(Sampling):
             each._replace(points=each.points + delays.shifts(spokes.readouts.steps(each)))
             for each, spokes in zip(self._distinct, self._spokes, strict=False)
         ]
-        sampling = TrajectorySampling(corrected * (self.frames // len(corrected)), self.grid, self._threads)
+        sampling = TrajectorySampling(
+            corrected * (self.frames // len(corrected)), self.grid, self._threads, self.field_map
+        )
         return sampling, (f"gradient delays of {delays} have been corrected",)
 
     def widened(self, kspace: Sequence[Array], needs_maps: bool) -> "TrajectorySampling | None":
@@ -190,7 +234,8 @@ class TrajectorySampling(Sampling):
         if grid == self.grid:
             return None
         stretched = [each._replace(points=each.points * np.divide(grid, self.grid)) for each in self.trajectories]
-        return TrajectorySampling(stretched, grid, self._threads)
+        field_map = None if self.field_map is None else with_edges_continued(self.field_map, grid)
+        return TrajectorySampling(stretched, grid, self._threads, field_map)
 
     def calibration(self, kspace: Sequence[Array], peak: float, name: str) -> Calibration:
         return CentralSamples.of(kspace, self.trajectories).calibration(self.grid, self.coil_weights(kspace))
@@ -267,7 +312,7 @@ class TrajectorySampling(Sampling):
     def is_density_weighted(self, kspace: Sequence[Array]) -> bool:
         if self.gain <= _CROWDED:
             return False
-        (points, mask), radii = self.trajectories[self.fullest], np.linalg.norm(self._profile.points, axis=1)
+        (points, mask, _), radii = self.trajectories[self.fullest], np.linalg.norm(self._profile.points, axis=1)
         lacks_origin = mask is not None and not points[~mask][:, self._transformed_axes].any()
         return is_density_weighted(self._along_profile(kspace), radii, lacks_origin, lambda: self._central_peak(kspace))
 
@@ -277,7 +322,8 @@ class TrajectorySampling(Sampling):
                 "the object may reach beyond the field of view; pass a larger grid (--grid), and scale the trajectory "
                 "with it"
             )
+        field = "need a field map (--field-map)" if self.field_map is None else "a field map of the wrong sign or unit"
         return (
             "the trajectory may have its axes swapped or mirrored, or its shots in another order than kspace; or the "
-            "scan has gradient delays that are not corrected, or needs a field map (--field-map)"
+            f"scan may have gradient delays that are not corrected, or {field}"
         )

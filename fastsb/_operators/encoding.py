@@ -68,10 +68,14 @@ class Encoding(abc.ABC):
 
     def _hold(self, maps: CoilMaps, point_spread: PointSpread) -> None:
         self.maps, self.images, transform = maps, self.frames * maps.sets, point_spread.transform
-        self.point_spread = self._between_maps = point_spread
+        self.point_spread = point_spread
+        self._between_maps = self._point_spread_of_normal()
         if transform.lengths != transform.shape:
-            self._between_maps = point_spread.within(maps.reach()[-self.layout.rank :])
+            self._between_maps = self._between_maps.within(maps.reach()[-self.layout.rank :])
         self._fourier_diagonal: Array | None = None
+
+    def _point_spread_of_normal(self) -> PointSpread:
+        return self.point_spread
 
     @abc.abstractmethod
     def measure(self, team: Team, kspace: Sequence[Array], scale: float, *, squares: bool = False) -> Measurement:
@@ -117,10 +121,14 @@ class Encoding(abc.ABC):
         layout, maps = self.layout, self.maps.sketch(team)
         out = aligned_empty((self.frames, len(maps), *layout.padded), layout.dtype)
         expand_sets(team, maps, image.reshape(self.frames, -1, *layout.padded), out)
-        tall = out.reshape(self.frames, 1, -1, layout.padded[1])  # each frame is one image, without a map
-        self.point_spread.transform.convolve(team, tall, self.point_spread.weights)
+        self._convolve(team, out, self.point_spread.weights)
         self._subtract_sketch(team, measured, out)
         return out.reshape(-1, 1, *layout.padded)
+
+    def _convolve(self, team: Team, images: Array, weights: Array) -> None:
+        """Apply C, which has these `weights` on resonance, to (frames, coils, rows, pitch) in place."""
+        tall = images.reshape(self.frames, 1, -1, images.shape[-1])  # each frame is one image, without a map
+        self.point_spread.transform.convolve(team, tall, weights)
 
     @abc.abstractmethod
     def _subtract_sketch(self, team: Team, measured: Sequence[Array], images: Array) -> None:
@@ -143,7 +151,7 @@ class Encoding(abc.ABC):
         return self._fourier_diagonal
 
     def _mirrored_power_spectrum(self, team: Team) -> Array:
-        layout, (maps, blocks, block_rows), transform = self.layout, self.maps.coils, self.point_spread.transform
+        layout, (maps, blocks, block_rows, _), transform = self.layout, self.maps.coils, self.point_spread.transform
         each_map = Coils(maps.reshape(-1, 1, *layout.padded), blocks * (self.maps.sets, 1, 1), block_rows)
         items = len(blocks) if len(blocks) > 1 else int(each_map.blocks[0, 0])
         ones, sums = np.empty((1, 0, *layout.padded), layout.dtype), transform.new_weights(team.size)

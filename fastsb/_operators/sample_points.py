@@ -17,6 +17,7 @@ class Trajectory(NamedTuple):
 
     points: Array  # (*samples, axes), in cycles per field of view
     mask: Array | None = None  # (*samples), where not all samples count
+    times: Array | None = None  # (*samples) in seconds, where they are off resonance
 
     @property
     def shape(self) -> Shape:

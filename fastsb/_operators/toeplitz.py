@@ -65,17 +65,22 @@ class ToeplitzSamples:
         self.points = [each.points[:, axes] for each in frames]
         self.share = sum(float(own.compensation.sum()) for own in frames) / len(frames) / math.prod(self.shape)
         sides = [(layout.grid[axis], cartesian[axis]) for axis in axes]
-        periods = tuple(length if is_whole else 2 * length for length, is_whole in sides)
+        self._periods = tuple(length if is_whole else 2 * length for length, is_whole in sides)
         lengths = tuple(convolution_length(n) if is_whole else doubled_length(n) for n, is_whole in sides)
-        eigenvalues = np.empty((len(frames), *periods), layout.real)
+        self._transform, self._threads = Transform(self.shape, layout.dtype, lengths), threads
+        self.point_spread = self.spread([own.weights[None] for own in frames])
 
-        def fill(own_frames: range) -> None:
-            for frame in own_frames:
-                weights = frames[frame].weights
-                eigenvalues[frame] = _eigenvalues(self.points[frame], weights, self.shape, periods, layout.dtype)
+    def spread(self, weights: Sequence[Array]) -> PointSpread:
+        """The convolutions of each frame in turn, for its (convolutions, samples) of real weights."""
+        jobs = [(points, own) for points, each in zip(self.points, weights, strict=True) for own in each]
+        eigenvalues = np.empty((len(jobs), *self._periods), np.finfo(self._dtype).dtype)
 
-        in_portions(fill, len(frames), threads)
-        self.point_spread = PointSpread(Transform(self.shape, layout.dtype, lengths), eigenvalues)
+        def fill(own_jobs: range) -> None:
+            for job in own_jobs:
+                eigenvalues[job] = _eigenvalues(*jobs[job], self.shape, self._periods, self._dtype)
+
+        in_portions(fill, len(jobs), self._threads)
+        return PointSpread(self._transform, eigenvalues)
 
     @remembered
     def gridding(self, frame: int) -> Gridding:
@@ -139,31 +144,35 @@ class ToeplitzEncoding(Encoding):
                 targets[sets, plane] += np.square(abs(image))
         return sums
 
+    @property
+    def _is_flat(self) -> bool:
+        """Whether the gridding kernel can stand in for FINUFFT."""
+        return len(self._shape) == 2 and self.layout.dtype == np.complex64
+
+    def _to_images(self, team: Team, frame: int, planes: list[Array], images: Array, sketch: Array) -> None:
+        """Set a frame's `images` to S^H F^H of its planes and any sum of squares, and `sketch` to F^H of those coils."""
+        if self._is_flat:
+            self._sampled.gridding(frame % len(self._samples)).combined(team, self.maps, planes, images, sketch)
+            return
+        jobs = [(plane, coil) for plane, coils in enumerate(planes) for coil in range(len(coils))]
+        combine = functools.partial(self._combined, frame, planes, jobs, len(images) > self.maps.sets, sketch)
+        images[...] = sum(in_portions(combine, len(jobs), max(team.size // self.frames, 1)))
+
     def measure(self, team: Team, kspace: Sequence[Array], scale: float, *, squares: bool = False) -> Measurement:
         layout, sets = self.layout, self.maps.sets
         images = layout.zeros(self.frames, sets + squares)
         energies = np.zeros((self.frames, 2))
         sketch = layout.zeros(self.frames, self.maps.sketch_coils)
-        counts = self.maps.counts + self.maps.sketch_coils
-        jobs = [(plane, coil) for plane, count in enumerate(counts) for coil in range(count)]
-        for_each_frame = max(team.size // self.frames, 1)
-        is_flat = len(self._shape) == 2 and layout.dtype == np.complex64  # and so spared FINUFFT
 
         def fill(own_frames: range) -> None:
             for frame in own_frames:
                 own = self._samples[frame % len(self._samples)]
-                if not own.weights.size:
-                    continue
-                planes, *energies[frame] = self._virtual_samples(kspace[frame], own, scale)
-                if is_flat:
-                    gridding = self._sampled.gridding(frame % len(self._samples))
-                    gridding.combined(team, self.maps, planes, images[frame], sketch[frame])
-                    continue
-                combine = functools.partial(self._combined, frame, planes, jobs, squares, sketch[frame])
-                images[frame] = sum(in_portions(combine, len(jobs), for_each_frame))
+                if own.weights.size:
+                    planes, *energies[frame] = self._virtual_samples(kspace[frame], own, scale)
+                    self._to_images(team, frame, planes, images[frame], sketch[frame])
 
         with single_threaded_blas():
-            in_portions(fill, self.frames, 1 if is_flat else team.size)
+            in_portions(fill, self.frames, 1 if self._is_flat else team.size)
         kept, whole = energies.sum(0).tolist()
         adjoint = np.ascontiguousarray(images[:, :sets]).reshape(-1, *layout.padded)
         roots = np.sqrt(images[:, sets].real) if squares else None
@@ -182,9 +191,10 @@ class ToeplitzEncoding(Encoding):
         self._sampled.equaliser().apply(team, self._by_planes(residuals.reshape(-1, self.layout.padded[1])))
         return residuals
 
-    def forward(self, team: Team, image: Array) -> Array:
-        own, maps, planes = self._samples[0], self._by_planes(self.maps.coils.maps), self._by_planes(image)
-        kspace = np.zeros((len(maps), math.prod(own.shape)), image.dtype)
+    def _to_samples(self, team: Team, image: Array) -> Array:
+        """E image, as (coils, planes, samples)."""
+        maps, planes = self._by_planes(self.maps.coils.maps), self._by_planes(image)
+        samples = np.empty((len(maps), *self._samples[0].indices.shape), image.dtype)
 
         def fill(coils: range) -> None:
             plan = self._plan(2, 0)
@@ -192,10 +202,16 @@ class ToeplitzEncoding(Encoding):
                 values = np.stack([plan.execute(plane) for plane in np.ascontiguousarray((maps[coil] * planes).sum(0))])
                 if len(values) > 1:
                     values = np.fft.fft(np.fft.ifftshift(values, 0), axis=0, norm="ortho")
-                kspace[coil, own.indices] = values / math.sqrt(math.prod(self._shape))
+                samples[coil] = values / math.sqrt(math.prod(self._shape))
 
         in_portions(fill, len(maps), team.size)
-        return kspace.reshape(len(maps), *own.shape)
+        return samples
+
+    def forward(self, team: Team, image: Array) -> Array:
+        own, samples = self._samples[0], self._to_samples(team, image)
+        kspace = np.zeros((len(samples), math.prod(own.shape)), image.dtype)
+        kspace[:, own.indices] = samples
+        return kspace.reshape(len(samples), *own.shape)
 
     def coverage(self, team: Team) -> Coverage:
         counted = at_samples = 0.0

@@ -1,5 +1,6 @@
 """The first stage: the samples as the kernels take them, and how they were sampled."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -43,7 +44,10 @@ def acquire(team: Team, inputs: Inputs) -> Acquisition:
     sampling = inputs.maps.sampling if isinstance(inputs.maps, Problem) else sampling_of(inputs, masks, team.size)
     kspace = sampling.arranged(kspace)
     has_users_maps = isinstance(inputs.maps, np.ndarray | Problem)
-    return Acquisition(kspace, sampling, peak, inputs.maps, inputs.noise, inputs.is_series, inputs.name, has_users_maps)
+    return Acquisition(
+        kspace, sampling, peak, inputs.maps, inputs.noise, inputs.is_series, inputs.name, has_users_maps,
+        sampling.notes(inputs.dtype),
+    )  # fmt: skip
 
 
 def without_delays(acquisition: Acquisition) -> Acquisition:
@@ -77,11 +81,13 @@ def sampling_of(inputs: Inputs, masks: Sequence[Array], threads: int, *, exact: 
         return _RECENT.get(None, masks, _BYTES_FOR_EACH_CELL * frames * math.prod(grid), CartesianSampling)
 
     def along_trajectories(arrays: Sequence[Array]) -> Sampling:
-        pairs = zip(arrays[:frames], arrays[frames:], strict=True)
-        trajectories = [Trajectory(points, None if mask.all() else mask) for points, mask in pairs]
-        on_grid = None if exact else GridPointSampling.of(trajectories, grid)
-        return on_grid or TrajectorySampling(trajectories, grid, threads, weighted=not exact)
+        each = itertools.zip_longest(arrays[:frames], arrays[frames:], inputs.times)
+        trajectories = [Trajectory(points, None if mask.all() else mask, times) for points, mask, times in each]
+        on_grid = None if exact or inputs.times else GridPointSampling.of(trajectories, grid)
+        return on_grid or TrajectorySampling(trajectories, grid, threads, inputs.field_map, weighted=not exact)
 
+    if inputs.field_map is not None:  # each slice has its own, so this one would be kept in vain
+        return along_trajectories([*inputs.points, *masks])
     doubled_cells, samples = frames * 2 ** len(grid) * math.prod(grid), sum(mask.size for mask in masks)
     size = _BYTES_FOR_EACH_CELL * doubled_cells + _BYTES_FOR_EACH_SAMPLE * samples
     return _RECENT.get((grid, threads, exact), [*inputs.points, *masks], size, along_trajectories)

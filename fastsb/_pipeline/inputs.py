@@ -13,6 +13,7 @@ from fastsb._method.problem import Problem
 from fastsb._method.regularisers.base import Denoiser
 from fastsb._pipeline import trajectory_inputs
 from fastsb._pipeline.frame import Frame
+from fastsb._pipeline.off_resonance_inputs import ON_RESONANCE, OffResonance
 from fastsb._pipeline.pooling import warn_if_incomplete
 from fastsb._pipeline.sharing import SliceCalibration
 from fastsb._result import Callback
@@ -53,6 +54,8 @@ class Inputs:
     noise: float | None  # by a noise scan
     is_series: bool
     name: str  # of the k-space, in messages
+    field_map: Array | None  # (*grid) in hertz
+    times: list[Array]  # (*samples) for each frame, in seconds; none without a field map
 
     @property
     def shape(self) -> Shape:
@@ -75,7 +78,7 @@ def set_axis(maps: MapSource, grid: Shape, sets: int) -> Shape:
 
 def checked_inputs(
     frames: Sequence[Frame], maps: ArrayLike | None = None, masks: Any = None, *, is_series: bool = False,
-    shared: SliceCalibration | None = None, name: str = "kspace",
+    shared: SliceCalibration | None = None, name: str = "kspace", off_resonance: OffResonance = ON_RESONANCE,
 ) -> Inputs:  # fmt: skip
     """Check one frame and its mask, or a series and its masks. `shared` is what they have in common with a slice."""
     if len({frame.trajectory is None for frame in frames}) > 1:
@@ -91,7 +94,9 @@ def checked_inputs(
         source = shared or _reference(frames, len(kspace[0]), grid)
     stated = [np.asarray(frame.noise).item() for frame in frames if frame.noise is not None]
     levels = [arguments.number("a frame's noise", level) for level in stated]
-    return Inputs(kspace, masks, points, grid, source, statistics.median(levels) if levels else None, is_series, name)
+    field_map, times = off_resonance.for_frames(frames).fitted(kspace, grid, bool(points))
+    noise = statistics.median(levels) if levels else None
+    return Inputs(kspace, masks, points, grid, source, noise, is_series, name, field_map, times)
 
 
 def _reference(frames: Sequence[Frame], coils: int, grid: Shape) -> Inputs | None:

@@ -49,16 +49,18 @@ def without_outer_signal(
     inner = []
     for data, image, trajectory in zip(kspace, images, wide.trajectories, strict=True):
         announce("set-up", _WIDE_PASS)
-        outer = _outer_signal(team, image, maps, trajectory, sampling.grid)
+        outer = _outer_signal(team, image, maps, trajectory, wide.field_map, sampling.grid)
         inner.append(np.subtract(data, outer, out=outer))
     if needs_maps:
         acquisition = acquisition._replace(maps=crop(result.maps, sampling.grid), notes=result.notes)
     return acquisition._replace(kspace=inner), _WIDE_PASS
 
 
-def _outer_signal(team: Team, image: Array, maps: Array, trajectory: Trajectory, inner: Shape) -> Array:
+def _outer_signal(
+    team: Team, image: Array, maps: Array, trajectory: Trajectory, field_map: Array | None, inner: Shape
+) -> Array:
     """The k-space of what a wide (sets, *grid) holds around its `inner` part."""
     outer = image.copy()
     crop(outer, inner)[...] = 0
-    sampling = TrajectorySampling([trajectory], image.shape[1:], team.size, weighted=False)
+    sampling = TrajectorySampling([trajectory], image.shape[1:], team.size, field_map, weighted=False)
     return ExactOperators(team, maps, sampling.layout(image.dtype), sampling.encoding).forward(team, outer)

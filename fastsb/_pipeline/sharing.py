@@ -156,6 +156,9 @@ class FrameSource(Protocol):
     @property
     def _reach(self) -> int | None: ...
 
+    @property
+    def _sample_times(self) -> Callable[[int], Array] | None: ...
+
     def __getitem__(self, index: int) -> Frame: ...
 
 
@@ -202,6 +205,14 @@ class SentFrame(ScanFrame):
 
     def __post_init__(self) -> None:
         vars(self)["_as_sent"] = self.kspace if self._as_sent is None else self._as_sent
+
+
+def sample_times_of(frame: Frame) -> Array | None:
+    """The times of a frame's samples, if it knows a scan that states them."""
+    if not isinstance(frame, ScanFrame) or frame._origin is None:
+        return None
+    scan, number = frame._origin
+    return scan._sample_times(number) if scan._sample_times else None
 
 
 def with_mixed_coils(frame: Frame, kspace: Array, matrix: Array) -> Frame:

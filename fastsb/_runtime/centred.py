@@ -58,6 +58,14 @@ def crop(array: Array, sizes: Shape) -> Array:
     return array[centre(array.shape, array.shape[: -len(sizes)] + sizes)]
 
 
+def with_edges_continued(image: Array, grid: Shape) -> Array:
+    """The image in the centre of a larger grid, which the values at its edges fill."""
+    margins = [
+        (inner.start, length - inner.stop) for inner, length in zip(centre(grid, image.shape), grid, strict=True)
+    ]
+    return np.pad(image, margins, "edge")
+
+
 def centre(lengths: Shape, sizes: Shape) -> tuple[slice, ...]:
     """The block of `sizes` whose own centre, size // 2, lies at length // 2."""
     return tuple(slice(n // 2 - m // 2, n // 2 - m // 2 + m) for n, m in zip(lengths, sizes, strict=True))

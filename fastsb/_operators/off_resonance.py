@@ -1,0 +1,98 @@
+"""The encoding of a scan whose pixels lose exp(-2πi f t) of their phase during the readout.
+
+Each time segment acts as one more coil: it has a phase on every pixel, and a Toeplitz kernel of its own.
+"""
+
+import copy
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from fastsb._kernels.encoding import Coils
+from fastsb._kernels.pcg import Circulant
+from fastsb._operators.layout import Layout
+from fastsb._operators.maps import CoilMaps
+from fastsb._operators.point_spread import PointSpread
+from fastsb._operators.time_segments import TimeSegments
+from fastsb._operators.toeplitz import ToeplitzEncoding, ToeplitzSamples
+from fastsb._runtime.buffers import aligned_empty, aligned_zeros
+from fastsb._runtime.parallel import Team
+from fastsb._runtime.team import SOLO
+from fastsb._types import Array, Shape
+
+
+class SegmentedSamples:
+    """A trajectory's samples, by time segments. Any maps on the same layout can share this."""
+
+    def __init__(
+        self, layout: Layout, samples: ToeplitzSamples, segments: TimeSegments, times: Sequence[Array]
+    ) -> None:
+        """There are `times` for the samples of each of their frames."""
+        self.samples = samples
+        numbers = range(len(segments.times))
+        self.phases = np.stack([layout.pack(SOLO, segments.phase(each).astype(layout.dtype, "C")) for each in numbers])
+        shares = [segments.shares(own) for own in times]
+        pairs = zip(shares, times, strict=True)
+        self.factors = [(share * segments.common_phase(own)).astype(layout.dtype) for share, own in pairs]
+        self.point_spread = samples.spread(
+            [own.weights * share for own, share in zip(samples.frames, shares, strict=True)]
+        )
+
+
+class OffResonantEncoding(ToeplitzEncoding):
+    """The preconditioner and the coverage are those on resonance."""
+
+    def __init__(self, maps: CoilMaps, segmented: SegmentedSamples, frames: int) -> None:
+        self._phases, self._factors, self._by_segments = segmented.phases, segmented.factors, segmented.point_spread
+        super().__init__(maps, segmented.samples, frames)
+
+    def _hold(self, maps: CoilMaps, point_spread: PointSpread) -> None:
+        super()._hold(maps, point_spread)
+        self._segment_coils: Coils | None = None
+
+    def _point_spread_of_normal(self) -> PointSpread:
+        return self._by_segments
+
+    def demodulated(self, cycles: Shape) -> Self:
+        twin = copy.copy(self)
+        twin._by_segments = self._by_segments.shifted(cycles[-self.layout.rank :])
+        return super(OffResonantEncoding, twin).demodulated(cycles)
+
+    def normal(self, parts: int) -> tuple[Circulant, int]:
+        if self._segment_coils is None:
+            self._segment_coils = self._with_each_phase(self.maps.coils)
+        circulant, groups = super().normal(parts)
+        return circulant._replace(coils=self._segment_coils), groups
+
+    def _with_each_phase(self, coils: Coils) -> Coils:
+        segments, used = len(self._phases), coils.maps[: coils.blocks[:, 0].max(), None]
+        maps = aligned_empty((len(used), segments, *used.shape[2:]), used.dtype)
+        with np.errstate(all="ignore"):  # a block leaves the maps unset that it does not use
+            np.multiply(used, self._phases[:, None], out=maps)
+        return Coils(maps.reshape(-1, *used.shape[2:]), coils.blocks * (segments, 1, 1), coils.block_rows, segments)
+
+    def _convolve(self, team: Team, images: Array, weights: Array) -> None:
+        given, work = images.copy(), aligned_empty(images.shape, images.dtype)
+        images[...] = 0
+        for segment, phase in enumerate(self._phases):
+            own = aligned_empty(weights.shape, weights.dtype)
+            own[...] = self._by_segments.weights[segment :: len(self._phases)]
+            super()._convolve(team, np.multiply(given, phase, out=work), own)
+            images += np.multiply(work, phase.conj(), out=work)
+
+    def _to_images(self, team: Team, frame: int, planes: list[Array], images: Array, sketch: Array) -> None:
+        sets = self.maps.sets
+        if len(images) > sets:  # the sum of squares is only a start
+            super()._to_images(team, frame, planes, images, sketch)
+            images[:sets], sketch[...] = 0, 0
+        own_images, own_sketch = (aligned_zeros(each.shape, each.dtype) for each in (images[:sets], sketch))
+        for factors, phase in zip(self._factors[frame % len(self._factors)].conj(), self._phases.conj(), strict=True):
+            super()._to_images(team, frame, [plane * factors for plane in planes], own_images, own_sketch)
+            images[:sets] += own_images * phase
+            sketch += own_sketch * phase
+
+    def _to_samples(self, team: Team, image: Array) -> Array:
+        to_samples = super()._to_samples
+        each = zip(self._factors[0], self._phases, strict=True)
+        return np.asarray(sum(to_samples(team, image * phase) * factors for factors, phase in each))
