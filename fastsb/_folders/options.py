@@ -85,7 +85,7 @@ class Options:
             arguments.flag("share_maps", self.share_maps)
         if self.grid is not None:
             vars(self)["grid"] = arguments.grid_shape("grid", self.grid)
-        if self.trajectory is not None:
+        if self.trajectory is not None and not self.trajectory.lower().endswith(".seq"):  # which may be Cartesian
             self.check_for_trajectory()
 
     def _check_series(self) -> None:

@@ -8,7 +8,20 @@ from typing import NamedTuple
 
 from fastsb._io import cfl
 from fastsb._io.arrays.stored import Stored
-from fastsb._io.readers import bart, fastmri, foreign, hdf5, ismrmrd, matlab, nifti, numpy_files, png, text, twix
+from fastsb._io.readers import (
+    bart,
+    fastmri,
+    foreign,
+    hdf5,
+    ismrmrd,
+    matlab,
+    nifti,
+    numpy_files,
+    png,
+    pulseq,
+    text,
+    twix,
+)
 from fastsb._io.request import Request
 from fastsb._io.scan import Scan
 
@@ -53,6 +66,8 @@ def candidates(path: Path, among: tuple[Format, ...] = SCANS) -> list[Format]:
         start = file.read(_FIRST_BYTES)
     if found := [format for format in among if format.matches(path, start)]:
         return found
+    if pulseq.matches(path, start):
+        raise ValueError("it is a Pulseq sequence, which holds no data; pass it with --trajectory, beside its scan")
     if start and (description := foreign.describe(path, start)):
         raise ValueError(description)
     cause = "it is not in a format that fastsb reads" if start else "it is empty"
@@ -69,6 +84,14 @@ def describes_itself(path: Path, variable: str | None) -> bool:
     """Whether it is a raw or fastMRI file, and so is certain to hold k-space."""
     name = recognise(path)
     return name == twix.FORMAT or (name == HDF5 and (ismrmrd.holds(path, variable) or fastmri.holds(path, variable)))
+
+
+def is_sequence(path: Path) -> bool:
+    """Whether it is a Pulseq file."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return pulseq.matches(path, file.read(_FIRST_BYTES))
 
 
 def arrays(path: Path, variable: str | None, among: tuple[Format, ...] = SCANS) -> tuple[str, dict[str, Stored]]:

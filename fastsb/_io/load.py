@@ -14,6 +14,8 @@ from fastsb._io.arrays import axes as axis_names
 from fastsb._io.arrays import stored, trajectories
 from fastsb._io.arrays.named import Named
 from fastsb._io.errors import FileError, reading
+from fastsb._io.raw.assembly import assemble_array
+from fastsb._io.readers import pulseq
 from fastsb._io.request import SUPPLY_TRAJECTORY, Request
 from fastsb._io.scan import Scan
 from fastsb._types import Array, PathLike, Shape, warn
@@ -46,7 +48,8 @@ def load(
     shift
         The axes of the grid along which to move the image by half its field of view: "0,1", a sequence, or "all".
     trajectory
-        The k-space positions of a non-Cartesian scan that does not hold them, as FILE or FILE:VARIABLE.
+        The k-space positions of a non-Cartesian scan that does not hold them, as FILE or FILE:VARIABLE; or the
+        Pulseq sequence of any scan.
     grid
         The image's size, for a scan with a trajectory. None takes it from the file, or from the trajectory's extent.
     voxel_size
@@ -90,7 +93,7 @@ def load(
     scan = dataclasses.replace(scan, _sources=(*scan._sources, *sources))
     if coil_images or uncentred:
         scan = conversions.from_coil_images(scan) if coil_images else conversions.centred(scan)
-    elif scan._is_cartesian and scan.format not in formats.RAW:
+    elif scan._is_cartesian and scan._header is None:
         scan = _with_appearance_checked(scan)
     if shift is not None:
         scan = conversions.shifted(scan, shift)
@@ -101,6 +104,8 @@ def _with_trajectory(request: Request, source: str) -> tuple[Request, tuple[Path
     """The request with the points that `source` holds, and the files that they are from."""
     path, variable = formats.split_variable(source)
     with reading(path):
+        if formats.is_sequence(path):
+            return dataclasses.replace(request, sequence=pulseq.read(path)), (path,)
         format, arrays = formats.arrays(path, variable)
         points = stored.choose(arrays, variable, "FILE:NAME", "trajectory")[1].read_all()
         grid = request.grid or _stored_grid(arrays)
@@ -121,7 +126,8 @@ def _stored_grid(arrays: dict[str, stored.Stored]) -> Shape | None:
 def open_scan(path: Path, request: Request) -> Scan:
     """Open a file by the first format that takes it, which is a plain array if it does not describe itself."""
     for format in formats.candidates(path):
-        if format.scan is not None and (scan := format.scan(path, request)) is not None:
+        may_describe = request.sequence is None or format.name in formats.RAW
+        if format.scan is not None and may_describe and (scan := format.scan(path, request)) is not None:
             return scan
         if format.arrays is not None:
             scan = _array_scan(path, format.name, format.arrays(path, request.variable), request)
@@ -132,6 +138,9 @@ def open_scan(path: Path, request: Request) -> Scan:
 def _array_scan(path: Path, format: str, arrays: dict[str, stored.Stored], request: Request) -> Scan:
     name, array = stored.choose(arrays, request.variable, "--var", "kspace")
     notes: tuple[str, ...] = (f"variable: {name}",) if name else ()
+    if request.sequence is not None:
+        scan = assemble_array(path, format, array, request, is_fortran=array.from_matlab or format == formats.CFL)
+        return dataclasses.replace(scan, notes=(*notes, *scan.notes))
     is_assumed = request.axes is None
     if request.trajectory is None and (own := _own_trajectory(arrays, array)):
         request = dataclasses.replace(request, trajectory=own[1], grid=request.grid or _stored_grid(arrays))

@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from fastsb._io.sequences.playback import Sequence as PulseSequence
 from fastsb._types import Array, Shape
 
-SUPPLY_TRAJECTORY = "supply the k-space positions with --trajectory FILE (trajectory=)"
+SUPPLY_TRAJECTORY = "supply the k-space positions with --trajectory FILE (trajectory=), which may be a Pulseq .seq"
+SUPPLY_SEQUENCE = "pass its Pulseq sequence with --trajectory FILE.seq (trajectory=)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,3 +18,4 @@ class Request:
     trajectory: Array | None = None  # as its file has it
     trajectory_is_barts: bool = False  # so its axes are BART's dimensions, and its coordinates (x, y, z)
     grid: Shape | None = None
+    sequence: PulseSequence | None = None  # in place of a trajectory

@@ -1,16 +1,19 @@
 """From a raw file's table of readouts to a scan."""
 
 import dataclasses
+from pathlib import Path
 
 import numpy as np
 
-from fastsb._io.raw import selection
+from fastsb._io.arrays.stored import Stored
+from fastsb._io.raw import selection, sequence
 from fastsb._io.raw.cartesian import cartesian_scan
 from fastsb._io.raw.header import CARTESIAN, EPI, refuse_epi
 from fastsb._io.raw.non_cartesian import non_cartesian_scan
 from fastsb._io.raw.readouts import RawFile, is_imaging
-from fastsb._io.request import SUPPLY_TRAJECTORY, Request
+from fastsb._io.request import SUPPLY_SEQUENCE, SUPPLY_TRAJECTORY, Request
 from fastsb._io.scan import Scan
+from fastsb._io.sequences.arrays import as_raw_file
 from fastsb._types import Array
 
 
@@ -19,6 +22,8 @@ def assemble(raw: RawFile, request: Request) -> Scan:
         refuse_epi()
     notes: list[str] = []
     selection.leave_out_other_scans(raw, notes)
+    if request.sequence is not None:
+        raw = sequence.described(raw, request.sequence, notes)
     image = raw.rows[is_imaging(raw.rows)]
     has_line_counter = np.ptp(image["line"]) > 0
     if has_line_counter:
@@ -27,6 +32,9 @@ def assemble(raw: RawFile, request: Request) -> Scan:
     is_cartesian = raw.header.trajectory == CARTESIAN and not (is_stored and _leaves_its_lines(image))
     if request.trajectory is not None or (is_stored and not is_cartesian):
         scan = non_cartesian_scan(raw, request, notes)
+        if request.sequence is not None:
+            own = (note for note in scan.notes if not note.startswith("trajectory:"))  # which is not the file's own
+            scan = dataclasses.replace(scan, notes=tuple(own))
     elif not is_cartesian:
         raise ValueError(
             f"it is a non-Cartesian scan ({raw.header.trajectory}) that holds no trajectory; {SUPPLY_TRAJECTORY}"
@@ -34,7 +42,7 @@ def assemble(raw: RawFile, request: Request) -> Scan:
     elif not has_line_counter:
         raise ValueError(
             "all its readouts have the same line counter, as in a Pulseq scan without labels, so their places in "
-            f"k-space are unknown; {SUPPLY_TRAJECTORY}"
+            f"k-space are unknown; {SUPPLY_SEQUENCE}"
         )
     else:
         if selection.settle_repeated_lines(raw, notes):
@@ -46,6 +54,13 @@ def assemble(raw: RawFile, request: Request) -> Scan:
         _bart_axes=tuple(reversed(range(len(scan.grid)))),
         _header=raw.header,
     )
+
+
+def assemble_array(path: Path, format: str, array: Stored, request: Request, is_fortran: bool) -> Scan:
+    """The scan of a plain array of readouts, by the request's sequence."""
+    raw, axes = as_raw_file(path, format, array, request, is_fortran)
+    scan = assemble(raw, request)
+    return dataclasses.replace(scan, notes=(axes, *(note for note in scan.notes if not note.startswith("axes:"))))
 
 
 def _leaves_its_lines(image: Array) -> bool:

@@ -97,11 +97,15 @@ def _place(raw: RawFile, image: Array) -> _Block:
     header, sample = raw.header, select(image, frame_of(image[len(image) // 2]))
     readouts = (data.astype(complex) for data in usable_readouts(sample, raw.fetch))
     energies = np.array([np.vdot(readout, readout).real for readout in readouts])
-    lines, partitions = (
-        place_counters(name, image[name], header.encoded[axis], header.centres[axis - 1], sample[name], energies)
-        for axis, name in ((1, "line"), (2, "partition"))
-    )
-    block = _Block(partitions, lines, place_readout(image, header.encoded[0]), header.oversampling(0))
+    if header.is_from_sequence:
+        samples, lines, partitions = (Placement(length, 0) for length in header.encoded)
+    else:
+        lines, partitions = (
+            place_counters(name, image[name], header.encoded[axis], header.centres[axis - 1], sample[name], energies)
+            for axis, name in ((1, "line"), (2, "partition"))
+        )
+        samples = place_readout(image, header.encoded[0])
+    block = _Block(partitions, lines, samples, header.oversampling(0))
     require_room((int(image["coils"][0]), partitions.length, lines.length, block.samples.length))
     ordering.check(raw, image, sample, energies, lines.doubt)
     return block

@@ -28,6 +28,8 @@ class Header:
     noise_bandwidth: float = 1.0  # of the receiver's filter, over the sampling rate
     bands: int = 1  # slices that are excited at once
     echo_times: tuple[float, ...] = ()  # seconds
+    signature: str = ""  # the MD5 hash of the Pulseq file that was run
+    is_from_sequence: bool = False  # so the matrix, the line counters and the readouts' centres are beyond doubt
 
     def oversampling(self, axis: int) -> float:
         """How much larger than wanted the encoded field of view is."""

@@ -7,7 +7,7 @@ import numpy as np
 from fastsb._io.arrays.trajectories import is_radial
 from fastsb._io.raw.header import refuse_epi
 from fastsb._io.raw.readouts import IGNORED, RawFile, usable_counts, usable_readouts
-from fastsb._io.request import SUPPLY_TRAJECTORY
+from fastsb._io.request import SUPPLY_SEQUENCE, SUPPLY_TRAJECTORY
 from fastsb._types import Array, warn
 
 _FEWEST_LINES, _CENTRAL_LINES, _MOST_LINES, _MOST_COILS = 16, 48, 512, 8
@@ -18,7 +18,7 @@ _LONGEST_TRAIN = 12
 _PHASES = np.arange(8) * np.pi / 8  # a further half turn only shifts the image
 _UNLABELLED = "line counter only counts the readouts, as in a Pulseq scan without labels"
 _BACKWARDS = "every second readout runs backwards, as in EPI or with bipolar echoes"
-_REMEDY = "Label the sequence, or sort the readouts yourself and pass them as an array"
+_REMEDY = f"To sort the readouts, {SUPPLY_SEQUENCE}"
 
 
 def check(raw: RawFile, image: Array, frame: Array, energies: Array, header_doubt: str) -> None:
@@ -28,25 +28,28 @@ def check(raw: RawFile, image: Array, frame: Array, energies: Array, header_doub
     """
     plane = frame[frame["partition"] == frame["partition"][np.nan_to_num(energies).argmax()]]
     plane = plane[np.unique(plane["line"], return_index=True)[1]]
-    only_counts = len(plane) == len(image) and (np.diff(image["line"]) == 1).all()
+    only_counts = len(plane) == len(image) and (np.diff(image["line"]) == 1).all() and not raw.header.is_from_sequence
     lines = _read_lines(raw, plane)
     if lines is not None:
         _refuse_other_trajectories(raw, plane, lines)
     if lines is not None and only_counts and (symptom := _symptom(lines)):
         warn(f"its {_UNLABELLED}, and {symptom}, so the image is probably wrong. {_REMEDY}")
     elif lines is not None and not only_counts and not np.diff(plane["line"], 2).any() and _alternate(lines):
-        warn(f"{_BACKWARDS}, and no flag says so; the image is probably wrong")
+        witness = "its sequence does not say" if raw.header.is_from_sequence else "no flag says"
+        warn(f"{_BACKWARDS}, and {witness} so; the image is probably wrong")
     elif header_doubt and only_counts:
-        warn(f"{header_doubt}. Its {_UNLABELLED}, which is right only for one echo and one slice, with lines in order")
+        condition = "which is right only for one echo and one slice, with lines in order"
+        warn(f"{header_doubt}. Its {_UNLABELLED}, {condition}. {_REMEDY}")
     elif header_doubt:
         warn(header_doubt)
 
 
 def _refuse_other_trajectories(raw: RawFile, plane: Array, lines: Array) -> None:
     if is_radial(lines.swapaxes(0, 1)):
+        remedy = "is the sequence this scan's?" if raw.header.is_from_sequence else SUPPLY_TRAJECTORY
         raise ValueError(
             "every readout passes through the centre of k-space, so it is a radial or spiral scan that is labelled as "
-            f"Cartesian; {SUPPLY_TRAJECTORY}"
+            f"Cartesian; {remedy}"
         )
     if not 0.25 < plane["reversed"].mean() < 0.75:
         return

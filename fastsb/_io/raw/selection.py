@@ -110,7 +110,7 @@ def settle_repeated_lines(raw: RawFile, notes: list[str]) -> bool:
     turns = occurrences(places)
     if not turns.any():
         return False
-    if _repeats_agree(raw, image, places, turns):
+    if repeats_agree(raw, image, places, turns):
         notes.append(f"{np.count_nonzero(turns)} repeated readouts agree, and are taken as averages")
         return False
     counts = np.bincount(places)
@@ -133,7 +133,7 @@ def settle_repeated_lines(raw: RawFile, notes: list[str]) -> bool:
     return True
 
 
-def _repeats_agree(raw: RawFile, image: Array, places: Array, turns: Array) -> bool:
+def repeats_agree(raw: RawFile, image: Array, places: Array, turns: Array) -> bool:
     """Compares repeats with their first readouts, near the centre of one frame, where the signal is."""
     firsts = np.unique(places, return_index=True)[1]
     repeats = np.flatnonzero(turns)

@@ -7,6 +7,7 @@ damage that must be refused.
 import ctypes
 import dataclasses
 import math
+import re
 import struct
 from collections.abc import Iterator
 from pathlib import Path
@@ -184,6 +185,7 @@ def _header(protocol: dict[str, Any], heads: Array, rows: Array) -> Header:
     echo_times = tuple(_number(yaps, "alTE", contrast) / 1e6 for contrast in contrasts)
     has_echo_times = min(echo_times) > 0 and "pulseq" not in sequence.lower()  # which takes them from its own file
     first = heads[imaging][0]
+    variant = " ".join(str(protocol.get(section, {}).get("tSequenceVariant")) for section in ("Dicom", "Meas"))
     return Header(
         encoded=(0, kspace("lPhaseEncodingLines"), kspace("lPartitions") if is_volume else 1),
         encoded_fov=(
@@ -201,6 +203,7 @@ def _header(protocol: dict[str, Any], heads: Array, rows: Array) -> Header:
         slices_are_alike=all(fov(number) == fov(0) for number in slices if all(fov(number))),
         bands=max(int(_number(yaps, "sSliceAcceleration", "lMultiBandFactor")), 1),
         echo_times=echo_times if has_echo_times else (),
+        signature="".join(re.findall(r"\b[0-9a-f]{32}\b", variant)[:1]),
     )
 
 

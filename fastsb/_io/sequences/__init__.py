@@ -1,0 +1,1 @@
+"""A Pulseq sequence as the source of what a scan's own file does not say."""

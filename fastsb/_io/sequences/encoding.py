@@ -1,0 +1,138 @@
+"""A raw file's line counters, header and trajectory, as its sequence's gradients give them."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from fastsb._io.raw.header import CARTESIAN, Header
+from fastsb._io.raw.readouts import IMAGE, RawFile, is_imaging, label
+from fastsb._io.sequences import extent, lattice
+from fastsb._io.sequences.coverage import Coverage
+from fastsb._io.sequences.playback import Sequence
+from fastsb._types import Array, warn
+
+_MOST_OVERSAMPLING = 2.05  # of a phase-encoded axis; a smaller field of view is that of something else
+
+
+def on_lattice(raw: RawFile, coverage: Coverage, found: lattice.Lattice, notes: list[str]) -> RawFile:
+    """The file with each readout's line, partition, centre and direction."""
+    sequence, old = coverage.sequence, raw.header
+    rows = raw.rows[: len(sequence.adcs)]
+    used, (readout, *encoded) = rows["kind"] >= IMAGE, found.along
+    in_image = is_imaging(rows)[used]
+    as_stored = rows[used]
+    rows["reversed"] = (coverage.last - coverage.first)[:, found.axes[0]] < 0
+    lowest, counts = readout.indices, rows["samples"][used]
+    low, high = int(lowest.min()), int((lowest + counts).max()) - 1
+    if high == -low and 2 * high == counts.max():  # the two directions each end one sample beyond the other
+        spare = lowest + counts > high
+        rows["discard_pre"][used], rows["discard_post"][used] = spare & found.is_reversed, spare & ~found.is_reversed
+        high -= 1
+    lengths = [lattice.enclosing(low, high)]
+    rows["centre"][used] = (high + low == 1) - lowest
+
+    for counter, axis, stated in zip(("line", "partition"), encoded, old.encoded[1:], strict=False):
+        with_square_pixels = round(lengths[0] * axis.fov / readout.fov)
+        length = lattice.encoded_length(axis.indices, [with_square_pixels, stated])
+        # The line at +length / 2 is the one at -length / 2 too.
+        rows[counter][used] = (axis.indices + length // 2) % length
+        lengths.append(length)
+    if len(encoded) == 1:
+        rows["partition"] = 0
+    if _is_mirrored(as_stored, found):
+        rows["directions"] = 0
+
+    stated = sequence.fov[found.axes[0]]
+    header_agrees = np.allclose(old.recon_fov[:2], [1e3 * readout.fov / 2, 1e3 * encoded[0].fov], rtol=0.01)
+    wanted = [min(stated or readout.fov / (1 + header_agrees), readout.fov)]
+    wanted += [_kept_fov(sequence, axis, own.fov) for axis, own in zip(found.axes[1:], encoded, strict=True)]
+    header = _header(old, lengths, [axis.fov for axis in found.along], wanted, CARTESIAN)
+    source = "" if stated else "; the field of view is by their spacing, since the sequence defines none"
+    turned = f", {found.is_reversed[in_image].sum()} of them reversed" * bool(found.is_reversed[in_image].any())
+    notes.insert(0, f"{sequence.name}: {in_image.sum()} Cartesian lines along {'xyz'[found.axes[0]]}{turned}{source}")
+    return dataclasses.replace(raw, header=header)
+
+
+def _is_mirrored(as_stored: Array, found: lattice.Lattice) -> bool:
+    """Whether the file's own flags or counters oppose the gradients, so that its directions may be meant for either."""
+    pairs = zip(("line", "partition"), found.along[1:], strict=False)
+    trends = (np.dot(as_stored[counter], axis.indices - axis.indices.mean()) for counter, axis in pairs)
+    return bool((as_stored["reversed"] & ~found.is_reversed).any() or min(trends) < -1)
+
+
+def along_trajectory(raw: RawFile, coverage: Coverage, axes: list[int], notes: list[str]) -> tuple[RawFile, list[int]]:
+    """The file with a stored trajectory, and the sequence's axes in the order of its own."""
+    sequence, old = coverage.sequence, raw.header
+    rows = raw.rows[: len(sequence.adcs)]
+    image = is_imaging(rows)
+    stacks = ((axis, lattice.encoding_axis(coverage, image, axis)) for axis in axes[::-1] if len(axes) == 3)
+    stacked, stack = next(((axis, found) for axis, found in stacks if found is not None), (None, None))
+    free = [axis for axis in axes if axis != stacked]
+    fov, source = extent.field_of_view(coverage, image, free, (old.recon_fov[0] or old.encoded_fov[0]) / 1e3)
+    lengths, sampled, wanted = extent.matrix(coverage, image, free, fov), fov.tolist(), fov.tolist()
+    rows["line"], rows["partition"], rows["reversed"] = coverage.tracks(free), 0, False
+    if stacked is not None and stack is not None:
+        length = lattice.encoded_length(stack.indices, [old.encoded[2]])
+        rows["partition"][image] = (stack.indices + length // 2) % length
+        lengths, sampled = [*lengths, length], [*sampled, stack.fov]
+        wanted.append(_kept_fov(sequence, stacked, stack.fov))
+    rows["coordinates"] = len(free)
+    rows["extent"][..., : len(free)] = np.stack([coverage.low, coverage.high], 1)[..., free] * fov
+
+    def fetch_trajectory(chosen: Array) -> Iterator[Array]:
+        return (sequence.points(adc)[:, free] * fov for adc in sequence.adcs[chosen["source"]])
+
+    size = " x ".join(f"{1e3 * length:.4g}" for length in fov[::-1])
+    notes.insert(0, f"{sequence.name}: a field of view of {size} mm, {source}")
+    header = _header(old, lengths, sampled, wanted, "other")
+    raw = dataclasses.replace(raw, header=header, fetch_trajectory=fetch_trajectory)
+    return raw, free if stacked is None else [*free, stacked]
+
+
+def _header(old: Header, encoded: list[int], sampled: list[float], wanted: list[float], trajectory: str) -> Header:
+    """The header for so many points across the `sampled` metres, of which the image keeps the `wanted`."""
+    kept = [max(round(n * part / whole), 1) for n, part, whole in zip(encoded, wanted, sampled, strict=True)]
+    x, y, z = (*(1e3 * whole for whole in sampled), old.recon_fov[2] or old.encoded_fov[2])[:3]
+    (nx, ny, nz), (mx, my, mz) = (*encoded, 1)[:3], (*kept, 1)[:3]
+    return dataclasses.replace(
+        old,
+        encoded=(nx, ny, nz),
+        encoded_fov=(x, y, z),
+        recon=(mx, my, mz),
+        recon_fov=(x * mx / nx, y * my / ny, z * mz / nz),
+        centres=(ny // 2, nz // 2),
+        separate_calibration=None,
+        trajectory=trajectory,
+        slices_are_alike=True,
+        is_from_sequence=True,
+    )
+
+
+def _kept_fov(sequence: Sequence, axis: int, sampled: float) -> float:
+    """The part of a phase-encoded axis that is wanted."""
+    stated = sequence.fov[axis]
+    if sampled < 0.95 * stated:
+        warn(
+            f"{sequence.name} defines a field of view of {1e3 * stated:.4g} mm along {'xyz'[axis]}, and its steps "
+            f"allow {1e3 * sampled:.4g} mm; the image has the latter, and anything beyond it folds over"
+        )
+    return float(stated) if sampled / _MOST_OVERSAMPLING <= stated < sampled else sampled
+
+
+def with_slices(header: Header, rows: Array, heights: Array, sequence: Sequence, axes: list[int]) -> Header:
+    """The header with the depth of a slice. The rows lose their orientation unless it holds for the sequence too."""
+    image = is_imaging(rows)
+    levels = np.unique(heights[image].round(1))
+    is_placed = label(*rows["position"][image].T).max() + 1 >= len(levels) > 1 or abs(levels).max() < 0.5
+    depth = 1e3 * (sequence.thickness or sequence.fov[3 - sum(axes[:2])]) or header.encoded_fov[2]
+    if len(levels) > 1:
+        spacing = float(np.ptp(heights[image])) / (len(levels) - 1)
+        # Without places, the depth is what sets slices apart. A field of view may span them all.
+        depth = min(depth or spacing, spacing) if is_placed else spacing
+    if not is_placed or axes != [0, 1, 2][: len(axes)]:
+        rows["directions"], rows["position"] = 0, np.outer(heights, [0, 0, 1])
+    if len(axes) == 3:
+        return header
+    encoded, recon = ((*fov[:2], round(float(depth), 4)) for fov in (header.encoded_fov, header.recon_fov))
+    return dataclasses.replace(header, encoded_fov=encoded, recon_fov=recon)

@@ -1,0 +1,132 @@
+"""Which image each ADC event belongs to: by its labels, and else by its excitation, its timing and its place."""
+
+import numpy as np
+
+from fastsb._io.raw.readouts import (
+    BOTH,
+    CALIBRATION,
+    FRAME_COUNTERS,
+    IGNORED,
+    IMAGE,
+    NOISE,
+    is_imaging,
+    label,
+    occurrences,
+)
+from fastsb._io.sequences.coverage import Coverage
+from fastsb._io.sequences.matching import is_noise
+from fastsb._types import Array
+
+_COUNTERS = {"SLC": "slice", "REP": "repetition", "AVG": "average", "SET": "set", "ECO": "contrast", "PHS": "phase"}
+_SAME_TIME, _SAME_HEIGHT = 5e-6, 0.05  # seconds, millimetres
+
+
+def _ranks(values: Array, tolerance: float) -> Array:
+    """The rank of each value among those that differ by more than the tolerance."""
+    distinct, which = np.unique(values, return_inverse=True)
+    return np.asarray(np.concatenate([[0], np.cumsum(np.diff(distinct) > tolerance)])[which])
+
+
+def apply_labels(rows: Array, coverage: Coverage, notes: list[str]) -> None:
+    """Set the kinds and counters of the rows. What the file says already stays, as a scanner may add repetitions."""
+    adcs = coverage.sequence.adcs
+    is_reference = adcs["REF"] != 0
+    is_still = ~coverage.moves() & ~is_noise(adcs)
+    rows["kind"] = np.select(
+        [is_noise(adcs), rows["kind"] < IMAGE, (adcs["NAV"] != 0) | is_still, is_reference],
+        [NOISE, rows["kind"], IGNORED, np.where(adcs["IMA"] != 0, BOTH, CALIBRATION)],
+        rows["kind"],
+    )
+    if not is_imaging(rows).any():
+        raise ValueError(
+            f"the sequence {coverage.sequence.name} has no imaging readouts: none follows an excitation under a "
+            "gradient, or all are labelled as noise, navigators or references"
+        )
+    if is_still.any():
+        notes.append(f"{is_still.sum()} readouts without a gradient left out")
+    for name, counter in _COUNTERS.items():
+        rows[counter] = label(rows[counter], adcs[name])
+
+
+def separate_slices(rows: Array, coverage: Coverage) -> Array:
+    """Count slices by where they are excited, and return each row's millimetres from the centre along the normal."""
+    used = rows["kind"] >= IMAGE
+    adcs, heights = coverage.sequence.adcs[used], np.zeros(len(rows))
+    strengths = np.linalg.norm(adcs["selection"], axis=1)
+    if not strengths.any():
+        return heights
+    normal = adcs["selection"][strengths.argmax()] / strengths.max()
+    normal *= np.sign(normal[abs(normal).argmax()])
+    gradients = adcs["selection"] @ normal
+    if (abs(gradients) < 0.999 * strengths).any():
+        travel = (coverage.last - coverage.first)[used]
+        if (abs((adcs["selection"] * travel).sum(1)) > 0.9 * strengths * np.linalg.norm(travel, axis=1)).all():
+            return heights  # the readout gradient is on already, as for a zero echo time
+        raise ValueError(f"the sequence {coverage.sequence.name} excites slices that are not parallel")
+    heights[used] = 1e3 * adcs["frequency"] / np.where(strengths > 0, gradients, np.inf)
+    rows["slice"][used] = label(_ranks(heights[used], _SAME_HEIGHT), rows["slice"][used])
+    return heights
+
+
+def _within_images(rows: Array, places: Array) -> Array:
+    return label(rows["kind"] == CALIBRATION, *(rows[name] for name in ("average", *FRAME_COUNTERS)), places)
+
+
+def leave_out_unlabelled(rows: Array, coverage: Coverage, notes: list[str]) -> None:
+    """Navigators and dummy scans come back to one place more often than the image's readouts do."""
+    for what, find in (("navigators", _navigators), ("dummy scans", _dummy_scans)):
+        image = np.flatnonzero(is_imaging(rows))
+        if (found := find(rows[image], coverage, image)).any():
+            rows["kind"][image[found]] = IGNORED
+            notes.append(f"{found.sum()} readouts without a label are taken as {what}, and left out")
+
+
+def _navigators(rows: Array, coverage: Coverage, chosen: Array) -> Array:
+    adcs, lines = coverage.sequence.adcs[chosen], coverage.lines(coverage.encoded_axes(chosen))[chosen]
+    places, times = _within_images(rows, lines), _ranks(adcs["time"], _SAME_TIME)
+    visits = np.bincount(places)
+    usual = np.median(visits)
+    is_ordinary = visits[places] <= usual
+    has_own_time = ~np.isin(times, times[is_ordinary])
+    lines_at = np.bincount(times[np.unique(label(times, lines), return_index=True)[1]])
+    has_own_line = has_own_time & (lines_at[times] == 1) & (visits[places] >= 3 * usual)
+    in_own_shot = ~np.isin(adcs["shot"], adcs["shot"][is_ordinary])  # as an echo train without phase encoding is
+    found = np.zeros(len(rows), bool)
+    for suspects in (has_own_time, in_own_shot):
+        left = np.bincount(places[~(found | suspects)], minlength=len(visits))
+        found |= suspects & (left[places] >= usual)
+    return np.asarray(found | has_own_line)
+
+
+def _dummy_scans(rows: Array, coverage: Coverage, chosen: Array) -> Array:
+    tracks = coverage.tracks(coverage.encoded_axes(chosen))[chosen]
+    places = _within_images(rows, label(tracks, _ranks(coverage.sequence.adcs["time"][chosen], _SAME_TIME)))
+    visits = np.bincount(places)
+    is_surplus = occurrences(places) < visits[places] - np.ceil(np.median(visits))
+    # They lead the image that they prepare for; later repeats are averages.
+    groups = _within_images(rows, np.zeros(len(rows)))
+    return np.asarray(is_surplus & (occurrences(label(groups, is_surplus)) == occurrences(groups)))
+
+
+def separate_echoes(rows: Array, coverage: Coverage, axes: list[int]) -> None:
+    """Readouts of one place at different echo times are contrasts. Those of different places are segments."""
+    used = rows["kind"] >= IMAGE
+    adcs, places = coverage.sequence.adcs[used], _within_images(rows[used], coverage.lines(axes)[used])
+    times = _ranks(adcs["time"], _SAME_TIME)
+    _, firsts, pairs = np.unique(label(places, times), return_index=True, return_inverse=True)
+    count = int(np.median(np.bincount(places[firsts])[places[firsts]]))
+    if count > 1:
+        echoes = times if times.max() + 1 == count else np.minimum(occurrences(places[firsts])[pairs], count - 1)
+        rows["contrast"][used] = label(rows["contrast"][used], echoes)
+
+
+def separate_turned_echoes(rows: Array, coverage: Coverage, fov: Array) -> None:
+    """Gradient echoes that each cross the centre are contrasts, even if the spoke turns from one to the next."""
+    image = is_imaging(rows)
+    adcs = coverage.sequence.adcs[image]
+    if not coverage.is_straight[image].all() or not occurrences(adcs["shot"]).any():
+        return
+    along_readouts = (coverage.high - coverage.low)[image].max(0) * fov > 1  # which leaves out the axis of a stack
+    if along_readouts.sum() > 1 and (coverage.nearest_samples(image, fov * along_readouts)[1] < 1).all():
+        echoes = occurrences(label(adcs["shot"], adcs["spin_echo"], _within_images(rows, rows["partition"])[image]))
+        rows["contrast"][image] = label(rows["contrast"][image], echoes)
