@@ -330,6 +330,17 @@ def test_sequences_that_make_no_image_are_refused():
         load(writer)
 
 
+def test_epi_on_a_lattice_is_refused_for_its_ghost():
+    wide, writer = coil_images((N, 2 * N)), Writer()
+    writer.excite()
+    for y in LINES:  # the two directions each end one sample beyond the other
+        writer.read((N if y % 2 else -N, y), (-1 if y % 2 else 1,), 2 * N, sees=wide)
+    assert np.allclose(load(writer).kspace[..., 1:], reference.fft(wide, (1, 2))[..., 1:], atol=1e-3)
+    writer.seen[1::2] = [1j * wide] * (N // 2)
+    with pytest.raises(ValueError, match=r"EPI.*do not line up"):
+        load(writer)
+
+
 @pytest.mark.parametrize("minor", [2, 3])
 def test_the_oldest_versions(minor):
     """These have a table of delays, no block durations, and often a field of view in millimetres."""

@@ -29,7 +29,7 @@ def check(raw: RawFile, image: Array, frame: Array, energies: Array, header_doub
     plane = frame[frame["partition"] == frame["partition"][np.nan_to_num(energies).argmax()]]
     plane = plane[np.unique(plane["line"], return_index=True)[1]]
     only_counts = len(plane) == len(image) and (np.diff(image["line"]) == 1).all() and not raw.header.is_from_sequence
-    lines = _read_lines(raw, plane)
+    lines = _read_lines(raw, _common_part(plane) if raw.header.is_from_sequence else plane)
     if lines is not None:
         _refuse_other_trajectories(raw, plane, lines)
     if lines is not None and only_counts and (symptom := _symptom(lines)):
@@ -57,6 +57,15 @@ def _refuse_other_trajectories(raw: RawFile, plane: Array, lines: Array) -> None
         refuse_epi(" (its lines alternate in direction, and it has navigators to line them up)")
     if _has_ghost(lines, plane["line"], plane["reversed"]):
         refuse_epi(" (its lines alternate in direction, and do not line up)")
+
+
+def _common_part(plane: Array) -> Array:
+    """The rows, cut to the places along the readout that they all sample. Their centres must be in place."""
+    plane, ends = plane.copy(), usable_counts(plane) - plane["centre"]
+    below, above = plane["centre"] - plane["centre"].min(), ends - ends.min()
+    plane["discard_pre"] += np.where(plane["reversed"], above, below)
+    plane["discard_post"] += np.where(plane["reversed"], below, above)
+    return plane
 
 
 def _read_lines(raw: RawFile, plane: Array) -> Array | None:
