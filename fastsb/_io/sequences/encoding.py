@@ -30,7 +30,7 @@ def on_lattice(raw: RawFile, coverage: Coverage, found: lattice.Lattice, notes: 
         rows["discard_pre"][used], rows["discard_post"][used] = spare & found.is_reversed, spare & ~found.is_reversed
         high -= 1
     lengths = [lattice.enclosing(low, high)]
-    rows["centre"][used] = (high + low == 1) - lowest
+    rows["centre"][used] = (high + low == 1) - lowest  # readouts from 1 - n / 2 to n / 2 move down by one
 
     for counter, axis, stated in zip(("line", "partition"), encoded, old.encoded[1:], strict=False):
         with_square_pixels = round(lengths[0] * axis.fov / readout.fov)
