@@ -84,7 +84,8 @@ class _Search(NamedTuple):
         """Spokes of one frame, since the object may change; or of as few neighbours as have enough."""
         stride, count = max(round(_SPACING / delays.steps.max()), 1), len(self.frames)
         found = []
-        for frame in (np.arange(count) + min(int(turn * count), max(count - _POOLED_SPOKES, 0))) % count:
+        first = min(int(turn * count), max(count - _POOLED_SPOKES, 0))
+        for frame in (*range(first, count), *range(first)):
             data, spokes = self.kspace[frame], self.frames[frame]
             chosen, along = _through_centre(spokes, delays, stride * np.arange(-size.reach, size.reach + 1))
             own = _of_even_angles(spokes.steps[chosen], size.spokes, turn)
@@ -101,7 +102,7 @@ class _Search(NamedTuple):
 
     def glance(self, delays: Delays) -> Agreement | None:
         group = self._group(delays, _GLANCE, 0.5)
-        return group and Agreement(group, delays.samples, _FIRST_RIDGE)
+        return None if group is None else Agreement(group, delays.samples, _FIRST_RIDGE)
 
     def start(self, none: Delays) -> Delays | None:
         """Where to search from. None if a glance shows no delay, which is all that most such scans then cost."""

@@ -25,7 +25,7 @@ class Readouts(NamedTuple):
         if len(lines[-1]) >= _SHORTEST and _even_part(lines[-1]) is not None:
             axis = rank - 1
         jumps = np.flatnonzero(abs(np.diff(lines[axis], axis=0)).max(1, initial=0) > _LONGEST_STEP)
-        is_flat = len(jumps) and len(lines[axis]) % (jumps[0] + 1) == 0
+        is_flat = lines[axis].size == points.size and len(jumps) and len(lines[axis]) % (jumps[0] + 1) == 0
         return cls(axis, int(jumps[0]) + 1 if is_flat else len(lines[axis]))
 
     def points(self, trajectory: Trajectory) -> Array:
@@ -39,6 +39,11 @@ class Readouts(NamedTuple):
         moved = (*shape[: self.axis], *shape[self.axis + 1 :], shape[self.axis])
         *places, last = np.unravel_index(shots * self.length + along, moved)
         return np.asarray(np.ravel_multi_index((*places[: self.axis], last, *places[self.axis :]), shape))
+
+    def places(self, trajectory: Trajectory) -> Array:
+        """How many samples of its readout come before each, in a shape that broadcasts to the samples."""
+        shape = trajectory.shape
+        return (np.arange(shape[self.axis]) % self.length).reshape(-1, *[1] * (len(shape) - self.axis - 1))
 
     def steps(self, trajectory: Trajectory) -> Array:
         """How far the trajectory moves in one sample, at each of its points."""

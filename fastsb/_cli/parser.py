@@ -148,7 +148,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> Any:
     add("--uncentred", "--uncentered", action="store_true", help="its zero frequency is at index 0")
     add("--shift", metavar="AXES", help="move the image by half the field of view along these axes: 0, 0,1 or all")
     add("--voxel-size", type=_numbers(float), metavar="MM", help="for a plain array, such as 0.9,0.9,3")
-    add("--trajectory", metavar="FILE", help="where the samples of a radial or spiral scan lie")
+    add("--trajectory", metavar="FILE", help="where the samples lie: an array, a table, or a Pulseq .seq")
     add("--grid", type=_grid, metavar="SIZE", help="its image's size, such as 256,256 (default: its reach)")
     return group
 
@@ -174,6 +174,10 @@ def _add_recon(parser: argparse.ArgumentParser) -> None:
     add = _add_reading(parser).add_argument
     add("--frames", metavar="LIST", help="only these frames, from 0: such as 3 or 0,4:8")
     add("--mask", metavar="FILE", help="the sampling mask (default: wherever the data are not zero)")
+
+    add = parser.add_argument_group("off-resonance, along a trajectory").add_argument
+    add("--field-map", metavar="FILE", help="in hertz, on the image's grid: an array or NIfTI")
+    add("--dwell-time", type=float, metavar="US", help="microseconds between two samples (default: the file's)")
 
     add = parser.add_argument_group("more outputs").add_argument
     add("--phase", action="store_true", help="write the phase beside a NIfTI or DICOM magnitude, with sidecars")

@@ -9,7 +9,7 @@ from fastsb._pipeline.frame_axes import SERIES_AXES
 from fastsb._settings import Settings, checked_settings
 from fastsb._simulation.masks import PATTERNS
 
-AUXILIARY_FILES = ("maps", "mask", "calibration", "noise_scan", "reference", "trajectory")
+AUXILIARY_FILES = ("maps", "mask", "calibration", "noise_scan", "reference", "trajectory", "field_map")
 """The options that name a file to read, as FILE or FILE:VARIABLE."""
 
 CARTESIAN_ONLY = ("mask", "calibration", "remove_oversampling", "readout", "undersample", "coil_images", "uncentred")
@@ -19,9 +19,9 @@ CARTESIAN_ONLY = ("mask", "calibration", "remove_oversampling", "readout", "unde
 class Options:
     """The options of `fastsb recon` that decide what is written, under the same names; see docs/command.md.
 
-    `maps`, `mask`, `calibration`, `noise_scan`, `reference` and `trajectory` name files. `save_maps` and `picture` are
-    endings, such as "maps.cfl", for files that are named after each image. `series` is the axis along which frames are
-    joined, or "auto" to find it.
+    `maps`, `mask`, `calibration`, `noise_scan`, `reference`, `trajectory` and `field_map` name files. `save_maps` and
+    `picture` are endings, such as "maps.cfl", for files that are named after each image. `series` is the axis along
+    which frames are joined, or "auto" to find it. `dwell_time` is in microseconds.
     """
 
     settings: Settings = field(default_factory=Settings)
@@ -55,6 +55,8 @@ class Options:
     reference: str | None = None
     phase: bool = False
     sidecar: bool = False
+    field_map: str | None = None
+    dwell_time: float | None = None
 
     def __post_init__(self) -> None:
         vars(self)["settings"] = checked_settings(self.settings)
@@ -78,6 +80,10 @@ class Options:
             raise ValueError("coils and energy exclude each other")
         if self.maps is not None and (self.sets > 1 or self.calibration is not None):
             raise ValueError("sets and calibration are for estimating maps, and maps are given")
+        if self.dwell_time is not None:
+            arguments.number("dwell_time", self.dwell_time, positive=True)
+            if self.field_map is None:
+                raise ValueError("dwell_time is for correcting off-resonance, which needs field_map too")
         self._check_series()
         arguments.flag("phase", self.phase)
         arguments.flag("sidecar", self.sidecar)

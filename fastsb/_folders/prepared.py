@@ -9,6 +9,7 @@ import numpy as np
 
 from fastsb._calibration.preparation import compression_matrix, crop_readout, mix_coils, whitening_matrix
 from fastsb._checks import arguments
+from fastsb._folders.field import ScanField
 from fastsb._folders.options import Options
 from fastsb._folders.selection import selected
 from fastsb._folders.spokes import binned
@@ -27,6 +28,7 @@ from fastsb._pipeline.frame_axes import (
     sharing_axes,
     within_slice,
 )
+from fastsb._pipeline.off_resonance_inputs import ON_RESONANCE, OffResonance
 from fastsb._pipeline.sharing import CalibrationCache, FrameGroups, SliceCalibration
 from fastsb._simulation.masks import sampling_mask
 from fastsb._types import Array, warn
@@ -43,6 +45,7 @@ class Prepared(NamedTuple):
     maps: Array | None
     shared: SliceCalibration | None
     mixing: Array | None  # from the file's coils to these
+    off_resonance: OffResonance
 
 
 def load_as_chosen(path: Path, choices: Any) -> Scan:
@@ -161,6 +164,7 @@ class PreparedScan:
         if options.maps is not None:
             self._maps, self.sets = companions.load_maps(options.maps, scan)
         self.reference = None if options.reference is None else load_reference(options.reference, scan)
+        self._field = None if options.field_map is None else ScanField(options.field_map, options, scan)
         self._calibration = None
         if options.calibration is not None:
             file, variable = formats.split_variable(options.calibration)
@@ -253,4 +257,5 @@ class PreparedScan:
             maps = self._maps(numbers[0])
             maps = maps if mixing is None else mix_coils(mixing, maps, 1)
             maps = maps[0] if len(maps) == 1 else maps
-        return Prepared(frames, full, maps, shared if needs_maps else None, mixing)
+        off_resonance = ON_RESONANCE if self._field is None else self._field.of(numbers, frames)
+        return Prepared(frames, full, maps, shared if needs_maps else None, mixing, off_resonance)

@@ -110,7 +110,13 @@ def run_task(job: Job, workers: Workers, source: PreparedScan, numbers: list[int
             announce("reading")
             prepared = source.prepare(numbers)
             is_series = source.series_axis is not None
-            inputs = checked_inputs(prepared.frames, prepared.maps, is_series=is_series, shared=prepared.shared)
+            inputs = checked_inputs(
+                prepared.frames,
+                prepared.maps,
+                is_series=is_series,
+                shared=prepared.shared,
+                off_resonance=prepared.off_resonance,
+            )
             try:
                 result = run_stages(inputs, request)
             except NoMapsError as error:

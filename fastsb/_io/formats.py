@@ -48,7 +48,9 @@ SCANS = (
 )
 NIFTI = Format("NIfTI", nifti.matches, nifti.arrays)
 IMAGES = (*SCANS, NIFTI)
-MASKS = (*SCANS, Format("PNG", png.matches, png.arrays), Format("text", text.matches, text.arrays))
+_TEXT = Format("text", text.matches, text.arrays)
+MASKS = (*SCANS, Format("PNG", png.matches, png.arrays), _TEXT)
+FIELD_MAPS = (*IMAGES, _TEXT)
 _FIRST_BYTES = 4096
 
 

@@ -7,9 +7,8 @@ import numpy as np
 
 from fastsb._calibration.preparation import mix_coils
 from fastsb._checks import appearance, arguments
-from fastsb._io import cfl, formats, matching
+from fastsb._io import formats, matching, scan_images
 from fastsb._io.arrays import stored
-from fastsb._io.arrays.named import Named
 from fastsb._io.errors import reading
 from fastsb._io.load import open_scan
 from fastsb._io.readers import foreign, nifti
@@ -20,7 +19,6 @@ from fastsb._types import Array, Shape, warn
 
 _Reader = Callable[[int], Array]
 FULLY_SAMPLED = 0.6  # of the grid; partial Fourier and a shutter stay above it
-_ALIGNED = 0.99  # the cosine between two axes
 
 
 def load_reference(source: str, scan: Scan) -> _Reader:
@@ -66,19 +64,8 @@ def _misfit(reference: str, scan: Scan) -> str:
 
 
 def _from_array(array: stored.Stored, is_bart: bool, scan: Scan, grid: Shape, coils: int) -> _Reader | None:
-    names = cfl.DIMENSIONS if is_bart else matching.customary_names(array, scan, grid, coils)
-    orders = matching.bart_orders(array, scan, grid) if is_bart else [tuple(range(len(grid)))]
-    if names is None or not orders:
+    if (values := scan_images.from_array(array, is_bart, scan, grid, coils)) is None:
         return None
-    named = Named(array, names)
-    number = matching.frame_numbers(named.frame_axes(keep=("set",)), scan)
-    if number is None:
-        return None
-
-    def values(frame: int) -> Array:
-        part = named.read(number(frame), ("set", "coil"))
-        return part.reshape(-1, *(named.grid if is_bart else grid)).transpose(0, *(1 + axis for axis in orders[0]))
-
     middle = values(len(scan) // 2)
     if not middle.imag.any() or not appearance.is_kspace(middle):
         return lambda frame: _magnitude(values(frame))
@@ -121,32 +108,7 @@ def _from_scan(full: Scan, scan: Scan) -> _Reader:
 
 
 def _from_nifti(path: Path, scan: Scan) -> _Reader:
-    """Read a NIfTI reference: readout first, slices third and time fourth, unless its orientation says otherwise."""
     values = nifti.arrays(path, None)[""].read_all()
-    given, rank = values.shape, len(scan.grid)
-    values = _oriented_like(values.reshape(*(*given, 1)[:3], -1), nifti.affine(path), scan)
-    images = values.reshape(*values.shape[:rank], -1, order="F")
-    images = images.T if scan._readout else np.moveaxis(images, -1, 0)
-    if images.shape[1:] not in (scan.image_grid, scan.grid) or len(images) not in (1, len(scan)):
-        raise ValueError(_misfit(f"an image of shape {given}", scan))
-    return lambda frame: _magnitude(images[None, frame % len(images)])
-
-
-def _oriented_like(values: Array, affine: Array | None, scan: Scan) -> Array:
-    """A scanner's own image may have its axes in another order, or flipped. It is never resampled."""
-    geometry, rank = scan._geometry, len(scan.grid)
-    if affine is None or geometry is None or geometry.directions is None or geometry.positions is None:
-        return values
-    cosines = geometry.directions[0] @ affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
-    if not abs(cosines[:rank]).max(1).min() > _ALIGNED:
-        raise ValueError("its planes are turned against the scan's; resample it to the scan's grid first")
-    order = abs(cosines[:2]).argmax(1).tolist()
-    order.append(3 - sum(order))
-    centre = np.rint(np.linalg.pinv(affine) @ [*geometry.positions[0], 1])[order]
-    values = values.transpose(*order, 3)
-    for axis, length in enumerate(values.shape[:3]):
-        if cosines[axis, order[axis]] < 0:
-            values, centre[axis] = np.flip(values, axis), length - 1 - centre[axis]
-        if axis < rank and abs(step := length // 2 - centre[axis]) == 1:  # an even axis has two middle voxels
-            values = np.roll(values, int(step), axis)
-    return values
+    if (images := scan_images.from_nifti(path, values, scan)) is None:
+        raise ValueError(_misfit(f"an image of shape {values.shape}", scan))
+    return lambda frame: _magnitude(images(frame))

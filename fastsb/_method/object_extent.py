@@ -31,7 +31,7 @@ def _best_aligned(steps: Array, axis: int) -> Array:
 
 
 def _aligned(kspace: Array, spokes: Spokes) -> _Aligned | None:
-    """The fullest spokes through the centre of k-space that run most nearly along each axis, if they are oversampled."""
+    """The fullest spokes through the centre that run most nearly along each axis, if they are oversampled."""
     if np.linalg.norm(spokes.steps[0]) >= _OVERSAMPLED:
         return None
     along = np.arange(spokes.length)

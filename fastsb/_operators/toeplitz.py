@@ -150,7 +150,7 @@ class ToeplitzEncoding(Encoding):
         return len(self._shape) == 2 and self.layout.dtype == np.complex64
 
     def _to_images(self, team: Team, frame: int, planes: list[Array], images: Array, sketch: Array) -> None:
-        """Set a frame's `images` to S^H F^H of its planes and any sum of squares, and `sketch` to F^H of those coils."""
+        """Set a frame's `images` to S^H F^H of its planes and any sum of squares; and its `sketch` likewise."""
         if self._is_flat:
             self._sampled.gridding(frame % len(self._samples)).combined(team, self.maps, planes, images, sketch)
             return

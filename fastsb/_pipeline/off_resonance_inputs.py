@@ -1,6 +1,6 @@
 """A call's field map and sample times, fitted to its grid and its samples."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,10 @@ class OffResonance(NamedTuple):
 
     field_map: Any = None
     sample_times: Any = None
+
+    @classmethod
+    def with_times_for_each(cls, field_map: Any, times: Iterable[Any]) -> "OffResonance":
+        return cls(field_map, _ForEach(times))
 
     def for_frames(self, frames: Sequence[Frame]) -> "OffResonance":
         """With the times that the frames' file states, unless others are given."""
@@ -56,7 +60,7 @@ class OffResonance(NamedTuple):
         span, duration = np.ptp(field_map), max(own.max() for own in times) - min(own.min() for own in times)
         if span * duration > _MOST_CYCLES:
             raise ValueError(
-                f"the field map spans {span:.4g} Hz and the samples {duration:.4g} s, which makes {span * duration:.0f} "
+                f"the field map spans {span:.4g} Hz and the samples {duration:.4g} s. That makes {span * duration:.0f} "
                 f"cycles of phase, and at most {_MOST_CYCLES} can be corrected. Check that the units are hertz and "
                 "seconds, and set the map to 0 where it is only noise"
             )

@@ -1,4 +1,4 @@
-"""NIfTI images, which serve as references."""
+"""NIfTI images, which serve as references and field maps."""
 
 from pathlib import Path
 from typing import Any
