@@ -10,7 +10,8 @@ import numpy as np
 
 from fastsb._types import Array
 
-SEGMENT_TOLERANCES = {np.dtype(np.complex64): 1e-4, np.dtype(np.complex128): 1e-10}
+# An image would do with less, but the noise is told from a misfit that N must resolve.
+SEGMENT_TOLERANCES = {np.dtype(np.complex64): 3e-5, np.dtype(np.complex128): 1e-10}
 _MOST_CANDIDATES = 2048
 _TIMES_AT_ONCE = 1 << 14
 

@@ -20,7 +20,11 @@ Index = tuple[int | slice, ...]
 TRAJECTORY_NAMES = ("trajectory", "traj", "ktraj", "k_traj", "coord", "coords")
 GRID_NAMES = ("grid", "shape", "matrix", "image_shape", "img_shape")
 BESIDE_KSPACE = (*TRAJECTORY_NAMES, *GRID_NAMES)
-_USUAL_NAMES = {"trajectory": TRAJECTORY_NAMES, "image": ("image", "reconstruction_rss", "reconstruction", "reference")}
+_USUAL_NAMES = {
+    "trajectory": TRAJECTORY_NAMES,
+    "image": ("image", "reconstruction_rss", "reconstruction", "reference"),
+    "field map": ("field_map", "fieldmap", "fmap", "b0", "B0"),
+}
 _LARGEST_WINDOW = 1 << 28
 
 
@@ -96,7 +100,7 @@ def is_named_trajectory(name: str) -> bool:
 
 
 def choose(arrays: dict[str, Stored], variable: str | None, option: str, wanted: str) -> tuple[str, Stored]:
-    """The named array, or the only one that could be the `wanted` kspace, maps, mask, noise, trajectory or image."""
+    """The named array, or the only one that could be what is `wanted`: kspace, maps, mask, noise and so on."""
     listing = ", ".join(f"{name} {array.shape}" for name, array in arrays.items()) or "no numeric arrays"
     if variable is not None:
         for name in (variable, variable.strip("/"), variable.strip("/").replace("/", "."), variable.replace(".", "/")):
@@ -112,11 +116,11 @@ def choose(arrays: dict[str, Stored], variable: str | None, option: str, wanted:
         arrays = {name: array for name, array in arrays.items() if not is_named_trajectory(name)}
     least = 1 if wanted == "mask" else 2
     fitting = {name: array for name, array in arrays.items() if sum(n > 1 for n in array.shape) >= least}
-    # Masks are real and everything else is complex, unless nothing in the file is.
+    is_real = wanted in ("mask", "field map")  # all else is complex, unless nothing in the file is
     typed = {
         name: array
         for name, array in fitting.items()
-        if (array.is_complex or (array.shape[-1] == 2 and len(array.shape) > 2)) == (wanted != "mask")
+        if (array.is_complex or (array.shape[-1] == 2 and len(array.shape) > 2)) != is_real
     }
     candidates = typed or fitting
     if len(candidates) > 1 and wanted != "kspace":
