@@ -14,7 +14,7 @@ from fastsb._folders.options import Options
 from fastsb._folders.selection import selected
 from fastsb._folders.spokes import binned
 from fastsb._io import companions, formats
-from fastsb._io.load import load
+from fastsb._io.load import load_for_maps
 from fastsb._io.references import load_reference
 from fastsb._io.scan import Scan
 from fastsb._method import footprint
@@ -48,10 +48,10 @@ class Prepared(NamedTuple):
     off_resonance: OffResonance
 
 
-def load_as_chosen(path: Path, choices: Any) -> Scan:
+def load_as_chosen(path: Path, choices: Any, maps: str | None = None) -> Scan:
     """`choices` has the reading options as attributes."""
     given = {name: getattr(choices, name) for name in _READING_OPTIONS}
-    return load(path, **{name: value for name, value in given.items() if value is not None})
+    return load_for_maps(path, maps, **{name: value for name, value in given.items() if value is not None})
 
 
 def _without_oversampling(scan: Scan, axis: int) -> Scan:
@@ -111,7 +111,7 @@ class PreparedScan:
 
     def __init__(self, path: Path, options: Options, slices_at_once: int = 1) -> None:
         self.options = options
-        scan = _as_one_slice(load_as_chosen(path, options), options)
+        scan = _as_one_slice(load_as_chosen(path, options, options.maps), options)
         if not scan._is_cartesian:
             options.check_for_trajectory()
         if options.spokes_per_frame is not None:

@@ -12,43 +12,58 @@ from fastsb._pipeline.frame_axes import first_along, place_of
 from fastsb._types import Array
 
 
-def _shots(frame: Frame) -> tuple[Array, Array]:
-    """The frame's k-space as (coils, shots, readout), and its trajectory as (shots, readout, axes)."""
-    trajectory = np.asarray(frame.trajectory)
-    if trajectory.ndim < 3:
-        raise ValueError("--spokes-per-frame needs samples of (spokes, readout), and these are one list of points")
-    readout = trajectory.shape[-2]
-    return frame.kspace.reshape(len(frame.kspace), -1, readout), trajectory.reshape(-1, *trajectory.shape[-2:])
-
-
-def _ranks(trajectory: Array) -> Array:
+def _ranks(trajectory: Array, starts: Array) -> Array:
     """Each shot's place in time. In a stack of stars, the spokes of each partition are counted apart."""
-    if trajectory.shape[-1] == 3 and len(stacked := np.flatnonzero(np.ptp(trajectory, axis=1).max(0) < 1e-3)):
-        return occurrences(np.rint(2 * trajectory[:, 0, stacked[0]]))
-    return np.arange(len(trajectory))
+    if trajectory.shape[-1] == 3:
+        spans = np.maximum.reduceat(trajectory, starts) - np.minimum.reduceat(trajectory, starts)
+        if len(stacked := np.flatnonzero(spans.max(0) < 1e-3)):
+            return occurrences(np.rint(2 * trajectory[starts, stacked[0]]))
+    return np.arange(len(starts))
 
 
 class _Sorted:
     """A frame whose shots are sorted into bins once, so that taking a bin costs no more than its own shots."""
 
-    def __init__(self, frame: Frame, spokes: int) -> None:
-        self._frame, (self._kspace, self._trajectory) = frame, _shots(frame)
-        ranks = _ranks(self._trajectory)
+    def __init__(self, frame: Frame, spokes: int, lengths: Array | None) -> None:
+        """`lengths` has each readout's number of samples, if they may differ."""
+        trajectory = np.asarray(frame.trajectory)
+        if trajectory.ndim < 3:
+            raise ValueError("--spokes-per-frame needs samples of (spokes, readout), and these are one list of points")
+        self._frame, self._kspace = frame, frame.kspace.reshape(len(frame.kspace), -1)
+        self._trajectory, self._shape = trajectory.reshape(-1, trajectory.shape[-1]), trajectory.shape[:-1]
+        if lengths is None or not len(lengths):
+            lengths = np.full(len(self._trajectory) // self._shape[-1], self._shape[-1])
+        self._lengths, self._starts = lengths, np.cumsum(lengths) - lengths
+        ranks = _ranks(self._trajectory, self._starts)
         self.spokes = int(ranks.max()) + 1
         self._order = np.argsort(ranks // spokes, kind="stable")
         self._bins = ranks[self._order] // spokes
 
-    def shots(self, number: int) -> Array:
-        return self._order[slice(*np.searchsorted(self._bins, (number, number + 1)))]
+    def _samples(self, number: int) -> Array:
+        """The flat indices of a bin's samples: (shots, readout), or one row if its readouts differ in length."""
+        shots = self._order[slice(*np.searchsorted(self._bins, (number, number + 1)))]
+        lengths, places = self._lengths[shots, None], np.arange(self._lengths[shots].max(initial=1))
+        samples = self._starts[shots, None] + places
+        return samples if (lengths == len(places)).all() else samples[places < lengths][None]
 
     def bin(self, number: int) -> Frame:
-        chosen = self.shots(number)
-        return dataclasses.replace(self._frame, kspace=self._kspace[:, chosen], trajectory=self._trajectory[chosen])
+        samples = self._samples(number)
+        return dataclasses.replace(
+            self._frame, kspace=self._kspace.take(samples, 1), trajectory=self._trajectory[samples]
+        )
+
+    def times(self, number: int, times: Array) -> Array:
+        """A bin's part of the whole frame's sample times."""
+        return np.broadcast_to(times, self._shape)[np.unravel_index(self._samples(number), self._shape)]
 
 
 def binned(scan: Scan, spokes: int, frames_at_once: int = 1) -> Scan:
     """Each frame becomes several repetitions, of `spokes` consecutive spokes each."""
-    whole_frame = functools.lru_cache(max(frames_at_once, 2))(lambda number: _Sorted(scan[number], spokes))
+
+    @functools.lru_cache(max(frames_at_once, 2))
+    def whole_frame(number: int) -> _Sorted:
+        return _Sorted(scan[number], spokes, None if scan._readout_lengths is None else scan._readout_lengths(number))
+
     available = whole_frame(0).spokes
     bins, left_over = divmod(available, spokes)
     if bins == 0:
@@ -70,11 +85,13 @@ def binned(scan: Scan, spokes: int, frames_at_once: int = 1) -> Scan:
         assert scan._sample_times is not None
         whole, own_bin = source(number)
         times = scan._sample_times(whole)
-        return times if len(times) == 1 else times[whole_frame(whole).shots(own_bin)]
+        is_shared = len(times) == 1 and scan._readout_lengths is None
+        return times if is_shared else whole_frame(whole).times(own_bin, times)
 
     note = f"{available} spokes binned into {bins} frame{'s' * (bins > 1)} of {spokes}"
     if left_over:
         note += f"; the last {left_over} are left out"
     frame_axes = {name: length for name, length in axes.items() if length > 1}
     times = None if scan._sample_times is None else sample_times
-    return dataclasses.replace(scan, frame_axes=frame_axes, _read=read, _sample_times=times, notes=(*scan.notes, note))
+    result = dataclasses.replace(scan, frame_axes=frame_axes, notes=(*scan.notes, note))
+    return dataclasses.replace(result, _read=read, _sample_times=times, _readout_lengths=None)

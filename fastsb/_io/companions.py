@@ -28,6 +28,12 @@ def _open(source: str, wanted: str, among: tuple[formats.Format, ...] = formats.
     return stored.choose(arrays, variable, "FILE:NAME", wanted)[1], format == formats.CFL
 
 
+def open_maps(source: str) -> tuple[stored.Stored, bool]:
+    """The array of maps, and whether it is BART's."""
+    with reading(Path(source)):
+        return _open(source, "maps")
+
+
 def load_maps(source: str, scan: Scan) -> tuple[Callable[[int], Array], int]:
     """A reader of each frame's (sets, coils, *grid), and the number of sets."""
     with reading(Path(source)):

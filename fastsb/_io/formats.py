@@ -51,6 +51,7 @@ IMAGES = (*SCANS, NIFTI)
 _TEXT = Format("text", text.matches, text.arrays)
 MASKS = (*SCANS, Format("PNG", png.matches, png.arrays), _TEXT)
 FIELD_MAPS = (*IMAGES, _TEXT)
+TRAJECTORIES = (*SCANS, Format("text", text.matches, text.points))
 _FIRST_BYTES = 4096
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from fastsb._checks import appearance, arguments
-from fastsb._io import cfl, conversions, formats
+from fastsb._io import cfl, companions, conversions, formats
 from fastsb._io.arrays import axes as axis_names
 from fastsb._io.arrays import stored, trajectories
 from fastsb._io.arrays.named import Named
@@ -71,6 +71,15 @@ def load(
     >>> fastsb.load("scan.npy")[0].kspace.shape
     (4, 64, 48)
     """
+    return load_for_maps(path, None, variable, axes, coil_images, uncentred, shift, trajectory, grid, voxel_size)
+
+
+def load_for_maps(
+    path: PathLike, maps: str | None, variable: str | None = None, axes: str | Sequence[str] | None = None,
+    coil_images: bool = False, uncentred: bool = False, shift: str | Sequence[int] | None = None,
+    trajectory: PathLike | None = None, grid: Sequence[int] | None = None, voxel_size: Sequence[float] | None = None,
+) -> Scan:  # fmt: skip
+    """Open a scan as `load` does. A trajectory whose grid is not stated takes that of the file of `maps`."""
     path = Path(path)
     if not isinstance(variable, str | None):
         raise TypeError(f"variable must be a name or None, not {variable!r}")
@@ -81,6 +90,8 @@ def load(
     if not isinstance(trajectory, str | os.PathLike | None):
         raise TypeError("trajectory must name a file, as FILE or FILE:VARIABLE; reconstruct takes an array")
     request = Request(variable, axes, coil_images, grid=None if grid is None else arguments.grid_shape("grid", grid))
+    if maps is not None:
+        request = dataclasses.replace(request, open_maps=lambda: companions.open_maps(maps))
     sources: tuple[Path, ...] = ()
     if trajectory is not None:
         request, sources = _with_trajectory(request, os.fspath(trajectory))
@@ -106,8 +117,9 @@ def _with_trajectory(request: Request, source: str) -> tuple[Request, tuple[Path
     with reading(path):
         if formats.is_sequence(path):
             return dataclasses.replace(request, sequence=pulseq.read(path)), (path,)
-        format, arrays = formats.arrays(path, variable)
-        points = stored.choose(arrays, variable, "FILE:NAME", "trajectory")[1].read_all()
+        format, arrays = formats.arrays(path, variable, formats.TRAJECTORIES)
+        array = stored.choose(arrays, variable, "FILE:NAME", "trajectory")[1]
+        points, request = array.read_all(), dataclasses.replace(request, has_x_first=array.has_x_first)
         grid = request.grid or _stored_grid(arrays)
     is_barts = format == formats.CFL
     request = dataclasses.replace(request, trajectory=points, trajectory_is_barts=is_barts, grid=grid)
@@ -152,7 +164,7 @@ def _array_scan(path: Path, format: str, arrays: dict[str, stored.Stored], reque
                 f"the trajectory of shape {request.trajectory.shape} does not fit k-space of shape {array.shape}; "
                 "it needs 2 or 3 coordinates for each sample of one coil"
             )
-        scan = shots.scan(path, format, request.grid, is_assumed)
+        scan = shots.scan(path, format, request, is_assumed)
         return dataclasses.replace(scan, notes=(*notes, *scan.notes))
     if request.axes is None:
         named = Named(array, axis_names.infer(array, request.holds_images))

@@ -1,8 +1,9 @@
 """What the caller says about a file, for the reader of its format."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from fastsb._io.arrays.stored import Stored
 from fastsb._io.sequences.playback import Sequence as PulseSequence
 from fastsb._types import Array, Shape
 
@@ -19,3 +20,5 @@ class Request:
     trajectory_is_barts: bool = False  # so its axes are BART's dimensions, and its coordinates (x, y, z)
     grid: Shape | None = None
     sequence: PulseSequence | None = None  # in place of a trajectory
+    has_x_first: bool = False  # by the headings of the trajectory's table
+    open_maps: Callable[[], tuple[Stored, bool]] | None = None  # gives the maps, and whether they are BART's

@@ -62,6 +62,7 @@ class Scan:
     _reach: int | None = field(default=None, repr=False)  # the most points that all its frames sample together
     # Seconds of dephasing at each sample of a frame, which broadcast to its samples; None without a dwell time.
     _sample_times: Callable[[int], Array] | None = field(default=None, repr=False)
+    _readout_lengths: Callable[[int], Array] | None = field(default=None, repr=False)  # of a frame, where they differ
 
     def __len__(self) -> int:
         return math.prod(self.frame_axes.values())

@@ -1,5 +1,6 @@
 """The trajectories of a call, fitted to its k-space and its maps."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, cast
@@ -8,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastsb._checks import arguments
-from fastsb._checks.trajectory import coordinates_last, standard_trajectory, without_unused_coordinate
+from fastsb._checks.trajectory import coordinates_last, standard_trajectories, used_axes
+from fastsb._checks.trajectory_units import grid_edge
 from fastsb._pipeline.frame import Frame
 from fastsb._types import Array, Shape
 
@@ -18,7 +20,7 @@ Fitted = tuple[list[Array], Array | None, list[Array | None], list[Array], Shape
 
 def grid_rank(points: Array) -> int:
     """The number of the grid's axes, as far as a trajectory tells it alone."""
-    return without_unused_coordinate(coordinates_last(points)).shape[-1]
+    return len(used_axes(coordinates_last(points)))
 
 
 def grid_of_maps(maps: Shape, points: Array, grid: Shape | None, coils: int | None = None) -> Shape:
@@ -72,11 +74,18 @@ def _on_grid(given: Sequence[Array], kspace: Sequence[Array], grid: Shape | None
     """The standard trajectories, and without `grid` the smallest that holds them all. Shared ones stay shared."""
     keys = [(id(points), data.shape[1:]) for points, data in zip(given, kspace, strict=True)]
     distinct = dict(zip(keys, given, strict=True))
-    standard = {key: standard_trajectory(points, key[1], grid) for key, points in distinct.items()}
-    grids = [own_grid for _, own_grid in standard.values()]
-    if len(set(map(len, grids))) > 1:
-        raise ValueError("the frames of a series must all have 2D trajectories, or all 3D ones; or pass grid")
-    return [standard[key][0] for key in keys], tuple(map(max, zip(*grids, strict=True)))
+    points, grid = standard_trajectories([(own, key[1]) for key, own in distinct.items()], grid)
+    standard = dict(zip(distinct, points, strict=True))
+    return [standard[key] for key in keys], grid
+
+
+def _within_grid(points: Array, grid: Shape, mask: Array | None) -> Array | None:
+    """The mask without the samples beyond the grid, which would count as samples at its other side."""
+    edge = grid_edge(np.array(grid))
+    if max(points.max(), -points.min()) <= edge.min():
+        return mask
+    within = functools.reduce(np.logical_and, (abs(points[..., axis]) <= edge[axis] for axis in range(len(grid))))
+    return mask if within.all() else within if mask is None else within & mask
 
 
 def fitted(frames: Sequence[Frame], maps: ArrayLike | None, masks: Any, is_series: bool, name: str) -> Fitted:
@@ -98,4 +107,5 @@ def fitted(frames: Sequence[Frame], maps: ArrayLike | None, masks: Any, is_serie
         masks = [masks] * len(frames)
     pairs = zip(masks, kspace, strict=True)
     masks = [None if mask is None else sample_mask(mask, data.shape[1:]) for mask, data in pairs]
+    masks = [_within_grid(own, grid, mask) for own, mask in zip(points, masks, strict=True)]
     return kspace, given_maps, masks, points, grid

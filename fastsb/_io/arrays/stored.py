@@ -34,6 +34,7 @@ class Stored:
     is_complex: bool
     read: Callable[[Index], Array]
     from_matlab: bool = False
+    has_x_first: bool = False  # by the headings of a table of points
 
     def read_all(self) -> Array:
         return arguments.numeric("the array", self.read((slice(None),) * len(self.shape)))

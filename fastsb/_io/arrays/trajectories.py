@@ -5,13 +5,18 @@ Among the names of its axes, x is the readout, y the shots, and z the partitions
 
 import dataclasses
 import itertools
+import math
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from fastsb._calibration.preparation import sampled_points
-from fastsb._checks import appearance
-from fastsb._checks.trajectory import coordinates_last, standard_trajectory, without_unused_coordinate
+from fastsb._checks import appearance, arguments
+from fastsb._checks.coverage import spread_of_energy
+from fastsb._checks.trajectory import as_floats, coordinates_last, used_axes
+from fastsb._checks.trajectory_units import decide
+from fastsb._io import cfl
 from fastsb._io.arrays import axes as axis_names
 from fastsb._io.arrays.axes import PARTS, SKIPPED, SPATIAL, Names
 from fastsb._io.arrays.named import Named
@@ -23,6 +28,7 @@ from fastsb._pipeline.frame_axes import place_of
 from fastsb._types import Array, Shape
 
 _SAMPLE_AXES = ("y", "z", "x")  # a shot of a stack comes with all its partitions, so that runs of shots make frames
+_CLEARLY_LESS = 0.8
 
 
 def is_radial(kspace: Array) -> bool:
@@ -31,9 +37,22 @@ def is_radial(kspace: Array) -> bool:
     return diagnosis is not None and diagnosis.cause is appearance.Cause.NOT_CARTESIAN
 
 
-def used_coordinates(points: Array) -> Array:
-    """Real `(*samples, 2 or 3)`, without axes of length 1 or a coordinate that is always zero."""
-    return without_unused_coordinate(coordinates_last(points.squeeze()))
+def grids_of_maps(request: Request, coils: int, rank: int, is_raw: bool = False) -> list[Shape]:
+    """The grids of this rank that the request's maps may have, the likeliest first."""
+    if request.open_maps is None:
+        return []
+    array, is_bart = request.open_maps()
+    if is_bart:
+        grid = Named(array, cfl.DIMENSIONS).grid
+        return [grid[::-1], grid][not is_raw :] if len(grid) == rank else []
+    lengths = tuple(length for length in array.shape if length > 1)
+    if not array.is_complex and len(lengths) > rank and lengths[-1] == 2:  # real and imaginary parts
+        lengths = lengths[:-1]
+    # The coils are next to the grid, which Python has last, and MATLAB first.
+    layouts = [(lengths[-rank:], lengths[-rank - 1 : -rank]), (lengths[:rank], lengths[rank : rank + 1])]
+    layouts = layouts[:: -1 if array.from_matlab else 1]
+    grids = [grid for grid, beside in layouts if len(grid) == rank and (coils == 1 or beside == (coils,))]
+    return grids[:1]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,21 +61,22 @@ class Shots:
     points: Array  # with the coordinates last
     point_names: Names  # of its other axes
 
-    def scan(self, path: Path, format: str, grid: Shape | None, assumed: bool = False) -> Scan:
-        kspace, names = self.kspace, self.point_names
+    def scan(self, path: Path, format: str, request: Request, assumed: bool = False) -> Scan:
+        kspace, names, grid = self.kspace, self.point_names, request.grid
         lengths = {name: kspace.length(name) for name in _SAMPLE_AXES}
         if any(length > 1 and name not in names for name, length in lengths.items() if name != "z"):
             raise ValueError(f"the trajectory lacks the readout or the shots of k-space with {kspace.describe()}")
         is_stack = lengths["z"] > 1 and "z" not in names
         if is_stack and grid is not None and len(grid) == 3 and grid[0] != lengths["z"]:
             raise ValueError(f"grid {grid} does not fit a stack of {lengths['z']} partitions, which come first")
-        grid = grid[-2:] if is_stack and grid else grid
-        by_readout = np.moveaxis(self.points, names.index("x"), -2)
-        points, grid = standard_trajectory(by_readout, by_readout.shape[:-1], grid)
-        points = np.moveaxis(points, -2, names.index("x")).astype(np.float32, copy=False)
-        if is_stack and len(grid) == 3:
+        rank, coils = len(used_axes(self.points)), kspace.length("coil")
+        if is_stack and rank == 3:
             raise ValueError(f"a 3D trajectory must cover all the samples of k-space with {kspace.describe()}")
-        image_grid = (lengths["z"], *grid) if is_stack else grid
+        maps = [each[-rank:] for each in grids_of_maps(request, coils, rank + is_stack)]
+        by_readout = as_floats(np.moveaxis(self.points, names.index("x"), -2))
+        reading = decide([by_readout], grid[-2:] if is_stack and grid else grid, maps=maps)
+        points = np.moveaxis(reading.in_cycles(by_readout), -2, names.index("x")).astype(np.float32, copy=False)
+        image_grid = (lengths["z"], *reading.grid) if is_stack else reading.grid
         frame_axes = kspace.frame_axes()
 
         def read(index: int) -> Frame:
@@ -74,8 +94,7 @@ class Shots:
         words = {"x": "readout", "y": "shot", "z": "partition"}
         pairs = zip(kspace.names, kspace.array.shape, strict=True)
         described = ", ".join(f"{words.get(name, name)} {length}" for name, length in pairs if length > 1)
-        notes = (f"axes{' assumed' * assumed}: {described}",)
-        coils = kspace.length("coil")
+        notes = (f"axes{' assumed' * assumed}: {described}", f"trajectory's unit: {reading.unit}", *reading.notes)
         return Scan(path, format, coils, image_grid, frame_axes, image_grid, read, notes, _is_cartesian=False)
 
 
@@ -89,30 +108,54 @@ def _in_sample_order(array: Array, names: list[str]) -> Array:
 def match(array: Stored, request: Request) -> Shots | None:
     """Pair the axes of k-space with the trajectory's, by their lengths. None if they do not fit."""
     assert request.trajectory is not None
-    points = used_coordinates(request.trajectory)
+    points = coordinates_last(request.trajectory.squeeze())
     given = None if request.axes is None else axis_names.parse(request.axes, array.shape, least_spatial=1)
     names = list(given or [SKIPPED] * len(array.shape))
     axes = [axis for axis, length in enumerate(array.shape) if length > 1 and names[axis] not in (PARTS, "coil")]
     if given is None and not array.is_complex and len(axes) > 1 and array.shape[axes[-1]] == 2:
         names[axes.pop()] = PARTS
-    for candidate in (points, np.moveaxis(points.T, 0, -1)):
-        choices = [
-            chosen
-            for chosen in itertools.combinations(axes, candidate.ndim - 1)
-            if tuple(array.shape[axis] for axis in chosen) == candidate.shape[:-1]
-        ]
-        if given is not None:
-            required = {axis for axis in axes if names[axis] in ("x", "y")}
-            choices = [chosen for chosen in choices if required <= set(chosen)]
-        if not choices:
-            continue
-        chosen = choices[0 if array.from_matlab else -1]  # each language keeps its samples together in memory
+    required = {axis for axis in axes if names[axis] in ("x", "y")}
+    groups = [group for count in range(len(axes)) for group in itertools.combinations(axes, count + 1)]
+    # Each language keeps its samples together in memory.
+    groups = [group for group in groups[:: 1 if array.from_matlab else -1] if required <= set(group)]
+    for chosen, candidate in itertools.chain(_alike(array, groups, points), _reshaped(array, groups, points)):
         if given is None:
-            _name_axes(array, names, axes, chosen, candidate)
+            _name_axes(array, names, axes, chosen, candidate[..., used_axes(candidate)])
         elif "x" not in given:
             raise ValueError("with a trajectory, axes must name the readout, as in 'coil,shot,readout'")
         return Shots(Named(array, tuple(names)), candidate, tuple(names[axis] for axis in chosen))
     return None
+
+
+def _alike(array: Stored, groups: list[Shape], points: Array) -> Iterator[tuple[Shape, Array]]:
+    """Each group of axes that has the trajectory's lengths, with the trajectory in that order."""
+    for candidate in (points, np.moveaxis(points.T, 0, -1)):
+        for group in groups:
+            if tuple(array.shape[axis] for axis in group) == candidate.shape[:-1]:
+                yield group, candidate
+
+
+def _reshaped(array: Stored, groups: list[Shape], points: Array) -> Iterator[tuple[Shape, Array]]:
+    """The same where either side is one list of samples. The list's order is the one that centres the signal."""
+    rank, best = points.shape[-1], None
+    for group in groups:
+        lengths = [array.shape[axis] for axis in group]
+        if math.prod(lengths) * rank != points.size or min(len(group), points.ndim - 1) > 1:
+            continue
+        if points.ndim > 2:
+            candidates = [each.reshape(-1, rank) for each in (points, np.moveaxis(points.T, 0, -1))]
+        else:
+            candidates = [
+                points.reshape(*(lengths[axis] for axis in order), rank).transpose(*np.argsort(order), -1)
+                for order in itertools.permutations(range(len(group)))
+            ]
+        samples = array.read(tuple(slice(None) if axis in group else n // 2 for axis, n in enumerate(array.shape)))
+        for candidate in candidates[:: -1 if array.from_matlab else 1]:
+            spread = spread_of_energy(arguments.numeric("the array", samples)[None], candidate)
+            if best is None or spread < _CLEARLY_LESS * best[0]:
+                best = spread, group, candidate
+    if best is not None:
+        yield best[1:]
 
 
 def _name_axes(array: Stored, names: list[str], axes: list[int], chosen: tuple[int, ...], points: Array) -> None:

@@ -1,16 +1,16 @@
 """A raw file's readouts with their trajectory, which the file stores or the caller supplies."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from fastsb._calibration.preparation import mix_coils
-from fastsb._checks.trajectory import standard_trajectory
+from fastsb._checks.coverage import Coverage
+from fastsb._checks.trajectory import as_floats, coordinates_last
+from fastsb._checks.trajectory_units import Reading, decide
 from fastsb._io.arrays.stored import require_room
-from fastsb._io.arrays.trajectories import used_coordinates
+from fastsb._io.arrays.trajectories import grids_of_maps
 from fastsb._io.geometry import Geometry
-from fastsb._io.raw import units
 from fastsb._io.raw.noise import measure_noise
 from fastsb._io.raw.orientation import place_slices
 from fastsb._io.raw.readouts import (
@@ -20,33 +20,35 @@ from fastsb._io.raw.readouts import (
     RawFile,
     is_imaging,
     kept_parts,
-    label,
     occurrences,
     usable_counts,
 )
+from fastsb._io.raw.reversal import Points, must_turn
+from fastsb._io.raw.shots import match_shots
+from fastsb._io.raw.units import image_space
 from fastsb._io.request import Request
 from fastsb._io.scan import Scan
 from fastsb._pipeline.frame import Frame
-from fastsb._types import Array, Shape, warn
+from fastsb._runtime.spread import spread_indices
+from fastsb._types import Array, warn
+
+_TELLING_ROWS = 64
 
 
 class _Trajectory(NamedTuple):
-    points: Callable[[Array], Array]  # of all the rows, (samples, axes) in cycles per field of view, x last
-    grid: Shape  # without the axis of a stack
-    spans_header_fov: bool
-    note: str
+    points: Points
+    reading: Reading  # whose grid lacks the axis of a stack that only the partition counter makes
 
 
 def non_cartesian_scan(raw: RawFile, request: Request, notes: list[str]) -> Scan:
-    header, image = raw.header, raw.rows[is_imaging(raw.rows)]
-    coils, frames, space = int(image["coils"][0]), Frames(image), units.image_space(raw.header)
-    if usable_counts(image).min() < 1:
+    if usable_counts(raw.rows[is_imaging(raw.rows)]).min() < 1:
         raise ValueError("a readout has no samples left once the discarded ones are dropped")
-    if request.trajectory is None:
-        trajectory = _stored(raw, image, space, request.grid)
-    else:
-        trajectory = _supplied(request, image, frames, space)
-    grid, centre = trajectory.grid, None
+    is_stored = request.trajectory is None
+    points_of, reading = _stored(raw, request) if is_stored else _supplied(raw, request)
+    header, image = raw.header, raw.rows[is_imaging(raw.rows)]
+    coils, frames = int(image["coils"][0]), Frames(image)
+    turn = must_turn(raw, image, points_of, is_stored)
+    grid, centre = reading.grid, None
     if len(grid) == 2 and np.ptp(image["partition"]):
         length, centre = _stack(raw, image)
         grid = (length, *grid)
@@ -72,7 +74,10 @@ def non_cartesian_scan(raw: RawFile, request: Request, notes: list[str]) -> Scan
         kspace = np.empty((coils, counts.sum()), np.complex64)
         for end, kept, data in zip(counts.cumsum().tolist(), kept_parts(rows), raw.fetch(rows), strict=True):
             kspace[:, end - (kept.stop - kept.start) : end] = data[:, kept]
-        points = trajectory.points(rows)
+        points = np.concatenate(points_of(rows, turn))
+        if reading.stacked_axis is not None:  # whole numbers spare the transforms an axis
+            heights = points[:, reading.stacked_axis]
+            np.rint(heights, out=heights, where=abs(heights - np.rint(heights)) < 1e-2)
         if centre is not None:
             points = np.column_stack([np.repeat(rows["partition"] - centre, counts), points])
         shots = 1 if np.ptp(counts) else len(rows)
@@ -84,17 +89,21 @@ def non_cartesian_scan(raw: RawFile, request: Request, notes: list[str]) -> Scan
         return Frame(kspace, noise=level, trajectory=positions, grid=grid)
 
     geometry, image_grid = None, grid
-    if trajectory.spans_header_fov and space.fov[:2].all():
-        x, y, z = space.fov / (*grid[::-1], 1)[:3]
+    if reading.fov is not None:
+        depth = reading.fov[0] if len(reading.fov) == 3 else image_space(header).fov[0]
+        x, y, z = np.array([*reading.fov[:-3:-1], depth]) / (*grid[::-1], 1)[:3]
         geometry = Geometry((x, y, z or 1.0))
         # A supplied trajectory need not have the file's axes, and Siemens' converter gives its own another sign.
-        if request.trajectory is None and not header.is_siemens:
+        if is_stored and not header.is_siemens:
             geometry = place_slices(header, image, frames, geometry.voxel, len(grid) == 3, notes)
     if len(grid) == 3 and header.encoded[2] > 1:
-        image_grid = (max(round(grid[0] / header.oversampling(2)), 1), *grid[1:])
+        slab = 2 if reading.stacked_axis == 2 else 0
+        image_grid = (*grid[:slab], max(round(grid[slab] / header.oversampling(2)), 1), *grid[slab + 1 :])
+    origin = "the file's own" if is_stored else "as supplied"
     done = {
         "axes: coil, shot, readout": True,
-        trajectory.note: True,
+        f"trajectory: {origin}, in {reading.unit}": True,
+        "the trajectory is turned round for the readouts that are flagged as reversed": turn,
         f"a stack of {grid[0]} partitions": centre is not None,
         "coils whitened with the noise scan": whitening is not None,
         "calibration readouts left out": (raw.rows["kind"] == CALIBRATION).any(),
@@ -108,12 +117,13 @@ def non_cartesian_scan(raw: RawFile, request: Request, notes: list[str]) -> Scan
         frames.axes,
         image_grid,
         read,
-        (*filter(done.get, done), *notes),
+        (*filter(done.get, done), *reading.notes, *notes),
         whitening,
         _geometry=geometry,
         _echo_times=frames.echo_times(header),
         _is_cartesian=False,
         _sample_times=(lambda index: _sample_times(own_rows(index))) if has_dwell else None,
+        _readout_lengths=(lambda index: usable_counts(own_rows(index))) if np.ptp(usable_counts(image)) else None,
     )
 
 
@@ -141,112 +151,65 @@ def _stack(raw: RawFile, image: Array) -> tuple[int, int]:
     return max(stated, 2 * (centre - low), 2 * (high - centre)), centre
 
 
-def _stored(raw: RawFile, image: Array, space: units.Space, grid: Shape | None) -> _Trajectory:
-    lowest, highest = image["extent"][:, 0].min(0), image["extent"][:, 1].max(0)
-    reach = np.maximum(-lowest, highest).astype(float)
-    if not np.isfinite(reach[:2]).all():
+def _stored(raw: RawFile, request: Request) -> _Trajectory:
+    image, fetch = raw.rows[is_imaging(raw.rows)], raw.fetch_trajectory
+    assert fetch is not None
+    rank = 2 + _has_kz(image)
+
+    def stored(rows: Array, turn: bool) -> list[Array]:
+        return _kept([each[:, rank - 1 :: -1] for each in fetch(rows)], rows, turn, has_discarded=True)
+
+    reading = _decide(raw, request, stored(_telling_rows(image), False), is_stored=True)
+    return _Trajectory(lambda rows, turn: list(map(reading.in_cycles, stored(rows, turn))), reading)
+
+
+def _has_kz(image: Array) -> bool:
+    """Whether the third column of a stored trajectory is a coordinate, and not empty or density weights."""
+    least, most = image["extent"][..., 2].T
+    if least.min() < 0 or np.ptp(image["partition"]):
+        return bool(least.min() < 0)
+    is_stack = (least == most).all() and np.ptp(most) > 0
+    return bool(is_stack or most.min() < 0.1 * np.median(most))  # every readout has some weight
+
+
+def _telling_rows(image: Array) -> Array:
+    """Enough readouts to judge a stored trajectory by: the farthest, the most central, and one of each plane."""
+    extents = image["extent"].reshape(len(image), -1)
+    if not np.isfinite(image["extent"][..., :2]).all():
         raise ValueError("its trajectory contains NaN or infinity")
-    if (lowest[:2] >= 0).all():
-        raise ValueError("its trajectory has no negative coordinates; it must be centred on 0")
-    has_kz = lowest[2] < 0 < highest[2]  # or else the third column is density weights, or empty
-    space = _completed(space, reach, has_kz, grid)
-    unit = units.choose_unit(space, reach, [0, 1])
-    scale = unit.scale[: 2 + has_kz].astype(float)
-    if has_kz and not 0.4 <= reach[2] * scale[2] / (space.encoded[2] / 2) <= 1.03:
-        scale[2] = units.choose_unit(space, reach, [2]).scale[2]  # partitions are often counted
-    is_stack = has_kz and not np.ptp(image["extent"][..., 2], axis=1).any()
-    if grid is not None and (reach[: len(scale)] * scale)[::-1][-2:].max() > 1.03 * max(grid[-2:]) / 2:
-        raise ValueError(f"its trajectory reaches beyond the grid {grid}; it needs {space.matrix[1::-1]}")
-
-    def points(rows: Array) -> Array:
-        assert raw.fetch_trajectory is not None
-        pairs = zip(kept_parts(rows), raw.fetch_trajectory(rows), strict=True)
-        joined = np.concatenate([stored[kept, : len(scale)] for kept, stored in pairs]) * scale
-        if is_stack:
-            heights = joined[:, 2]
-            np.rint(heights, out=heights, where=abs(heights - np.rint(heights)) < 1e-2)
-        return np.asarray(joined[:, ::-1])
-
-    matrix = tuple(int(length) for length in space.matrix[: len(scale)][::-1])
-    return _Trajectory(points, matrix, True, f"trajectory: the file's own, in {unit.name}")
+    central = np.argsort(np.linalg.norm(image["extent"].sum(1), axis=1), kind="stable")[:_TELLING_ROWS]
+    planes = np.unique(extents[:, 2], return_index=True)[1][:_TELLING_ROWS]
+    spread = spread_indices(len(image), _TELLING_ROWS)
+    return image[np.unique(np.concatenate([extents.argmin(0), extents.argmax(0), central, planes, spread]))]
 
 
-def _completed(space: units.Space, reach: Array, has_kz: bool, grid: Shape | None) -> units.Space:
-    """The encoded space, with the sizes that the header leaves out."""
-    matrix, fov = space.matrix.copy(), space.fov.copy()
-    if not matrix[:2].all():
-        if grid is None and reach[:2].max() < 4:
-            raise ValueError("neither its header nor its trajectory tells the size of the image; pass --grid (grid=)")
-        matrix[:2] = 2 * np.ceil(reach[:2].max() - 0.25) if grid is None else grid[:-3:-1]
-    if has_kz and matrix[2] <= 1:
-        matrix[2], fov[2] = matrix[0], fov[0]
-    return space._replace(matrix=matrix, fov=fov, encoded=np.where(matrix == space.matrix, space.encoded, matrix))
-
-
-def _supplied(request: Request, image: Array, frames: Frames, space: units.Space) -> _Trajectory:
+def _supplied(raw: RawFile, request: Request) -> _Trajectory:
     assert request.trajectory is not None
-    given = used_coordinates(request.trajectory)
-    if request.trajectory_is_barts:
-        given = given[..., ::-1]
-    shots, whole = _as_shots(given, image, request.trajectory.shape)
-    which = dict(zip(image["source"].tolist(), _shot_numbers(len(shots), image, frames).tolist(), strict=True))
-    rank = shots.shape[-1]
-    reach = np.pad(abs(shots).max((0, 1))[::-1], (0, 3 - rank))
-    found = units.likeliest_units(space, reach, list(range(rank)))
-    grid = None if request.grid is None else request.grid[-rank:]
-    fits_header = bool(found) and units.is_exact(found[0])
-    if fits_header:  # a header may say anything of a Pulseq scan, so only a close fit counts
-        shots = shots * found[0].scale[:rank][::-1]
-        grid = grid or tuple(int(length) for length in space.matrix[:rank][::-1])
-    shots, grid = standard_trajectory(shots, shots.shape[:-1], grid)
+    given = as_floats(coordinates_last(request.trajectory.squeeze()))
+    shots = match_shots(raw, given[..., ::-1] if request.trajectory_is_barts or request.has_x_first else given)
+    reading = _decide(raw, request, [shots.points], is_stored=False)
+    listed = reading.in_cycles(shots.points).reshape(-1, len(reading.axes))
 
-    def points(rows: Array) -> Array:
-        parts = kept_parts(rows) if whole else [slice(None)] * len(rows)
-        pairs = zip(rows["source"].tolist(), parts, strict=True)
-        return np.concatenate([shots[which[source], part] for source, part in pairs])
+    def points(rows: Array, turn: bool) -> list[Array]:
+        counts = rows["samples"] if shots.has_discarded else usable_counts(rows)
+        pairs = zip(map(shots.starts.__getitem__, rows["source"].tolist()), counts.tolist(), strict=True)
+        return _kept([listed[start : start + count] for start, count in pairs], rows, turn, shots.has_discarded)
 
-    return _Trajectory(
-        points, grid, fits_header, "trajectory: as supplied" + (f", in {found[0].name}" if fits_header else "")
-    )
+    return _Trajectory(points, reading)
 
 
-def _as_shots(given: Array, image: Array, shape: Shape) -> tuple[Array, bool]:
-    """The given trajectory as (shots, samples, axes), and whether the discarded samples are among them."""
-    kept = usable_counts(image)
-    for counts, whole in ((image["samples"], True), (kept, False)):
-        length = int(counts[0])
-        if np.ptp(counts):
-            continue
-        if given.ndim == 2 and len(given) % length == 0:
-            return given.reshape(-1, length, given.shape[-1]), whole
-        layouts = [given, np.moveaxis(given.T, 0, -1)]  # the second is MATLAB's and BART's
-        fitting = [layout for layout in layouts if layout.ndim > 2 and layout.shape[-2] == length]
-        if fitting:  # the distance from the centre changes along a readout, and hardly from shot to shot
-            best = max(fitting, key=lambda layout: np.linalg.norm(layout, axis=-1).std(-1).mean())
-            return best.reshape(-1, length, given.shape[-1]), whole
-    raise ValueError(f"trajectory of shape {shape} does not fit its {len(image)} readouts of {kept.max()} samples")
+def _kept(shots: list[Array], rows: Array, turn: bool, has_discarded: bool) -> list[Array]:
+    """The points of the rows' kept samples. The samples stay in the order of time, so it is the points that turn."""
+    parts = kept_parts(rows) if has_discarded else [slice(None)] * len(rows)
+    each = zip(shots, rows["reversed"].tolist(), parts, strict=True)
+    return [(shot[::-1] if turn and is_reversed else shot)[part] for shot, is_reversed, part in each]
 
 
-def _shot_numbers(count: int, image: Array, frames: Frames) -> Array:
-    """The shot of the trajectory that each readout took."""
-    lines = image["line"].astype(np.int64)
-    times = np.zeros(len(image), np.int64)
-    for name, values in frames.values.items():
-        if name != "slice":
-            times = times * len(values) + np.searchsorted(values, image[name])
-    if count == lines.max() + 1:
-        return lines
-    if count == len(image) and frames.count == 1:
-        return np.arange(count)
-    if count == (times.max() + 1) * (lines.max() + 1):  # a trajectory for each frame
-        return times * (lines.max() + 1) + lines
-    if count == len(image):
-        return np.arange(count)
-    for groups in ((image["slice"], image["partition"]), (image["slice"], times, image["partition"], image["average"])):
-        turns = occurrences(label(*groups))
-        if count == turns.max() + 1:
-            return turns
-    raise ValueError(
-        f"the trajectory has {count} shots, and the file {len(image)} readouts in {frames.count} frames, with line "
-        f"counters up to {lines.max()}; expected a shot for each line counter, or for each readout"
-    )
+def _decide(raw: RawFile, request: Request, pieces: list[Array], is_stored: bool) -> Reading:
+    """A plane's trajectory is read on the last two axes of a stack's grid."""
+    image = raw.rows[is_imaging(raw.rows)]
+    rank = pieces[0].shape[-1] - (Coverage(pieces).unused_axis is not None)
+    is_stack = rank == 2 and bool(np.ptp(image["partition"]))
+    maps = [grid[-rank:] for grid in grids_of_maps(request, int(image["coils"][0]), rank + is_stack, is_raw=True)]
+    grid = request.grid and request.grid[-rank:]
+    return decide(pieces, grid, image_space(raw.header), is_stored=is_stored, maps=maps)

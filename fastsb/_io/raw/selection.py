@@ -16,6 +16,7 @@ from fastsb._io.raw.readouts import (
     select,
     usable_readouts,
 )
+from fastsb._io.raw.shots import describe_lengths
 from fastsb._types import Array, warn
 
 _BODY_COIL_CHANNELS = 2
@@ -38,6 +39,7 @@ def leave_out_other_scans(raw: RawFile, notes: list[str]) -> None:
     if (others := imaging & (rows["space"] != main_space(rows))).any():
         rows["kind"][others] = IGNORED
         warn(f"{others.sum()} readouts belong to another encoding space, and so to another image; they are left out")
+    _leave_out_unplaced(rows)
     coils = np.unique(rows["coils"][is_imaging(rows)])
     if len(coils) > 1 or coils[0] < 1:
         raise ValueError(f"its imaging readouts must share their coils; they have {coils[:5]}")
@@ -45,6 +47,16 @@ def leave_out_other_scans(raw: RawFile, notes: list[str]) -> None:
         warn(
             f"it is a multi-band scan, and fastsb does not separate slices: each image is the sum of {raw.header.bands}"
         )
+
+
+def _leave_out_unplaced(rows: Array) -> None:
+    """Among readouts along a stored trajectory, those of another length that stay in place are spectra or the like."""
+    imaging = is_imaging(rows)
+    moves = imaging & (rows["coordinates"] >= 2) & (np.ptp(rows["extent"][..., :2], axis=1) != 0).any(1)
+    others = imaging & ~np.isin(rows["samples"], rows["samples"][moves])
+    if 0 < others.sum() <= moves.sum():
+        rows["kind"][others] = IGNORED
+        warn(f"{describe_lengths(rows['samples'][others])} have no trajectory, unlike the rest, and are left out")
 
 
 def main_space(rows: Array) -> int:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fastsb._checks.trajectory import unused_coordinate
+from fastsb._checks.trajectory import used_axes
 from fastsb._io import cfl
 from fastsb._io.arrays import stored
 from fastsb._io.arrays.axes import SPATIAL
@@ -80,7 +80,6 @@ def scan(path: Path, request: Request) -> Scan | None:
     names = _NON_CARTESIAN_DIMENSIONS
     point_names = tuple(name for name, length in zip(names[1:], points.shape[1:], strict=True) if length > 1)
     coordinates = np.moveaxis(points.real, 0, -1).squeeze()
-    found = Shots(Named(array, names), coordinates, point_names).scan(path, FORMAT, request.grid)
-    unused = unused_coordinate(coordinates) if len(found.grid) == 2 else None
-    bart_axes = tuple(axis for axis in range(3) if axis != unused)
+    found = Shots(Named(array, names), coordinates, point_names).scan(path, FORMAT, request)
+    bart_axes = tuple(used_axes(coordinates) if len(found.grid) == 2 else range(3))
     return dataclasses.replace(found, _bart_axes=bart_axes, _sources=cfl.pair(path))

@@ -1,18 +1,23 @@
-"""Masks as tables of numbers, as programs, spreadsheets and editors save them."""
+"""Masks and trajectories as tables of numbers, as programs, spreadsheets and editors save them."""
 
 import codecs
 import csv
+import dataclasses
+import itertools
 import re
 import unicodedata
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from fastsb._io.arrays import stored
+from fastsb._types import Array
 
 _WORDS = {"true": 1.0, "false": 0.0, "wahr": 1.0, "falsch": 0.0, "vrai": 1.0, "faux": 0.0}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.ASCII)
 _FAILED = re.compile(r"#[A-Z/0]+[!?]?(?![\w ])|[+-]?(?i:nan|inf|n/a|na)\b")  # a value, and so no comment or heading
+_COORDINATE = re.compile(r"(?:k|traj\w*?|coord\w*?)?[ _]?([xyz])(?![a-z]).*", re.IGNORECASE)  # as a heading
 _Row = tuple[int, list[str]]  # the number of its line, and its cells
 
 
@@ -53,7 +58,7 @@ def _rows(text: str) -> list[_Row]:
     lines = [(number, line) for number, line in lines if line.strip() and not _is_comment(line)]
     body = [line for _, line in lines[len(lines) // 2 :]]  # a title may hold any punctuation
     delimiter = next((mark for mark in ";\t|," if any(mark in line.strip() for line in body)), None)
-    if delimiter == "," and all(re.fullmatch(r"\s*(\d+,\d+(e[+-]\d+)?\s+)+\d+,\d+\S*\s*", line) for line in body):
+    if delimiter == "," and all(re.fullmatch(r"\s*(-?\d+,\d+(e[+-]\d+)?\s+)+-?\d+,\d+\S*\s*", line) for line in body):
         delimiter = None  # decimal commas, between spaces
     rows = []
     for number, line in lines:
@@ -94,17 +99,70 @@ def _without_labels(rows: list[_Row]) -> list[_Row]:
     return rows
 
 
-def arrays(path: Path, variable: str | None) -> dict[str, stored.Stored]:
+def _read(path: Path) -> str:
     stored.require_room((path.stat().st_size,))
-    rows = _without_labels(_rows(unicodedata.normalize("NFKC", _decode(path.read_bytes()))))
-    if not rows:
-        raise ValueError("it holds no table of numbers; a mask has a 0 or a 1 for each line or each point")
-    table = np.zeros((len(rows), len(rows[0][1])))
+    return unicodedata.normalize("NFKC", _decode(path.read_bytes()))
+
+
+def _table(rows: list[_Row], parse: Callable[[str], complex | None], expected: str) -> Array:
+    table = np.zeros((len(rows), len(rows[0][1])), complex)
     for values, (number, cells) in zip(table, rows, strict=True):
         if len(cells) != len(values):
             raise ValueError(f"line {number} has {len(cells)} values, and line {rows[0][0]} has {len(values)}")
         for column, cell in enumerate(cells):
-            if (value := _number(cell)) is None:
-                raise ValueError(f"line {number} has {cell!r:.40} as value {column + 1}; expected 0 or 1")
+            if (value := parse(cell)) is None:
+                raise ValueError(f"line {number} has {cell!r:.40} as value {column + 1}; expected {expected}")
             values[column] = value
+    return table if table.imag.any() else table.real.copy()
+
+
+def arrays(path: Path, variable: str | None) -> dict[str, stored.Stored]:
+    if not (rows := _without_labels(_rows(_read(path)))):
+        raise ValueError("it holds no table of numbers; a mask has a 0 or a 1 for each line or each point")
+    table = _table(rows, _number, "0 or 1")
     return {"": stored.whole(table.shape, False, table.view)}
+
+
+def _coordinate(cell: str) -> complex | None:
+    """A real number, or kx + i ky as NumPy or MATLAB writes it."""
+    if (value := _number(cell)) is not None or not cell.endswith(("i", "j", "j)")):
+        return value
+    try:
+        return complex(cell.replace("i", "j").replace("+-", "-").replace(" ", ""))
+    except ValueError:
+        return None
+
+
+def _headings(text: str, first: int, width: int) -> list[str]:
+    """The names of the columns, from the last line before the numbers, which NumPy makes a comment."""
+    above = [line for line in text.splitlines()[: first - 1] if line.strip()]
+    line = re.sub(r"\(.*?\)|\[.*?\]", "", above[-1] if above else "").lstrip("\ufeff#% ")  # without any units
+    names = [
+        name.strip("\"' ") for name in (re.split(r"[;\t|,]", line) if re.search(r"[;\t|,]", line) else line.split())
+    ]
+    return ["", *names][-width:] if len(names) in (width, width - 1) else []
+
+
+def points(path: Path, variable: str | None) -> dict[str, stored.Stored]:
+    """A trajectory with a row for each sample, or for each coordinate. Headings may pick the coordinates' columns."""
+    text = _read(path)
+    rows = _rows(text)
+    # pandas numbers the columns unless they have names.
+    if rows and (cells := list(filter(None, rows[0][1]))) == [str(number) for number in range(len(cells))]:
+        is_point = len(rows) > 1 and all(cell.lstrip("-").isdigit() for _, own in rows[1:] for cell in own)
+        rows = rows[not is_point :]
+    rows = list(itertools.dropwhile(lambda row: _coordinate(row[1][-1]) is None and _is_text(row[1][-1]), rows))
+    if not rows:
+        raise ValueError("it holds no table of numbers; a trajectory has a row of 2 or 3 coordinates for each sample")
+    matches = map(_COORDINATE.fullmatch, _headings(text, rows[0][0], len(rows[0][1])))
+    named = {column: match[1].lower() for column, match in enumerate(matches) if match}
+    if len(set(named.values())) == len(named) > 1:
+        columns = sorted(named, key=named.__getitem__, reverse=named[min(named)] != "x")
+        rows = [(number, [cells[column] for column in columns if column < len(cells)]) for number, cells in rows]
+    elif len(rows[0][1]) > 1:
+        first = [cells[0] for _, cells in rows]
+        if _counts(first) or first == ["0", "1"] or all(_coordinate(cell) is None for cell in first):  # the rows' names
+            rows = [(number, cells[1:]) for number, cells in rows]
+    table = _table(rows, _coordinate, "a number")
+    array = stored.whole(table.shape, table.dtype.kind == "c", table.view)
+    return {"": dataclasses.replace(array, has_x_first=len(named) > 1 and named[min(named)] == "x")}

@@ -1,0 +1,114 @@
+"""What a trajectory's points show by themselves, in any unit: how far they reach, in what steps, and on which axes."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastsb._types import Array, Shape
+
+_RESIDUE, _OFFSET = 0.01, 0.02  # of the other axes' reach: how much an axis that encodes nothing may vary, and be off
+_LEAST_SPAN = 0.4  # two partitions lie at least 0.5 apart in any unit that is not the other axes'
+_JUMP, _CENTRAL = 0.25, 0.05  # of the largest radius: a step to another readout, and a miss of the centre
+_CORNER = 1.45  # the most that the corner of a blade reaches, over its central line
+_ROUND = 0.95  # of the largest radius; an axis whose farthest point lies there belongs to a disc or a ball
+_SAME = 1e-4  # of an axis' reach
+_PROBES, _SHORTEST = 61, 16
+
+
+class Coverage:
+    """The points of some frames or readouts, each `(*samples, axes)`."""
+
+    def __init__(self, pieces: Sequence[Array]) -> None:
+        self._pieces, self.rank = pieces, pieces[0].shape[-1]
+        self._columns = np.empty((self.rank, sum(piece.size for piece in pieces) // self.rank), pieces[0].dtype)
+        np.concatenate([piece.reshape(-1, self.rank).T for piece in pieces], 1, self._columns)
+        self.count = self._columns.shape[1]
+        self.lowest, self.highest = self._columns.min(1).astype(float), self._columns.max(1).astype(float)
+        self.reach = np.maximum(-self.lowest, self.highest)
+
+    def is_idle(self, axis: int) -> bool:
+        """Whether an axis holds no more than what is left of a slice gradient."""
+        span, reach = self.highest[axis] - self.lowest[axis], self.reach.max()
+        return bool(span <= min(_RESIDUE * reach, _LEAST_SPAN) and self.reach[axis] <= _OFFSET * reach)
+
+    @property
+    def unused_axis(self) -> int | None:
+        """Which of three axes encodes nothing, as one does not in the 2D trajectories of BART and Pulseq."""
+        idle = [axis for axis in (2, 0, 1) if self.rank == 3 and self.is_idle(axis)]
+        return min(idle, key=self.reach.__getitem__, default=None)
+
+    @functools.cached_property
+    def stacked_axis(self) -> int | None:
+        """The one axis of three along which no readout moves."""
+        if self.rank < 3 or self.count < _SHORTEST:
+            return None
+        at = np.linspace(0, self.count - 2, _PROBES).astype(int)
+        still = abs(self._columns[:, at + 1] - self._columns[:, at]) <= _SAME * self.reach[:, None]
+        axes = np.flatnonzero(still.mean(1) > 0.75)
+        return int(axes[0]) if len(axes) == 1 else None
+
+    def spacing(self, axis: int) -> float:
+        """The least distance between the planes of a stack, or 0 if it has only one."""
+        gaps = np.diff(np.unique(self._columns[axis]))
+        gaps = gaps[gaps > 10 * _SAME * self.reach[axis]]
+        return float(gaps.min()) if len(gaps) else 0.0
+
+    def is_whole(self, axis: int) -> bool:
+        return bool(abs(self._columns[axis] - np.rint(self._columns[axis])).max() < 1e-3)
+
+    @functools.cached_property
+    def core(self) -> Array:
+        """The reach without the corners of PROPELLER's blades, which is that of the readouts through the centre."""
+        core = self.reach.copy()
+        for readout in range(max(piece.ndim for piece in self._pieces) - 1):  # any axis may be the readout's
+            lists = (np.moveaxis(piece, readout % (piece.ndim - 1), -2) for piece in self._pieces)
+            points = np.concatenate([each.reshape(-1, self.rank) for each in lists])
+            radii = np.linalg.norm(points, axis=1)
+            jumps = np.linalg.norm(np.diff(points, axis=0), axis=1) > _JUMP * radii.max()
+            starts = np.flatnonzero(np.append(True, jumps))
+            is_central = np.minimum.reduceat(radii, starts) <= radii.min() + _CENTRAL * radii.max()
+            central = np.maximum.reduceat(abs(points), starts)[is_central].max(0)
+            core = np.where(_CORNER * central >= self.reach, np.minimum(core, central), core)
+        return core
+
+    @functools.cached_property
+    def _readout(self) -> Array:
+        first = self._pieces[0]
+        return np.asarray(first[(0,) * (first.ndim - 2)], float)
+
+    def step(self, scale: Array, *, straight: bool = True) -> float:
+        """The usual distance between a readout's scaled samples, or 0 unless it is straight, or else smooth."""
+        if len(self._readout) < _SHORTEST:
+            return 0.0
+        readout = self._readout * scale
+        step, bend = (float(np.median(np.linalg.norm(np.diff(readout, order, 0), axis=1))) for order in (1, 2))
+        return step if bend < step * (0.002 if straight else 0.25) else 0.0
+
+    def smallest_grid(self, scale: Array) -> Shape:
+        """The smallest grid that holds the scaled points. Shots seldom end on an axis, so their radius counts."""
+        columns = self._columns * scale[:, None].astype(self._columns.dtype)
+        cartesian = abs(columns - np.rint(columns)).max(1) < 1e-3
+        radii = np.linalg.norm(columns[~cartesian], axis=0)
+        grid = []
+        for column, is_cartesian in zip(columns, cartesian, strict=True):
+            if is_cartesian:
+                grid.append(max(-2 * round(column.min()), 2 * round(column.max()) + 1))
+            else:
+                farthest = abs(column).argmax()
+                reach = radii.max() if radii[farthest] > _ROUND * radii.max() else radii[farthest]
+                grid.append(2 * max(math.ceil(reach - 0.25), 1))
+        return tuple(grid)
+
+    @property
+    def shots(self) -> float:
+        """The number of readouts, which is infinite for a list of points, as that does not tell."""
+        pieces = self._pieces
+        return math.inf if pieces[0].ndim < 3 else sum(math.prod(piece.shape[:-2]) for piece in pieces)
+
+
+def spread_of_energy(kspace: Array, points: Array) -> float:
+    """The mean distance from the centre of the energy in `(coils, *samples)`. Misplaced samples raise it."""
+    energy = np.nan_to_num(np.square(abs(kspace), dtype=float)).sum(0).ravel()
+    return float(energy @ np.linalg.norm(points, axis=-1).ravel() / (energy.sum() or 1))

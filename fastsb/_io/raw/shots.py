@@ -1,0 +1,124 @@
+"""Which part of a supplied trajectory each readout of a raw file took."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastsb._checks.coverage import Coverage
+from fastsb._io.raw.readouts import IGNORED, Frames, RawFile, is_imaging, label, occurrences, usable_counts
+from fastsb._types import Array, warn
+
+
+class Shots(NamedTuple):
+    points: Array  # (shots, samples, axes), or (samples, axes) where the readouts differ in length
+    starts: dict[int, int]  # for each readout's source, the place of its first point among all
+    has_discarded: bool  # whether there are points for the samples that are discarded
+
+
+def match_shots(raw: RawFile, given: Array) -> Shots:
+    """Match `(*samples, axes)` to the imaging readouts. Those of a length that it does not cover become ignored."""
+    image = raw.rows[is_imaging(raw.rows)]
+    ways = ((image["samples"], True), (usable_counts(image), False))
+    for counts, has_discarded in ways:
+        if np.ptp(counts) and given.ndim == 2 and (starts := _starts_in_list(len(given), image, counts)) is not None:
+            return Shots(given, dict(zip(image["source"].tolist(), starts.tolist(), strict=True)), has_discarded)
+    refusals = []
+    for counts, has_discarded in sorted(ways, key=lambda way: np.ptp(way[0]) > 0):
+        for length, _ in _lengths(counts):
+            if (shots := _as_shots(given, length)) is None:
+                continue
+            own = image[counts == length]
+            try:
+                starts = length * _shots_taken(shots, own)
+            except ValueError as refusal:
+                refusals.append(refusal)
+                continue
+            if len(own) < len(image):
+                raw.rows["kind"][np.isin(raw.rows["source"], image["source"][counts != length])] = IGNORED
+                others = describe_lengths(counts[counts != length])
+                warn(f"the trajectory has shots of {length} samples, so {others} are left out")
+            return Shots(shots, dict(zip(own["source"].tolist(), starts.tolist(), strict=True)), has_discarded)
+    if refusals and not np.ptp(usable_counts(image)):
+        raise refusals[0]
+    raise ValueError(f"trajectory of shape {given.shape} does not fit its {describe_lengths(usable_counts(image))}")
+
+
+def _lengths(counts: Array) -> list[tuple[int, int]]:
+    """Each length of a readout and how many have it, the commonest first."""
+    lengths, numbers = np.unique(counts, return_counts=True)
+    return sorted(zip(lengths.tolist(), numbers.tolist(), strict=True), key=lambda pair: -pair[1])
+
+
+def describe_lengths(counts: Array) -> str:
+    parts = [f"{number} readout{'s' * (number > 1)} of {length} samples" for length, number in _lengths(counts)]
+    return (
+        " and ".join(parts) if len(parts) < 4 else f"{len(counts)} readouts of {counts.min()} to {counts.max()} samples"
+    )
+
+
+def _starts_in_list(total: int, image: Array, counts: Array) -> Array | None:
+    """Where each readout starts in a list of the whole file's points, or of each frame's, or of each line's."""
+    counts = counts.astype(np.int64)
+    frames = label(*(image[name] for name in ("repetition", "set", "phase", "contrast", "slice", "average")))
+    for shots in (np.arange(len(image)), occurrences(frames), label(image["line"])):
+        lengths = counts[np.unique(shots, return_index=True)[1]]
+        if lengths.sum() == total and (lengths[shots] == counts).all():
+            return np.asarray(np.cumsum(lengths) - lengths)[shots]
+    return None
+
+
+def _as_shots(given: Array, length: int) -> Array | None:
+    """The given trajectory as (shots, samples, axes), if it can be one of readouts of this length."""
+    rank = given.shape[-1]
+    if given.ndim == 2:
+        if len(given) % length:
+            return None
+        usual, other = given.reshape(-1, length, rank), given.reshape(length, -1, rank).swapaxes(0, 1)
+        paths = [abs(np.diff(layout, axis=1)).sum() for layout in (usual, other)]
+        return other if 2 * paths[1] < paths[0] else usual  # the list goes through the shots first
+    layouts = [given, np.moveaxis(given.T, 0, -1)]  # the second is MATLAB's and BART's
+    fitting = [layout for layout in layouts if layout.shape[-2] == length]
+    # The distance from the centre changes along a readout, and hardly from shot to shot.
+    best = max(fitting, key=lambda layout: np.linalg.norm(layout, axis=-1).std(-1).mean(), default=None)
+    return None if best is None else best.reshape(-1, length, rank)
+
+
+def _shots_taken(shots: Array, image: Array) -> Array:
+    """The shot that each readout took. In a stack, the partition counter chooses the plane, whatever the order."""
+    frames, partitions = Frames(image), label(image["partition"])
+    if shots.shape[-1] == 3 and partitions.any() and (axis := Coverage([shots]).stacked_axis) is not None:
+        heights = shots[:, 0, axis]
+        planes = label(np.round(heights / (abs(heights).max() or 1), 3))
+        is_as_acquired = len(shots) == len(image) and label(planes, partitions).max() == partitions.max()
+        if planes.max() == partitions.max() and not is_as_acquired:
+            taken = np.empty(len(image), np.int64)
+            for plane in range(planes.max() + 1):
+                own, rows = np.flatnonzero(planes == plane), partitions == plane
+                taken[rows] = own[_shot_numbers(len(own), image[rows], frames)]
+            return taken
+    return _shot_numbers(len(shots), image, frames)
+
+
+def _shot_numbers(count: int, image: Array, frames: Frames) -> Array:
+    """The shot of the trajectory that each readout took."""
+    lines = image["line"].astype(np.int64)
+    times = np.zeros(len(image), np.int64)
+    for name, values in frames.values.items():
+        if name != "slice":
+            times = times * len(values) + np.searchsorted(values, image[name])
+    if count == lines.max() + 1:
+        return lines
+    if count == len(image) and frames.count == 1:
+        return np.arange(count)
+    if count == (times.max() + 1) * (lines.max() + 1):  # a trajectory for each frame
+        return times * (lines.max() + 1) + lines
+    if count == len(image):
+        return np.arange(count)
+    for groups in ((image["slice"], image["partition"]), (image["slice"], times, image["partition"], image["average"])):
+        turns = occurrences(label(*groups))
+        if count == turns.max() + 1:
+            return turns
+    raise ValueError(
+        f"the trajectory has {count} shots, and the file {len(image)} readouts in {frames.count} frames, with line "
+        f"counters up to {lines.max()}; expected a shot for each line counter, or for each readout"
+    )
