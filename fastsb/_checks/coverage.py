@@ -11,7 +11,7 @@ from fastsb._types import Array, Shape
 _RESIDUE, _OFFSET = 0.01, 0.02  # of the other axes' reach: how much an axis that encodes nothing may vary, and be off
 _LEAST_SPAN = 0.4  # two partitions lie at least 0.5 apart in any unit that is not the other axes'
 _JUMP, _CENTRAL = 0.25, 0.05  # of the largest radius: a step to another readout, and a miss of the centre
-_CORNER = 1.45  # the most that the corner of a blade reaches, over its central line
+_CORNER = 1.65  # the most that the corners of blades reach along an axis, over their central lines
 _ROUND = 0.95  # of the largest radius; an axis whose farthest point lies there belongs to a disc or a ball
 _SAME = 1e-4  # of an axis' reach
 _PROBES, _SHORTEST = 61, 16
@@ -61,17 +61,17 @@ class Coverage:
     @functools.cached_property
     def core(self) -> Array:
         """The reach without the corners of PROPELLER's blades, which is that of the readouts through the centre."""
-        core = self.reach.copy()
+        central = np.zeros(self.rank)
         for readout in range(max(piece.ndim for piece in self._pieces) - 1):  # any axis may be the readout's
-            lists = (np.moveaxis(piece, readout % (piece.ndim - 1), -2) for piece in self._pieces)
+            lists = [np.moveaxis(piece, readout % (piece.ndim - 1), -2) for piece in self._pieces]
             points = np.concatenate([each.reshape(-1, self.rank) for each in lists])
             radii = np.linalg.norm(points, axis=1)
-            jumps = np.linalg.norm(np.diff(points, axis=0), axis=1) > _JUMP * radii.max()
-            starts = np.flatnonzero(np.append(True, jumps))
+            is_first = np.concatenate([np.arange(each.size // self.rank) % each.shape[-2] == 0 for each in lists])
+            is_first[1:] |= np.linalg.norm(np.diff(points, axis=0), axis=1) > _JUMP * radii.max()
+            starts = np.flatnonzero(is_first)
             is_central = np.minimum.reduceat(radii, starts) <= radii.min() + _CENTRAL * radii.max()
-            central = np.maximum.reduceat(abs(points), starts)[is_central].max(0)
-            core = np.where(_CORNER * central >= self.reach, np.minimum(core, central), core)
-        return core
+            central = np.maximum(central, np.maximum.reduceat(abs(points), starts)[is_central].max(0))
+        return np.where(_CORNER * central >= self.reach, central, self.reach)
 
     @functools.cached_property
     def _readout(self) -> Array:
@@ -90,11 +90,13 @@ class Coverage:
         """The smallest grid that holds the scaled points. Shots seldom end on an axis, so their radius counts."""
         columns = self._columns * scale[:, None].astype(self._columns.dtype)
         cartesian = abs(columns - np.rint(columns)).max(1) < 1e-3
+        if self.stacked_axis is not None:  # its planes may lie half a step off
+            cartesian[self.stacked_axis] = True
         radii = np.linalg.norm(columns[~cartesian], axis=0)
         grid = []
         for column, is_cartesian in zip(columns, cartesian, strict=True):
             if is_cartesian:
-                grid.append(max(-2 * round(column.min()), 2 * round(column.max()) + 1))
+                grid.append(max(round(-2 * column.min()), round(2 * column.max()) + 1))
             else:
                 farthest = abs(column).argmax()
                 reach = radii.max() if radii[farthest] > _ROUND * radii.max() else radii[farthest]

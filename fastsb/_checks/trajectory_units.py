@@ -20,6 +20,7 @@ _UNITS = "cycles per field of view (-N/2 to N/2 for N pixels), from -0.5 to 0.5,
 _OVERSHOOT, _EXACT, _CERTAIN, _PLAUSIBLE, _LEAST, _LOW_RESOLUTION = 1.03, 0.96, 0.85, 0.7, 0.4, 0.2
 _MOST_DELAY = 2.5  # cycles per field of view by which a correction for gradient delays may move a spoke
 _WIDEST_STEP = 1.5  # along a readout, in the same unit
+_WIDEST_GAP = 4.5  # between the closest planes of an undersampled stack
 _MANY_POINTS, _MANY_SHOTS = 100, 8
 _GRID, _HEADER = "grid", "header's matrix"
 
@@ -57,10 +58,13 @@ class _Unit(NamedTuple):
     scale: Array  # 0 along an axis for which it is not known
     source: str | None = None  # of the size that it has been tried against
     fill: float = 0.0  # how far the trajectory then reaches, over the edge of that k-space
-    is_exact: bool = False
+    is_exact: bool = False  # along some axis
+    is_full: bool = False  # along every axis
 
     def __str__(self) -> str:
-        return _SPELLED.get(self.name, self.name) + (f" of the {self.source}" if self.source else "")
+        plain = self.name.removesuffix(_ONE_SCALE)
+        origin = f" of the {self.source}" if self.source else ""
+        return _SPELLED.get(plain, plain) + origin + self.name.removeprefix(plain)
 
 
 def grid_edge(lengths: Array) -> Array:
@@ -132,7 +136,7 @@ def _check_axes(coverage: Coverage, grid: Shape | None) -> None:
             raise ValueError(f"trajectory is {coverage.rank}D, and the grid {grid} has one pixel along axis {axis}")
     if coverage.count < _MANY_POINTS:
         return
-    if (coverage.lowest >= 0).sum() >= 2 and (coverage.rank == 2 or (coverage.lowest[1:] >= 0).all()):
+    if (coverage.lowest >= 0).all():
         raise ValueError(f"trajectory has no negative coordinates; it must be centred on 0, in {_UNITS}")
     if grid is None and coverage.rank == 3 and (coverage.lowest >= 0).any():
         warn(
@@ -184,14 +188,12 @@ class _Evidence:
         ones, fov = np.ones(len(lengths)), self.space.fov
         scales = {_HALF: lengths, _CYCLES: ones, _RADIANS: lengths / (2 * math.pi)}
         if self.has_header:
-            scales[_OVERSAMPLED] = np.array(
-                [1 / self.space.oversampling if a in self.plane else 1 for a in range(len(fov))]
-            )
+            scales[_OVERSAMPLED] = np.where(np.arange(len(fov)) == self.depth, 1, 1 / self.space.oversampling)
             scales |= {"1/m": fov / 1e3, "1/mm": fov, "-1 to 1": lengths / 2}
             scales |= {"rad/m": fov / (2e3 * math.pi), "1/cm": fov / 10}
         return {name: scale for name, scale in scales.items() if scale[self.plane].all()}
 
-    def _one_scale(self, name: str, scale: Array, lengths: Array) -> Array:
+    def _one_scale(self, name: str, scale: Array) -> Array:
         """The scale of a writer that, like KomaMRI, divides all axes of k by one number."""
         fov = self.space.fov if self.space.fov[self.plane].all() else np.ones(len(scale))
         if name == _CYCLES:
@@ -216,21 +218,23 @@ class _Evidence:
         """The units in which the trajectory stays within a stated size, and fills a fair part of it."""
         lengths = self.sizes[source]
         own = lengths[self.plane]
-        for name, plain in self._scales(lengths).items():
+
+        def measured(name: str, scale: Array) -> _Unit | None:
+            reach = self._reach(scale, lengths)
+            if (fill := float((reach / (own / 2)).max())) < _LEAST or not _fits(reach, own):
+                return None
+            filled = _fills(reach, own) & (fill <= _OVERSHOOT)
+            return _Unit(name, scale, source, fill, bool(filled.any()), bool(filled.all()))
+
+        for name, scale in self._scales(lengths).items():
             if name == _OVERSAMPLED and source == _GRID:
                 continue
-            shared, least = self._one_scale(name, plain, lengths), 0.0
-            for label, scale in ((name, plain), (name + _ONE_SCALE, shared)):
-                reach = self._reach(scale, lengths)
-                fills = reach / (own / 2)
-                if not _fits(reach, own) or fills.max() < _LEAST:
-                    continue
-                is_exact = bool(_fills(reach, own).any() and fills.max() <= _OVERSHOOT)
-                if label == name:
-                    least = fills.min()
-                    yield _Unit(label, scale, source, float(fills.max()), is_exact)
-                elif self.coverage.shots >= _MANY_SHOTS and _fills(reach, own).all() and fills.min() > 1.05 * least:
-                    yield _Unit(label, scale, source, float(fills.max()), is_exact)
+            plain, shared = measured(name, scale), measured(name + _ONE_SCALE, self._one_scale(name, scale))
+            # A few spokes may fill the axes by chance.
+            if shared and shared.is_full and not (plain and plain.is_full) and self.coverage.shots >= _MANY_SHOTS:
+                yield shared
+            elif plain:
+                yield plain
 
     def _is_nyquist(self, unit: _Unit) -> bool:
         """Whether a straight readout then has one or two samples for each cycle, as a scanner takes them."""
@@ -260,12 +264,12 @@ class _Evidence:
             spans_grid = unit.source == _GRID or (self.grid is not None and _GRID not in self.sizes)
             return spans_grid and unit.name in _SPELLED and unit.fill >= 0.5
 
-        def rank(unit: _Unit) -> tuple[bool, bool, bool, bool, float]:
+        def rank(unit: _Unit) -> tuple[bool, bool, bool, float]:
             is_odd = self.is_stored and unit.is_exact and len(self.sizes) > 1 and not self._is_nyquist(unit)
             miss = abs(math.log(unit.fill))
-            miss = miss if not unit.is_exact else float(miss >= 0.01)
+            miss = float(miss >= 0.01) if unit.is_exact else miss  # among exact ones, the commonest comes first
             is_second = (unit.source == _GRID) == self.is_stored
-            return not unit.is_exact, is_odd, is_second, _ONE_SCALE not in unit.name, miss
+            return not unit.is_exact, is_odd, is_second, miss
 
         found = sorted(filter(is_allowed, tried), key=rank)
         cycles = _Unit(_CYCLES, np.ones(self.coverage.rank))
@@ -276,7 +280,11 @@ class _Evidence:
             found.insert(0, cycles)
         elif self._farthest() > 1.1 * math.pi and not (self.is_stored and _HEADER in self.sizes):
             found.append(cycles)
-        return sorted(filter(self._fits_grid, found), key=self._is_aliased)
+        found.sort(key=self._is_aliased)
+        if has_own:  # a grid that is too small for the header's reading is no evidence for a worse one
+            own = next(unit for unit in found if unit.source == _HEADER)
+            found = [unit for unit in found if unit is own or unit.source == _GRID or not self._differ(unit, own)]
+        return list(filter(self._fits_grid, found))
 
     def unit(self) -> tuple[_Unit, bool]:
         """The unit of the plane, and whether it makes the grid span the header's field of view. Warns of any doubt."""
@@ -284,15 +292,18 @@ class _Evidence:
         if not (found := self._candidates(tried)):
             raise ValueError(self._refusal(tried))
         best = found[0]
-        if best.source is None and best.name == _CYCLES:
-            self._warn_of_odd_cycles(best)
+        if best.name == _CYCLES and self.grid is None and not (self.is_stored and best.source):
+            self._warn_of_wide_steps(best)
+        if best.name == _CYCLES and best.source is None:
+            self._warn_of_low_resolution()
             return best, False
-        rivals = [
-            unit for unit in tried
-            if self._differ(unit, best) and (unit.is_exact or (unit.fill >= _PLAUSIBLE and not best.is_exact))
-        ]  # fmt: skip
-        if _HEADER in self.sizes:  # it says outright whether one scale fills every axis
-            rivals = [unit for unit in rivals if (unit.name + _ONE_SCALE, unit.source) != (best.name, best.source)]
+        others = [unit for unit in tried if self._differ(unit, best)]
+        if best.is_exact:
+            rivals = [str(unit) for unit in others if unit.is_exact and unit.source != best.source]
+        else:
+            rivals = [str(unit) for unit in others if unit.fill >= _PLAUSIBLE]
+        if _ONE_SCALE in best.name and _HEADER not in self.sizes:  # a grid may be finer than the scan on purpose
+            rivals.append("scaled for each axis")
         least = _PLAUSIBLE if self.is_stored else _CERTAIN
         if best.source is None:
             warn(
@@ -302,7 +313,7 @@ class _Evidence:
         elif rivals or not (best.is_exact or best.fill >= least):
             warn(
                 f"the trajectory's unit is taken to be {best}, which it then fills to {best.fill:.0%}; if it is "
-                f"{' or '.join(map(str, rivals[:2])) or 'another'}, the image has the wrong size"
+                f"{' or '.join(rivals[:2]) or 'another'}, the image has the wrong size"
             )
         agrees = any(unit.source == _HEADER and unit.is_exact and not self._differ(unit, best) for unit in tried)
         return best, agrees or best.source == _HEADER or "/" in best.name
@@ -319,7 +330,7 @@ class _Evidence:
         scales = self._scales(np.maximum(lengths, np.arange(3) != axis))
         plain = scales[unit.name.removesuffix(_ONE_SCALE)]
         same = unit.scale[axis] or plain[axis]
-        shared = self._one_scale(unit.name, plain, lengths)[axis] if self.space.fov.all() else 0
+        shared = self._one_scale(unit.name, plain)[axis] if self.space.fov.all() else 0
 
         def is_within(scale: float) -> bool:
             return bool(scale) and all(_fits(np.array([reach * scale]), np.array([n])) for n in (length, given) if n)
@@ -331,14 +342,17 @@ class _Evidence:
             return filling, stated
         if is_within(same) and (not reach or (length and reach * same >= _LEAST * length / 2)):
             return same, stated
+        is_counted = False
         if coverage.stacked_axis == axis:
             spacing = coverage.spacing(axis)
-            # Partitions are often counted, whatever the plane's unit.
-            if is_within(same) and (not spacing or (0.45 < spacing * same < 4.5 and reach * same > 0.75)):
+            if is_within(same) and (not spacing or (_LEAST < spacing * same < _WIDEST_GAP and reach * same > 0.75)):
                 return same, stated
-            if is_within(1) and spacing < 4.5 and coverage.is_whole(axis):
-                return 1.0, stated
-        if length and (filling := next(filter(fills, (scale[axis] for scale in scales.values())), None)):
+            is_counted = spacing < _WIDEST_GAP and coverage.is_whole(
+                axis
+            )  # as partitions often are, whatever the plane's unit
+        if is_counted and is_within(1):
+            return 1.0, stated
+        if length and not is_counted and (filling := next(filter(fills, (own[axis] for own in scales.values())), 0)):
             return filling, stated
         return self._guessed_depth(unit, axis, same if is_within(same) else 0.0, length)
 
@@ -353,11 +367,8 @@ class _Evidence:
             scale, guess = unit.scale[last], "the field of view is taken to be as deep as it is wide"
             if self.grid is not None:
                 scale, guess = scale * self.grid[axis] / self.grid[last], "the voxels are taken to be cubes"
-        if (
-            (self.grid is not None or self.is_stored)
-            and length
-            and not _fits(np.array([reach * scale]), np.array([length]))
-        ):
+        is_bound = length and (self.grid is not None or self.is_stored)
+        if is_bound and not _fits(np.array([reach * scale]), np.array([length])):
             raise ValueError(
                 f"trajectory reaches {reach:.4g} along axis {axis}, which is beyond the grid's {length} partitions in "
                 "any known unit. Check that it is centred on 0, and the order of its axes, or pass a larger grid"
@@ -370,16 +381,17 @@ class _Evidence:
         width = np.array(self.space.matrix[last] * (unit.source == _HEADER))
         return scale, int(width * _fills(np.array(reach * scale), width)) if coverage.stacked_axis != axis else 0
 
-    def _warn_of_odd_cycles(self, cycles: _Unit) -> None:
-        """Warn of what betrays another unit, where no stated size confirms cycles per field of view."""
-        coverage = self.coverage
+    def _warn_of_wide_steps(self, cycles: _Unit) -> None:
+        if (step := self.coverage.step(cycles.scale, straight=False)) > _WIDEST_STEP:
+            warn(
+                f"trajectory is taken to be in {_CYCLES}, but its samples lie {step:.3g} apart, where a readout's "
+                "lie at most 1 apart; if it is in 1/m, multiply it by the field of view in metres"
+            )
+
+    def _warn_of_low_resolution(self) -> None:
         if self.grid is None:
-            if (step := coverage.step(cycles.scale, straight=False)) > _WIDEST_STEP:
-                warn(
-                    f"trajectory is taken to be in {_CYCLES}, but its samples lie {step:.3g} apart, where a readout's "
-                    "lie at most 1 apart; if it is in 1/m, multiply it by the field of view in metres"
-                )
             return
+        coverage = self.coverage
         fills = (coverage.reach / (np.array(self.grid) / 2))[self.plane]
         # A few spokes, as in one frame of a series, need not reach far along every axis.
         if coverage.count < _MANY_POINTS or (coverage.shots < _MANY_SHOTS and fills.max() > 0.5):

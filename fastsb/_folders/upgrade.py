@@ -44,6 +44,11 @@ _MISREAD_BY_0_1 = (
     "are imaging lines, and kept", "images that differ only in", "kept apart along the axis", "multi-band",
     "which the header does not say", "oversampling is missing from the protocol",
 )  # fmt: skip
+_MISREAD_BY_0_2 = (
+    "is turned round", "a residue in the trajectory", "the corners of blades", "one scale for all axes",
+    "trajectory is 3D", "never negative", "of the grid, which it then fills", "but not the header's matrix",
+    "have no trajectory", "shots are matched",
+)  # fmt: skip
 _FAILURES_OF_0_2 = ("did not converge", "had not settled", "broke down")  # in its warnings
 
 
@@ -165,6 +170,13 @@ def _misled_weights(source: PreparedScan, settings: Settings) -> bool:
     return settings.mu is None and is_misread
 
 
+def _had_wrong_trajectory(scan: Scan, warnings: list[str]) -> bool:
+    """Whether it misread the trajectory of the scan, whose loading gives these `warnings`."""
+    return not scan._is_cartesian and any(
+        words in text for text in (*scan.notes, *warnings) for words in _MISREAD_BY_0_2
+    )
+
+
 def was_wrong_in_0_2(job: Job, report: FileReport | None) -> bool:
     """Whether the job's output, of which 0.2 made this `report`, is one that docs/upgrading.md says to make again."""
     settings = job.options.settings
@@ -174,8 +186,11 @@ def was_wrong_in_0_2(job: Job, report: FileReport | None) -> bool:
     if stopped_early and settings.mu is None and chooses_length(settings):
         return True
     may_have_diverged = makes_fit(settings) or not (settings.lam or settings.gamma)
-    with collect_warnings():
-        return may_have_diverged and _misled_weights(PreparedScan(job.source, job.options), settings)
+    with collect_warnings() as warnings:
+        source = PreparedScan(job.source, job.options)
+        return _had_wrong_trajectory(source.source, warnings) or (
+            may_have_diverged and _misled_weights(source, settings)
+        )
 
 
 def was_made_wrong(job: Job, record: dict[str, Any]) -> bool:

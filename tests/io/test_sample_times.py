@@ -1,10 +1,11 @@
 """When each sample of a non-Cartesian raw file was taken."""
 
 import numpy as np
+import pytest
 
 import fastsb
 from fastsb._folders.spokes import binned
-from tests.raw_files import Protocol, Readout, write_ismrmrd
+from tests.raw_files import Protocol, Readout, write_ismrmrd, write_ve
 
 POINTS = fastsb.sampling_trajectory((16, 16), 6).astype(np.float32)
 
@@ -37,3 +38,13 @@ def test_a_file_without_a_dwell_time_has_no_times(tmp_path):
     scan = scan_of(tmp_path, *({"dwell": 0.0} for _ in range(6)))
     assert scan._sample_times is None
     assert binned(scan, 2)._sample_times is None
+
+
+@pytest.mark.parametrize(("sequence", "dwell"), [("radial", 2.5e-6), ("pulseq", None)])
+def test_a_twix_protocol_has_the_dwell_time_unless_pulseq_ran(tmp_path, sequence, dwell):
+    entries = {"sRXSPEC.alDwellTime[0]": 2500, "tSequenceFileName": f'"{sequence}"'}
+    readouts = [Readout(np.ones((2, 32)), line) for line in range(6)]
+    write_ve(tmp_path / "scan.dat", readouts, Protocol(32, 16, trajectory="radial", entries=entries))
+    np.save(tmp_path / "points.npy", POINTS)
+    times = fastsb.load(tmp_path / "scan.dat", trajectory=tmp_path / "points.npy")._sample_times
+    assert (times and times(0)[0, 1]) == (dwell and pytest.approx(dwell))

@@ -44,7 +44,7 @@ def non_cartesian_scan(raw: RawFile, request: Request, notes: list[str]) -> Scan
     if usable_counts(raw.rows[is_imaging(raw.rows)]).min() < 1:
         raise ValueError("a readout has no samples left once the discarded ones are dropped")
     is_stored = request.trajectory is None
-    points_of, reading = _stored(raw, request) if is_stored else _supplied(raw, request)
+    points_of, reading = _stored(raw, request) if is_stored else _supplied(raw, request, notes)
     header, image = raw.header, raw.rows[is_imaging(raw.rows)]
     coils, frames = int(image["coils"][0]), Frames(image)
     turn = must_turn(raw, image, points_of, is_stored)
@@ -183,10 +183,10 @@ def _telling_rows(image: Array) -> Array:
     return image[np.unique(np.concatenate([extents.argmin(0), extents.argmax(0), central, planes, spread]))]
 
 
-def _supplied(raw: RawFile, request: Request) -> _Trajectory:
+def _supplied(raw: RawFile, request: Request, notes: list[str]) -> _Trajectory:
     assert request.trajectory is not None
     given = as_floats(coordinates_last(request.trajectory.squeeze()))
-    shots = match_shots(raw, given[..., ::-1] if request.trajectory_is_barts or request.has_x_first else given)
+    shots = match_shots(raw, given[..., ::-1] if request.trajectory_is_barts or request.has_x_first else given, notes)
     reading = _decide(raw, request, [shots.points], is_stored=False)
     listed = reading.in_cycles(shots.points).reshape(-1, len(reading.axes))
 

@@ -15,7 +15,7 @@ class Shots(NamedTuple):
     has_discarded: bool  # whether there are points for the samples that are discarded
 
 
-def match_shots(raw: RawFile, given: Array) -> Shots:
+def match_shots(raw: RawFile, given: Array, notes: list[str]) -> Shots:
     """Match `(*samples, axes)` to the imaging readouts. Those of a length that it does not cover become ignored."""
     image = raw.rows[is_imaging(raw.rows)]
     ways = ((image["samples"], True), (usable_counts(image), False))
@@ -29,7 +29,7 @@ def match_shots(raw: RawFile, given: Array) -> Shots:
                 continue
             own = image[counts == length]
             try:
-                starts = length * _shots_taken(shots, own)
+                starts = length * _shots_taken(shots, own, notes)
             except ValueError as refusal:
                 refusals.append(refusal)
                 continue
@@ -83,7 +83,7 @@ def _as_shots(given: Array, length: int) -> Array | None:
     return None if best is None else best.reshape(-1, length, rank)
 
 
-def _shots_taken(shots: Array, image: Array) -> Array:
+def _shots_taken(shots: Array, image: Array, notes: list[str]) -> Array:
     """The shot that each readout took. In a stack, the partition counter chooses the plane, whatever the order."""
     frames, partitions = Frames(image), label(image["partition"])
     if shots.shape[-1] == 3 and partitions.any() and (axis := Coverage([shots]).stacked_axis) is not None:
@@ -95,8 +95,22 @@ def _shots_taken(shots: Array, image: Array) -> Array:
             for plane in range(planes.max() + 1):
                 own, rows = np.flatnonzero(planes == plane), partitions == plane
                 taken[rows] = own[_shot_numbers(len(own), image[rows], frames)]
+            notes.append("the trajectory's shots are matched to the readouts by the partition counter")
             return taken
-    return _shot_numbers(len(shots), image, frames)
+    taken = _shot_numbers(len(shots), image, frames)
+    if len(shots) == len(image):  # listed frame by frame, or as acquired, with the echoes of a line together
+        as_acquired = np.arange(len(image))
+        if 2 * _wander(shots, image, as_acquired) < _wander(shots, image, taken):
+            notes.append("the trajectory's shots are matched to the readouts in the order of acquisition")
+            return as_acquired
+    return taken
+
+
+def _wander(shots: Array, image: Array, taken: Array) -> float:
+    """How far the ends of a line's shots lie from those of its first, in either direction."""
+    lines, ends = label(image["line"], image["partition"]), shots[:, [0, -1]][taken]
+    firsts = ends[np.unique(lines, return_index=True)[1][lines]]
+    return float(np.minimum(*(abs(ends - each).sum((1, 2)) for each in (firsts, firsts[:, ::-1]))).sum())
 
 
 def _shot_numbers(count: int, image: Array, frames: Frames) -> Array:

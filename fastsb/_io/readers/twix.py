@@ -239,6 +239,9 @@ def scan(path: Path, request: Request) -> Scan:
 
         protocol, heads, rows = read(*measurements[-1])
         header = _header(protocol, heads, rows)
+        if "pulseq" not in str(protocol["MeasYaps"].get("tSequenceFileName")).lower():  # which has its own file's
+            nanoseconds = _number(protocol, "MeasYaps", "sRXSPEC", "alDwellTime", 0)
+            rows["dwell"][readouts.is_imaging(rows)] = nanoseconds / 1e3 or np.nan
         # Earlier measurements are adjustments, with the body coil too. Only their noise is of use.
         for start, end in reversed(measurements[:-1]):
             if not (rows["kind"] == readouts.NOISE).any():
