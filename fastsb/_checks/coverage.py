@@ -61,17 +61,17 @@ class Coverage:
     @functools.cached_property
     def core(self) -> Array:
         """The reach without the corners of PROPELLER's blades, which is that of the readouts through the centre."""
-        central = np.zeros(self.rank)
+        central, in_plane = np.zeros(self.rank), np.arange(self.rank) != self.stacked_axis
         for readout in range(max(piece.ndim for piece in self._pieces) - 1):  # any axis may be the readout's
             lists = [np.moveaxis(piece, readout % (piece.ndim - 1), -2) for piece in self._pieces]
             points = np.concatenate([each.reshape(-1, self.rank) for each in lists])
-            radii = np.linalg.norm(points, axis=1)
+            radii = np.linalg.norm(points[:, in_plane], axis=1)
             is_first = np.concatenate([np.arange(each.size // self.rank) % each.shape[-2] == 0 for each in lists])
-            is_first[1:] |= np.linalg.norm(np.diff(points, axis=0), axis=1) > _JUMP * radii.max()
+            is_first[1:] |= np.linalg.norm(np.diff(points[:, in_plane], axis=0), axis=1) > _JUMP * radii.max()
             starts = np.flatnonzero(is_first)
             is_central = np.minimum.reduceat(radii, starts) <= radii.min() + _CENTRAL * radii.max()
             central = np.maximum(central, np.maximum.reduceat(abs(points), starts)[is_central].max(0))
-        return np.where(_CORNER * central >= self.reach, central, self.reach)
+        return np.where(in_plane & (_CORNER * central >= self.reach), central, self.reach)
 
     @functools.cached_property
     def _readout(self) -> Array:

@@ -67,14 +67,14 @@ def coordinates_last(points: Array, samples: Shape | None = None) -> Array:
             return layout
         if layout.shape[-1] in (2, 3) and samples is not None and layout.shape[:-1] == wanted:
             return layout.reshape(*samples, -1)
-    for layout in layouts if samples else []:  # a list of points, in the order of the samples
-        if layout.ndim == 2 and layout.shape[-1] in (2, 3) and len(layout) == math.prod(samples or ()):
-            return layout.reshape(*samples or (), -1)
     if samples is None:
         raise ValueError(
             "trajectory must have 2 or 3 coordinates along its first or last axis, or be complex; "
             f"got shape {points.shape}"
         )
+    for layout in layouts:  # a list of points, in the order of the samples
+        if layout.shape in ((math.prod(samples), 2), (math.prod(samples), 3)):
+            return layout.reshape(*samples, -1)
     raise ValueError(
         f"trajectory of shape {points.shape} does not fit kspace, which has samples of shape {samples} for each coil; "
         f"expected real coordinates of shape {(*samples, 2)} or {(*samples, 3)}, or complex ones of shape {samples}"

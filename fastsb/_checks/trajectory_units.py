@@ -419,7 +419,7 @@ class _Evidence:
             return (
                 f"trajectory reaches {self.coverage.reach[axis]:.4g} along axis {axis}, beyond the grid {self.grid}, "
                 f"which ends at {self.grid[axis] / 2:g} {_CYCLES}. Check its unit and the order of its axes, or pass a "
-                "larger grid; multiply 1/m by the field of view in metres"
+                "larger grid or maps; multiply 1/m by the field of view in metres"
             )
         for name, edge in ((_HALF, 0.5), (_RADIANS, math.pi)):
             if self.grid is None and edge / 2 <= reach <= 1.1 * edge:

@@ -101,6 +101,14 @@ def test_the_corners_of_blades_do_not_change_the_unit(unit, grid, count, width):
             np.testing.assert_allclose(found, arrange(points), atol=1e-9)
 
 
+def test_stored_blades_in_a_stack_or_beside_their_weights():
+    plane, grid = blades((16, 16), 5, 0.5), (24, 16, 16)
+    assert_has(load_raw("stored", stacked(plane, 24) / grid, grid, (72, 160, 160), 24), stacked(plane, 24), grid)
+    plane = blades((32, 32), 12, 0.5)
+    weighted = np.insert(plane / 32, 0, 9 - abs(plane).sum(-1) / 4, -1)
+    assert_has(load_raw("stored", weighted, (32, 32), (160, 160)), plane, (32, 32))
+
+
 def test_samples_beyond_the_grid_do_not_come_back_at_its_other_side():
     grid, points = (24, 24), blades((24, 24), 4, 0.75)
     truth, maps = fastsb.simulate_object(grid), fastsb.simulate_maps(grid, 2)

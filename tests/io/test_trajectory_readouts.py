@@ -162,6 +162,15 @@ def test_the_flag_is_followed_with_a_warning_where_nothing_else_tells():
     assert_is_the_scan(scan[0], POINTS[:, ::-1], KSPACE[..., ::-1])
 
 
+def test_a_stored_trajectory_that_contradicts_the_flag_is_named_where_the_samples_cannot_tell():
+    readouts = [
+        Readout(np.ones((COILS, 48)), shot, contrast=echo, flags=("reversed",) * echo, trajectory=POINTS[shot, :, ::-1])
+        for shot, echo in np.ndindex(SPOKES, 2)
+    ]
+    with pytest.warns(FastsbWarning, match="runs forwards"):
+        np.testing.assert_array_equal(load_ismrmrd(readouts)[1].trajectory, POINTS)
+
+
 @pytest.mark.parametrize("length", [16, 96, 500])
 @pytest.mark.parametrize("form", ["shots", "list", "stored", "stored zeros"])
 def test_spectra_among_spokes_are_left_out(form, length):

@@ -20,6 +20,7 @@ from fastsb._io.raw.readouts import (
     RawFile,
     is_imaging,
     kept_parts,
+    label,
     occurrences,
     usable_counts,
 )
@@ -174,10 +175,11 @@ def _has_kz(image: Array) -> bool:
 
 def _telling_rows(image: Array) -> Array:
     """Enough readouts to judge a stored trajectory by: the farthest, the most central, and one of each plane."""
-    extents = image["extent"].reshape(len(image), -1)
-    if not np.isfinite(image["extent"][..., :2]).all():
+    extents, in_plane = image["extent"].reshape(len(image), -1), image["extent"][..., :2]
+    if not np.isfinite(in_plane).all():
         raise ValueError("its trajectory contains NaN or infinity")
-    central = np.argsort(np.linalg.norm(image["extent"].sum(1), axis=1), kind="stable")[:_TELLING_ROWS]
+    distinct = np.unique(label(*in_plane.reshape(-1, 4).T), return_index=True)[1]
+    central = distinct[np.argsort(np.linalg.norm(in_plane[distinct].sum(1), axis=1), kind="stable")[:_TELLING_ROWS]]
     planes = np.unique(extents[:, 2], return_index=True)[1][:_TELLING_ROWS]
     spread = spread_indices(len(image), _TELLING_ROWS)
     return image[np.unique(np.concatenate([extents.argmin(0), extents.argmax(0), central, planes, spread]))]

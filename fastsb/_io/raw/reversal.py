@@ -18,6 +18,7 @@ Points = Callable[[Array, bool], list[Array]]
 _COMPARED_READOUTS, _COMPARED_SAMPLES, _FEWEST_PAIRS = 48, 1024, 16
 _PARALLEL = 0.9  # the cosine between a readout and the one before it
 _RING, _SAME_PLACE = (0.75, 6.0), 0.3  # cycles per field of view
+_DELAY = 2.0  # likewise: a gradient delay may move the signal so far, in either direction
 _CLEARLY_LESS, _WRONG = 0.5, 0.05
 
 
@@ -30,15 +31,16 @@ def must_turn(raw: RawFile, image: Array, points: Points, is_stored: bool) -> bo
     rows = image[(image["slice"] == middle["slice"]) & (image["partition"] == middle["partition"])]
     flagged, plain = rows[rows["reversed"]], rows[~rows["reversed"]]
     flagged = flagged[spread_indices(len(flagged), _COMPARED_READOUTS)]
+    cosine = 0.0
     if len(plain):
         plain = plain[np.maximum(np.searchsorted(plain["source"], flagged["source"]) - 1, 0)]
         ours, theirs = (np.array([each[-1] - each[0] for each in points(own, False)]) for own in (flagged, plain))
         sizes = np.linalg.norm(ours, axis=1) * np.linalg.norm(theirs, axis=1)
-        cosine = np.median((ours * theirs).sum(1) / np.maximum(sizes, 1e-9))
+        cosine = float(np.median((ours * theirs).sum(1) / np.maximum(sizes, 1e-9)))
         if cosine < -_PARALLEL or (cosine > _PARALLEL and not is_stored):
-            return bool(cosine > 0)
+            return cosine > 0
     samples, choices = _samples(raw, flagged), [np.concatenate(points(flagged, turn)) for turn in (False, True)]
-    scores = [spread_of_energy(samples, choice) for choice in choices]
+    scores = [_DELAY + spread_of_energy(samples, choice) for choice in choices]
     if not _is_clear(scores) and len(plain):
         others = _near_centre(_samples(raw, plain), np.concatenate(points(plain, False)))
         scores = [_disagreement(*_near_centre(samples, choice), *others) for choice in choices]
@@ -48,6 +50,11 @@ def must_turn(raw: RawFile, image: Array, points: Points, is_stored: bool) -> bo
         warn(
             f"{len(candidates)} readouts are flagged as reversed, and are taken to run backwards along the trajectory; "
             "if it runs backwards there already, reverse those shots of it"
+        )
+    elif cosine > _PARALLEL:
+        warn(
+            f"{len(candidates)} readouts are flagged as reversed, but their trajectory runs forwards, and is taken as "
+            "it is stored; if their image is turned by 180 degrees, supply the trajectory with --trajectory"
         )
     return not is_stored
 
