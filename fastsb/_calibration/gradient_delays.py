@@ -100,20 +100,15 @@ class _Search(NamedTuple):
             return None
         return CentralSpokes(samples, *(each[..., delays.axes] / (stride * delays.steps) for each in (points, steps)))
 
-    def glance(self, delays: Delays) -> Agreement | None:
-        group = self._group(delays, _GLANCE, 0.5)
-        return None if group is None else Agreement(group, delays.samples, _FIRST_RIDGE)
-
-    def start(self, none: Delays) -> Delays | None:
-        """Where to search from. None if a glance shows no delay, which is all that most such scans then cost."""
-        if (as_given := self.glance(none)) is None:
-            return None
-        echoes = self._group(none, _ECHOES, 0.5)
-        if echoes and abs(delay := echoes.echo_delay()) > _LONG_DELAY:
-            late = none._replace(samples=delay * np.eye(len(none.axes)))
-            if (other := self.glance(late)) and other.held_out_residual() < as_given.held_out_residual():
-                return late
-        return none if newton_step([as_given], len(none.axes))[1] > _WORTH_A_SEARCH else None
+    def rough(self, none: Delays) -> tuple[Delays, float] | None:
+        """Delays and a ridge from a few samples. None if a glance shows no delay, as is all that such a scan costs."""
+        by_echoes = (none._replace(samples=group.echo_delays()) for group in self.groups(none, _ECHOES))
+        starts = [each for each in by_echoes if abs(each.samples).max() > _LONG_DELAY]
+        glance = [Agreement(group, none.samples, _FIRST_RIDGE) for group in self.groups(none, _GLANCE)]
+        if glance and (starts or newton_step(glance, len(none.axes))[1] > _WORTH_A_SEARCH):
+            fits = [_fitted(self.groups(start, _GLANCE), start, _FIRST_RIDGE) for start in (none, *starts)]
+            return min(fits, key=lambda fit: _held_out(self.groups(fit[0], _GLANCE), fit[0]) or np.inf)
+        return None
 
 
 def _held_out(groups: Sequence[CentralSpokes], delays: Delays) -> float:
@@ -142,9 +137,9 @@ def gradient_delays(kspace: Sequence[Array], frames: Sequence[Spokes]) -> Delays
         return None
     search, none = _Search(kspace, frames), Delays(np.zeros((len(axes), len(axes))), axes, steps[axes])
     with single_threaded_blas():
-        if (start := search.start(none)) is None:
+        if (fit := search.rough(none)) is None:
             return None
-        rough, ridge = _fitted(search.groups(start, _GLANCE), start, _FIRST_RIDGE)
+        rough, ridge = fit
         groups = search.groups(rough, _FINE)
         found, _ = _fitted(groups, rough, ridge)
         return found._replace(left=_held_out(groups, found) / _held_out(groups, none)) if groups else None

@@ -14,6 +14,7 @@ import numpy as np
 from fastsb._types import Array
 
 _CORRELATIONS = (0.1, 0.95)  # of neighbouring samples
+_UNLIKE_AXES, _DAMPING = 0.3, 0.01  # half a circle of echoes hardly tells the axes' delays from the phase
 _STEADINESS = 0.03  # the cost of unequal factors for the spokes, beside that of their misfit
 
 
@@ -29,12 +30,16 @@ class CentralSpokes:
         # The wider the object, the sooner its k-space changes.
         self.correlation = np.clip(np.vdot(samples[:, 1:], samples[:, :-1]).real, *_CORRELATIONS)
 
-    def echo_delay(self) -> float:
-        """One delay for all axes, by where the echoes peak. A linear phase of the object moves the peaks too."""
-        power = np.square(abs(self.samples)).sum(-1) ** 3
-        lengths = np.linalg.norm(self.steps, axis=1)
-        peaks = (power * (self.points * self.steps[:, None]).sum(-1)).sum(1) / power.sum(1) / lengths**2
-        return -float(np.linalg.lstsq(np.column_stack([np.ones(len(peaks)), self.steps]), peaks)[0][0])
+    def echo_delays(self) -> Array:
+        """Rough delays, by where the echoes peak. A linear phase of the object moves the peaks too."""
+        power, rank = np.square(abs(self.samples)).sum(-1) ** 3, self.steps.shape[1]
+        directions = self.steps / np.linalg.norm(self.steps, axis=1, keepdims=True)
+        along = (self.points * directions[:, None]).sum(-1) / np.linalg.norm(self.steps, axis=1, keepdims=True)
+        peaks = (power * along).sum(1) / power.sum(1)
+        basis = np.concatenate([np.eye(rank)[None], _UNLIKE_AXES * _symmetric_basis(rank)])
+        causes = np.hstack([np.einsum("si,eij,sj->se", directions, basis, directions), directions])
+        shares = np.linalg.solve(causes.T @ causes + _DAMPING * len(peaks) * np.eye(causes.shape[1]), causes.T @ peaks)
+        return -np.tensordot(shares[: len(basis)], basis, 1)
 
 
 @functools.cache

@@ -151,7 +151,7 @@ def write_spirals(strengths=(1,)):
         for number, strength in enumerate(strengths)
         for arm in range(len(POINTS))
     ]
-    return write_ismrmrd("scan.h5", readouts, Protocol(40, 40, trajectory="spiral"))
+    return write_ismrmrd("scan.h5", readouts, Protocol(80, 40, trajectory="spiral"))
 
 
 def test_a_frame_takes_its_times_from_its_file(in_folder):
@@ -164,7 +164,7 @@ def test_a_frame_takes_its_times_from_its_file(in_folder):
 def test_the_command_takes_a_field_map_for_each_slice_in_any_format(in_folder, name):
     fields = np.stack([FIELD, -FIELD])
     np.save("field.npy", fields)
-    pytest.importorskip("scipy.io").savemat("field.mat", {"df": np.moveaxis(fields, 0, -1), "other": MAPS})
+    pytest.importorskip("scipy.io").savemat("field.mat", {"fieldmap": np.moveaxis(fields, 0, -1), "other": MAPS})
     nibabel = pytest.importorskip("nibabel")
     nibabel.save(nibabel.Nifti1Image(fields.T, None), "field.nii.gz")
     write_cfl("field", fields.T.reshape(40, 40, *[1] * 11, 2))

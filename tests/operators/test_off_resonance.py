@@ -33,7 +33,7 @@ def cases():
         "a time for each sample": ((1, 12, 12), plane * 12, chance.uniform(-0.004, 0.004, (5, 20))),
         "stack": ((2, 4, 8, 9), stack, readout),
         "stack whose planes differ in time": ((2, 4, 8, 9), stack, readout + 1e-3 * np.arange(4)[:, None, None]),
-        "volume": ((2, 6, 7, 8), chance.uniform(-3, 3, (5, 20, 3)), readout),
+        "volume": ((2, 6, 7, 8), chance.uniform(-0.5, 0.5, (5, 20, 3)) * (6, 7, 8), readout),
         "points of the grid": ((2, 10, 12), lines, 5e-4 * np.arange(60).reshape(5, 12)),
     }
 
