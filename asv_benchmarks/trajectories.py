@@ -1,6 +1,7 @@
 """Golden-angle spokes at 256 x 256 with 8 coils."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,45 @@ class Spokes:
 
     def time_reconstruct(self, _: int) -> None:
         fastsb.reconstruct(self.kspace, self.maps, trajectory=self.points)
+
+
+class Delays:
+    """Spokes that are late by so many samples. Without a delay, the search for one may add 10%."""
+
+    params = ([0.0, 1.2], [False, True])
+    param_names = ("delay", "repair")
+
+    def setup(self, delay: float, repair: bool) -> None:
+        self.points = fastsb.sampling_trajectory(_GRID, 64)[:, 4:-4]
+        late = self.points + delay * np.gradient(self.points, axis=1)
+        self.maps = fastsb.simulate_maps(_GRID, 8)
+        self.kspace = fastsb.simulate_kspace(fastsb.simulate_object(_GRID), self.maps, noise=0.01, trajectory=late)
+        self.time_reconstruct(delay, repair)
+
+    def time_reconstruct(self, _: float, repair: bool) -> None:
+        with warnings.catch_warnings(action="ignore"):  # of the delay that is left
+            fastsb.reconstruct(self.kspace, self.maps, trajectory=self.points, settings=fastsb.Settings(repair=repair))
+
+
+class OffResonance:
+    """A spiral of 10 ms, in a field that spans so many hertz. A span of 0 stands for no field map."""
+
+    params = ([0, 100, 400],)
+    param_names = ("hertz",)
+
+    def setup(self, hertz: int) -> None:
+        self.maps, points = fastsb.simulate_maps(_GRID, 8), fastsb.sampling_trajectory(_GRID, 24, pattern="spiral")
+        self.scan: dict[str, Any] = {"trajectory": points}
+        if hertz:
+            self.scan["field_map"] = hertz * np.outer(*map(np.hanning, _GRID))
+            self.scan["sample_times"] = np.linspace(0, 0.01, points.shape[1])
+        clean = fastsb.Solver(self.maps, **self.scan).forward(fastsb.simulate_object(_GRID))
+        real, imaginary = 0.007 * np.random.default_rng(0).standard_normal((2, *clean.shape), np.float32)
+        self.kspace = clean + real + 1j * imaginary
+        self.time_reconstruct(hertz)
+
+    def time_reconstruct(self, _: int) -> None:
+        fastsb.reconstruct(self.kspace, self.maps, **self.scan)
 
 
 class Gains:

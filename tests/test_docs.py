@@ -86,17 +86,29 @@ def test_sense_from_a_raw_file(in_folder):
         assert fastsb.nrmse(nifti(name).T, magnitude) < 1e-3
 
 
-def test_a_field_map_from_several_echoes(in_folder):
+def test_from_echoes_to_a_sharp_spiral(in_folder):
     y, x = np.indices(GRID) - 32
     hertz = 20 + 2 * x + 80 * np.exp(-((y + 14) ** 2 + x**2) / 60)
     times = 0.002 * np.arange(1, 5)[:, None, None]
-    echoes = (HEAD * np.exp((2j * np.pi * hertz - 30) * times)).astype(np.complex64)
+    echoes = (HEAD * np.exp((-2j * np.pi * hertz - 30) * times)).astype(np.complex64)
     np.save("echoes.npy", fastsb.simulate_kspace(echoes, MAPS, noise=0.01) * fastsb.sampling_mask(GRID, 2))
+    points = fastsb.sampling_trajectory(GRID, 12, pattern="spiral")
+    scanner = fastsb.Solver(MAPS, trajectory=points, field_map=hertz, sample_times=20e-6 * np.arange(points.shape[1]))
+    spiral = scanner.forward(HEAD) + 0.01 * noise((8, *points.shape[:-1]), dtype=np.complex64)
+    np.save("spiral.npy", spiral)
+    np.save("points.npy", points)
 
-    from_python = run(WORKED["A field map from several echoes"])["field_map"]
+    names = run(WORKED["From echoes to a sharp spiral"])
     turns = np.exp(1j * np.diff(nifti("echoes_part-phase.nii.gz")))
-    for found in (from_python, np.angle(turns.sum(-1)) / (2 * np.pi * 0.002)):
+    for found in (names["field_map"], -np.angle(turns.sum(-1)) / (2 * np.pi * 0.002)):
         assert np.sqrt(np.mean((found - hertz)[abs(HEAD) > 0.3] ** 2)) < 2
+    blurred = fastsb.nrmse(fastsb.reconstruct(spiral, trajectory=points, grid=GRID).image, HEAD)
+    np.save(
+        "/tmp/ex.npy",
+        [names["field_map"], abs(names["sharp"]), abs(fastsb.reconstruct(spiral, trajectory=points, grid=GRID).image)],
+    )
+    for image in (names["sharp"], nifti("sharp.nii.gz")):
+        assert fastsb.nrmse(image, HEAD) < min(0.05, blurred / 3)
 
 
 def test_a_cine(in_folder):

@@ -7,6 +7,7 @@ import numpy as np
 
 from fastsb._calibration.spoke_agreement import Agreement, CentralSpokes, newton_step
 from fastsb._calibration.spokes import Spokes
+from fastsb._operators.sample_points import Trajectory
 from fastsb._runtime.blas import single_threaded_blas
 from fastsb._types import Array
 
@@ -17,6 +18,7 @@ _FEWEST_SPOKES, _POOLED_SPOKES = 3, 8
 _FIRST_RIDGE, _LEAST_RIDGE, _RIDGE_OF_RESIDUAL = 0.1, 1e-6, 10
 _MOST_STEPS, _LONGEST_STEP, _SETTLED = 12, 0.7, 0.02  # the last two in samples
 _WORTH_A_SEARCH = 0.25  # the gain of the first step, over the residual
+_CLEAR, _NOTABLE = 0.6, 0.8  # of the held-out residual's energy: the most that such delays leave
 _LONG_DELAY = 0.5  # samples; the steps might not find their way to a longer one
 
 
@@ -43,10 +45,23 @@ class Delays(NamedTuple):
         matrix[np.ix_(self.axes, self.axes)] = self.samples * self.steps / self.steps[:, None]
         return np.asarray(steps @ matrix)
 
-    def __str__(self) -> str:
+    @property
+    def are_clear(self) -> bool:
+        """Whether they are to be corrected. Motion and off-resonance can pass for delays that explain less."""
+        return self.left <= _CLEAR
+
+    def corrected(self, spokes: Spokes) -> Trajectory:
+        stated = spokes.trajectory
+        return stated._replace(points=stated.points + self.shifts(spokes.readouts.steps(stated)))
+
+    @property
+    def note(self) -> str:
         along = " and ".join(f"{delay:z.2f}" for delay in np.diag(self.samples))
         across = ", ".join(f"{delay:z.2f}" for delay in self.samples[np.triu_indices(len(self.axes), 1)])
-        return f"{along} samples along grid axes {' and '.join(map(str, self.axes))} (and {across} across them)"
+        delays = f"{along} samples along grid axes {' and '.join(map(str, self.axes))} (and {across} across them)"
+        if self.are_clear:
+            return f"gradient delays of {delays} have been corrected"
+        return f"the spokes hint at gradient delays of {delays}, too weakly for a correction"
 
 
 def _through_centre(spokes: Spokes, delays: Delays, offsets: Array) -> tuple[Array, Array]:
@@ -101,7 +116,7 @@ class _Search(NamedTuple):
         return CentralSpokes(samples, *(each[..., delays.axes] / (stride * delays.steps) for each in (points, steps)))
 
     def rough(self, none: Delays) -> tuple[Delays, float] | None:
-        """Delays and a ridge from a few samples. None if a glance shows no delay, as is all that such a scan costs."""
+        """Delays and a ridge from a few samples. None if a glance shows no delay, which keeps such a scan fast."""
         by_echoes = (none._replace(samples=group.echo_delays()) for group in self.groups(none, _ECHOES))
         starts = [each for each in by_echoes if abs(each.samples).max() > _LONG_DELAY]
         glance = [Agreement(group, none.samples, _FIRST_RIDGE) for group in self.groups(none, _GLANCE)]
@@ -130,7 +145,7 @@ def _fitted(groups: Sequence[CentralSpokes], delays: Delays, ridge: float) -> tu
 
 
 def gradient_delays(kspace: Sequence[Array], frames: Sequence[Spokes]) -> Delays | None:
-    """The delays that the frames have in common. None if a glance shows no sign of any."""
+    """The delays that the frames have in common. None if they show none."""
     steps = np.max([abs(spokes.steps).max(0) for spokes in frames], axis=0)
     axes = np.flatnonzero(steps > _STILL * steps.max()).tolist()
     if len(axes) < 2:
@@ -142,4 +157,5 @@ def gradient_delays(kspace: Sequence[Array], frames: Sequence[Spokes]) -> Delays
         rough, ridge = fit
         groups = search.groups(rough, _FINE)
         found, _ = _fitted(groups, rough, ridge)
-        return found._replace(left=_held_out(groups, found) / _held_out(groups, none)) if groups else None
+        left = _held_out(groups, found) / _held_out(groups, none) if groups else 1.0
+    return found._replace(left=left) if left <= _NOTABLE else None

@@ -177,6 +177,15 @@ def _had_wrong_trajectory(scan: Scan, warnings: list[str]) -> bool:
     )
 
 
+def _had_delays(source: PreparedScan, settings: Settings) -> bool:
+    """Whether the scan has gradient delays that a run now corrects."""
+    if source.scan._is_cartesian or not (settings.repair and makes_fit(settings)):
+        return False
+    with team(1) as workers:
+        kspace, sampling, *_ = acquire(workers, checked_inputs([_middle_frame(source)]))
+    return sampling.without_delays(kspace)[0] is not sampling
+
+
 def was_wrong_in_0_2(job: Job, report: FileReport | None) -> bool:
     """Whether the job's output, of which 0.2 made this `report`, is one that docs/upgrading.md says to make again."""
     settings = job.options.settings
@@ -188,9 +197,9 @@ def was_wrong_in_0_2(job: Job, report: FileReport | None) -> bool:
     may_have_diverged = makes_fit(settings) or not (settings.lam or settings.gamma)
     with collect_warnings() as warnings:
         source = PreparedScan(job.source, job.options)
-        return _had_wrong_trajectory(source.source, warnings) or (
-            may_have_diverged and _misled_weights(source, settings)
-        )
+        if _had_wrong_trajectory(source.source, warnings) or _had_delays(source, settings):
+            return True
+        return may_have_diverged and _misled_weights(source, settings)
 
 
 def was_made_wrong(job: Job, record: dict[str, Any]) -> bool:

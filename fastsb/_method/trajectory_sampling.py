@@ -36,7 +36,6 @@ from fastsb._types import Array, Shape
 _MOST_CROWDING = 12.0  # times the density where samples are sparse; up to it, all weigh the same
 _CROWDED = 2  # likewise; below it, a density compensation is nearly flat
 _WIDEST_GAP, _WIDEST_BRIDGED_GAP = 0.75, 2.25  # in cycles per field of view: for one coil, and for all together
-_CLEAR_DELAYS, _NOTABLE_DELAYS = 0.6, 0.8  # the most that they may leave of the spokes' misfit
 _ECHO_SIDE = 32  # of a box that holds the echo
 _SPARSE_QUANTILE = 0.9
 _PROFILE_SAMPLES, _CENTRAL_SAMPLES = 1024, 9
@@ -216,18 +215,13 @@ class TrajectorySampling(Sampling):
 
     def without_delays(self, kspace: Sequence[Array]) -> tuple[Sampling, tuple[str, ...]]:
         delays = gradient_delays(kspace, self._spokes) if self._spokes else None
-        if delays is None or delays.left > _NOTABLE_DELAYS:
+        if delays is None:
             return self, ()
-        if delays.left > _CLEAR_DELAYS:
-            return self, (f"gradient delays of {delays} would explain little of the spokes' misfit, and are left",)
-        corrected = [
-            each._replace(points=each.points + delays.shifts(spokes.readouts.steps(each)))
-            for each, spokes in zip(self._distinct, self._spokes, strict=False)
-        ]
-        sampling = TrajectorySampling(
-            corrected * (self.frames // len(corrected)), self.grid, self._threads, self.field_map
-        )
-        return sampling, (f"gradient delays of {delays} have been corrected",)
+        if not delays.are_clear:
+            return self, (delays.note,)
+        distinct = [delays.corrected(spokes) for spokes in self._spokes[: len(self._distinct)]]
+        corrected = distinct * (self.frames // len(distinct))
+        return TrajectorySampling(corrected, self.grid, self._threads, self.field_map), (delays.note,)
 
     def widened(self, kspace: Sequence[Array], needs_maps: bool) -> "TrajectorySampling | None":
         grid = grid_for_whole_object(kspace, self._spokes, self.grid, needs_maps) if self._spokes else self.grid
