@@ -40,11 +40,6 @@ class Readouts(NamedTuple):
         *places, last = np.unravel_index(shots * self.length + along, moved)
         return np.asarray(np.ravel_multi_index((*places[: self.axis], last, *places[self.axis :]), shape))
 
-    def places(self, trajectory: Trajectory) -> Array:
-        """How many samples of its readout come before each, in a shape that broadcasts to the samples."""
-        shape = trajectory.shape
-        return (np.arange(shape[self.axis]) % self.length).reshape(-1, *[1] * (len(shape) - self.axis - 1))
-
     def steps(self, trajectory: Trajectory) -> Array:
         """How far the trajectory moves in one sample, at each of its points."""
         moved = np.moveaxis(trajectory.points, self.axis, -2).shape

@@ -36,6 +36,7 @@ from fastsb._types import Array, Shape
 _MOST_CROWDING = 12.0  # times the density where samples are sparse; up to it, all weigh the same
 _CROWDED = 2  # likewise; below it, a density compensation is nearly flat
 _WIDEST_GAP, _WIDEST_BRIDGED_GAP = 0.75, 2.25  # in cycles per field of view: for one coil, and for all together
+_SAME_TIME = 1e-12  # seconds
 _ECHO_SIDE = 32  # of a box that holds the echo
 _SPARSE_QUANTILE = 0.9
 _PROFILE_SAMPLES, _CENTRAL_SAMPLES = 1024, 9
@@ -60,7 +61,7 @@ def _is_same(first: Trajectory, second: Trajectory) -> bool:
 
 
 def _planes_share_times(trajectory: Trajectory, indices: Array) -> bool:
-    return trajectory.times is None or not np.ptp(trajectory.times.take(indices), axis=0).any()
+    return trajectory.times is None or np.ptp(trajectory.times.take(indices), axis=0).max() < _SAME_TIME
 
 
 class TrajectorySampling(Sampling):

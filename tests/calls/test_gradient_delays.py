@@ -192,6 +192,18 @@ def test_resuming_redoes_a_delayed_scan_of_an_earlier_release(in_folder):
         assert was_wrong_in_0_2(job, None) == delays.any()
 
 
+def test_a_real_scan_gets_back_a_delay_that_is_added_to_its_own(real_scan):
+    with np.load(real_scan("radial_phantom4.npz")) as file:
+        kspace, points = file["kspace"][:, ::5], file["trajectory"][::5]
+    as_stated, early = (
+        fastsb.reconstruct(kspace, trajectory=points - delay * np.gradient(points, axis=1), grid=(256, 256))
+        for delay in (0, 0.8)
+    )
+    assert "too weakly" in as_stated.notes[0]
+    assert noted(early) == pytest.approx([0.8, 0.8, 0], abs=0.15)
+    assert early.data_residuals[-1] < as_stated.data_residuals[-1]
+
+
 @needs("bart")
 def test_delays_are_those_that_bart_applies_and_estimates(in_folder):
     """BART names the delay along its second coordinate first. Its own estimate is some 0.09 samples off."""

@@ -190,3 +190,12 @@ def test_an_array_needs_its_dwell_time(in_folder, capsys):
         assert words in capsys.readouterr().err
     assert main([*command, "field.npy", "--dwell-time", "40"]) == 0
     assert error(np.load("image.npy"), corrected().image) < 1e-3
+
+
+def test_the_times_start_again_with_each_readout_of_a_list(in_folder):
+    is_kept = np.arange(len(TIMES)) < len(TIMES) - np.arange(len(POINTS))[:, None]
+    for name, values in {"kspace": spiral()[:, is_kept], "points": POINTS[is_kept], "field": FIELD}.items():
+        np.save(name, values)
+    command = "recon kspace.npy -o image.npy --trajectory points.npy --grid 40 --field-map field.npy --dwell-time 40"
+    assert main(command.split()) == 0
+    assert magnitude_error(np.load("image.npy"), IMAGE) < most_error()
