@@ -217,3 +217,9 @@ def test_barts_phantom_and_trajectories_in_time():
 def test_a_real_radial_scan(real_scan):
     scan, stored = fastsb.load(real_scan("radial_phantom4.npz")), np.load(real_scan("radial_phantom4.npz"))
     assert_is_the_scan(scan[0], stored["trajectory"], stored["kspace"], (256, 256))
+
+
+def test_a_single_shot_of_one_coil_is_found_beside_its_trajectory(tmp_path):
+    points = fastsb.sampling_trajectory((16, 16), 1, pattern="spiral")[0]
+    np.savez(tmp_path / "scan.npz", signal=np.ones(len(points), complex), traj=points, b0=np.ones((16, 16)))
+    assert fastsb.load(tmp_path / "scan.npz")[0].kspace.shape == (1, 1, len(points))

@@ -113,9 +113,11 @@ def choose(arrays: dict[str, Stored], variable: str | None, option: str, wanted:
     for name in _USUAL_NAMES.get(wanted, ()):
         if name in arrays:
             return name, arrays[name]
-    if wanted == "kspace":
-        arrays = {name: array for name, array in arrays.items() if not is_named_trajectory(name)}
     least = 1 if wanted == "mask" else 2
+    if wanted == "kspace" and any(map(is_named_trajectory, arrays)):
+        arrays = {name: array for name, array in arrays.items() if not is_named_trajectory(name)}
+        if sum(array.is_complex for array in arrays.values()) == 1:
+            least = 1  # one coil's samples may be a list
     fitting = {name: array for name, array in arrays.items() if sum(n > 1 for n in array.shape) >= least}
     is_real = wanted in ("mask", "field map")  # all else is complex, unless nothing in the file is
     typed = {
