@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 
-from fastsb._calibration.spokes import Readouts
+import numpy as np
+
+from fastsb._checks.shot_ends import joined_lengths, listed_lengths, places_in_shots
 from fastsb._folders.options import Options
 from fastsb._io.field_maps import load_field_map
 from fastsb._io.scan import Scan
-from fastsb._operators.sample_points import Trajectory
 from fastsb._pipeline.frame import Frame
 from fastsb._pipeline.off_resonance_inputs import OffResonance
 from fastsb._types import Array
@@ -30,8 +31,13 @@ class ScanField:
             assert self._scan._sample_times is not None
             return self._scan._sample_times(number)
         assert frame.trajectory is not None
-        trajectory = Trajectory(frame.trajectory)
-        return Readouts.of(trajectory).places(trajectory) * (self._dwell_time * _MICROSECOND)
+        shots, samples, rank = frame.trajectory.shape
+        points = frame.trajectory.reshape(-1, rank)
+        if self._scan._readout_lengths is not None:
+            lengths = joined_lengths(points, self._scan._readout_lengths(number))
+        else:
+            lengths = joined_lengths(points, np.full(shots, samples)) if shots > 1 else listed_lengths(points)
+        return places_in_shots(lengths).reshape(shots, samples) * (self._dwell_time * _MICROSECOND)
 
     def of(self, numbers: Sequence[int], frames: Sequence[Frame]) -> OffResonance:
         """For one frame or one series, which has the field map of its first."""

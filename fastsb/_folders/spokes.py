@@ -5,6 +5,7 @@ import functools
 
 import numpy as np
 
+from fastsb._checks.shot_ends import joined_lengths
 from fastsb._io.raw.readouts import occurrences
 from fastsb._io.scan import Scan
 from fastsb._pipeline.frame import Frame
@@ -33,6 +34,7 @@ class _Sorted:
         self._trajectory, self._shape = trajectory.reshape(-1, trajectory.shape[-1]), trajectory.shape[:-1]
         if lengths is None or not len(lengths):
             lengths = np.full(len(self._trajectory) // self._shape[-1], self._shape[-1])
+        lengths = joined_lengths(self._trajectory, lengths)
         self._lengths, self._starts = lengths, np.cumsum(lengths) - lengths
         ranks = _ranks(self._trajectory, self._starts)
         self.spokes = int(ranks.max()) + 1

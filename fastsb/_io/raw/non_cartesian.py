@@ -6,6 +6,7 @@ import numpy as np
 
 from fastsb._calibration.preparation import mix_coils
 from fastsb._checks.coverage import Coverage
+from fastsb._checks.shot_ends import joined_lengths, places_in_shots
 from fastsb._checks.trajectory import as_floats, coordinates_last
 from fastsb._checks.trajectory_units import Reading, decide
 from fastsb._io.arrays.stored import require_room
@@ -89,6 +90,14 @@ def non_cartesian_scan(raw: RawFile, request: Request, notes: list[str]) -> Scan
         kspace = kspace if whitening is None else mix_coils(whitening, kspace)
         return Frame(kspace, noise=level, trajectory=positions, grid=grid)
 
+    def sample_times(index: int) -> Array:
+        if not len(rows := own_rows(index)):
+            return np.zeros((1, 1))
+        lengths = usable_counts(rows).astype(np.int64)
+        if not header.is_from_sequence:  # which tells when each readout starts
+            lengths = joined_lengths(np.concatenate(points_of(rows, turn)), lengths)
+        return _sample_times(rows, lengths)
+
     geometry, image_grid = None, grid
     if reading.fov is not None:
         depth = reading.fov[0] if len(reading.fov) == 3 else image_space(header).fov[0]
@@ -123,22 +132,18 @@ def non_cartesian_scan(raw: RawFile, request: Request, notes: list[str]) -> Scan
         _geometry=geometry,
         _echo_times=frames.echo_times(header),
         _is_cartesian=False,
-        _sample_times=(lambda index: _sample_times(own_rows(index))) if has_dwell else None,
+        _sample_times=sample_times if has_dwell else None,
         _readout_lengths=(lambda index: usable_counts(own_rows(index))) if np.ptp(usable_counts(image)) else None,
     )
 
 
-def _sample_times(rows: Array) -> Array:
-    """The seconds at which a frame's samples were taken, as (shots, readout), or (1, readout) if all shots agree."""
-    if not len(rows):
-        return np.zeros((1, 1))
+def _sample_times(rows: Array, shot_lengths: Array) -> Array:
+    """The seconds at which a frame's samples were taken, in their shape, or as (1, readout) if all readouts agree."""
     counts, dwells = usable_counts(rows), rows["dwell"].astype(float) / 1e6
     starts = rows["elapsed"] + dwells * rows["discard_pre"]
-    if np.ptp(counts):  # the frame is then one list of samples
-        places = np.concatenate([np.arange(count) for count in counts])
-        return np.asarray(np.repeat(starts, counts) + np.repeat(dwells, counts) * places)[None]
-    shots = slice(None if np.ptp(starts) or np.ptp(dwells) else 1)
-    return np.asarray(starts[shots, None] + dwells[shots, None] * np.arange(counts[0]))
+    times = np.repeat(starts, counts) + np.repeat(dwells, counts) * places_in_shots(shot_lengths)
+    times = times.reshape(1 if np.ptp(counts) else len(rows), -1)
+    return np.asarray(times if np.ptp(times, axis=0).any() else times[:1])
 
 
 def _stack(raw: RawFile, image: Array) -> tuple[int, int]:
