@@ -10,7 +10,7 @@ from fastsb._io.field_maps import load_field_map
 from fastsb._io.scan import Scan
 from fastsb._pipeline.frame import Frame
 from fastsb._pipeline.off_resonance_inputs import OffResonance
-from fastsb._types import Array
+from fastsb._types import Array, warn
 
 _MICROSECOND = 1e-6
 _SHORTEST_DWELL = 0.01  # microseconds; no scanner samples so fast
@@ -42,4 +42,7 @@ class ScanField:
     def of(self, numbers: Sequence[int], frames: Sequence[Frame]) -> OffResonance:
         """For one frame or one series, which has the field map of its first."""
         times = [self._times(*each) for each in zip(numbers, frames, strict=True)]
-        return OffResonance.with_times_for_each(self._field_map(numbers[0]), times)
+        field_map = self._field_map(numbers[0])
+        if len(numbers) > 1 and not np.array_equal(field_map, self._field_map(numbers[-1])):
+            warn("the frames of a series share one field map, so the first frame's is taken for all")
+        return OffResonance.with_times_for_each(field_map, times)

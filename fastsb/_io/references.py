@@ -109,6 +109,6 @@ def _from_scan(full: Scan, scan: Scan) -> _Reader:
 
 def _from_nifti(path: Path, scan: Scan) -> _Reader:
     values = nifti.arrays(path, None)[""].read_all()
-    if (images := scan_images.from_nifti(path, values, scan)) is None:
+    if (images := scan_images.from_nifti(values, nifti.affine(path), scan)) is None:
         raise ValueError(_misfit(f"an image of shape {values.shape}", scan))
     return lambda frame: _magnitude(images(frame))

@@ -1,14 +1,12 @@
 """Images in files, such as a reference or a field map, on the grid of a scan and for each of its frames."""
 
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 
 from fastsb._io import cfl, matching
 from fastsb._io.arrays import stored
 from fastsb._io.arrays.named import Named
-from fastsb._io.readers import nifti
 from fastsb._io.scan import Scan
 from fastsb._types import Array, Shape
 
@@ -36,10 +34,10 @@ def from_array(array: stored.Stored, is_bart: bool, scan: Scan, grid: Shape, coi
     return read
 
 
-def from_nifti(path: Path, values: Array, scan: Scan) -> Reader | None:
+def from_nifti(values: Array, affine: Array | None, scan: Scan) -> Reader | None:
     """The file has the readout first, slices third and time fourth, unless its orientation says otherwise."""
     rank = len(scan.grid)
-    values = _oriented_like(values.reshape(*(*values.shape, 1)[:3], -1), nifti.affine(path), scan)
+    values = _oriented_like(values.reshape(*(*values.shape, 1)[:3], -1), affine, scan)
     images = values.reshape(*values.shape[:rank], -1, order="F")
     images = images.T if scan._readout else np.moveaxis(images, -1, 0)
     counts = (1, scan.frame_axes.get("slice"), len(scan))  # slices count fastest

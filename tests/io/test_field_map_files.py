@@ -3,8 +3,11 @@
 import numpy as np
 import pytest
 
+import fastsb
+from fastsb._cli.main import main
 from fastsb._folders.options import Options
 from fastsb._folders.prepared import PreparedScan
+from fastsb._io.field_maps import load_field_map
 from tests.raw_files import Protocol, Readout, write_ismrmrd
 
 GRID, DWELL = (24, 24), 5e-6
@@ -15,13 +18,13 @@ TIMES = DWELL * np.arange(120)
 FIELD = np.add.outer(3.0 * np.arange(24), np.arange(24))
 
 
-def write_raw(shots=ARMS, heights=(0,), **fields):
+def write_raw(shots=ARMS, heights=(0,), vendor="other", **fields):
     readouts = [
         Readout(np.ones((1, len(shot))), line, slice=number, height=height, trajectory=shot[:, ::-1], **fields)
         for number, height in enumerate(heights)
         for line, shot in enumerate(shots)
     ]
-    return write_ismrmrd("scan.h5", readouts, Protocol(48, 24, trajectory="spiral"))
+    return write_ismrmrd("scan.h5", readouts, Protocol(48, 24, trajectory="spiral", vendor=vendor))
 
 
 def times_of(path, **options):
@@ -61,3 +64,51 @@ def test_a_list_of_samples_may_have_arms_of_several_lengths(in_folder):
 def test_a_list_that_goes_through_the_arms_first_has_no_times(in_folder):
     with pytest.raises(ValueError, match="order of time"):
         times_of_array(ARMS.swapaxes(0, 1).reshape(-1, 2))
+
+
+def write_ramp(affine, shape):
+    """A field that rises evenly along each of the patient's axes, so that interpolation is exact."""
+    nibabel = pytest.importorskip("nibabel")
+    places = nibabel.affines.apply_affine(affine, np.moveaxis(np.indices(shape), 0, -1))
+    nibabel.save(nibabel.Nifti1Image(places @ [1.0, 0.3, -2.0], affine), "field.nii")
+
+
+@pytest.mark.filterwarnings("ignore::fastsb.FastsbWarning")
+@pytest.mark.parametrize("heights", [(0, 6, 12), (12, 6, 0)])
+def test_a_placed_nifti_is_resampled_at_the_voxels_of_the_image(in_folder, heights):
+    nibabel = pytest.importorskip("nibabel")
+    path = write_raw(heights=heights, rotation=(0.2, 0.1, 0.5))
+    assert main(["recon", str(path), "-o", "image.nii"]) == 0
+    image = nibabel.load("image.nii")
+    write_ramp(image.affine, image.shape)
+    expected = nibabel.load("field.nii").get_fdata().T.copy()
+    write_ramp(nibabel.affines.from_matvec(np.diag([8, -7, 9]), [-90, 70, -60]), (22, 26, 15))
+    read = load_field_map("field.nii", fastsb.load(path))
+    np.testing.assert_allclose([read(frame) for frame in range(3)], expected, atol=1e-3)
+
+
+def test_a_nifti_of_another_place_is_refused(in_folder):
+    write_ramp(np.array([[2, 0, 0, -30], [0, 3, 0, -50], [0, 0, 5, 40], [0, 0, 0, 1]]), (24, 24, 1))
+    with pytest.raises(ValueError, match="does not cover"):
+        load_field_map("field.nii", fastsb.load(write_raw()))
+    with pytest.warns(fastsb.FastsbWarning, match="orientation is unknown"):
+        load_field_map("field.nii", fastsb.load(write_raw(vendor="SIEMENS")))
+
+
+def test_an_identity_claims_no_orientation(in_folder):
+    nibabel = pytest.importorskip("nibabel")
+    nibabel.save(nibabel.Nifti1Image(FIELD.T, np.eye(4)), "field.nii")
+    np.testing.assert_array_equal(load_field_map("field.nii", fastsb.load(write_raw()))(0), FIELD)
+
+
+def test_a_masked_map_goes_on_with_its_nearest_values(in_folder):
+    np.save("field.npy", np.pad(FIELD[4:-4], [(4, 4), (0, 0)], constant_values=np.nan))
+    expected = np.pad(FIELD[4:-4], [(4, 4), (0, 0)], "edge")
+    np.testing.assert_array_equal(load_field_map("field.npy", fastsb.load(write_raw()))(0), expected)
+
+
+def test_a_series_says_that_it_takes_one_of_several_maps(in_folder):
+    np.save("field.npy", [FIELD, 2 * FIELD])
+    source = PreparedScan(write_raw(), Options(field_map="field.npy", spokes_per_frame=3))
+    with pytest.warns(fastsb.FastsbWarning, match="share one field map"):
+        source.prepare([0, 1])
