@@ -15,6 +15,7 @@ _CORNER = 1.65  # the most that the corners of blades reach along an axis, over 
 _ROUND = 0.95  # of the largest radius; an axis whose farthest point lies there belongs to a disc or a ball
 _SAME = 1e-4  # of an axis' reach
 _PROBES, _SHORTEST = 61, 16
+_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class Coverage:
@@ -44,7 +45,8 @@ class Coverage:
         """The one axis of three along which no readout moves."""
         if self.rank < 3 or self.count < _SHORTEST:
             return None
-        at = np.linspace(0, self.count - 2, _PROBES).astype(int)
+        # Evenly spaced probes could all meet the ends of readouts.
+        at = (np.arange(_PROBES) * _GOLDEN % 1 * (self.count - 1)).astype(int)
         still = abs(self._columns[:, at + 1] - self._columns[:, at]) <= _SAME * self.reach[:, None]
         axes = np.flatnonzero(still.mean(1) > 0.75)
         return int(axes[0]) if len(axes) == 1 else None

@@ -303,3 +303,10 @@ def test_resume_redoes_what_0_2_misread(points, grid, was_wrong):
     raw_files.write_ismrmrd("scan.h5", readouts, header((16, 16), (256, 256)))
     options = Options(trajectory="points.npy", grid=grid, settings=fastsb.Settings.paper(1))
     assert was_wrong_in_0_2(Job(Path("scan.h5"), Path("image.npy"), None, None, options, False), None) == was_wrong
+
+
+def test_a_stack_is_found_whatever_its_number_of_readouts():
+    points = stacked(radial((16, 16), 40), 6).reshape(6, 40, 32, 3).swapaxes(0, 1) + [0.5, 0, 0]
+    found, grid = standard_trajectory(points, points.shape[:-1], None)
+    assert grid == (6, 16, 16)
+    np.testing.assert_allclose(standard_trajectory(points / [1, 16, 16], points.shape[:-1], grid)[0], found)
