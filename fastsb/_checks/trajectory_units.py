@@ -18,6 +18,7 @@ _SPELLED = {_HALF: "-0.5 to 0.5 (cycles per pixel)", _RADIANS: "-pi to pi (radia
 _UNITS = "cycles per field of view (-N/2 to N/2 for N pixels), from -0.5 to 0.5, or from -pi to pi"
 # Of the edge of k-space. Measured trajectories end a little beyond it, and spokes of N samples a little short of it.
 _OVERSHOOT, _EXACT, _CERTAIN, _PLAUSIBLE, _LEAST, _LOW_RESOLUTION = 1.03, 0.96, 0.85, 0.7, 0.4, 0.2
+_AT_EDGE = 1e-3
 _MOST_DELAY = 2.5  # cycles per field of view by which a correction for gradient delays may move a spoke
 _WIDEST_STEP = 1.5  # along a readout, in the same unit
 _WIDEST_GAP = 4.5  # between the closest planes of an undersampled stack
@@ -230,11 +231,21 @@ class _Evidence:
             if name == _OVERSAMPLED and source == _GRID:
                 continue
             plain, shared = measured(name, scale), measured(name + _ONE_SCALE, self._one_scale(name, scale))
+            if plain and name in _SPELLED and (wider := self._without_corners(plain, lengths)):
+                plain = measured(name, wider.scale)
             # A few spokes may fill the axes by chance.
             if shared and shared.is_full and not (plain and plain.is_full) and self.coverage.shots >= _MANY_SHOTS:
                 yield shared
             elif plain:
                 yield plain
+
+    def _without_corners(self, unit: _Unit, lengths: Array) -> _Unit | None:
+        """The unit of blades that were divided by their largest coordinate, if their steps bear that out."""
+        if abs(unit.fill - 1) > _AT_EDGE or not self.coverage.step(unit.scale) or self._is_nyquist(unit):
+            return None
+        fill = (self.coverage.core * unit.scale)[self.plane].max() / (lengths[self.plane].max() / 2)
+        wider = unit._replace(scale=np.where(np.arange(len(lengths)) == self.depth, 1, 1 / fill) * unit.scale)
+        return wider if fill < 1 - _AT_EDGE and self._is_nyquist(wider) else None
 
     def _is_nyquist(self, unit: _Unit) -> bool:
         """Whether a straight readout then has one or two samples for each cycle, as a scanner takes them."""

@@ -310,3 +310,11 @@ def test_a_stack_is_found_whatever_its_number_of_readouts():
     found, grid = standard_trajectory(points, points.shape[:-1], None)
     assert grid == (6, 16, 16)
     np.testing.assert_allclose(standard_trajectory(points / [1, 16, 16], points.shape[:-1], grid)[0], found)
+
+
+@pytest.mark.parametrize(("count", "width"), [(4, 0.5), (7, 0.25)])
+def test_blades_may_be_divided_by_their_largest_coordinate(count, width):
+    points = blades((32, 32), count, width)
+    given = points / (2 * abs(points).max())
+    np.testing.assert_allclose(standard_trajectory(given, given.shape[:-1], (32, 32))[0], points, atol=1e-6)
+    assert_has(load_raw("stored", given, (32, 32), (200, 200)), points, (32, 32))
