@@ -318,3 +318,14 @@ def test_blades_may_be_divided_by_their_largest_coordinate(count, width):
     given = points / (2 * abs(points).max())
     np.testing.assert_allclose(standard_trajectory(given, given.shape[:-1], (32, 32))[0], points, atol=1e-6)
     assert_has(load_raw("stored", given, (32, 32), (200, 200)), points, (32, 32))
+
+
+@pytest.mark.parametrize("name", ["scan.npz", "scan.mat"])
+def test_an_axis_of_blades_is_no_axis_of_time(name):
+    points = blades((16, 16), 5, 0.25).reshape(5, 4, 16, 2)
+    kspace = sample(fastsb.simulate_maps((16, 16), 2), points.reshape(-1, 16, 2)).reshape(2, 5, 4, 16)
+    np.savez("scan.npz", kspace=kspace, traj=points)
+    scipy.io.savemat("scan.mat", {"kspace": kspace.T, "traj": points.T})
+    (frame,) = fastsb.load(name, grid=(16, 16))
+    np.testing.assert_allclose(frame.trajectory, points.reshape(20, 16, 2), atol=1e-5)
+    np.testing.assert_allclose(frame.kspace, kspace.reshape(2, 20, 16), rtol=1e-5)

@@ -1,6 +1,6 @@
 """Non-Cartesian k-space in a plain array, matched to its trajectory.
 
-Among the names of its axes, x is the readout, y the shots, and z the partitions.
+Among the names of its axes, x is the readout, y the shots, and z the partitions, or the lines of a blade.
 """
 
 import dataclasses
@@ -29,6 +29,7 @@ from fastsb._types import Array, Shape
 
 _SAMPLE_AXES = ("y", "z", "x")  # a shot of a stack comes with all its partitions, so that runs of shots make frames
 _CLEARLY_LESS = 0.8
+_PARALLEL = 1 - 1e-5  # a cosine
 
 
 def is_radial(kspace: Array) -> bool:
@@ -91,7 +92,7 @@ class Shots:
             data = np.ascontiguousarray(np.moveaxis(data, -1, 0)).reshape(-1, len(data) * lengths["z"], lengths["x"])
             return Frame(data, trajectory=own.reshape(-1, lengths["x"], len(image_grid)).copy(), grid=image_grid)
 
-        words = {"x": "readout", "y": "shot", "z": "partition"}
+        words = {"x": "readout", "y": "shot", "z": "partition" if len(image_grid) == 3 else "line"}
         pairs = zip(kspace.names, kspace.array.shape, strict=True)
         described = ", ".join(f"{words.get(name, name)} {length}" for name, length in pairs if length > 1)
         notes = (f"axes{' assumed' * assumed}: {described}", f"trajectory's unit: {reading.unit}", *reading.notes)
@@ -158,6 +159,15 @@ def _reshaped(array: Stored, groups: list[Shape], points: Array) -> Iterator[tup
         yield best[1:]
 
 
+def _are_blades(points: Array) -> bool:
+    """Whether (..., groups, lines, readout, axes) has parallel lines in each group, and turns between groups."""
+    groups = points[(0,) * (points.ndim - 4)]
+    travel = groups[:, :, -1] - groups[:, :, 0]
+    directions = travel / np.maximum(np.linalg.norm(travel, axis=-1, keepdims=True), 1e-12)
+    cosines = abs(directions @ directions[0, 0])
+    return bool(cosines[0].min() > _PARALLEL > cosines[:, 0].min())
+
+
 def _name_axes(array: Stored, names: list[str], axes: list[int], chosen: tuple[int, ...], points: Array) -> None:
     """Fill in `names`, given the axes that the trajectory has too."""
     radius = np.nan_to_num(np.linalg.norm(points, axis=-1))
@@ -167,6 +177,8 @@ def _name_axes(array: Stored, names: list[str], axes: list[int], chosen: tuple[i
     outwards = chosen if is_customary == array.from_matlab else chosen[::-1]
     is_volume = points.shape[-1] == 3 and len(chosen) > 2 and abs(outwards[2] - outwards[1]) == 1
     shared = ["x", "y", *["z"] * is_volume, "repetition"]
+    if len(chosen) > 2 and not is_volume and _are_blades(points.transpose(*map(chosen.index, outwards[::-1]), -1)):
+        shared = ["x", "z", "y", "repetition"]
     rest = [axis for axis in axes if axis not in chosen]
     if points.shape[-1] == 2 and len(rest) > 1:
         peaked = dict(zip(axes, axis_names.peaked_axes(array, axes), strict=True))
