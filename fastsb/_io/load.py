@@ -118,12 +118,24 @@ def _with_trajectory(request: Request, source: str) -> tuple[Request, tuple[Path
         if formats.is_sequence(path):
             return dataclasses.replace(request, sequence=pulseq.read(path)), (path,)
         format, arrays = formats.arrays(path, variable, formats.TRAJECTORIES)
-        array = stored.choose(arrays, variable, "FILE:NAME", "trajectory")[1]
+        array = None if variable else _by_coordinates(arrays)
+        array = array or stored.choose(arrays, variable, "FILE:NAME", "trajectory")[1]
         points, request = array.read_all(), dataclasses.replace(request, has_x_first=array.has_x_first)
         grid = request.grid or _stored_grid(arrays)
     is_barts = format == formats.CFL
     request = dataclasses.replace(request, trajectory=points, trajectory_is_barts=is_barts, grid=grid)
     return request, cfl.pair(path) if is_barts else (path,)
+
+
+def _by_coordinates(arrays: dict[str, stored.Stored]) -> stored.Stored | None:
+    """The trajectory of a file that has an array for each coordinate, in the order (z, y, x)."""
+    named = {name.lower(): array for name, array in arrays.items()}
+    if not {"kx", "ky"} <= set(named) or any(map(stored.is_named_trajectory, named)):
+        return None
+    parts = [named[name] for name in ("kz", "ky", "kx") if name in named and named[name].shape == named["kx"].shape]
+    if len(parts) < 2 + ("kz" in named):
+        raise ValueError("its coordinates kx, ky and any kz differ in shape")
+    return stored.whole((*parts[0].shape, len(parts)), False, lambda: np.stack([part.read_all() for part in parts], -1))
 
 
 def _stored_grid(arrays: dict[str, stored.Stored]) -> Shape | None:

@@ -329,3 +329,10 @@ def test_an_axis_of_blades_is_no_axis_of_time(name):
     (frame,) = fastsb.load(name, grid=(16, 16))
     np.testing.assert_allclose(frame.trajectory, points.reshape(20, 16, 2), atol=1e-5)
     np.testing.assert_allclose(frame.kspace, kspace.reshape(2, 20, 16), rtol=1e-5)
+
+
+def test_each_coordinate_may_be_an_array_of_its_own():
+    points = radial((16, 24))
+    np.save("kspace.npy", np.ones((2, *points.shape[:-1]), complex))
+    scipy.io.savemat("points.mat", {"kx": points[..., 1].T, "ky": points[..., 0].T})
+    assert_has(fastsb.load("kspace.npy", trajectory="points.mat"), points, (16, 24))
