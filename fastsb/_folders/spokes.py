@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from fastsb._checks.shot_ends import joined_lengths
+from fastsb._checks.shot_ends import joined_lengths, listed_lengths
 from fastsb._io.raw.readouts import occurrences
 from fastsb._io.scan import Scan
 from fastsb._pipeline.frame import Frame
@@ -28,12 +28,11 @@ class _Sorted:
     def __init__(self, frame: Frame, spokes: int, lengths: Array | None) -> None:
         """`lengths` has each readout's number of samples, if they may differ."""
         trajectory = np.asarray(frame.trajectory)
-        if trajectory.ndim < 3:
-            raise ValueError("--spokes-per-frame needs samples of (spokes, readout), and these are one list of points")
         self._frame, self._kspace = frame, frame.kspace.reshape(len(frame.kspace), -1)
         self._trajectory, self._shape = trajectory.reshape(-1, trajectory.shape[-1]), trajectory.shape[:-1]
         if lengths is None or not len(lengths):
-            lengths = np.full(len(self._trajectory) // self._shape[-1], self._shape[-1])
+            rows = len(self._trajectory) // self._shape[-1]
+            lengths = np.full(rows, self._shape[-1]) if rows > 1 else listed_lengths(self._trajectory)
         lengths = joined_lengths(self._trajectory, lengths)
         self._lengths, self._starts = lengths, np.cumsum(lengths) - lengths
         ranks = _ranks(self._trajectory, self._starts)

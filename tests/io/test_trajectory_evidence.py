@@ -336,3 +336,10 @@ def test_each_coordinate_may_be_an_array_of_its_own():
     np.save("kspace.npy", np.ones((2, *points.shape[:-1]), complex))
     scipy.io.savemat("points.mat", {"kx": points[..., 1].T, "ky": points[..., 0].T})
     assert_has(fastsb.load("kspace.npy", trajectory="points.mat"), points, (16, 24))
+
+
+def test_a_list_of_samples_is_binned_by_its_spokes():
+    points = radial((16, 16))
+    np.savez("scan.npz", kspace=np.ones((2, points[..., 0].size), complex), traj=points.reshape(-1, 2))
+    binned = PreparedScan(Path("scan.npz"), Options(spokes_per_frame=4)).scan
+    np.testing.assert_allclose([frame.trajectory for frame in binned], points.reshape(3, 4, -1, 2), atol=1e-5)
