@@ -309,7 +309,8 @@ def test_a_stack_is_found_whatever_its_number_of_readouts():
     points = stacked(radial((16, 16), 40), 6).reshape(6, 40, 32, 3).swapaxes(0, 1) + [0.5, 0, 0]
     found, grid = standard_trajectory(points, points.shape[:-1], None)
     assert grid == (6, 16, 16)
-    np.testing.assert_allclose(standard_trajectory(points / [1, 16, 16], points.shape[:-1], grid)[0], found)
+    with pytest.warns(FastsbWarning, match="neighbouring partitions"):
+        np.testing.assert_allclose(standard_trajectory(points / [1, 16, 16], points.shape[:-1], grid)[0], found)
 
 
 @pytest.mark.parametrize(("count", "width"), [(4, 0.5), (7, 0.25)])
