@@ -114,5 +114,5 @@ class Coverage:
 
 def spread_of_energy(kspace: Array, points: Array) -> float:
     """The mean distance from the centre of the energy in `(coils, *samples)`. Misplaced samples raise it."""
-    energy = np.nan_to_num(np.square(abs(kspace), dtype=float)).sum(0).ravel()
+    energy = np.nan_to_num(sum(np.square(abs(coil), dtype=float) for coil in kspace), posinf=0).ravel()
     return float(energy @ np.linalg.norm(points, axis=-1).ravel() / (energy.sum() or 1))

@@ -157,3 +157,16 @@ class Frames:
         if contrasts.max() >= len(header.echo_times):
             return None
         return tuple(header.echo_times[contrast] for contrast in contrasts)
+
+
+def by_length(counts: Array) -> list[tuple[int, int]]:
+    """Each length of a readout and how many have it, the commonest first."""
+    lengths, numbers = np.unique(counts, return_counts=True)
+    return sorted(zip(lengths.tolist(), numbers.tolist(), strict=True), key=lambda pair: -pair[1])
+
+
+def describe_lengths(counts: Array, what: str = "readout") -> str:
+    parts = [f"{number} {what}{'s' * (number > 1)} of {length} samples" for length, number in by_length(counts)]
+    if len(parts) > 3:
+        return f"{len(counts)} {what}s of {counts.min()} to {counts.max()} samples"
+    return " and ".join(parts) or f"no {what}s"

@@ -9,6 +9,7 @@ from fastsb._io.raw.readouts import (
     IMAGE,
     RawFile,
     counter_labels,
+    describe_lengths,
     frame_of,
     is_imaging,
     label,
@@ -16,7 +17,6 @@ from fastsb._io.raw.readouts import (
     select,
     usable_readouts,
 )
-from fastsb._io.raw.shots import describe_lengths
 from fastsb._types import Array, warn
 
 _BODY_COIL_CHANNELS = 2

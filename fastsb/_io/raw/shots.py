@@ -5,7 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from fastsb._checks.coverage import Coverage
-from fastsb._io.raw.readouts import IGNORED, Frames, RawFile, is_imaging, label, occurrences, usable_counts
+from fastsb._io.raw.readouts import (
+    IGNORED,
+    Frames,
+    RawFile,
+    by_length,
+    describe_lengths,
+    is_imaging,
+    label,
+    occurrences,
+    usable_counts,
+)
 from fastsb._types import Array, warn
 
 
@@ -24,7 +34,7 @@ def match_shots(raw: RawFile, given: Array, notes: list[str]) -> Shots:
             return Shots(given, dict(zip(image["source"].tolist(), starts.tolist(), strict=True)), has_discarded)
     refusals = []
     for counts, has_discarded in sorted(ways, key=lambda way: np.ptp(way[0]) > 0):
-        for length, _ in _lengths(counts):
+        for length, _ in by_length(counts):
             if (shots := _as_shots(given, length)) is None:
                 continue
             own = image[counts == length]
@@ -41,19 +51,6 @@ def match_shots(raw: RawFile, given: Array, notes: list[str]) -> Shots:
     if refusals and not np.ptp(usable_counts(image)):
         raise refusals[0]
     raise ValueError(f"trajectory of shape {given.shape} does not fit its {describe_lengths(usable_counts(image))}")
-
-
-def _lengths(counts: Array) -> list[tuple[int, int]]:
-    """Each length of a readout and how many have it, the commonest first."""
-    lengths, numbers = np.unique(counts, return_counts=True)
-    return sorted(zip(lengths.tolist(), numbers.tolist(), strict=True), key=lambda pair: -pair[1])
-
-
-def describe_lengths(counts: Array) -> str:
-    parts = [f"{number} readout{'s' * (number > 1)} of {length} samples" for length, number in _lengths(counts)]
-    return (
-        " and ".join(parts) if len(parts) < 4 else f"{len(counts)} readouts of {counts.min()} to {counts.max()} samples"
-    )
 
 
 def _starts_in_list(total: int, image: Array, counts: Array) -> Array | None:

@@ -7,11 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from fastsb._checks import arguments
+from fastsb._checks.coverage import spread_of_energy
 from fastsb._io.arrays import axes as axis_names
 from fastsb._io.arrays.axes import PARTS, SKIPPED, Names
 from fastsb._io.arrays.stored import Stored
 from fastsb._io.raw.header import Header
-from fastsb._io.raw.readouts import FRAME_COUNTERS, IMAGE, READOUT, RawFile
+from fastsb._io.raw.readouts import FRAME_COUNTERS, IMAGE, READOUT, RawFile, describe_lengths
 from fastsb._io.request import Request
 from fastsb._io.sequences import matching
 from fastsb._io.sequences.playback import Sequence
@@ -38,12 +39,12 @@ def as_raw_file(path: Path, format: str, array: Stored, request: Request, is_for
     layouts = [given] if given else _layouts(data.shape, is_fortran)
     readings = [(names, *_arranged(data, names, is_fortran, sequence)) for names in layouts]
     fitting = [
-        (_signal_radius(samples, sequence, pairing[1]), names, samples, rows)
+        (spread_of_energy(samples, np.concatenate(list(map(sequence.points, pairing[1])))), names, samples, rows)
         for names, samples, rows in readings
         if (pairing := matching.find_pairing(rows, sequence)) is not None
     ]
     if not fitting:
-        likeliest = matching.counted(readings[0][2]["samples"], "readout") if readings else "no readouts"
+        likeliest = describe_lengths(readings[0][2]["samples"]) if readings else "no readouts"
         raise matching.mismatch(f"{likeliest} in an array of shape {array.shape}", sequence)
     least = min(reading[0] for reading in fitting)
     _, names, samples, rows = next(reading for reading in fitting if _CLEARLY_NEARER * reading[0] <= least)
@@ -90,10 +91,3 @@ def _arranged(data: Array, names: Names, is_fortran: bool, sequence: Sequence) -
             rows[name] = counters.ravel()
     ordered = data.transpose(*coil, *others, readout)
     return ordered if coil else ordered[None], rows
-
-
-def _signal_radius(samples: Array, sequence: Sequence, adcs: Array) -> float:
-    """How far from the centre of k-space the energy lies. It is least if the axes are read rightly."""
-    energies = np.nan_to_num(sum(abs(coil).astype(float) ** 2 for coil in samples), posinf=0).ravel()
-    radii = np.concatenate([np.linalg.norm(sequence.points(adc), axis=1) for adc in adcs])
-    return float(energies @ radii / energies.sum()) if energies.any() else 0.0

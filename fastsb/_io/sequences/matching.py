@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastsb._io.raw.readouts import FRAME_COUNTERS, IMAGE, NOISE, RawFile, label
+from fastsb._io.raw.readouts import FRAME_COUNTERS, IMAGE, NOISE, RawFile, describe_lengths, label
 from fastsb._io.sequences.coverage import is_straight
 from fastsb._io.sequences.playback import Sequence
 from fastsb._types import Array
@@ -18,14 +18,8 @@ def is_noise(adcs: Array) -> Array:
     return np.asarray((adcs["NOISE"] != 0) | (adcs["shot"] < 0))
 
 
-def counted(samples: Array, what: str) -> str:
-    """So many readouts or ADC events, and their lengths, in words."""
-    lengths = f"{samples.min()} to {samples.max()}" if np.ptp(samples) else samples[0]
-    return f"{len(samples)} {what}{'s' * (len(samples) != 1)} of {lengths} samples"
-
-
 def mismatch(data: str, sequence: Sequence) -> ValueError:
-    events = counted(sequence.adcs["samples"], "ADC event")
+    events = describe_lengths(sequence.adcs["samples"], "ADC event")
     return ValueError(f"it has {data}, and the sequence {sequence.name} has {events}; is it this scan's sequence?")
 
 
@@ -76,7 +70,7 @@ def paired(raw: RawFile, sequence: Sequence) -> tuple[RawFile, Sequence]:
     stored = raw.rows[np.argsort(raw.rows["source"], kind="stable")]
     if (pairing := find_pairing(stored, sequence)) is None:
         compared = stored if is_noise(sequence.adcs).any() else stored[stored["kind"] != NOISE]
-        raise mismatch(counted(compared["samples"], "readout"), sequence)
+        raise mismatch(describe_lengths(compared["samples"]), sequence)
     recorded, adcs = pairing
     noise = stored[~recorded & (stored["kind"] == NOISE) & ~is_noise(adcs).any()]
     stored = np.concatenate([stored[recorded], noise])
