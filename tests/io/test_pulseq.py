@@ -11,6 +11,7 @@ import scipy.io
 import fastsb
 from fastsb import FastsbWarning
 from fastsb._cli.main import main
+from fastsb._io.load import load_for_maps
 from fastsb._io.readers import pulseq
 from tests import raw_files, reference
 from tests.pulseq_files import (
@@ -423,3 +424,11 @@ def test_real_spokes_have_their_nominal_trajectory(real_scan):
     with pytest.warns(FastsbWarning) as warnings:
         fastsb.load(real_scan("phantom4_sag.dat"), trajectory=sequence)
     assert "signature" in str(warnings[0].message) and "its signal is not where" in str(warnings[1].message)
+
+
+def test_a_grid_or_maps_set_the_field_of_view_that_a_sequence_leaves_open():
+    writer = radial(writer=Writer(fov=False))
+    np.save("spokes.npy", np.stack(writer.readouts(), 1))
+    np.save("maps.npy", fastsb.simulate_maps((N, N), COILS))
+    assert_samples(fastsb.load("spokes.npy", trajectory=writer.write(), grid=(N, N)), IMAGES)
+    assert_samples(load_for_maps("spokes.npy", "maps.npy", trajectory="scan.seq"), IMAGES)

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from fastsb._io.arrays.stored import Stored
+from fastsb._io.arrays.trajectories import grids_of_maps
 from fastsb._io.raw import selection, sequence
 from fastsb._io.raw.cartesian import cartesian_scan
 from fastsb._io.raw.header import CARTESIAN, EPI, refuse_epi
@@ -23,7 +24,7 @@ def assemble(raw: RawFile, request: Request) -> Scan:
     notes: list[str] = []
     selection.leave_out_other_scans(raw, notes)
     if request.sequence is not None:
-        raw = sequence.described(raw, request.sequence, notes)
+        raw = sequence.described(raw, request.sequence, _widest_side(raw, request), notes)
     image = raw.rows[is_imaging(raw.rows)]
     has_line_counter = np.ptp(image["line"]) > 0
     if has_line_counter:
@@ -61,6 +62,13 @@ def assemble_array(path: Path, format: str, array: Stored, request: Request, is_
     raw, axes = as_raw_file(path, format, array, request, is_fortran)
     scan = assemble(raw, request)
     return dataclasses.replace(scan, notes=(axes, *(note for note in scan.notes if not note.startswith("axes:"))))
+
+
+def _widest_side(raw: RawFile, request: Request) -> int | None:
+    """The most pixels along an axis of the caller's grid, or else of the maps'."""
+    coils = int(raw.rows["coils"].max())
+    grids = [request.grid] if request.grid else grids_of_maps(request, coils, 2, is_raw=True)
+    return max(grids[0][-2:]) if grids else None
 
 
 def _leaves_its_lines(image: Array) -> bool:

@@ -22,8 +22,11 @@ from fastsb._io.sequences.playback import Sequence
 from fastsb._types import Array, warn
 
 
-def described(raw: RawFile, sequence: Sequence, notes: list[str]) -> RawFile:
-    """The file with lines on a grid, or else with a stored trajectory in cycles per field of view."""
+def described(raw: RawFile, sequence: Sequence, pixels: int | None, notes: list[str]) -> RawFile:
+    """The file with lines on a grid, or else with a stored trajectory in cycles per field of view.
+
+    The caller's `pixels` across the image set the field of view, where the sequence defines none and allows a wider.
+    """
     raw, sequence = matching.paired(raw, sequence)
     if raw.header.signature and sequence.signature not in ("", raw.header.signature):
         warn(f"by its signature, {sequence.name} is not the file that the scanner ran, so the image may be wrong")
@@ -41,7 +44,7 @@ def described(raw: RawFile, sequence: Sequence, notes: list[str]) -> RawFile:
         rows["kind"][rows["kind"] == CALIBRATION] = IGNORED
         notes.append("its reference scan is on another grid, and is left out")
     if lattice is None:
-        raw, axes = encoding.along_trajectory(raw, coverage, axes, notes)
+        raw, axes = encoding.along_trajectory(raw, coverage, axes, pixels, notes)
     else:
         raw, axes = encoding.on_lattice(raw, coverage, lattice, notes), lattice.axes
     fov = np.zeros(3)

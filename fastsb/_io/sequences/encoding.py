@@ -61,7 +61,9 @@ def _is_mirrored(as_stored: Array, found: lattice.Lattice) -> bool:
     return bool((as_stored["reversed"] & ~found.is_reversed).any() or min(trends) < -1)
 
 
-def along_trajectory(raw: RawFile, coverage: Coverage, axes: list[int], notes: list[str]) -> tuple[RawFile, list[int]]:
+def along_trajectory(
+    raw: RawFile, coverage: Coverage, axes: list[int], pixels: int | None, notes: list[str]
+) -> tuple[RawFile, list[int]]:
     """The file with a stored trajectory, and the sequence's axes in the order of its own."""
     sequence, old = coverage.sequence, raw.header
     rows = raw.rows[: len(sequence.adcs)]
@@ -70,6 +72,8 @@ def along_trajectory(raw: RawFile, coverage: Coverage, axes: list[int], notes: l
     stacked, stack = next(((axis, found) for axis, found in stacks if found is not None), (None, None))
     free = [axis for axis in axes if axis != stacked]
     fov, source = extent.field_of_view(coverage, image, free, (old.recon_fov[0] or old.encoded_fov[0]) / 1e3)
+    if pixels and not sequence.fov[free].any() and pixels < (most := max(extent.matrix(coverage, image, free, fov))):
+        fov, source = fov * pixels / most, "by the grid, since the sequence defines none"
     lengths, sampled, wanted = extent.matrix(coverage, image, free, fov), fov.tolist(), fov.tolist()
     rows["line"], rows["partition"], rows["reversed"] = coverage.tracks(free), 0, False
     if stacked is not None and stack is not None:
