@@ -112,3 +112,13 @@ def test_a_series_says_that_it_takes_one_of_several_maps(in_folder):
     source = PreparedScan(write_raw(), Options(field_map="field.npy", spokes_per_frame=3))
     with pytest.warns(fastsb.FastsbWarning, match="share one field map"):
         source.prepare([0, 1])
+
+
+def test_the_arms_of_a_stack_may_be_split_and_supplied_whole(in_folder):
+    readouts = [Readout(np.ones((1, 40)), arm, plane) for plane in range(2) for arm in range(6) for _ in range(3)]
+    write_ismrmrd("scan.h5", readouts, Protocol(48, 24, 2, trajectory="spiral"))
+    np.save("arms.npy", ARMS)
+    scan = fastsb.load("scan.h5", trajectory="arms.npy")
+    central = scan[0].trajectory[..., 0] == 0
+    np.testing.assert_allclose(scan[0].trajectory[central][:, 1:], ARMS.reshape(-1, 2))
+    np.testing.assert_allclose(scan._sample_times(0)[central], np.tile(TIMES, 6))

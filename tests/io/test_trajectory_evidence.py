@@ -306,7 +306,7 @@ def test_resume_redoes_what_0_2_misread(points, grid, was_wrong):
 
 
 def test_a_stack_is_found_whatever_its_number_of_readouts():
-    points = stacked(radial((16, 16), 40), 6).reshape(6, 40, 32, 3).swapaxes(0, 1) + [0.5, 0, 0]
+    points = stacked(radial((16, 16), 40), 6).reshape(6, 40, 32, 3).swapaxes(0, 1) + np.array([0.5, 0, 0])
     found, grid = standard_trajectory(points, points.shape[:-1], None)
     assert grid == (6, 16, 16)
     with pytest.warns(FastsbWarning, match="neighbouring partitions"):

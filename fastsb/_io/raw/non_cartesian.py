@@ -93,10 +93,13 @@ def non_cartesian_scan(raw: RawFile, request: Request, notes: list[str]) -> Scan
     def sample_times(index: int) -> Array:
         if not len(rows := own_rows(index)):
             return np.zeros((1, 1))
-        lengths = usable_counts(rows).astype(np.int64)
+        earlier = np.zeros(len(rows))
         if not header.is_from_sequence:  # which tells when each readout starts
-            lengths = joined_lengths(np.concatenate(points_of(rows, turn)), lengths)
-        return _sample_times(rows, lengths)
+            order = np.argsort(rows["partition"], kind="stable")
+            lengths = usable_counts(rows[order]).astype(np.int64)
+            shots = joined_lengths(np.concatenate(points_of(rows[order], turn)), lengths)
+            earlier[order] = places_in_shots(shots)[np.cumsum(lengths) - lengths]
+        return _sample_times(rows, earlier)
 
     geometry, image_grid = None, grid
     if reading.fov is not None:
@@ -137,11 +140,14 @@ def non_cartesian_scan(raw: RawFile, request: Request, notes: list[str]) -> Scan
     )
 
 
-def _sample_times(rows: Array, shot_lengths: Array) -> Array:
-    """The seconds at which a frame's samples were taken, in their shape, or as (1, readout) if all readouts agree."""
-    counts, dwells = usable_counts(rows), rows["dwell"].astype(float) / 1e6
-    starts = rows["elapsed"] + dwells * rows["discard_pre"]
-    times = np.repeat(starts, counts) + np.repeat(dwells, counts) * places_in_shots(shot_lengths)
+def _sample_times(rows: Array, earlier: Array) -> Array:
+    """The seconds at which a frame's samples were taken, in their shape, or as (1, readout) if all readouts agree.
+
+    Each readout follows so many `earlier` samples of its shot.
+    """
+    counts, dwells = usable_counts(rows).astype(np.int64), rows["dwell"].astype(float) / 1e6
+    starts = rows["elapsed"] + dwells * (rows["discard_pre"] + earlier)
+    times = np.repeat(starts, counts) + np.repeat(dwells, counts) * places_in_shots(counts)
     times = times.reshape(1 if np.ptp(counts) else len(rows), -1)
     return np.asarray(times if np.ptp(times, axis=0).any() else times[:1])
 

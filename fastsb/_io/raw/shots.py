@@ -18,6 +18,8 @@ from fastsb._io.raw.readouts import (
 )
 from fastsb._types import Array, warn
 
+_WINDING, _FINE = 1.5, 8  # an arm's length over its extent; and that much of it over its longest step
+
 
 class Shots(NamedTuple):
     points: Array  # (shots, samples, axes), or (samples, axes) where the readouts differ in length
@@ -75,9 +77,19 @@ def _as_shots(given: Array, length: int) -> Array | None:
         return other if 2 * paths[1] < paths[0] else usual  # the list goes through the shots first
     layouts = [given, np.moveaxis(given.T, 0, -1)]  # the second is MATLAB's and BART's
     fitting = [layout for layout in layouts if layout.shape[-2] == length]
+    fitting = fitting or [layout for layout in layouts if _is_split_arm(layout, length)]
     # The distance from the centre changes along a readout, and hardly from shot to shot.
     best = max(fitting, key=lambda layout: np.linalg.norm(layout, axis=-1).std(-1).mean(), default=None)
     return None if best is None else best.reshape(-1, length, rank)
+
+
+def _is_split_arm(shots: Array, length: int) -> bool:
+    """Whether a scanner may have stored each shot as several readouts of this length. It never splits a spoke."""
+    first = shots[(0,) * (shots.ndim - 2)]
+    if len(first) % length:
+        return False
+    steps = np.linalg.norm(np.diff(first, axis=0), axis=1)
+    return bool(steps.sum() > _WINDING * np.linalg.norm(np.ptp(first, axis=0)) > _FINE * steps.max())
 
 
 def _shots_taken(shots: Array, image: Array, notes: list[str]) -> Array:
