@@ -75,7 +75,9 @@ def test_a_field_of_zero_changes_nothing(settings):
 def test_a_steep_linear_phase_is_removed_from_every_segment():
     image = IMAGE * np.exp(2j * np.pi * 1.5 * COLUMNS)
     on, off = (
-        fastsb.reconstruct(sampled(MAPS * image, POINTS, field, TIMES), MAPS, field_map=field, sample_times=TIMES, **SCAN)
+        fastsb.reconstruct(
+            sampled(MAPS * image, POINTS, field, TIMES), MAPS, field_map=field, sample_times=TIMES, **SCAN
+        )
         for field in (0 * FIELD, FIELD)
     )
     assert error(off.image, image) < 1.3 * error(on.image, image)
@@ -114,7 +116,9 @@ def test_spokes_that_see_beyond_the_grid_keep_their_field():
 
     def solved(field_map):
         kspace = sampled(images, points * 40 / 24, field_map, times)
-        result = fastsb.reconstruct(kspace, trajectory=points, grid=(24, 24), field_map=field_map[inner], sample_times=times)
+        result = fastsb.reconstruct(
+            kspace, trajectory=points, grid=(24, 24), field_map=field_map[inner], sample_times=times
+        )
         return magnitude_error(result.image, IMAGE[inner] * 24 / 40)
 
     assert solved(np.pad(FIELD[inner], 8, "edge")) < 1.3 * solved(0 * FIELD)
@@ -175,7 +179,7 @@ def test_the_command_takes_a_field_map_for_each_slice_in_any_format(in_folder, n
 def test_an_array_needs_its_dwell_time(in_folder, capsys):
     for name, values in {"kspace": spiral(), "points": POINTS, "field": FIELD, "small": FIELD[::2]}.items():
         np.save(name, values)
-    command = "recon kspace.npy -o image.npy --trajectory points.npy --grid 40 --field-map".split()
+    command = ["recon", "kspace.npy", "-o", "image.npy", "--trajectory", "points.npy", "--grid", "40", "--field-map"]
     refusals = {
         "field.npy": "give --dwell-time",
         "field.npy --dwell-time 4e-5": "looks like seconds",
