@@ -303,3 +303,44 @@ def test_resume_redoes_what_0_2_misread(points, grid, was_wrong):
     raw_files.write_ismrmrd("scan.h5", readouts, header((16, 16), (256, 256)))
     options = Options(trajectory="points.npy", grid=grid, settings=fastsb.Settings.paper(1))
     assert was_wrong_in_0_2(Job(Path("scan.h5"), Path("image.npy"), None, None, options, False), None) == was_wrong
+
+
+def test_a_stack_is_found_whatever_its_number_of_readouts():
+    points = stacked(radial((16, 16), 40), 6).reshape(6, 40, 32, 3).swapaxes(0, 1) + np.array([0.5, 0, 0])
+    found, grid = standard_trajectory(points, points.shape[:-1], None)
+    assert grid == (6, 16, 16)
+    with pytest.warns(FastsbWarning, match="neighbouring partitions"):
+        np.testing.assert_allclose(standard_trajectory(points / [1, 16, 16], points.shape[:-1], grid)[0], found)
+
+
+@pytest.mark.parametrize(("count", "width"), [(4, 0.5), (7, 0.25)])
+def test_blades_may_be_divided_by_their_largest_coordinate(count, width):
+    points = blades((32, 32), count, width)
+    given = points / (2 * abs(points).max())
+    np.testing.assert_allclose(standard_trajectory(given, given.shape[:-1], (32, 32))[0], points, atol=1e-6)
+    assert_has(load_raw("stored", given, (32, 32), (200, 200)), points, (32, 32))
+
+
+@pytest.mark.parametrize("name", ["scan.npz", "scan.mat"])
+def test_an_axis_of_blades_is_no_axis_of_time(name):
+    points = blades((16, 16), 5, 0.25).reshape(5, 4, 16, 2)
+    kspace = sample(fastsb.simulate_maps((16, 16), 2), points.reshape(-1, 16, 2)).reshape(2, 5, 4, 16)
+    np.savez("scan.npz", kspace=kspace, traj=points)
+    scipy.io.savemat("scan.mat", {"kspace": kspace.T, "traj": points.T})
+    (frame,) = fastsb.load(name, grid=(16, 16))
+    np.testing.assert_allclose(frame.trajectory, points.reshape(20, 16, 2), atol=1e-5)
+    np.testing.assert_allclose(frame.kspace, kspace.reshape(2, 20, 16), rtol=1e-5)
+
+
+def test_each_coordinate_may_be_an_array_of_its_own():
+    points = radial((16, 24))
+    np.save("kspace.npy", np.ones((2, *points.shape[:-1]), complex))
+    scipy.io.savemat("points.mat", {"kx": points[..., 1].T, "ky": points[..., 0].T})
+    assert_has(fastsb.load("kspace.npy", trajectory="points.mat"), points, (16, 24))
+
+
+def test_a_list_of_samples_is_binned_by_its_spokes():
+    points = radial((16, 16))
+    np.savez("scan.npz", kspace=np.ones((2, points[..., 0].size), complex), traj=points.reshape(-1, 2))
+    binned = PreparedScan(Path("scan.npz"), Options(spokes_per_frame=4)).scan
+    np.testing.assert_allclose([frame.trajectory for frame in binned], points.reshape(3, 4, -1, 2), atol=1e-5)

@@ -5,8 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from fastsb._checks.coverage import Coverage
-from fastsb._io.raw.readouts import IGNORED, Frames, RawFile, is_imaging, label, occurrences, usable_counts
+from fastsb._io.raw.readouts import (
+    IGNORED,
+    Frames,
+    RawFile,
+    by_length,
+    describe_lengths,
+    is_imaging,
+    label,
+    occurrences,
+    usable_counts,
+)
 from fastsb._types import Array, warn
+
+_WINDING, _FINE = 1.5, 8  # an arm's length over its extent; and that much of it over its longest step
 
 
 class Shots(NamedTuple):
@@ -24,7 +36,7 @@ def match_shots(raw: RawFile, given: Array, notes: list[str]) -> Shots:
             return Shots(given, dict(zip(image["source"].tolist(), starts.tolist(), strict=True)), has_discarded)
     refusals = []
     for counts, has_discarded in sorted(ways, key=lambda way: np.ptp(way[0]) > 0):
-        for length, _ in _lengths(counts):
+        for length, _ in by_length(counts):
             if (shots := _as_shots(given, length)) is None:
                 continue
             own = image[counts == length]
@@ -41,19 +53,6 @@ def match_shots(raw: RawFile, given: Array, notes: list[str]) -> Shots:
     if refusals and not np.ptp(usable_counts(image)):
         raise refusals[0]
     raise ValueError(f"trajectory of shape {given.shape} does not fit its {describe_lengths(usable_counts(image))}")
-
-
-def _lengths(counts: Array) -> list[tuple[int, int]]:
-    """Each length of a readout and how many have it, the commonest first."""
-    lengths, numbers = np.unique(counts, return_counts=True)
-    return sorted(zip(lengths.tolist(), numbers.tolist(), strict=True), key=lambda pair: -pair[1])
-
-
-def describe_lengths(counts: Array) -> str:
-    parts = [f"{number} readout{'s' * (number > 1)} of {length} samples" for length, number in _lengths(counts)]
-    return (
-        " and ".join(parts) if len(parts) < 4 else f"{len(counts)} readouts of {counts.min()} to {counts.max()} samples"
-    )
 
 
 def _starts_in_list(total: int, image: Array, counts: Array) -> Array | None:
@@ -78,9 +77,19 @@ def _as_shots(given: Array, length: int) -> Array | None:
         return other if 2 * paths[1] < paths[0] else usual  # the list goes through the shots first
     layouts = [given, np.moveaxis(given.T, 0, -1)]  # the second is MATLAB's and BART's
     fitting = [layout for layout in layouts if layout.shape[-2] == length]
+    fitting = fitting or [layout for layout in layouts if _is_split_arm(layout, length)]
     # The distance from the centre changes along a readout, and hardly from shot to shot.
     best = max(fitting, key=lambda layout: np.linalg.norm(layout, axis=-1).std(-1).mean(), default=None)
     return None if best is None else best.reshape(-1, length, rank)
+
+
+def _is_split_arm(shots: Array, length: int) -> bool:
+    """Whether a scanner may have stored each shot as several readouts of this length. It never splits a spoke."""
+    first = shots[(0,) * (shots.ndim - 2)]
+    if len(first) % length:
+        return False
+    steps = np.linalg.norm(np.diff(first, axis=0), axis=1)
+    return bool(steps.sum() > _WINDING * np.linalg.norm(np.ptp(first, axis=0)) > _FINE * steps.max())
 
 
 def _shots_taken(shots: Array, image: Array, notes: list[str]) -> Array:
