@@ -52,7 +52,7 @@ class Delays(NamedTuple):
 
     def corrected(self, spokes: Spokes) -> Trajectory:
         stated = spokes.trajectory
-        return stated._replace(points=stated.points + self.shifts(spokes.readouts.steps(stated)))
+        return stated._replace(points=stated.points + self.shifts(spokes.steps_of_samples()))
 
     @property
     def note(self) -> str:
@@ -72,7 +72,7 @@ def _through_centre(spokes: Spokes, delays: Delays, offsets: Array) -> tuple[Arr
     planes = np.delete(spokes.firsts, delays.axes, 1)
     is_in_plane = (abs(planes - planes[spokes.misses.argmin()]) < _SPACING).all(1)
     is_central = is_in_plane & (spokes.misses < spokes.misses.min() + _CENTRAL)
-    chosen = np.flatnonzero(is_central & (middles + offsets[0] >= 0) & (middles + offsets[-1] < spokes.length))
+    chosen = np.flatnonzero(is_central & (middles + offsets[0] >= 0) & (middles + offsets[-1] < spokes.lengths))
     along = middles[chosen, None] + offsets
     if spokes.trajectory.mask is None:
         return chosen, along

@@ -34,8 +34,9 @@ def _aligned(kspace: Array, spokes: Spokes) -> _Aligned | None:
     """The fullest spokes through the centre that run most nearly along each axis, if they are oversampled."""
     if np.linalg.norm(spokes.steps[0]) >= _OVERSAMPLED:
         return None
-    along = np.arange(spokes.length)
     central = np.flatnonzero(spokes.misses < spokes.misses.min() + _CENTRAL)
+    along = np.arange(np.bincount(spokes.lengths[central]).argmax())
+    central = central[spokes.lengths[central] >= len(along)]
     if spokes.trajectory.mask is not None:
         counts = spokes.are_sampled(spokes.indices(central, along)).sum(1)
         central = central[counts >= max(counts.max(), 1)]

@@ -75,6 +75,27 @@ def test_delays_are_found_in_any_order_of_the_samples_and_on_any_grid():
         np.testing.assert_allclose(found(data, nominal), DELAYS, atol=0.03)
 
 
+@pytest.mark.parametrize("form", ["alternating", "several lengths", "ramps"])
+def test_one_list_of_any_spokes_is_corrected(form):
+    points, is_kept = spokes("half"), np.ones((37, 96), bool)
+    if form == "alternating":
+        points[1::2] = points[1::2, ::-1]
+    elif form == "several lengths":
+        is_kept = np.arange(96) >= np.arange(37)[:, None] % 3 * 4
+    else:
+        speeds = np.minimum(np.minimum(np.arange(96), np.arange(96)[::-1]) / 8 + 0.1, 1)
+        points = (np.cumsum(speeds) - speeds[:49].sum())[:, None] * (points[:, 49:50] - points[:, 48:49])
+    clean, late = (
+        fastsb.reconstruct(
+            sampled(points + np.gradient(points, axis=1) @ delays)[:, is_kept], trajectory=points[is_kept], grid=GRID
+        )
+        for delays in (0 * DELAYS, DELAYS)
+    )
+    image = fastsb.simulate_object(GRID)
+    assert noted(late) == pytest.approx([1.2, 0.7, 0.15], abs=0.02)
+    assert magnitude_error(late.image, image) < 1.1 * magnitude_error(clean.image, image)
+
+
 def test_a_signal_that_recovers_from_an_inversion_is_no_delay():
     recovery = (1 - 1.8 * np.exp(-np.arange(37) / 12))[:, None].astype(np.float32)
     for delays in (0 * DELAYS, DELAYS):
