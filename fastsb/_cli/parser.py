@@ -176,7 +176,7 @@ def _add_recon(parser: argparse.ArgumentParser) -> None:
     add("--mask", metavar="FILE", help="the sampling mask (default: wherever the data are not zero)")
 
     add = parser.add_argument_group("off-resonance, along a trajectory").add_argument
-    add("--field-map", metavar="FILE", help="in hertz, on the image's grid: an array or NIfTI")
+    add("--field-map", metavar="FILE", help="in hertz: an array on the image's grid, or NIfTI")
     add("--dwell-time", type=float, metavar="US", help="microseconds between two samples (default: the file's)")
 
     add = parser.add_argument_group("more outputs").add_argument
