@@ -192,7 +192,7 @@ class Settings:
         return vars(self) == vars(other) if isinstance(other, Settings) else NotImplemented
 
     def __hash__(self) -> int:
-        return hash(frozenset(vars(self).items()))
+        return hash((self.mu, self.smoothing, self.noise, self.prior))  # which tell most apart, and each call hashes
 
     __setstate__ = old_pickles.restore_settings
 

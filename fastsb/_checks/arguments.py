@@ -85,9 +85,12 @@ def precision(array: Array) -> np.dtype[Any]:
 
 def as_complex(name: str, array: Array, dtype: np.dtype[Any] | None = None) -> Array:
     """The array as native, aligned, C-contiguous complex numbers; a copy only where it is not that already."""
+    dtype = dtype or precision(array)
+    if type(array) is np.ndarray and array.dtype == dtype and array.flags.c_contiguous and array.flags.aligned:
+        return array
     try:
         with np.errstate(over="raise", under="ignore", invalid="ignore"):
-            converted = np.require(array, dtype or precision(array), ("C", "A", "E"))
+            converted = np.require(array, dtype, ("C", "A", "E"))
     except FloatingPointError:
         raise ValueError(f"{name} has values too large for single precision; pass complex128 k-space") from None
     narrowed = np.issubdtype(array.dtype, np.inexact) and np.finfo(array.dtype).bits > np.finfo(converted.dtype).bits

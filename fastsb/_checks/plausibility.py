@@ -36,18 +36,18 @@ def warn_of_appearance(kspace: Array, mask: Array, name: str = "kspace") -> bool
     return diagnosis is not None
 
 
-def warn_of_mask(peaks: Array, mask: Array | None, name: str) -> None:
+def warn_of_mask(peaks: Array, mask: Array, name: str) -> None:
     """`peaks` holds the largest magnitude over the coils at each point."""
-    if mask is not None:
-        points = np.count_nonzero(mask)
-        empty = np.count_nonzero((peaks == 0) & mask) / points
-        if _MOST_EMPTY < empty < 0.99:  # beyond that it is an empty slice, or a test pattern
-            warn(
-                f"{name} is zero in every coil at {empty:.0%} of the points that the mask calls sampled; is the mask "
-                "shifted, transposed, or for another scan?"
-            )
-        return
-    top, sampled = float(peaks.max()), np.count_nonzero(peaks > 0)
+    empty = np.count_nonzero((peaks == 0) & mask) / np.count_nonzero(mask)
+    if _MOST_EMPTY < empty < 0.99:  # beyond that it is an empty slice, or a test pattern
+        warn(
+            f"{name} is zero in every coil at {empty:.0%} of the points that the mask calls sampled; is the mask "
+            "shifted, transposed, or for another scan?"
+        )
+
+
+def warn_of_round_off(peaks: Array, top: float, sampled: int, name: str) -> None:
+    """`top` is the largest of the `peaks`, and so many are not zero that they count as `sampled`."""
     strong = np.count_nonzero(peaks > _ROUND_OFF * top)
     faint = (sampled - strong) / peaks.size
     # A smooth, noise-free object gets that faint too, but gradually.

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastsb._kernels.convolution import Passes, convolve_lines, lay_out_gains
 from fastsb._kernels.sweeps import (
     Axis,
     Rows,
@@ -21,7 +22,7 @@ from fastsb._kernels.sweeps import (
     weigh,
 )
 from fastsb._runtime.compiler import ZERO, helper, inlined, kernel
-from fastsb._runtime.parallel import Team, portion, shared
+from fastsb._runtime.parallel import Team, for_each, portion, shared
 from fastsb._types import Array
 
 
@@ -57,29 +58,35 @@ def _balanced_blocks(blocks: Array, part: int, parts: int) -> range:
     return range(start, stop)
 
 
-@shared
-def _filter_lines(part: int, parts: int, axis: Axis, coils: Coils, images: Array, weights: Array, out: Array) -> None:
-    """Rank 1: each few rows pass through every coil while they are in cache."""
-    near, far, maps = axis.buffers[part, 0], axis.buffers[part, 1], coils.maps
-    for block in _balanced_blocks(coils.blocks, part, parts):
-        top = block * coils.block_rows
-        stop = top + coils.blocks[block, 2]
-        for frame in range(len(images)):
-            for first in range(top + coils.blocks[block, 1], stop, len(near)):
-                count = min(len(near), stop - first)
-                for coil in range(coils.blocks[block, 0]):
-                    expand(near, maps[coil], images[frame], first, count, ZERO)
-                    fft(axis, axis.forward, near, far)
-                    if len(out) == 0:
-                        for line in range(count):
-                            add_power(weights[part, 0], far[line])
-                        continue
+@for_each
+def _filter_lines(
+    part: int, item: int, axis: Axis, passes: Passes, coils: Coils, images: Array, weights: Array, out: Array
+) -> None:
+    """Rank 1: each few rows of one block and frame pass through every coil while they are in cache."""
+    near, far, gains, maps = axis.buffers[part, 0], axis.buffers[part, 1], axis.buffers[part, 2], coils.maps
+    block, frame = divmod(item, len(images))
+    top, is_fused = block * coils.block_rows, len(out) > 0 and len(passes.order) > 0
+    stop = top + coils.blocks[block, 2]
+    if is_fused and coils.blocks[block, 0]:
+        lay_out_gains(weights[frame % len(weights)], ZERO, ZERO, gains)
+    for first in range(top + coils.blocks[block, 1], stop, len(near)):
+        count = min(len(near), stop - first)
+        for coil in range(coils.blocks[block, 0]):
+            expand(near, maps[coil], images[frame], first, count, ZERO)
+            if is_fused:
+                convolve_lines(passes, gains, near, ZERO, images.shape[3], far)
+            else:
+                fft(axis, axis.forward, near, far)
+                if len(out) == 0:
                     for line in range(count):
-                        weigh(far[line], weights[frame % len(weights), 0])
-                    fft(axis, axis.backward, far, near)
-                    is_last = coil + 1 == coils.blocks[block, 0]
-                    next_maps = count * maps.strides[2] - coil * maps.strides[0] if is_last else maps.strides[0]
-                    combine(near, maps[coil], out[0, frame], first, count, axis.length, coil > 0, next_maps)
+                        add_power(weights[part, 0], far[line])
+                    continue
+                for line in range(count):
+                    weigh(far[line], weights[frame % len(weights), 0])
+                fft(axis, axis.backward, far, near)
+            is_last = coil + 1 == coils.blocks[block, 0]
+            next_maps = count * maps.strides[2] - coil * maps.strides[0] if is_last else maps.strides[0]
+            combine(near, maps[coil], out[0, frame], first, count, axis.length, coil > 0, next_maps)
 
 
 @inlined
@@ -88,33 +95,40 @@ def _coil_groups(sweep: Sweep, items: int) -> int:
     return len(sweep.transposed) if items == 1 else 1
 
 
-@shared
+class _Round(NamedTuple):
+    """Some of the work on the blocks of all frames: each block's coils from `first_coil` on, in so many groups."""
+
+    first_block: int
+    blocks: int
+    first_coil: int
+    coils_left_out: int
+    groups: int
+
+
+@for_each
 def _filter_blocks(
-    part: int, parts: int, team: Team, sweep: Sweep, coils: Coils, images: Array, weights: Array, out: Array
-) -> None:
-    items, back = len(images) * len(coils.blocks), len(out) > 0
-    groups = _coil_groups(sweep, items)
-    workers = len(sweep.transposed) // groups
-    frames, blocks = portion(len(images), part // groups, workers), range(len(coils.blocks))
-    if len(blocks) >= workers:  # then each keeps to the planes that it has in other kernels, and in its cache
-        frames, blocks = range(len(images)), _balanced_blocks(coils.blocks, part // groups, workers)
-    for item in range(len(frames) * len(blocks) if part < len(sweep.transposed) else 0):
-        frame, block = frames.start + item // len(blocks), blocks.start + item % len(blocks)
-        rows = Rows(block, coils.blocks[block, 1], coils.blocks[block, 2])
-        own = portion(coils.blocks[block, 0], part % groups, groups)
-        target = out[part % groups, frame] if back else images[frame]
-        for coil in range(own.start, own.stop + 1):
-            leaving = coil - 1 if back and coil > own.start else -1
-            entering = coil if coil < own.stop else -1
-            along_x(team, (sweep, part, rows, coils.maps, (own.start, leaving, entering), images[frame], target))
-            if entering < 0:
-                break
-            if sweep.rank == 3:
-                along_y(team, (sweep, part, False))
-            circulant = (frame * coils.segments + coil % coils.segments) % len(weights) if back else part
-            filter_last(team, (sweep, part, rows, weights[circulant], back))
-            if sweep.rank == 3 and back:
-                along_y(team, (sweep, part, True))
+    part: int, item: int, work: _Round, team: Team, sweep: Sweep, coils: Coils, images: Array, weights: Array,
+    out: Array,
+) -> None:  # fmt: skip
+    workspace = item if work.blocks * work.groups <= len(sweep.transposed) else part
+    block, frame = divmod(work.first_block + item // work.groups, len(images))
+    group, back = item % work.groups, len(out) > 0
+    rows = Rows(block, coils.blocks[block, 1], coils.blocks[block, 2])
+    own = portion(coils.blocks[block, 0] - work.first_coil - work.coils_left_out, group, work.groups)
+    start, stop = work.first_coil + own.start, work.first_coil + own.stop
+    target = out[group, frame] if back else images[frame]
+    for coil in range(start, stop + 1):
+        leaving = coil - 1 if back and coil > start else -1
+        entering = coil if coil < stop else -1
+        along_x(team, (sweep, workspace, rows, coils.maps, (own.start, leaving, entering), images[frame], target))
+        if entering < 0:
+            break
+        if sweep.rank == 3:
+            along_y(team, (sweep, workspace, False))
+        circulant = (frame * coils.segments + coil % coils.segments) % len(weights) if back else workspace
+        filter_last(team, (sweep, workspace, rows, weights[circulant], back))
+        if sweep.rank == 3 and back:
+            along_y(team, (sweep, workspace, True))
 
 
 @inlined
@@ -130,10 +144,19 @@ def apply_circulant(team: Team, sweep: Sweep, coils: Coils, images: Array, weigh
     of coils. Rows that no coil reaches are not written. With an empty `out`, add the power of F S image to `weights`,
     which then holds a partial sum for each part; an image without sets then stands for ones.
     """
+    items, helps = len(images) * len(coils.blocks), len(out) > 0
     if sweep.rank == 1:
-        _filter_lines(team, (sweep.x, coils, images, weights, out))
-    else:
-        _filter_blocks(_across_workspaces(sweep, team), (team_of(sweep, team), sweep, coils, images, weights, out))
+        _filter_lines(team, (sweep.x, sweep.passes, coils, images, weights, out), items, helps)
+        return
+    # One block or coil that is left over would keep all other threads waiting, so they do it together.
+    workspaces, last_coil = len(sweep.transposed), coils.blocks[0, 0] - 1
+    odd_block = int(items > 1 and items % workspaces == 1)
+    odd_coil = int(items == 1 and last_coil > 0 and (last_coil + 1) % workspaces == 1)
+    work = _Round(0, items - odd_block, 0, odd_coil, _coil_groups(sweep, items))
+    arguments = (work, team_of(sweep, team), sweep, coils, images, weights, out)
+    _filter_blocks(_across_workspaces(sweep, team), arguments, work.blocks * work.groups, helps)
+    rest = _Round(items - 1, 1, odd_coil * last_coil, 0, 1)
+    _filter_blocks(sweep.solo, (rest, team, sweep, coils, images, weights, out), odd_block + odd_coil, False)
 
 
 @shared

@@ -59,8 +59,8 @@ def _tridiagonalise(matrix: Array, vectors: Array, mirror: Array, bands: Array) 
         for j in range(size):  # the phase that makes the band above this row real
             vectors[k, j] *= turn
         if norm > _NEGLIGIBLE * largest:
-            lead = abs(mirror[k + 1])
-            phase = mirror[k + 1] / lead if lead else 1.0
+            lead = math.sqrt(np.float64(mirror[k + 1].real) ** 2 + np.float64(mirror[k + 1].imag) ** 2)
+            phase = mirror[k + 1] * (1 / lead) if lead else 1.0
             mirror[k + 1] += phase * norm
             for j in range(k + 1, size):
                 mirror[j] *= (norm * (norm + lead)) ** -0.5

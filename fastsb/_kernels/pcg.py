@@ -20,13 +20,17 @@ class Circulant(NamedTuple):
     weights: Array
 
 
-class Inverse(NamedTuple):
-    """The preconditioner's inverse: `diagonal` unless empty, then FFTs around `factors` likewise, or the circulant."""
-
-    diagonal: Array
+class Tridiagonal(NamedTuple):
     factors: Factors
     spectra: Array
+
+
+class Inverse(NamedTuple):
+    """The preconditioner's inverse: `diagonal` unless empty, or the circulant, or its FFTs around any `tridiagonal`."""
+
+    diagonal: Array
     circulant: Circulant
+    tridiagonal: Tridiagonal | None = None  # with None, its code is not even compiled
 
 
 class System(NamedTuple):
@@ -155,16 +159,19 @@ def _last_step(part: int, parts: int, vectors: Vectors, alpha: float, mu: float,
 
 
 @helper
-def _precondition(team: Team, system: System, residual: Array, out: Array) -> None:
-    diagonal, factors, spectra, (sweep, coils, weights) = system.inverse
+def _precondition(
+    team: Team, diagonal: Array, circulant: Circulant, tridiagonal: Tridiagonal | None, residual: Array, out: Array
+) -> None:
+    sweep, coils, weights = circulant
     images, rows, pitch = residual.shape
-    if diagonal.size:
-        _scale(team, (diagonal, residual, out))
-    elif spectra.size:
+    if tridiagonal is not None:
+        factors, spectra = tridiagonal
         transform(team, sweep, coils.maps, residual.reshape(1, images * rows, pitch), spectra, spectra.size < 0)
         width = factors.inverse_pivots.shape[1]
         solve_tridiagonal(team, (factors, spectra.reshape(spectra.size // width, width)))
         transform(team, sweep, coils.maps, out.reshape(1, images * rows, pitch), spectra, spectra.size > 0)
+    elif diagonal.size:
+        _scale(team, (diagonal, residual, out))
     else:
         source, target = residual.reshape(images, 1, rows, pitch), out.reshape(1, images, 1, rows, pitch)
         apply_circulant(team, sweep, coils, source, weights, target)
@@ -188,6 +195,7 @@ def pcg(
     the last step's squared length, and |y|² - |E x - y|².
     """
     grid, timeline, weights, sums = system.grid, system.timeline, system.weights, vectors.sums
+    diagonal, circulant, tridiagonal = system.inverse
     r, p, nowhere = vectors.residual, vectors.direction, vectors.work[:0]
     normal_x = vectors.normal_x.reshape((1, *r.shape))
     system_product(team, (grid, timeline, weights, vectors.x, normal_x, r, nowhere, sums))
@@ -195,7 +203,7 @@ def pcg(
     rhs_squared = max(squared + 2 * summed(sums, 2) + summed(sums, 3), 0.0)
     steps, rho, alpha, misfit, sound = 0, 1.0, 0.0, limits.misfit, True
     while steps < limits.steps and squared > max(limits.tol * (steps >= limits.fewest), floor) ** 2 * rhs_squared:
-        _precondition(team, system, r, vectors.work if steps else p)
+        _precondition(team, diagonal, circulant, tridiagonal, r, vectors.work if steps else p)
         if steps:
             _inner(team, (r, vectors.work, sums))
             _update_direction(team, (p, summed(sums, 0) / rho, vectors.work))

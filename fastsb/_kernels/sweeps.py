@@ -8,6 +8,7 @@ along a few contiguous rows, which are then transposed tile by tile so that the 
 
 from typing import NamedTuple
 
+from fastsb._kernels.convolution import Passes, convolve_lines, lay_out_gains
 from fastsb._kernels.simd import conj_product, keep, lanes, load, power, prefetch, product, store, transpose, zero
 from fastsb._runtime.compiler import ZERO, helper, inlined
 from fastsb._runtime.parallel import Team, call_address, portion, shared
@@ -21,7 +22,7 @@ class Axis(NamedTuple):
     forward: int
     backward: int
     length: int  # of the image; the FFT is longer where the axis is embedded
-    buffers: Array  # (parts, 2, rows of a plan, pitch)
+    buffers: Array  # (parts, 3, rows of a plan, pitch)
 
 
 class Sweep(NamedTuple):
@@ -34,6 +35,7 @@ class Sweep(NamedTuple):
     x: Axis
     y: Axis
     last: Axis  # x, y or z
+    passes: Passes  # along the last axis
     transposed: Array  # (workspaces, rows, pitch)
     spectral: Array  # (workspaces, rows, pitch), along the last axis; `transposed` itself for rank 2
     solo: Team
@@ -183,21 +185,32 @@ def along_y(part: int, parts: int, sweep: Sweep, workspace: int, back: bool) -> 
 
 
 @inlined
-def _clear_unfilled(sweep: Sweep, rows: Rows, lines: Array) -> None:
+def _filled(sweep: Sweep, rows: Rows) -> tuple[int, int]:
+    """From and to where the lines along the last axis hold anything, in whole packs."""
     start, stop = (rows.start, rows.stop) if sweep.rank == 2 else (0, sweep.last.length)
+    return start, rounded_up(stop, lanes(sweep.spectral))
+
+
+@inlined
+def _clear_unfilled(lines: Array, start: int, stop: int) -> None:
     for line in range(len(lines)):
         clear(lines[line], ZERO, start)
-        clear(lines[line], rounded_up(stop, lanes(lines)), lines.shape[1])
+        clear(lines[line], stop, lines.shape[1])
 
 
 @shared
 def filter_last(part: int, parts: int, sweep: Sweep, workspace: int, rows: Rows, weights: Array, back: bool) -> None:
     """Transform the last axis. Then apply the weights and go `back`, or else add the power to the weights."""
     axis, spectral, side = sweep.last, sweep.spectral[workspace], lanes(sweep.spectral)
-    far = axis.buffers[workspace + part, 1]
+    far, gains = axis.buffers[workspace + part, 1], axis.buffers[workspace + part, 2]
+    start, stop = _filled(sweep, rows)
     for group in portion(len(spectral) // side, part, parts):
         lines = spectral[group * side : (group + 1) * side]
-        _clear_unfilled(sweep, rows, lines)
+        if back and len(sweep.passes.order):
+            lay_out_gains(weights, group * side, ZERO + 1, gains)
+            convolve_lines(sweep.passes, gains, lines, start, stop, far)
+            continue
+        _clear_unfilled(lines, start, stop)
         fft(axis, axis.forward, lines, far)
         if back:
             for line in range(side):
@@ -217,5 +230,5 @@ def along_last(part: int, parts: int, sweep: Sweep, workspace: int, rows: Rows, 
         if back:
             fft(axis, axis.backward, spectrum[group * side :], lines)
         else:
-            _clear_unfilled(sweep, rows, lines)
+            _clear_unfilled(lines, *_filled(sweep, rows))
             fft(axis, axis.forward, lines, spectrum[group * side :])

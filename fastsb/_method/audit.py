@@ -108,7 +108,10 @@ def _fault_of_fit(start: Start, review: Review) -> tuple[str | None, tuple[str, 
         return None, ()
     if (message := _widespread_fault(start, start.fit.misfit, has_users_maps)) is not None:
         return message, ()
-    factors, is_at_edge = start.problem.sampling.law_factors, misfit.peaks_at_edge
+    factors = start.problem.sampling.law_factors
+    if misfit.peak <= _MOST_MISFIT * min(factors.edge_misfit, factors.misfit):
+        return None, ()
+    is_at_edge = misfit.peaks_at_edge
     if misfit.peak <= _MOST_MISFIT * (factors.edge_misfit if is_at_edge else factors.misfit):
         return None, ()
     outside = misfit.outside(start.problem.maps)

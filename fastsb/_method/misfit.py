@@ -32,7 +32,8 @@ class Misfit(NamedTuple):
     """The energy of b around the nodes of a lattice that reaches from edge to edge."""
 
     energy: Array  # over that of the bright level
-    floor: float  # its median
+    highest: float
+    floor: float  # the median
     chance: float  # noise alone stays below so many times that
     level: float  # the bright level, in the kernels' units of the data
     grid: Shape
@@ -44,7 +45,7 @@ class Misfit(NamedTuple):
     @property
     def peak(self) -> float:
         """The greatest magnitude beyond the noise."""
-        return math.sqrt(max(float(self.energy.max()) - self.chance * self.floor, 0))
+        return math.sqrt(max(self.highest - self.chance * self.floor, 0))
 
     @property
     def total(self) -> float:
@@ -67,7 +68,7 @@ class Misfit(NamedTuple):
     @property
     def _inner_peak(self) -> float:
         inner = tuple(slice(nodes // _RIM, nodes - nodes // _RIM) for nodes in self.energy.shape)
-        return self._replace(energy=self.energy[inner]).peak
+        return self._replace(highest=float(self.energy[inner].max())).peak
 
     @property
     def peaks_at_edge(self) -> bool:
@@ -130,9 +131,11 @@ def measure_misfit(team: Team, start: Start) -> Misfit:
     power = aligned_empty((1, *layout.padded), layout.real)
     coil_power(team, encoding.sketched_residuals(team, start.with_linear_phase(), start.data.sketch), power)
     blurs = [_blur(layout.grid[axis]) for axis in layout.order]
-    energy = _along_each_axis(power[0, :, : layout.shape[-1]], blurs).transpose(np.argsort(layout.order))
+    energy = _along_each_axis(power[0, :, : layout.shape[-1]], blurs).transpose(layout.inverse_order)
     level = start.units.level * encoding.maps.norm
     energy /= encoding.frames * encoding.sampled_share * level**2
     middle = energy.size // 2
     chance = 1 + max(_CHANCE / math.sqrt(start.problem.sampling.band.share * encoding.frames), _UNEVEN)
-    return Misfit(energy, float(np.partition(energy, middle, None)[middle]), chance, level, layout.grid)
+    ranked = energy.flatten()
+    ranked.partition(middle)
+    return Misfit(energy, float(ranked.max()), float(ranked[middle]), chance, level, layout.grid)

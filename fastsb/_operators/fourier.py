@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fastsb._kernels.convolution import passes_for
 from fastsb._kernels.encoding import Coils, apply_circulant
 from fastsb._kernels.sweeps import Axis, Sweep
 from fastsb._runtime.buffers import aligned_empty, aligned_zeros, pack_length, whole_packs
@@ -31,7 +32,7 @@ def _resize_lags(values: Array, axis: int, length: int, reach: int) -> Array:
 
 def fft_axis(plans: RowPlans, length: int, parts: int) -> Axis:
     """One axis of a sweep. It holds the addresses of the plans, which must outlive it."""
-    buffers = aligned_zeros((parts, 2, *plans.shape), plans.dtype)
+    buffers = aligned_zeros((parts, 3, *plans.shape), plans.dtype)
     return Axis(plans.execute, plans.forward, plans.backward, length, buffers)
 
 
@@ -43,8 +44,8 @@ class Transform:
 
     def __init__(self, shape: Shape, dtype: np.dtype[Any], lengths: Shape | None = None) -> None:
         self.shape, self.dtype, self.lengths = shape, dtype, lengths or shape
-        self.batch = pack_length(dtype)
-        if len(shape) == 1:
+        self.batch, self._passes = pack_length(dtype), passes_for(self.lengths[0], dtype)
+        if len(shape) == 1 and not len(self._passes.order):
             fitting = max(_LINE_BATCH_BYTES // (self.lengths[0] * dtype.itemsize), 1)
             self.batch = min(1 << fitting.bit_length() - 1, 8)
         self._plans = [row_plans(length, self.batch, dtype) for length in self.lengths]
@@ -68,7 +69,7 @@ class Transform:
         if rank == 3:
             rows = self.padded[0] * whole_packs(self.shape[0], self.dtype)
             transposed = aligned_zeros((1, rows, row_pitch(self.lengths[1], self.dtype)), self.dtype)
-        return Sweep(rank, axes[-1], axes[max(rank - 2, 0)], axes[0], transposed, spectral, SOLO)
+        return Sweep(rank, axes[-1], axes[max(rank - 2, 0)], axes[0], self._passes, transposed, spectral, SOLO)
 
     def new_spectra(self, count: int) -> Array:
         """Room for the spectra that a sweep works in, which for one axis is none."""

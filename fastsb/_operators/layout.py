@@ -99,6 +99,10 @@ class Layout:
         return self.order[-len(self.shape) :]
 
     @functools.cached_property
+    def inverse_order(self) -> Shape:
+        return tuple(map(self.order.index, range(len(self.grid))))
+
+    @functools.cached_property
     def padded(self) -> tuple[int, int]:
         return math.prod(self.shape[:-1]), whole_packs(self.shape[-1], self.dtype)
 
@@ -135,4 +139,4 @@ class Layout:
         """A view of (..., rows, pitch) as (..., *grid)."""
         leading = array.ndim - 2
         array = array[..., : self.shape[-1]].reshape(*array.shape[:leading], *(self.grid[axis] for axis in self.order))
-        return array.transpose(*range(leading), *(leading + self.order.index(axis) for axis in range(len(self.grid))))
+        return array.transpose(*range(leading), *[leading + axis for axis in self.inverse_order])

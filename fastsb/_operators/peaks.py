@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fastsb._checks.plausibility import warn_of_mask
+from fastsb._checks.plausibility import warn_of_mask, warn_of_round_off
 from fastsb._kernels.arrays import peak_bits
 from fastsb._operators.layout import kernel_view
 from fastsb._runtime.parallel import Team
@@ -30,10 +30,12 @@ def mask_and_peak(team: Team, kspace: Array, mask: Array | None, name: str = "ks
     peak = float(peaks.max() if mask is None else peaks.max(where=mask, initial=0))
     if not math.isfinite(peak):
         raise ValueError(f"{name} contains NaN or infinity at sampled points; expected finite values")
-    warn_of_mask(peaks, mask, name)
-    if mask is None:
-        mask = peaks > 0 if peak else np.ones(peaks.shape, bool)
-    return mask, peak
+    if mask is not None:
+        warn_of_mask(peaks, mask, name)
+        return mask, peak
+    sampled = peaks > 0
+    warn_of_round_off(peaks, peak, int(np.count_nonzero(sampled)), name)
+    return sampled if peak else ~sampled, peak
 
 
 def unit_scale(peak: float, dtype: Any) -> float:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fastsb._kernels.pcg import Circulant, Inverse
+from fastsb._kernels.pcg import Circulant, Inverse, Tridiagonal
 from fastsb._kernels.stencils import Weights
 from fastsb._kernels.tridiagonal import Factors, factorise
 from fastsb._operators.encoding import Encoding
@@ -31,7 +31,8 @@ def _laplacian_eigenvalues(shape: Shape, real: np.dtype[Any]) -> tuple[Array, ..
 
 
 def _reciprocal(values: Array) -> Array:
-    return 1 / np.maximum(values, _WEAKEST_EIGENVALUE * values.max())
+    """The values are overwritten."""
+    return np.asarray(np.reciprocal(np.maximum(values, _WEAKEST_EIGENVALUE * values.max(), out=values), out=values))
 
 
 def _padded_length(length: int) -> int:
@@ -59,27 +60,24 @@ class Preconditioner:
     def __init__(self, team: Team, encoding: Encoding, periodic: bool, exact: bool = True) -> None:
         self._team, self.encoding, self._periodic, self._exact = team, encoding, periodic, exact
         self._prepared: dict[tuple[Shape, Shape], tuple[Transform, Circulant]] = {}
-        layout = encoding.layout
-        no_table, no_diagonal = np.zeros((0, 0), layout.real), np.zeros((0, 0, 0), layout.real)
-        self._unused = no_diagonal, Factors(0.0, no_table, no_table, (0, 0), 0), np.zeros((0, 0, 0), layout.dtype)
+        self._nothing = np.empty((0, 0, 0), encoding.layout.real)
 
     def none(self, any_circulant: Circulant) -> Inverse:
         """A placeholder of the right type."""
-        return Inverse(*self._unused, any_circulant)
+        return Inverse(self._nothing, any_circulant)
 
     def inverse(self, kind: str, weights: Weights, any_circulant: Circulant) -> Inverse:
         encoding, layout = self.encoding, self.encoding.layout
         if kind != "circulant":
-            return self.none(any_circulant)._replace(diagonal=self._inverse_diagonal(kind, weights))
+            return Inverse(self._inverse_diagonal(kind, weights), any_circulant)
         shape = layout.shape[-layout.rank :]
         if encoding.frames > 1:
             return self._tridiagonal(weights, layout.shape if self._exact else shape, weights.lam_time, self._periodic)
         if layout.separates and weights.lam and self._exact:
             return self._tridiagonal(weights, layout.shape[1:], weights.lam, True)
-        eigenvalues, lengths = self._eigenvalues(weights, shape), tuple(map(convolution_length, shape))
-        if not self._exact:
-            eigenvalues = _interpolated(eigenvalues, tuple(map(_padded_length, shape)))
-            lengths = tuple(map(convolution_length, eigenvalues.shape[1:]))
+        frequencies = shape if self._exact else tuple(map(_padded_length, shape))
+        eigenvalues = _interpolated(self._eigenvalues(weights, shape), frequencies)
+        lengths = tuple(map(convolution_length, frequencies))
         transform, circulant = self._prepare(shape, lengths, layout.padded[0])
         inverse = transform.weights(_reciprocal(eigenvalues))
         return self.none(circulant._replace(weights=inverse))
@@ -98,7 +96,7 @@ class Preconditioner:
             layout = self.encoding.layout
             transform = shared_transform(shape, layout.dtype, lengths)
             items = self.encoding.images * math.prod(layout.shape) // math.prod(shape)
-            circulant = Circulant(transform.sweep(self._team.size, items), transform.unit_coil(rows), self._unused[0])
+            circulant = Circulant(transform.sweep(self._team.size, items), transform.unit_coil(rows), self._nothing)
             self._prepared[shape, lengths] = transform, circulant
         return self._prepared[shape, lengths]
 
@@ -138,4 +136,4 @@ class Preconditioner:
         spectra = aligned_zeros((encoding.images * each, *transform.spectrum_shape), layout.dtype)
         if len(shape) == 1:
             spectra = spectra.reshape(encoding.images, each, -1)
-        return self.none(circulant)._replace(factors=factors, spectra=spectra)
+        return Inverse(self._nothing, circulant, Tridiagonal(factors, spectra))

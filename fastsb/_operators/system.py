@@ -94,7 +94,8 @@ class LinearSystem:
         if feedback.momentum and not self._has_momentum:
             self._vectors.work[:] = self._vectors.normal_work[:] = 0
         self._has_momentum = bool(feedback.momentum)
-        return Solve(*_pcg(self.x.dtype, self._team, self._system, self._vectors, limits, self._floor, feedback))
+        kind = self.x.dtype, self._system.inverse.tridiagonal is None
+        return Solve(*_pcg(kind, self._team, self._system, self._vectors, limits, self._floor, feedback))
 
     def rest(self) -> None:
         """Free the preconditioner and the vectors that only a solve needs. `weigh` and `restart` go on from here."""

@@ -1,6 +1,7 @@
 """Arrays as plans and packs need them: on a cache line, with rows of whole packs."""
 
 import ctypes
+import functools
 import math
 from typing import Any
 
@@ -27,6 +28,7 @@ def aligned_zeros(shape: Shape, dtype: Any) -> Array:
     return aligned_empty(shape, dtype, np.zeros)
 
 
+@functools.cache
 def pack_length(dtype: Any) -> int:
     return PACK_BYTES // np.dtype(dtype).itemsize
 

@@ -40,6 +40,7 @@ def row_pitch(length: int, dtype: Any) -> int:
     return whole_packs(length, dtype) | pack_length(dtype)
 
 
+@functools.lru_cache(256)
 def convolution_length(length: int) -> int:
     """The FFT length for a circular convolution: `length` if FFTW is fast there, or one in which it embeds."""
     rest = length

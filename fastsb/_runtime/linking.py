@@ -13,6 +13,7 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
 _OVERRIDDEN = ("_optimize_functions", "_optimize_final_module", "_finalize_final_module", "_get_module_for_linking")
+_IDLE_PASSES = ("inline_closure_likes", "inline_overloads", "nopython_rewrites")  # for what no kernel has
 
 
 class _KernelLibrary(JITCodeLibrary):
@@ -74,6 +75,13 @@ class _InlinedLibrary(_HelperLibrary):
 
 def _pipeline(library_class: type[_KernelLibrary]) -> Any:
     class Pipeline(Compiler):
+        def define_pipelines(self) -> Any:
+            managers = super().define_pipelines()
+            for manager in managers:
+                manager.passes[:] = [step for step in manager.passes if step[0].name() not in _IDLE_PASSES]
+                manager.finalize()
+            return managers
+
         def compile_extra(self, function: Any) -> Any:
             self.state.library = library_class(self.state.targetctx.codegen(), function.__qualname__)
             self.state.library.enable_object_caching()

@@ -26,7 +26,7 @@ from fastsb._operators.maps import CoilMaps
 from fastsb._operators.peaks import peak_magnitudes
 from fastsb._runtime.buffers import aligned_empty, aligned_zeros
 from fastsb._runtime.compiler import helper, kernel
-from fastsb._runtime.parallel import shared_kernel
+from fastsb._runtime.parallel import for_each, shared_kernel
 from fastsb._runtime.team import team, unstaffed_team
 from tests import reference
 from tests.helpers import DOUBLE, ROUNDING, SINGLE, Operators, error, noise, random_mask
@@ -470,6 +470,28 @@ def test_every_part_runs_once_whoever_takes_it():
         for _ in range(2000):
             count(workers, counts)
     assert counts.tolist() == [6000] * 3
+
+
+@pytest.mark.parametrize("threads", [1, 2, 3])
+def test_every_item_runs_once_and_stays_with_its_part_unless_parts_help(threads):
+    @for_each
+    def count(part, item, counts):
+        counts[part, item] += 1
+
+    @kernel
+    def launch(workers, counts, helps):
+        count(workers, (counts,), counts.shape[1], helps)
+
+    launch._cache = numba.core.caching.NullCache()
+    with team(threads) as workers:
+        for items in (0, 1, 2, 7, 100):
+            helped, alone = np.zeros((2, threads, items), int)
+            for _ in range(300):
+                launch(workers, helped, True)
+                launch(workers, alone, False)
+            assert (helped.sum(0) == 300).all()
+            owners = np.repeat(range(threads), np.diff(items * np.arange(threads + 1) // threads))
+            np.testing.assert_array_equal(alone, 300 * (np.arange(threads)[:, None] == owners))
 
 
 def test_a_kernel_that_allocates_does_not_compile():
