@@ -20,7 +20,7 @@ _THRESHOLD_RANGE = (0.02, 0.2)  # of the largest singular value
 _ABOVE_NOISE = 1.1
 _MANY_COILS, _LONG_SIDE = 10, 400
 _RIDGE = 50  # times the precision: the rounding of a Gram matrix
-_FULLEST = 0.92  # the share of a trial subspace that the rank may take; its weakest directions are the least exact
+_FULLEST = 0.85  # the share of a trial subspace that the rank may take; its weakest directions are the least exact
 
 
 def fitting_kernel(region: Shape, grid: Shape, coils: int) -> Shape:
@@ -52,10 +52,10 @@ def eigenpairs(matrix: Array) -> tuple[Array, Array]:
 
     The matrix is overwritten.
     """
-    rows, bands = aligned_empty((len(matrix) + 1, len(matrix)), matrix.dtype), np.empty((2, len(matrix)))
-    diagonalise(matrix, float(np.finfo(matrix.dtype).eps), rows[1:], rows[0], bands)
+    rows, bands = aligned_empty((len(matrix) + 2, len(matrix)), matrix.dtype), np.empty((2, len(matrix)))
+    diagonalise(matrix, float(np.finfo(matrix.dtype).eps), rows[2:], rows[:2], bands)
     order = (-bands[0]).argsort()
-    return bands[0, order], rows[1:][order]
+    return bands[0, order], rows[2:][order]
 
 
 def _leading_part(team: Team, windows: Table, seeds: Array) -> tuple[Table, Array, Array]:
@@ -76,9 +76,9 @@ def _noise_level(shape: Shape, energy: float, energies: list[float]) -> float:
 
 
 def _usual_size(kernel: Shape) -> int:
-    """A third more than the rank, unless the maps are rough or overlap; in whole packs."""
+    """Half as much again as the rank, unless the maps are rough or overlap; in whole packs."""
     sides = [side + 3 for side in kernel if side > 1]
-    return max(round(math.prod(sides) * (0.55 if len(sides) > 2 else 0.9) / 8), 1) * 8
+    return max(math.prod(sides) * (3 if len(sides) > 2 else 5) // 40, 1) * 8
 
 
 def signal_subspace(team: Team, block: Array, kernel: Shape, threshold: float | None, ghost_level: float = 0) -> Array:

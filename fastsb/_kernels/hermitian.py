@@ -30,22 +30,25 @@ def _reflect_rows(matrix: Array, first: int, mirror: Array) -> None:
 
 
 @helper
-def _reflect_columns(matrix: Array, first: int, start: int, mirror: Array) -> None:
+def _reflect_columns(matrix: Array, first: int, start: int, mirror: Array, overlaps: Array) -> None:
     """Multiply by the same from the left, in the columns from `start` on. `mirror` is zero before `first`."""
     side = lanes(matrix)
-    for i in range(start - start % side, len(mirror), side):
-        terms = zero(matrix)
-        for j in range(first, len(matrix)):
-            terms += product(load(matrix[j], i), mirror[j])
-        for j in range(first, len(matrix)):
-            store(matrix[j], i, load(matrix[j], i) - product(terms, mirror[j].conjugate()))
+    clear(overlaps, ZERO, len(overlaps))
+    for j in range(first, len(matrix)):
+        row, factor = matrix[j], mirror[j]
+        for i in range(start - start % side, len(row), side):
+            store(overlaps, i, load(overlaps, i) + product(zero(row) + factor, load(row, i)))
+    for j in range(first, len(matrix)):
+        row, factor = matrix[j], mirror[j].conjugate()
+        for i in range(start - start % side, len(row), side):
+            store(row, i, load(row, i) - product(zero(row) + factor, load(overlaps, i)))
 
 
 @helper
-def _tridiagonalise(matrix: Array, vectors: Array, mirror: Array, bands: Array) -> None:
+def _tridiagonalise(matrix: Array, vectors: Array, scratch: Array, bands: Array) -> None:
     """Find unitary rows V, and the two real `bands` of V matrix V^H."""
     size, turn = len(matrix), 1.0 + 0.0j
-    largest = 0.0
+    mirror, largest = scratch[0], 0.0
     for k in range(size):
         largest = max(largest, matrix[k, k].real)
         clear(vectors[k], ZERO, size)
@@ -65,20 +68,20 @@ def _tridiagonalise(matrix: Array, vectors: Array, mirror: Array, bands: Array) 
             for j in range(k + 1, size):
                 mirror[j] *= (norm * (norm + lead)) ** -0.5
             _reflect_rows(matrix, k + 1, mirror)
-            _reflect_columns(matrix, k + 1, k + 1, mirror)
-            _reflect_columns(vectors, k + 1, ZERO, mirror)
+            _reflect_columns(matrix, k + 1, k + 1, mirror, scratch[1])
+            _reflect_columns(vectors, k + 1, ZERO, mirror, scratch[1])
             turn *= -phase
         else:
             bands[1, k] = 0
 
 
 @kernel
-def diagonalise(matrix: Array, precision: float, vectors: Array, mirror: Array, bands: Array) -> None:
+def diagonalise(matrix: Array, precision: float, vectors: Array, scratch: Array, bands: Array) -> None:
     """Set the rows of `vectors` to the conjugate eigenvectors, and bands[0] to their eigenvalues, in no order.
 
-    The matrix is square, in whole packs, and is overwritten. `mirror` is a row of scratch, and `bands` two of doubles.
+    The matrix is square, in whole packs, and is overwritten. `scratch` has two such rows, and `bands` two of doubles.
     """
-    _tridiagonalise(matrix, vectors, mirror, bands)
+    _tridiagonalise(matrix, vectors, scratch, bands)
     size, diagonal, beside = len(matrix), bands[0], bands[1]
     for first in range(size):
         for _ in range(_MOST_SWEEPS):

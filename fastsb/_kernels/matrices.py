@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastsb._kernels.simd import lanes, load, store, times_i, zero
+from fastsb._kernels.simd import lanes, load, store, times_i, total, zero
 from fastsb._kernels.sweeps import clear
 from fastsb._runtime.compiler import ZERO, helper, kernel
 from fastsb._runtime.parallel import Team, portion, shared
 from fastsb._types import Array
 
 _ROWS_AT_ONCE = 6  # whose sums fit in the registers of AVX2
+_WHOLE, _UPPER = np.bool_(False), np.bool_(True)  # Numba would compile the callee again for each literal
 
 
 class Table(NamedTuple):
@@ -34,18 +35,29 @@ class Factoring(NamedTuple):
     counting: Array  # 0, 1, 2 and so on, for the pitch
 
 
+@helper
+def _band(matrix: Array, i: int) -> range:
+    """The rows outside which the pack at `i` is zero, as it is in much of a triangle or an interpolation."""
+    start, stop = 0, len(matrix)
+    while start < stop and total(load(matrix[start], i) * load(matrix[start], i)) == 0:
+        start += 1
+    while start < stop and total(load(matrix[stop - 1], i) * load(matrix[stop - 1], i)) == 0:
+        stop -= 1
+    return range(start, stop)
+
+
 @shared
-def _multiply(part: int, parts: int, left: Table, sign: float, right: Array, out: Array) -> None:
-    """Set `out` to left @ right. A `sign` of -1 conjugates `left`."""
+def _multiply(part: int, parts: int, left: Table, sign: float, right: Array, out: Array, upper: np.bool_) -> None:
+    """Set `out` to left @ right, or only the packs that hold its `upper` triangle. A `sign` of -1 conjugates `left`."""
     values, rows, columns = left
-    last = len(rows) - 1
     for i in range(0, out.shape[1], lanes(out)):
+        last, band = (i + lanes(out) if upper else len(rows)) - 1, _band(right[: len(columns)], i)
         for group in portion(last // _ROWS_AT_ONCE + 1, part, parts):
             top = group * _ROWS_AT_ONCE
             a, b, c = rows[top], rows[min(top + 1, last)], rows[min(top + 2, last)]
             d, e, f = rows[min(top + 3, last)], rows[min(top + 4, last)], rows[min(top + 5, last)]
             sum_a = sum_b = sum_c = sum_d = sum_e = sum_f = zero(out)
-            for k in range(len(columns)):
+            for k in band:
                 at, pack = columns[k], load(right[k], i)
                 turned = times_i(pack) * sign
                 value = values[np.uintp(a + at)]
@@ -67,14 +79,14 @@ def _multiply(part: int, parts: int, left: Table, sign: float, right: Array, out
 @kernel
 def multiply(team: Team, left: Table, sign: float, right: Array, out: Array) -> None:
     """Set `out` to left @ right, for as many packs as its rows hold. A `sign` of -1 conjugates `left`."""
-    _multiply(team, (left, sign, right, out))
+    _multiply(team, (left, sign, right, out, _WHOLE))
 
 
 @helper
 def _gram(team: Team, vectors: Array, buffers: Factoring) -> None:
-    """Set the first of the squares to vectors^H vectors."""
+    """Set the upper triangle of the first of the squares to that of vectors^H vectors."""
     transposed = Table(vectors.reshape(vectors.size), buffers.counting, buffers.multiples[: len(vectors)])
-    _multiply(team, (transposed, -1.0, vectors, buffers.squares[0]))
+    _multiply(team, (transposed, -1.0, vectors, buffers.squares[0], _UPPER))
 
 
 @helper
@@ -108,7 +120,7 @@ def _orthonormalise(team: Team, vectors: Array, ridge: float, buffers: Factoring
     _gram(team, vectors[0], buffers)
     _invert_cholesky_factor(buffers.squares[0], ridge, buffers.squares[1])
     table = Table(vectors.reshape(vectors.size), buffers.multiples[: vectors.shape[1]], buffers.counting)
-    _multiply(team, (table, 1.0, buffers.squares[0], vectors[1]))
+    _multiply(team, (table, 1.0, buffers.squares[0], vectors[1], _WHOLE))
 
 
 @kernel
@@ -126,7 +138,11 @@ def leading_part(team: Team, matrix: Table, seeds: Array, ridge: float, buffers:
         for seed in range(len(seeds)):
             row[seed] = values[np.uintp(rows[j] + seeds[seed])]
     _orthonormalise(team, tall, ridge, buffers)
-    _multiply(team, (Table(values, columns, rows), -1.0, tall[1], wide[0]))
+    _multiply(team, (Table(values, columns, rows), -1.0, tall[1], wide[0], _WHOLE))
     _orthonormalise(team, wide, ridge, buffers)
-    _multiply(team, (matrix, 1.0, wide[1], tall[0]))
+    _multiply(team, (matrix, 1.0, wide[1], tall[0], _WHOLE))
     _gram(team, tall[0], buffers)
+    gram = buffers.squares[0]
+    for j in range(len(gram)):
+        for k in range(j):
+            gram[j, k] = gram[k, j].conjugate()

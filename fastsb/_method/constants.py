@@ -82,7 +82,7 @@ class Constants(NamedTuple):
     feedback_memory: float = 0.9
     own_share: float = 0.45  # of a cosine coefficient in the energy that decides its shrinkage
     phase_blur: float = 4.2  # pixels
-    coil_loss: float = 0.02
+    coil_loss: float = 0.03
     wavelet_mu: float = 0.028  # the factor of the automatic mu with the wavelet prior
 
 

@@ -28,6 +28,7 @@ from tests.kernels.test_kernels import every_grid, every_split, supports
 def test_products_with_a_table(dtype, parts, sets, rows, inner, sign):
     values, right = noise((100,), 0, dtype), noise((inner, 8 * sets), 1, dtype)
     table = matrices.Table(values, *(np.random.default_rng(n).integers(50, size=n) for n in (rows, inner)))
+    right[: inner // 3, :8] = right[inner // 2 + 1 :, 8:] = 0  # which the product skips
     left, out = values[np.add.outer(table.rows, table.columns)], np.ones((rows, 8 * sets), dtype)
     matrices.multiply(unstaffed_team(parts), table, sign, right, out)
     assert error(out, (left if sign > 0 else left.conj()) @ right) < ROUNDING[dtype]
@@ -114,7 +115,7 @@ def test_diagonalising(dtype, parts, sets, kind):
     basis = np.eye(size) if kind == "diagonal" else np.linalg.qr(noise((size, size)))[0]
     matrix = (basis * values @ basis.conj().T).astype(dtype)
     vectors, bands = np.empty_like(matrix), np.empty((2, size))
-    hermitian.diagonalise(matrix.copy(), float(np.finfo(dtype).eps), vectors, np.empty(size, dtype), bands)
+    hermitian.diagonalise(matrix.copy(), float(np.finfo(dtype).eps), vectors, np.empty((2, size), dtype), bands)
     np.testing.assert_allclose(np.sort(bands[0]), np.sort(values), rtol=0, atol=ROUNDING[dtype])
     np.testing.assert_allclose(vectors @ vectors.conj().T, np.eye(size), rtol=0, atol=ROUNDING[dtype])
     np.testing.assert_allclose(vectors @ matrix, bands[0, :, None] * vectors, rtol=0, atol=ROUNDING[dtype])
