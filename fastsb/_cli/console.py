@@ -6,7 +6,9 @@ import threading
 import time
 from collections.abc import Iterator
 
+from fastsb._checks.arguments import thread_count
 from fastsb._runtime import compiler
+from fastsb._runtime.child import Child
 
 _REDRAW_SECONDS = 0.1
 _BAR = 24
@@ -68,17 +70,25 @@ class Console:
             self._drawn = time.monotonic()
 
     @contextlib.contextmanager
-    def running(self) -> Iterator[None]:
-        announced = threading.Event()
+    def running(self, threads: int | None) -> Iterator[None]:
+        """If kernels turn out to need compiling, say so, and have a second core help where `threads` allows one."""
+        announced, stack = threading.Event(), contextlib.ExitStack()
 
         def announce() -> None:
-            if not announced.is_set():
-                announced.set()
-                self.say("compiling the kernels for this machine; later runs skip this (up to a minute)")
+            if announced.is_set():
+                return
+            announced.set()
+            self.say("compiling the kernels for this machine; later runs skip this (up to a minute)")
+            if thread_count(threads) > 1:
+                from fastsb._cli.warm_up import compile_solver  # which a warm run need not import
+
+                with contextlib.suppress(OSError):
+                    stack.callback(Child(compile_solver).close)
 
         compiler.compile_listeners.append(announce)
         try:
-            yield
+            with stack:
+                yield
         finally:
             compiler.compile_listeners.remove(announce)
             with self._lock:

@@ -112,7 +112,7 @@ def run(arguments: argparse.Namespace) -> int:
     check_target(output, (), arguments.force)
     console = Console()
     console.say(f"simulating a {description}")
-    with console.running():
+    with console.running(arguments.threads):
         trial = simulate(arguments.threads)
         trial.solve()  # the first call loads the kernels and plans the FFTs
         result = trial.solve()

@@ -152,7 +152,7 @@ def _run_folder(arguments: argparse.Namespace, options: Options, console: Consol
 
 def run(arguments: argparse.Namespace) -> int:
     options, console = _options(arguments), Console(arguments.quiet)
-    with console.running():
+    with console.running(arguments.threads):
         if not _writes_one_file(arguments):
             return _run_folder(arguments, options, console)
         maps, picture = (None if name is None else Path(name) for name in (options.save_maps, options.picture))

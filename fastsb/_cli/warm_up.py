@@ -5,6 +5,7 @@ from fastsb._calls.series import reconstruct_series
 from fastsb._calls.single import reconstruct
 from fastsb._operators.layout import team_zeros
 from fastsb._runtime.buffers import COMPACT
+from fastsb._runtime.child import Parent
 from fastsb._runtime.team import team
 from fastsb._settings import Settings
 from fastsb._simulation.masks import sampling_mask
@@ -13,6 +14,14 @@ from fastsb._types import collect_warnings
 
 _GRIDS = ((32, 32), (31, 37), (16, 16, 16), (13, 17, 19))  # lengths that FFTW takes as they are, and awkward ones
 _COILS = 8  # enough for virtual coils
+
+
+def compile_solver() -> None:
+    """The life of a process that fills the cache with the solver's kernels, while its parent is at those for maps."""
+    Parent()
+    grid = _GRIDS[0]
+    maps = simulate_maps(grid, _COILS)
+    reconstruct(simulate_kspace(simulate_object(grid), maps, noise=0.01), maps, threads=1)
 
 
 def fill_cache() -> None:

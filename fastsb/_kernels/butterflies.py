@@ -6,6 +6,7 @@ between lanes. The code is emitted directly, since Numba would take seconds to c
 
 import cmath
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from llvmlite import ir
@@ -161,9 +162,35 @@ join_pass = _outer_pass(1)
 """The adjoint of `split_pass`."""
 
 
+def _innermost(builder: Any, samples: _Work, length: Any, emit: Callable[..., list[_Number]]) -> None:
+    """Replace each `MIDDLE_RADIX` samples with emit(those, their places)."""
+    with cgutils.for_range_slice(builder, _WORD(0), length, _WORD(MIDDLE_RADIX)) as (first, _):
+        places = [builder.add(first, _WORD(q)) for q in range(MIDDLE_RADIX)]
+        samples.store(places, emit(list(map(samples.load, places)), places))
+
+
+def _inner_pass(sign: int) -> Any:
+    @intrinsic
+    def inner_pass(typing: Any, work: Any, length: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            samples = _Work(context, builder, work, *args)
+            _innermost(builder, samples, args[1], lambda numbers, _: samples.arithmetic.transform(numbers, sign))
+
+        return types.void(work, types.intp), generate
+
+    return inner_pass
+
+
+last_pass = _inner_pass(-1)
+"""Finish the transforms that `split_pass` has left."""
+
+first_pass_back = _inner_pass(1)
+"""The adjoint of `last_pass`."""
+
+
 @intrinsic
 def middle_pass(typing: Any, work: Any, gains: Any, order: Any, length: Any) -> Any:
-    """Finish the transforms, multiply the sample at place p by the vector gains[order[p]], and start back."""
+    """Do `last_pass`, multiply the sample at place p by the vector gains[order[p]], and do `first_pass_back`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         length = args[3]
@@ -175,11 +202,11 @@ def middle_pass(typing: Any, work: Any, gains: Any, order: Any, length: Any) -> 
         def gain(at: Any) -> Any:
             return builder.load(builder.gep(factors, [builder.load(builder.gep(frequencies, [at]))]), align=4)
 
-        with cgutils.for_range_slice(builder, _WORD(0), length, _WORD(MIDDLE_RADIX)) as (first, _):
-            places = [builder.add(first, _WORD(q)) for q in range(MIDDLE_RADIX)]
-            spectrum = arithmetic.transform(list(map(samples.load, places)), -1)
-            weighted = list(map(arithmetic.scaled, spectrum, map(gain, places)))
-            samples.store(places, arithmetic.transform(weighted, 1))
+        def filtered(numbers: list[_Number], places: list[Any]) -> list[_Number]:
+            weighted = map(arithmetic.scaled, arithmetic.transform(numbers, -1), map(gain, places))
+            return arithmetic.transform(list(weighted), 1)
+
+        _innermost(builder, samples, length, filtered)
 
     return types.void(work, gains, order, types.intp), generate
 
@@ -200,6 +227,7 @@ def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
 def transpose_reals(typing: Any, source: Any, source_corner: Any, target: Any, target_corner: Any) -> Any:
     """Transpose a square tile of as many reals as a vector holds. A corner is (offset, step between rows), in reals.
 
+    A corner may have a third number: the offset of the middle row, if the rows jump there.
     It reads half vectors, so the loads do all the moves that would cross a register's 16-byte lanes.
     """
 
@@ -208,8 +236,9 @@ def transpose_reals(typing: Any, source: Any, source_corner: Any, target: Any, t
         side, half = vector.count, ir.VectorType(vector.element, vector.count // 2)
 
         def row_starts(kind: Any, array: Any, corner: Any) -> list[Any]:
-            offset, step = cgutils.unpack_tuple(builder, corner)
-            offsets = [builder.add(offset, builder.mul(step, _WORD(row))) for row in range(side)]
+            offset, step, *jump = cgutils.unpack_tuple(builder, corner)
+            halves = offset, jump[0] if jump else builder.add(offset, builder.mul(step, _WORD(half.count)))
+            offsets = [builder.add(own, builder.mul(step, _WORD(row))) for own in halves for row in range(half.count)]
             reals = _start(context, builder, kind, array, vector.element, builder.add(offsets[-1], _WORD(side)))
             return [builder.gep(reals, [own]) for own in offsets]
 
@@ -221,5 +250,5 @@ def transpose_reals(typing: Any, source: Any, source_corner: Any, target: Any, t
             for row, values in zip(targets[column:], _transposed(builder, joined), strict=False):
                 builder.store(values, builder.bitcast(row, vector.as_pointer()), align=4)
 
-    corner = types.UniTuple(types.intp, 2)
-    return types.void(source, corner, target, corner), generate
+    corners = [types.UniTuple(types.intp, len(corner)) for corner in (source_corner, target_corner)]
+    return types.void(source, corners[0], target, corners[1]), generate

@@ -68,7 +68,7 @@ def _filter_lines(
     top, is_fused = block * coils.block_rows, len(out) > 0 and len(passes.order) > 0
     stop = top + coils.blocks[block, 2]
     if is_fused and coils.blocks[block, 0]:
-        lay_out_gains(weights[frame % len(weights)], ZERO, ZERO, gains)
+        lay_out_gains(weights[frame % len(weights)], ZERO, ZERO, ZERO, gains)
     for first in range(top + coils.blocks[block, 1], stop, len(near)):
         count = min(len(near), stop - first)
         for coil in range(coils.blocks[block, 0]):
@@ -116,11 +116,12 @@ def _filter_blocks(
     rows = Rows(block, coils.blocks[block, 1], coils.blocks[block, 2])
     own = portion(coils.blocks[block, 0] - work.first_coil - work.coils_left_out, group, work.groups)
     start, stop = work.first_coil + own.start, work.first_coil + own.stop
-    target = out[group, frame] if back else images[frame]
+    target, is_fused = out[group, frame] if back else images[frame], back and len(sweep.x_passes.order) > 0
     for coil in range(start, stop + 1):
         leaving = coil - 1 if back and coil > start else -1
         entering = coil if coil < stop else -1
-        along_x(team, (sweep, workspace, rows, coils.maps, (own.start, leaving, entering), images[frame], target))
+        turn = (own.start, leaving, entering)
+        along_x(team, (sweep, workspace, rows, coils.maps, turn, images[frame], target, is_fused))
         if entering < 0:
             break
         if sweep.rank == 3:
@@ -185,7 +186,7 @@ def from_spectrum(
     along_last(team, (sweep, workspace, rows, spectrum, True))
     if sweep.rank == 3:
         along_y(team, (sweep, workspace, True))
-    along_x(team, (sweep, workspace, rows, maps, (coils[0], coils[1], -1), out, out))
+    along_x(team, (sweep, workspace, rows, maps, (coils[0], coils[1], -1), out, out, False))
 
 
 @shared
@@ -199,7 +200,7 @@ def _transform_blocks(
         if back:
             from_spectrum(team, sweep, part, rows, maps, (coil, coil), spectra[item], image)
             continue
-        along_x(team, (sweep, part, rows, maps, (coil, -1, coil), image, image))
+        along_x(team, (sweep, part, rows, maps, (coil, -1, coil), image, image, False))
         if sweep.rank == 3:
             along_y(team, (sweep, part, False))
         along_last(team, (sweep, part, rows, spectra[item], False))

@@ -22,8 +22,8 @@ from fastsb._kernels.simd import (
     weighted_sum,
     zero,
 )  # fmt: skip
-from fastsb._runtime.compiler import ZERO, helper, inlined
-from fastsb._runtime.parallel import portion, shared_kernel
+from fastsb._runtime.compiler import ZERO, helper, inlined, kernel
+from fastsb._runtime.parallel import Team, portion, shared
 from fastsb._types import Array
 
 Taps = tuple[int, ...]
@@ -119,9 +119,8 @@ def _analyse_row(
         store(high, i, _bregman(detail, b_high, i, high_limit))
 
 
-@shared_kernel
-def analyse(part: int, parts: int, level: Level, image: Array, bands: Array, bregman: Array, limits: Array) -> None:
-    """Split a flat image into bands, x the fastest. Each band with a positive limit becomes its d - b - W image."""
+@shared
+def _analyse(part: int, parts: int, level: Level, image: Array, bands: Array, bregman: Array, limits: Array) -> None:
     slabs, lines = level.slabs[part], level.lines[part]
     slab_pitch, band_rows = slabs.shape[1] // level.rows, len(level.y.offsets)
     for z in portion(len(level.z.offsets), part, parts):
@@ -160,9 +159,8 @@ def _synthesise_row(level: Level, low: Array, high: Array, out: Array, weight: f
         _emit(out, level.step * i, value, level.length, weight)
 
 
-@shared_kernel
-def synthesise(part: int, parts: int, level: Level, bands: Array, out: Array, weight: float) -> None:
-    """The adjoint of the split, from flat bands: add `weight` times it to `out`, or overwrite `out` if that is 0."""
+@shared
+def _synthesise(part: int, parts: int, level: Level, bands: Array, out: Array, weight: float) -> None:
     slabs, lines = level.slabs[part], level.lines[part]
     rows, half = len(level.y.offsets), len(bands) // 2
     for z in portion(len(level.z.offsets), part, parts):
@@ -174,3 +172,15 @@ def synthesise(part: int, parts: int, level: Level, bands: Array, out: Array, we
             for band in range(2 if rows > 1 else 0):
                 _merge(level, level.y, y, slabs[band], slabs[2 + band], lines[band, level.margin :])
             _synthesise_row(level, lines[0], lines[1], out[z * rows + y], weight)
+
+
+@kernel
+def analyse(team: Team, level: Level, image: Array, bands: Array, bregman: Array, limits: Array) -> None:
+    """Split a flat image into bands, x the fastest. Each band with a positive limit becomes its d - b - W image."""
+    _analyse(team, (level, image, bands, bregman, limits))
+
+
+@kernel
+def synthesise(team: Team, level: Level, bands: Array, out: Array, weight: float) -> None:
+    """The adjoint of the split, from flat bands: add `weight` times it to `out`, or overwrite `out` if that is 0."""
+    _synthesise(team, (level, bands, out, weight))

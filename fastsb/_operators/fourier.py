@@ -45,6 +45,8 @@ class Transform:
     def __init__(self, shape: Shape, dtype: np.dtype[Any], lengths: Shape | None = None) -> None:
         self.shape, self.dtype, self.lengths = shape, dtype, lengths or shape
         self.batch, self._passes = pack_length(dtype), passes_for(self.lengths[0], dtype)
+        fuses_planes = len(shape) == 2 and len(self._passes.order) and self.lengths[1] % self.batch == 0
+        self._x_passes = passes_for(self.lengths[1] if fuses_planes else 0, dtype)
         if len(shape) == 1 and not len(self._passes.order):
             fitting = max(_LINE_BATCH_BYTES // (self.lengths[0] * dtype.itemsize), 1)
             self.batch = min(1 << fitting.bit_length() - 1, 8)
@@ -69,7 +71,8 @@ class Transform:
         if rank == 3:
             rows = self.padded[0] * whole_packs(self.shape[0], self.dtype)
             transposed = aligned_zeros((1, rows, row_pitch(self.lengths[1], self.dtype)), self.dtype)
-        return Sweep(rank, axes[-1], axes[max(rank - 2, 0)], axes[0], self._passes, transposed, spectral, SOLO)
+        x, y = axes[-1], axes[max(rank - 2, 0)]
+        return Sweep(rank, x, y, axes[0], self._passes, self._x_passes, transposed, spectral, SOLO)
 
     def new_spectra(self, count: int) -> Array:
         """Room for the spectra that a sweep works in, which for one axis is none."""

@@ -16,9 +16,13 @@ from PIL import Image
 
 import fastsb
 from fastsb import Settings
+from fastsb._cli import console
 from fastsb._cli.main import main
 from fastsb._cli.parser import SETTINGS, build_parser
+from fastsb._cli.warm_up import compile_solver
 from fastsb._metrics import ssim
+from fastsb._runtime import compiler
+from fastsb._runtime.child import Child, ChildEndedError
 from tests import reference
 from tests.helpers import SINGLE, TIME_LIMIT, error, magnitude_error, needs, noise, run_python, scan, write_cfl
 
@@ -395,3 +399,25 @@ def test_a_diagnosis_of_the_calibration_data_is_given_once(capsys):
 def test_series_asks_for_the_axes_if_it_finds_no_time(capsys):
     recon("scan.npy --series")
     assert "name it with --axes" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("threads", "expected"), [(1, 0), (2, 1)])
+def test_a_second_core_helps_to_compile_and_stops_with_the_run(threads, expected, monkeypatch):
+    children = []
+    monkeypatch.setattr(console, "thread_count", int)
+    monkeypatch.setattr(console, "Child", lambda main: children.append(Child(main)) or children[-1])
+    with console.Console(quiet=True).running(threads):
+        assert not children
+        for listener in 2 * compiler.compile_listeners:
+            listener()
+        for child in children:
+            child.wait_until_ready()
+    assert [child.is_alive for child in children] == [False] * expected
+
+
+def test_the_helping_process_runs_through():
+    child = Child(compile_solver)
+    child.wait_until_ready()
+    with pytest.raises(ChildEndedError, match="exit status 0"):
+        child.receive()
+    child.close()

@@ -16,7 +16,7 @@ from tests.helpers import DOUBLE, ROUNDING, SINGLE, Operators, error, noise, ran
 
 @kernel
 def convolve(passes, weights, step, lines, start, stop, buffers):
-    lay_out_gains(weights, 1, step, buffers[0])
+    lay_out_gains(weights, 1, 1 + step * (len(lines) // 2), step, buffers[0])
     convolve_lines(passes, buffers[0], lines, start, stop, buffers[1])
 
 

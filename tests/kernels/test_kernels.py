@@ -35,6 +35,8 @@ from tests.helpers import DOUBLE, ROUNDING, SINGLE, Operators, error, noise, ran
 GRIDS = [
     ((16, 32), (0, 1)),
     ((17, 23), (0, 1)),
+    ((28, 40), (0, 1)),
+    ((12, 36), (0, 1)),
     ((34, 9), (0, 1)),
     ((18, 38), (1,)),
     ((37, 20), (0,)),
