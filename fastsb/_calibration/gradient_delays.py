@@ -37,7 +37,7 @@ class Delays(NamedTuple):
     samples: Array  # D, along the `axes`
     axes: list[int]  # of the grid, along which the spokes run
     steps: Array  # the longest step along each of them, in cycles per field of view
-    left: float = 1.0  # of the residual's energy, once they are corrected
+    left: float = 1.0  # of the residual's energy beyond the noise, once they are corrected
 
     def shifts(self, steps: Array) -> Array:
         """How far samples with these (..., all axes) steps are from where they were stated."""
@@ -105,15 +105,19 @@ class _Search(NamedTuple):
             chosen, along = _through_centre(spokes, delays, stride * np.arange(-size.reach, size.reach + 1))
             own = _of_even_angles(spokes.steps[chosen], size.spokes, turn)
             chosen, along, steps = chosen[own], along[own], spokes.steps[chosen[own]]
-            samples = data.reshape(len(data), -1).T[spokes.indices(chosen, along)]
+            lengths, by_points = spokes.lengths[chosen, None], data.reshape(len(data), -1).T
+            inwards = np.arange(along.shape[1])
+            far_end = np.where(2 * spokes.middles[chosen, None] > lengths, inwards, lengths - 1 - inwards)
+            samples, ends = (by_points[spokes.indices(chosen, each)] for each in (along, far_end))
             points = spokes.firsts[chosen, None] + along[..., None] * steps[:, None]
-            found.append([each[samples.any((1, 2))] for each in (samples, points, steps)])
+            found.append([each[samples.any((1, 2))] for each in (samples, points, steps, ends)])
             if sum(len(each[0]) for each in found) >= _POOLED_SPOKES:
                 break
-        samples, points, steps = map(np.concatenate, zip(*found, strict=True))
+        samples, points, steps, ends = map(np.concatenate, zip(*found, strict=True))
         if len(samples) < _FEWEST_SPOKES:
             return None
-        return CentralSpokes(samples, *(each[..., delays.axes] / (stride * delays.steps) for each in (points, steps)))
+        points, steps = (each[..., delays.axes] / (stride * delays.steps) for each in (points, steps))
+        return CentralSpokes(samples, points, steps, ends)
 
     def rough(self, none: Delays) -> tuple[Delays, float] | None:
         """Delays and a ridge from a few samples. None if a glance shows no delay, which keeps such a scan fast."""
@@ -157,5 +161,8 @@ def gradient_delays(kspace: Sequence[Array], frames: Sequence[Spokes]) -> Delays
         rough, ridge = fit
         groups = search.groups(rough, _FINE)
         found, _ = _fitted(groups, rough, ridge)
-        left = _held_out(groups, found) / _held_out(groups, none) if groups else 1.0
-    return found._replace(left=left) if left <= _NOTABLE else None
+        before, after = _held_out(groups, none), _held_out(groups, found)
+    if not groups or after > _NOTABLE * before:
+        return None
+    noise = min(sum(group.noise for group in groups), after)
+    return found._replace(left=(after - noise) / (before - noise))

@@ -21,10 +21,16 @@ _STEADINESS = 0.03  # the cost of unequal factors for the spokes, beside that of
 class CentralSpokes:
     """The central samples of a few spokes. Lengths are in steps between those samples."""
 
-    def __init__(self, samples: Array, points: Array, steps: Array) -> None:
-        """`samples` is (spokes, length, coils), at `points`. The scan's own samples lie `steps` apart."""
-        samples = samples.astype(complex, order="C") / abs(samples).max()
-        samples /= np.linalg.norm(samples)
+    def __init__(self, samples: Array, points: Array, steps: Array, ends: Array) -> None:
+        """`samples` is (spokes, length, coils), at `points`. The scan's own samples lie `steps` apart.
+
+        `ends` has as many from the far end of each spoke, which are mostly noise.
+        """
+        samples = samples.astype(complex, order="C")
+        size = np.linalg.norm(samples)
+        samples /= size
+        # Its share of the energy, which is what it adds to a residual.
+        self.noise = len(samples) * float(np.median(np.square(abs(ends) / size).sum((1, 2))))
         self.norms = np.linalg.norm(samples, axis=(1, 2))
         self.samples, self.points, self.steps = samples / self.norms[:, None, None], points, steps
         # The wider the object, the sooner its k-space changes.

@@ -102,9 +102,21 @@ def test_a_signal_that_recovers_from_an_inversion_is_no_delay():
         np.testing.assert_allclose(found(sampled(spokes(delays=delays)) * recovery, spokes()), delays, atol=0.03)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_neither_hides_delays_nor_passes_for_them(seed):
+    def delays_in_noise(delays):
+        kspace = sampled(spokes("half", delays=delays), coils=1)
+        return gradient_delays([kspace + 0.35 * noise(kspace.shape, seed)], [Spokes.of(Trajectory(spokes("half")))])
+
+    assert delays_in_noise(0 * DELAYS) is None
+    assert (late := delays_in_noise(0.5 * DELAYS)).are_clear
+    np.testing.assert_allclose(late.samples, 0.5 * DELAYS, atol=0.15)
+
+
 def test_the_residual_of_a_held_out_spoke_is_that_of_a_fit_to_the_others():
     points = spokes(count=5)[:, 45:52] * 2
-    group = CentralSpokes(np.moveaxis(sampled(points / 2, 2), 0, -1), points, points[:, 1] - points[:, 0])
+    central = np.moveaxis(sampled(points / 2, 2), 0, -1)
+    group = CentralSpokes(central, points, points[:, 1] - points[:, 0], 0 * central)
     agreement = Agreement(group, DELAYS, 0.1)
     moved = (points + (group.steps @ DELAYS)[:, None]).reshape(-1, 2)
     covariance = group.correlation ** np.square(moved[:, None] - moved).sum(-1)
