@@ -101,8 +101,9 @@ class Parent:
 
     def _listen(self) -> None:
         try:
-            while True:
-                self._received.put(pickle.load(sys.stdin.buffer))
+            with open(os.dup(0), "rb") as pipe:  # a thread that waits on `sys.stdin` makes Python abort as it ends
+                while True:
+                    self._received.put(pickle.load(pipe))
         finally:
             os._exit(0)  # the pipe has closed, so the parent is gone
 
