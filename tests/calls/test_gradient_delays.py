@@ -109,7 +109,8 @@ def test_noise_neither_hides_delays_nor_passes_for_them(seed):
         return gradient_delays([kspace + 0.35 * noise(kspace.shape, seed)], [Spokes.of(Trajectory(spokes("half")))])
 
     assert delays_in_noise(0 * DELAYS) is None
-    assert (late := delays_in_noise(0.5 * DELAYS)).are_clear
+    late = delays_in_noise(0.5 * DELAYS)
+    assert late.are_clear
     np.testing.assert_allclose(late.samples, 0.5 * DELAYS, atol=0.15)
 
 
