@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fastsb._runtime.spread import spread_indices
 from fastsb._types import Array, Shape
 
 _RESIDUE, _OFFSET = 0.01, 0.02  # of the other axes' reach: how much an axis that encodes nothing may vary, and be off
@@ -15,7 +16,6 @@ _CORNER = 1.65  # the most that the corners of blades reach along an axis, over 
 _ROUND = 0.95  # of the largest radius; an axis whose farthest point lies there belongs to a disc or a ball
 _SAME = 1e-4  # of an axis' reach
 _PROBES, _SHORTEST = 61, 16
-_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class Coverage:
@@ -45,8 +45,7 @@ class Coverage:
         """The one axis of three along which no readout moves."""
         if self.rank < 3 or self.count < _SHORTEST:
             return None
-        # Evenly spaced probes could all meet the ends of readouts.
-        at = (np.arange(_PROBES) * _GOLDEN % 1 * (self.count - 1)).astype(int)
+        at = spread_indices(self.count - 1, _PROBES)
         still = abs(self._columns[:, at + 1] - self._columns[:, at]) <= _SAME * self.reach[:, None]
         axes = np.flatnonzero(still.mean(1) > 0.75)
         return int(axes[0]) if len(axes) == 1 else None
