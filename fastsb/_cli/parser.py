@@ -156,7 +156,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> Any:
 def _add_common(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("most used")
     add = group.add_argument
-    add("inputs", nargs="+", metavar="INPUT", help="npy, npz, MATLAB, BART, fastMRI, ISMRMRD or twix files, or folders")
+    add("inputs", nargs="+", metavar="INPUT", help="scans in any format that fastsb reads, or folders of them")
     add("-o", "--output", required=True, help=f"a file ending in {_FORMATS}; any other name is a folder")
     _add_settings(group, _COMMON_SETTINGS)
     add("--maps", metavar="FILE", help="coil maps, as FILE or FILE:VARIABLE (default: estimated)")

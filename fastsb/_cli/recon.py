@@ -17,6 +17,7 @@ from fastsb._folders.options import Options
 from fastsb._folders.report import REPORT_NAME, FileReport, by_misfit, write_report
 from fastsb._folders.run import plan_jobs, run_here, run_on
 from fastsb._io.errors import optional
+from fastsb._io.formats import holds_scans
 from fastsb._io.save import may_be_folder, output_suffix
 from fastsb._runtime.executors import as_executor
 from fastsb._settings import Settings
@@ -49,7 +50,7 @@ def _writes_one_file(arguments: argparse.Namespace) -> bool:
     output, inputs = Path(arguments.output), arguments.inputs
     if (output.is_dir() and not may_be_folder(output)) or arguments.output.endswith(("/", os.sep)):
         return False
-    if len(inputs) > 1 or Path(inputs[0]).is_dir():
+    if len(inputs) > 1 or holds_scans(Path(inputs[0])):
         if output_suffix(output):
             raise ValueError(
                 f"several inputs need a folder for their outputs, not {output}; choose their type with --format"
@@ -65,9 +66,11 @@ def _shown(path: str) -> str:
 
 
 def _describe(console: Console, options: Options, report: FileReport, count: str = "") -> None:
-    if report.status == "skipped":
-        return
     name = _shown(report.input)
+    if report.status == "skipped":
+        if report.error is not None:
+            console.say(f"{count}{name} skipped: {report.error}")
+        return
     for message in report.warnings:
         console.say(f"fastsb: warning: {_about(report, message)}", is_problem=True)
     if report.error is not None:
@@ -110,7 +113,7 @@ def _cluster(address: str) -> Iterator[Executor]:
 
 def _run_folder(arguments: argparse.Namespace, options: Options, console: Console) -> int:
     began, folder = time.perf_counter(), Path(arguments.output)
-    is_one_file = len(arguments.inputs) == 1 and not Path(arguments.inputs[0]).is_dir()
+    is_one_file = len(arguments.inputs) == 1 and not holds_scans(Path(arguments.inputs[0]))
     may_be_meant_as_file = is_one_file and not folder.exists() and not arguments.output.endswith(("/", os.sep))
     jobs = plan_jobs(
         list(map(Path, arguments.inputs)), folder, options, arguments.format or "npy", arguments.force, arguments.resume

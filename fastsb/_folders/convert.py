@@ -18,6 +18,8 @@ from fastsb._folders.prepared import PreparedScan
 from fastsb._folders.receipts import Receipt
 from fastsb._folders.report import FileReport, as_kept
 from fastsb._folders.tasks import Image, Outcome, frames_label, run_task
+from fastsb._io.errors import reading
+from fastsb._io.readers import bruker
 from fastsb._io.save import check_target, write_stack
 from fastsb._io.stack import Stack
 from fastsb._pipeline.frame_axes import first_along, place_of, series_axis
@@ -157,6 +159,9 @@ def _check_targets(job: Job, force: bool) -> None:
 def run_job(job: Job, workers: Workers) -> FileReport:
     """Whatever goes wrong with the file is in the report."""
     try:
+        with reading(job.source):
+            if job.was_found and (reason := bruker.why_no_image(job.source)):
+                return FileReport(str(job.source), str(job.output), "skipped", reason)
         receipt, force = None, job.force
         if job.run is not None:
             job.output.parent.mkdir(parents=True, exist_ok=True)

@@ -10,17 +10,10 @@ from typing import NamedTuple
 from fastsb._folders.options import AUXILIARY_FILES, Options
 from fastsb._folders.overview import check_overview
 from fastsb._folders.report import FileReport
-from fastsb._io import cfl
-from fastsb._io.formats import split_variable
+from fastsb._io.formats import files_of, split_variable
 from fastsb._io.save import check_format, output_files
 from fastsb._runtime.memory import Budget
 from fastsb._runtime.messages import one_line
-
-
-def files_of(path: Path) -> tuple[Path, ...]:
-    if not path.name:
-        return ()
-    return (path,) if path.is_file() and path.suffix.lower() not in (".cfl", ".hdr") else cfl.pair(path)
 
 
 def auxiliary_files(options: Options) -> list[Path]:
@@ -38,6 +31,7 @@ class Job:
     force: bool
     resume: bool = False
     run: str | None = None  # names the batch; without it, no receipt is kept
+    was_found: bool = False  # within a folder, and not named by the user
 
     @property
     def inputs(self) -> list[Path]:

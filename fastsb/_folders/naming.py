@@ -3,12 +3,14 @@
 import collections
 import contextlib
 import os
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from fastsb._io import cfl, formats
+from fastsb._io import formats
 
 _SCAN_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".mrd", ".dat", ".cfl", ".hdr")
+_STRIPPED_SUFFIXES = (*_SCAN_SUFFIXES, ".list")  # other programs have lists too
 
 
 def _is_scan(path: Path) -> bool:
@@ -35,7 +37,15 @@ def _walk(folder: Path, output: Path) -> Iterator[Path]:
 
 
 def _stem(path: Path) -> Path:
-    return path.with_suffix("") if path.suffix.lower() in _SCAN_SUFFIXES else path
+    return path.with_suffix("") if path.suffix.lower() in _STRIPPED_SUFFIXES else path
+
+
+def _without_common_folder(paths: list[Path]) -> list[Path]:
+    """Paths on several drives have none, and keep each drive's name as a folder."""
+    shared = len(os.path.commonprefix([path.parent.parts for path in paths]))
+    if shared:
+        return [Path(*path.parts[shared:]) for path in paths]
+    return [Path(re.sub(r"\W+", "_", path.anchor).strip("_"), *path.parts[1:]) for path in paths]
 
 
 def name_outputs(inputs: Sequence[Path], output: Path, excluded: Sequence[Path]) -> dict[Path, Path]:
@@ -44,14 +54,13 @@ def name_outputs(inputs: Sequence[Path], output: Path, excluded: Sequence[Path])
     A folder's structure is kept. Scans that would share a name also get their own folders, then their own suffixes.
     """
     names: dict[Path, Path] = {}
-    seen = {path.resolve() for path in excluded}
+    seen = {formats.source_of(path).resolve() for path in excluded}
     for given in inputs:
-        for path in _walk(given, output.resolve()) if given.is_dir() else [given]:
-            is_pair = path.suffix.lower() in (".cfl", ".hdr") or (not path.exists() and cfl.pair(path)[1].exists())
-            source = cfl.pair(path)[1] if is_pair else path
+        for source in map(formats.source_of, _walk(given, output.resolve()) if given.is_dir() else [given]):
             if source.resolve() not in seen:
                 seen.add(source.resolve())
-                names[source] = _stem(source.relative_to(given) if given.is_dir() else Path(source.name))
+                is_within = given in source.parents
+                names[source] = _stem(source.relative_to(given) if is_within else Path(source.name))
 
     def clashes() -> list[list[Path]]:
         groups = collections.defaultdict(list)
@@ -60,9 +69,8 @@ def name_outputs(inputs: Sequence[Path], output: Path, excluded: Sequence[Path])
         return [group for group in groups.values() if len(group) > 1]
 
     for group in clashes():
-        common = os.path.commonpath([source.parent for source in group])
         if len({source.parent for source in group}) > 1:
-            names.update({source: _stem(source.relative_to(common)) for source in group})
+            names.update(zip(group, map(_stem, _without_common_folder(group)), strict=True))
     for group in clashes():
         names.update({source: Path(str(names[source]) + source.suffix.replace(".", "_")) for source in group})
     while groups := clashes():

@@ -3,7 +3,6 @@
 import dataclasses
 import hashlib
 import json
-import os
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ from fastsb._folders.options import AUXILIARY_FILES, Options
 from fastsb._folders.report import FileReport, from_record
 from fastsb._io.save import output_stamp
 from fastsb._runtime.atomic import whole_file
+from fastsb._runtime.paths import relative_path
 from fastsb._version import __version__
 
 _FORMAT = 2
@@ -51,7 +51,7 @@ class Receipt:
         self._own: dict[str, Any] = {
             "format": _FORMAT,
             "fastsb_version": __version__,
-            "input": os.path.relpath(source, output.parent),
+            "input": relative_path(source, output.parent),
             "content": hashlib.sha256(repr(self._identities).encode()).hexdigest(),
             "values": values,
             "chosen": [name for name in values if values[name] != defaults[name]],

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from fastsb._runtime.atomic import whole_file
+from fastsb._runtime.paths import relative_path
 from fastsb._version import __version__
 
 REPORT_NAME = "fastsb-report.json"
@@ -21,7 +22,8 @@ class FileReport:
     Attributes
     ----------
     status
-        "done", "skipped" (by `resume`) or "failed", in which case `error` gives the cause.
+        "done", "skipped" or "failed". `error` gives the cause of a failure, and the reason for skipping a scan of a
+        Bruker study. It is None for an output that `resume` kept.
     notes
         What was assumed or done while reading, and what was repaired.
     nrmse
@@ -86,14 +88,14 @@ def _with_earlier(folder: Path, reports: list[FileReport]) -> tuple[list[FileRep
         by_name[Path(entry.output).name].append(entry)
     completed = []
     for report in reports:
-        within = Path(os.path.relpath(report.output, folder)).parts  # the folder may have moved
+        within = Path(relative_path(report.output, folder)).parts  # the folder may have moved
         namesakes = by_name[within[-1]]
         matches = [entry for entry in namesakes if Path(entry.output).parts[-len(within) :] == within]
         matches = [entry for entry in matches if entry.output == report.output or not _lies_in(folder, entry)]
         if matches:
             earlier = min(matches, key=lambda entry: len(entry.output))
             namesakes.remove(earlier)
-            if report.status == "skipped" and not report.frames:
+            if report.status == "skipped" and not report.frames and report.error is None:
                 report = as_kept(earlier, report)
         completed.append(report)
     others = [entry for namesakes in by_name.values() for entry in namesakes]

@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from fastsb._checks import arguments
-from fastsb._folders.job import Job, Workers, auxiliary_files, files_of
+from fastsb._folders.job import Job, Workers, auxiliary_files
 from fastsb._folders.naming import name_outputs
 from fastsb._folders.options import AUXILIARY_FILES, Options
 from fastsb._folders.processes import Crew
 from fastsb._folders.report import FileReport, write_report
-from fastsb._io.formats import split_variable
+from fastsb._io.formats import files_of, source_of, split_variable
 from fastsb._runtime.executors import as_executor, thread_executor
 from fastsb._runtime.memory import Budget
 from fastsb._types import PathLike
@@ -96,11 +96,11 @@ def plan_jobs(
             )
     sources = [Path(os.path.abspath(path)) for path in inputs]
     companions = [file for file in auxiliary_files(options) if file not in sources]
-    jobs = []
+    jobs, given = [], set(map(source_of, sources))
     for source, name in name_outputs(sources, folder, companions).items():
         maps, picture = (ending and folder / f"{name}_{ending}" for ending in (options.save_maps, options.picture))
         output = folder / f"{name}.{format.lstrip('.')}"
-        jobs.append(Job(source, output, maps or None, picture or None, options, force, resume, run))
+        jobs.append(Job(source, output, maps or None, picture or None, options, force, resume, run, source not in given))
     if not jobs:
         raise ValueError(f"found no scans in {', '.join(map(str, inputs)) or 'an empty list of inputs'}")
     jobs[0].check_formats()
@@ -127,7 +127,7 @@ def reconstruct_files(
     """Reconstruct files, and the scans within folders, into the folder `output`, as `fastsb recon` does.
 
     A bad file does not raise: its report says "failed", and the rest go on. The reports are also written to
-    fastsb-report.json in the folder.
+    fastsb-report.json in the folder. Of a Bruker study, the scans that hold no Cartesian image are "skipped".
 
     Parameters
     ----------

@@ -5,6 +5,7 @@ import math
 import re
 from pathlib import Path
 
+from fastsb._io.file_pairs import file_pair
 from fastsb._types import Shape
 
 DIMENSIONS = (
@@ -14,17 +15,8 @@ DIMENSIONS = (
 
 
 def pair(path: Path) -> tuple[Path, Path]:
-    """The .hdr and .cfl that either of them, or their bare stem, names. Suffixes may be in any case."""
-    given = path.suffix if path.suffix.lower() in (".cfl", ".hdr") else ""
-
-    def sibling(suffix: str) -> Path:
-        if suffix == given.lower():
-            return path
-        endings = [suffix.upper(), suffix] if given.isupper() else [suffix, suffix.upper()]
-        spellings = [path.with_name(path.name.removesuffix(given) + ending) for ending in (*endings, suffix.title())]
-        return next((spelling for spelling in spellings if spelling.exists()), spellings[0])
-
-    return sibling(".hdr"), sibling(".cfl")
+    """The .hdr and .cfl that either of them, or their bare stem, names."""
+    return file_pair(path, ".hdr", ".cfl")
 
 
 def parse_header(content: bytes) -> Shape:

@@ -10,6 +10,7 @@ from fastsb._io import cfl
 from fastsb._io.arrays.stored import Stored
 from fastsb._io.readers import (
     bart,
+    bruker,
     fastmri,
     foreign,
     hdf5,
@@ -17,6 +18,7 @@ from fastsb._io.readers import (
     matlab,
     nifti,
     numpy_files,
+    philips,
     png,
     pulseq,
     text,
@@ -34,8 +36,10 @@ class Format(NamedTuple):
 
 
 NPY, NPZ, MAT, MAT73, HDF5, CFL = "NumPy npy", "NumPy npz", "MATLAB v5", "MATLAB v7.3", "HDF5", bart.FORMAT
-RAW = (ismrmrd.FORMAT, twix.FORMAT)
+RAW = (ismrmrd.FORMAT, twix.FORMAT, bruker.FORMAT, philips.FORMAT)
 SCANS = (
+    Format(bruker.FORMAT, bruker.matches, scan=bruker.scan),
+    Format(philips.FORMAT, philips.matches, scan=philips.scan),
     Format(MAT73, matlab.is_v73, matlab.v73_arrays),
     Format(ismrmrd.FORMAT, hdf5.matches, scan=ismrmrd.scan),
     Format(fastmri.FORMAT, hdf5.matches, scan=fastmri.scan),
@@ -60,6 +64,8 @@ def candidates(path: Path, among: tuple[Format, ...] = SCANS) -> list[Format]:
     if not path.is_file():
         if path.name and any(part.is_file() for part in cfl.pair(path)):
             return [format for format in among if format.name == CFL]
+        if bruker.folder_of(path) is not None:
+            return [format for format in among if format.name == bruker.FORMAT]
         if path.is_dir():
             raise ValueError(foreign.describe_folder(path) or "it is a folder, not a file")
         if path.exists():
@@ -86,7 +92,31 @@ def recognise(path: Path) -> str:
 def describes_itself(path: Path, variable: str | None) -> bool:
     """Whether it is a raw or fastMRI file, and so is certain to hold k-space."""
     name = recognise(path)
-    return name == twix.FORMAT or (name == HDF5 and (ismrmrd.holds(path, variable) or fastmri.holds(path, variable)))
+    return name in RAW or (name == HDF5 and (ismrmrd.holds(path, variable) or fastmri.holds(path, variable)))
+
+
+def files_of(path: Path) -> tuple[Path, ...]:
+    """The files that a scan is read from, whichever of them names it."""
+    if (folder := bruker.folder_of(path)) is not None:
+        return bruker.files(folder)
+    if philips.is_pair(path):
+        return philips.pair(path)
+    if not path.name:
+        return ()
+    return (path,) if path.is_file() and path.suffix.lower() not in (".cfl", ".hdr") else cfl.pair(path)
+
+
+def source_of(path: Path) -> Path:
+    """The one path that stands for a scan of several files."""
+    if philips.is_pair(path):
+        return philips.pair(path)[0]
+    is_barts = path.suffix.lower() in (".cfl", ".hdr") or (not path.exists() and cfl.pair(path)[1].exists())
+    return bruker.folder_of(path) or (cfl.pair(path)[1] if is_barts else path)
+
+
+def holds_scans(path: Path) -> bool:
+    """Whether it is a folder to be searched, and not itself one scan."""
+    return path.is_dir() and bruker.folder_of(path) is None
 
 
 def is_sequence(path: Path) -> bool:

@@ -33,7 +33,7 @@ def load(
     grid: Sequence[int] | None = None,
     voxel_size: Sequence[float] | None = None,
 ) -> Scan:
-    """Open k-space in npy, npz, MATLAB, BART, fastMRI, ISMRMRD or Siemens twix format, recognised by content.
+    """Open k-space from NumPy, MATLAB, BART, fastMRI, ISMRMRD, Siemens, Bruker or Philips, recognised by content.
 
     Parameters
     ----------

@@ -1,1 +1,1 @@
-"""From the readouts of a raw file to frames. ISMRMRD and twix differ only in how they fill the table of readouts."""
+"""From the readouts of a raw file to frames. The formats differ only in how they fill the table of readouts."""

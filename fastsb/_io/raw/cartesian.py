@@ -97,7 +97,7 @@ def _place(raw: RawFile, image: Array) -> _Block:
     header, sample = raw.header, select(image, frame_of(image[len(image) // 2]))
     readouts = (data.astype(complex) for data in usable_readouts(sample, raw.fetch))
     energies = np.array([np.vdot(readout, readout).real for readout in readouts])
-    if header.is_from_sequence:
+    if header.is_placed:
         samples, lines, partitions = (Placement(length, 0) for length in header.encoded)
     else:
         lines, partitions = (
@@ -133,7 +133,7 @@ def _voxel(header: Header, block: _Block, unstated: float) -> Triple:
 def cartesian_scan(raw: RawFile, notes: list[str]) -> Scan:
     header, fetch = raw.header, raw.fetch
     image, separate = _split_calibration(raw.rows, header)
-    coils, frames = int(image["coils"][0]), Frames(image)
+    coils, frames = int(image["coils"][0]), Frames(image, header.is_framed)
     block = _place(raw, image)
     unstated = _unstated_oversampling(header, block)
     for doubt in filter(None, (block.partitions.doubt, block.samples.doubt * (unstated == 1))):

@@ -29,10 +29,18 @@ class Header:
     bands: int = 1  # slices that are excited at once
     echo_times: tuple[float, ...] = ()  # seconds
     signature: str = ""  # the MD5 hash of the Pulseq file that was run
-    is_from_sequence: bool = False  # so the matrix, the line counters and the readouts' centres are beyond doubt
+    is_from_sequence: bool = False
+    is_framed: bool = False  # by `framing`, from a format that also numbers its slices in their proper order
+
+    @property
+    def is_placed(self) -> bool:
+        """Whether the matrix, the line counters and the readouts' centres are beyond doubt."""
+        return self.is_from_sequence or self.is_framed
 
     def oversampling(self, axis: int) -> float:
         """How much larger than wanted the encoded field of view is."""
+        if self.is_framed:
+            return self.encoded[axis] / self.recon[axis]
         if self.recon_fov[axis] > 0 and self.encoded_fov[axis] > 1.001 * self.recon_fov[axis]:
             return self.encoded_fov[axis] / self.recon_fov[axis]
         # Some writers double the readout's matrix and leave its field of view.
@@ -46,11 +54,15 @@ def names_epi(name: str) -> bool:
     return re.search(rf"{in_any_case}|[a-z0-9]EPI(?![A-Za-z])", name) is not None
 
 
-def refuse_epi(evidence: str = "") -> None:
-    raise ValueError(
+def describe_epi(evidence: str = "") -> str:
+    return (
         f"it is an EPI scan{evidence}, whose ghosts and ramp sampling fastsb does not correct; correct them first, "
         "and pass the k-space as an array"
     )
+
+
+def refuse_epi(evidence: str = "") -> None:
+    raise ValueError(describe_epi(evidence))
 
 
 def _text(element: ElementTree.Element, path: str) -> str:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fastsb._io.arrays.trajectories import is_radial
+from fastsb._io.raw.framing import CARTESIAN_ONLY
 from fastsb._io.raw.header import refuse_epi
 from fastsb._io.raw.readouts import IGNORED, RawFile, usable_counts, usable_readouts
 from fastsb._io.request import SUPPLY_SEQUENCE, SUPPLY_TRAJECTORY
@@ -28,8 +29,8 @@ def check(raw: RawFile, image: Array, frame: Array, energies: Array, header_doub
     """
     plane = frame[frame["partition"] == frame["partition"][np.nan_to_num(energies).argmax()]]
     plane = plane[np.unique(plane["line"], return_index=True)[1]]
-    only_counts = len(plane) == len(image) and (np.diff(image["line"]) == 1).all() and not raw.header.is_from_sequence
-    lines = _read_lines(raw, _common_part(plane) if raw.header.is_from_sequence else plane)
+    only_counts = len(plane) == len(image) and (np.diff(image["line"]) == 1).all() and not raw.header.is_placed
+    lines = _read_lines(raw, _common_part(plane) if raw.header.is_placed else plane)
     if lines is not None:
         _refuse_other_trajectories(raw, plane, lines)
     if lines is not None and only_counts and (symptom := _symptom(lines)):
@@ -46,7 +47,8 @@ def check(raw: RawFile, image: Array, frame: Array, energies: Array, header_doub
 
 def _refuse_other_trajectories(raw: RawFile, plane: Array, lines: Array) -> None:
     if is_radial(lines.swapaxes(0, 1)):
-        remedy = "is the sequence this scan's?" if raw.header.is_from_sequence else SUPPLY_TRAJECTORY
+        remedy = CARTESIAN_ONLY if raw.header.is_framed else SUPPLY_TRAJECTORY
+        remedy = "is the sequence this scan's?" if raw.header.is_from_sequence else remedy
         raise ValueError(
             "every readout passes through the centre of k-space, so it is a radial or spiral scan that is labelled as "
             f"Cartesian; {remedy}"

@@ -26,6 +26,7 @@ READOUT = np.dtype(
         ("free", np.uint16, FREE_COUNTERS),  # counters to which each sequence gives its own meaning
         ("dwell", np.float32),  # microseconds; 0 if it was never set, NaN if it cannot be known
         ("elapsed", np.float32),  # seconds over which spins have dephased by its first sample; 0 if it is not known
+        ("clock", np.float64),  # seconds, from any origin; equal throughout if it is not known
         ("position", np.float32, 3),
         ("directions", np.float32, (3, 3)),  # readout, phase, slice, as the file has them
         ("coordinates", np.int32),  # for each sample of a stored trajectory
@@ -134,14 +135,14 @@ class ByFrame:
 
 
 class Frames:
-    """The frames of the imaging readouts, with slices in spatial order and counting fastest."""
+    """The frames of the imaging readouts, with slices counting fastest: in spatial order, unless `is_ordered`."""
 
-    def __init__(self, image: Array) -> None:
+    def __init__(self, image: Array, is_ordered: bool = False) -> None:
         slices = image[np.unique(image["slice"], return_index=True)[1]]
         normal = np.nan_to_num(slices["directions"][0, 2])
         positions = np.nan_to_num(slices["position"]).astype(np.float64)
         heights = positions @ normal if normal.any() else positions[:, np.ptp(positions, axis=0).argmax()]
-        self.slices = slices[np.argsort(heights, kind="stable")]  # the first readout of each
+        self.slices = slices if is_ordered else slices[np.argsort(heights, kind="stable")]  # the first readout of each
         self.values = {name: np.unique(image[name]) for name in FRAME_COUNTERS} | {"slice": self.slices["slice"]}
         self.axes = {name: len(found) for name, found in self.values.items() if len(found) > 1}
         self.count = math.prod(self.axes.values())

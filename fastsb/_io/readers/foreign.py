@@ -5,12 +5,13 @@ from pathlib import Path
 
 GE = "it is a GE raw file; convert it to ISMRMRD with ge_to_ismrmrd, or save its k-space as .npy or .mat"
 _PHILIPS = (
-    "it is a Philips raw file; convert .raw/.lab/.sin to ISMRMRD with philips_to_ismrmrd, or save the k-space as "
-    ".npy or .mat"
+    "it is a Philips raw file of a kind that fastsb does not read; export the scan as .list and .data, or convert "
+    ".raw/.lab/.sin to ISMRMRD with philips_to_ismrmrd"
 )
-_BRUKER = (
-    "it belongs to a Bruker ParaVision scan; convert the scan's folder to ISMRMRD with bruker_to_ismrmrd or "
-    "MRIReco.jl, or save its k-space as .npy or .mat"
+_BRUKER = "it belongs to a Bruker ParaVision scan; name the scan's folder, with acqp, method and the raw data in it"
+_BRUKER_STUDY = (
+    "it is a Bruker ParaVision study; name the folder of one of its scans, or convert them all with: "
+    "fastsb recon STUDY -o FOLDER"
 )
 _IMAGES = (
     "it holds {} images, which are reconstructed already; export the raw k-space from the scanner, as Siemens twix, "
@@ -18,11 +19,12 @@ _IMAGES = (
 )
 _DICOM = _IMAGES.format("DICOM")
 _BY_SUFFIX = {
-    **dict.fromkeys((".lab", ".sin", ".list", ".cpx"), _PHILIPS),
+    **dict.fromkeys((".lab", ".sin", ".cpx"), _PHILIPS),
     **dict.fromkeys((".dcm", ".ima", ".dicom"), _DICOM),
     **dict.fromkeys((".par", ".rec"), _IMAGES.format("Philips PAR/REC")),
     ".nii": _IMAGES.format("NIfTI"),
     ".7": GE,
+    ".pvdatasets": "it is a Bruker ParaVision study in a zip archive; unpack it first",
 }
 _BY_START = {
     b"##TITLE=": _BRUKER,
@@ -42,16 +44,18 @@ def describe(path: Path, start: bytes) -> str | None:
         return _BRUKER
     if name.endswith(".nii.gz"):
         return _BY_SUFFIX[".nii"]
-    if suffix in (".raw", ".data"):
-        is_certain = any(path.with_suffix(other).exists() for other in (".lab", ".sin", ".list"))
+    if suffix == ".data":
+        return f"it is not in a format that fastsb reads. If it is Philips raw data, {path.stem}.list is missing"
+    if suffix == ".raw":
+        is_certain = any(path.with_suffix(other).exists() for other in (".lab", ".sin"))
         return _PHILIPS if is_certain else f"it is not in a format that fastsb reads. If {_PHILIPS}"
     by_start = (description for signature, description in _BY_START.items() if start.startswith(signature))
     return _BY_SUFFIX.get(suffix) or next(by_start, None)
 
 
 def describe_folder(path: Path) -> str | None:
-    if (path / "acqp").is_file():
-        return _BRUKER
+    if any(path.glob("*/acqp")):
+        return _BRUKER_STUDY
     return _DICOM if is_dicom(path) else None
 
 

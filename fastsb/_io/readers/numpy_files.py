@@ -20,7 +20,7 @@ def is_npy(path: Path, start: bytes) -> bool:
 
 
 def is_npz(path: Path, start: bytes) -> bool:
-    return start.startswith(b"PK\x03\x04")
+    return start.startswith(b"PK\x03\x04") and path.suffix.lower() != ".pvdatasets"
 
 
 def _header(file: IO[bytes]) -> tuple[Shape, bool, np.dtype[Any]]:
