@@ -10,6 +10,8 @@ from typing import Any, TypeAlias
 
 from numpy.typing import NDArray
 
+from fastsb._runtime.messages import printable
+
 Array: TypeAlias = NDArray[Any]
 Shape: TypeAlias = tuple[int, ...]
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -42,4 +44,4 @@ def warn(message: str) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, FastsbWarning, stacklevel=level)
+    warnings.warn(printable(message), FastsbWarning, stacklevel=level)

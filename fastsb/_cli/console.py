@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from fastsb._checks.arguments import thread_count
 from fastsb._runtime import compiler
 from fastsb._runtime.child import Child
+from fastsb._runtime.messages import printable
 
 _REDRAW_SECONDS = 0.1
 _BAR = 24
@@ -36,7 +37,7 @@ class Console:
         with self._lock:
             self._erase()
             if is_problem or not self._quiet:
-                print(text, file=sys.stderr if is_problem else sys.stdout, flush=True)
+                print(printable(text), file=sys.stderr if is_problem else sys.stdout, flush=True)
 
     def time_left(self) -> str:
         """The time left at the pace since the first progress, which leaves start-up and compiling out."""

@@ -11,6 +11,7 @@ from fastsb._folders.prepared import load_as_chosen
 from fastsb._io.scan import Scan
 from fastsb._method.band import acceleration_of
 from fastsb._pipeline.frame import Frame
+from fastsb._runtime.messages import printable
 from fastsb._types import Array, Shape, collect_warnings
 
 
@@ -43,7 +44,8 @@ def _voxel(scan: Scan) -> list[str]:
     if scan._geometry is None:
         return []
     order = " (readout, phase, slice)" if scan._readout is not None else ""
-    return [f"voxel{order}: {' x '.join(f'{size:.3g}' for size in scan._geometry.voxel)} mm"]
+    apart = "" if scan._geometry.spacing is None else f", with slices {scan._geometry.spacing:.3g} mm apart"
+    return [f"voxel{order}: {' x '.join(f'{size:.3g}' for size in scan._geometry.voxel)} mm{apart}"]
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -63,9 +65,10 @@ def run(arguments: argparse.Namespace) -> int:
     ]
     if scan._echo_times:
         lines.append(f"echo times: {', '.join(f'{1e3 * time:.3g}' for time in scan._echo_times)} ms")
+    lines += [f"from one {name} to the next: {seconds:.3g} s" for name, seconds in (scan._intervals or {}).items()]
     if frame.noise is not None:
         lines.append(f"noise: {frame.noise:.3g}")
-    print("\n".join(lines))
+    print("\n".join(map(printable, lines)))
     for message in messages:
-        print(f"fastsb: warning: {message}", file=sys.stderr)
+        print(f"fastsb: warning: {printable(message)}", file=sys.stderr)
     return 0

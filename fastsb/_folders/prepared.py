@@ -81,6 +81,8 @@ def _as_one_slice(scan: Scan, options: Options) -> Scan:
 def _series_axis(scan: Scan, options: Options) -> str | None:
     if options.series not in (None, "auto"):
         meant = TIME_AXES if options.series == "time" else (options.series,)
+        if options.series == "phase" and (scan._bart_frames or {}).get("set"):
+            meant = ("phase", "set")  # earlier releases gave that name to BART's dimension 11, whatever it held
         if (named := next((name for name in meant if name in scan.frame_axes), None)) is None:
             found = f"its frames are counted by {', '.join(scan.frame_axes)}" if scan.frame_axes else "it has one frame"
             raise ValueError(f"it has no {options.series} axis for --series; {found}")

@@ -100,7 +100,9 @@ def plan_jobs(
     for source, name in name_outputs(sources, folder, companions).items():
         maps, picture = (ending and folder / f"{name}_{ending}" for ending in (options.save_maps, options.picture))
         output = folder / f"{name}.{format.lstrip('.')}"
-        jobs.append(Job(source, output, maps or None, picture or None, options, force, resume, run, source not in given))
+        jobs.append(
+            Job(source, output, maps or None, picture or None, options, force, resume, run, source not in given)
+        )
     if not jobs:
         raise ValueError(f"found no scans in {', '.join(map(str, inputs)) or 'an empty list of inputs'}")
     jobs[0].check_formats()

@@ -95,4 +95,4 @@ def binned(scan: Scan, spokes: int, frames_at_once: int = 1) -> Scan:
     frame_axes = {name: length for name, length in axes.items() if length > 1}
     times = None if scan._sample_times is None else sample_times
     result = dataclasses.replace(scan, frame_axes=frame_axes, notes=(*scan.notes, note))
-    return dataclasses.replace(result, _read=read, _sample_times=times, _readout_lengths=None)
+    return dataclasses.replace(result, _read=read, _sample_times=times, _readout_lengths=None, _intervals=None)

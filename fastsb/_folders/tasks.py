@@ -15,6 +15,7 @@ from fastsb._folders.comparison import Scores, full_image, magnitude, scores
 from fastsb._folders.job import Job, Workers
 from fastsb._folders.overview import Overview
 from fastsb._folders.prepared import Prepared, PreparedScan
+from fastsb._method.band import acceleration_of
 from fastsb._pipeline.frame import Frame
 from fastsb._pipeline.frame_axes import series_axis
 from fastsb._pipeline.inputs import Request, checked_inputs
@@ -24,7 +25,7 @@ from fastsb._runtime.progress import announce, watching
 from fastsb._settings import Settings
 from fastsb._types import Array, collect_warnings
 
-_UNDERSAMPLED = 0.7  # of the grid; partial Fourier alone leaves about this much
+_UNDERSAMPLED = 0.7  # of the grid without any zero-padding; partial Fourier alone leaves about this much
 
 
 class Image(NamedTuple):
@@ -59,7 +60,7 @@ def _sampling_digest(frame: Frame) -> int | None:
     if frame.trajectory is not None:
         return zlib.crc32(frame.trajectory.tobytes())
     mask = sampled_points(frame.kspace)
-    return zlib.crc32(mask.tobytes()) if 0 < mask.mean() < _UNDERSAMPLED else None
+    return zlib.crc32(mask.tobytes()) if mask.any() and 1 / acceleration_of(mask) < _UNDERSAMPLED else None
 
 
 def _images(

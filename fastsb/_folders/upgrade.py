@@ -14,11 +14,14 @@ from fastsb._folders.job import Job
 from fastsb._folders.options import AUXILIARY_FILES, Options
 from fastsb._folders.prepared import PreparedScan
 from fastsb._folders.report import FileReport, from_record
-from fastsb._io import formats
+from fastsb._io import cfl, companions, formats
 from fastsb._io.raw.orientation import MOST_TURN
 from fastsb._io.readers import ismrmrd
 from fastsb._io.save import output_suffix
 from fastsb._io.scan import Scan
+from fastsb._io.stack import Stack
+from fastsb._io.writers import dicom
+from fastsb._io.writers.patient_space import slice_spacing
 from fastsb._method.noise_profile import noise_profile
 from fastsb._pipeline.acquisition import acquire
 from fastsb._pipeline.frame import Frame
@@ -48,6 +51,9 @@ _MISREAD_BY_0_2 = (
     "is turned round", "a residue in the trajectory", "the corners of blades", "one scale for all axes",
     "trajectory is 3D", "never negative", "of the grid, which it then fills", "but not the header's matrix",
     "have no trajectory", "shots are matched",
+)  # fmt: skip
+_MISREAD_BY_BOTH = (
+    "the frames of one coil", "as fastMRI's own images are", "as fastMRI's images are", "noise of an earlier measurement",
 )  # fmt: skip
 _FAILURES_OF_0_2 = ("did not converge", "had not settled", "broke down")  # in its warnings
 
@@ -146,6 +152,33 @@ def _is_readable(job: Job) -> bool:
     return True
 
 
+def _was_misread(job: Job, source: PreparedScan) -> bool:
+    """Whether 0.1 and 0.2 took the scan's axes, its noise, its crop or its mask wrongly."""
+    scan, mask = source.source, job.options.mask
+    if any(words in note for note in scan.notes for words in _MISREAD_BY_BOTH):
+        return True
+    if not cfl.AS_TWIXREAD.items().isdisjoint((scan._bart_frames or {}).items()):
+        return True
+    sides = zip(source.scan.grid, source.scan.image_grid, strict=True)
+    if scan._crops_as_fastmri and any(kept % 2 and not length % 2 for length, kept in sides):
+        return True
+    is_square = scan._readout is None and len(set(scan.grid)) < len(scan.grid)
+    return is_square and mask is not None and companions.is_text_vector(mask)
+
+
+def _was_miswritten(job: Job, scan: Scan) -> bool:
+    """They knew of no time step or gap between slices, and stored DICOM as the array lies, with its sets as time."""
+    suffix = output_suffix(job.output)
+    stack = Stack((), scan.frame_axes, {}, scan.image_grid, np.dtype(np.float32), scan)
+    if suffix in _NIFTI:
+        return stack.count > stack.slices or slice_spacing(stack) is not None
+    return suffix == ".dcm" and (dicom.is_turned(stack) or "set" in scan.frame_axes or slice_spacing(stack) is not None)
+
+
+def _had_wrong_files(job: Job, source: PreparedScan) -> bool:
+    return _was_misread(job, source) or _was_miswritten(job, source.scan)
+
+
 def was_wrong_in_0_1(job: Job) -> bool:
     """Whether the job's output is one of those that docs/upgrading.md says to make again."""
     with collect_warnings() as warnings:
@@ -156,6 +189,7 @@ def was_wrong_in_0_1(job: Job) -> bool:
             or _has_wrong_geometry(job, source.scan)
             or _has_wrong_phases(job, source)
             or _had_wrong_weight(job, source)
+            or _had_wrong_files(job, source)
         )
 
 
@@ -197,6 +231,8 @@ def was_wrong_in_0_2(job: Job, report: FileReport | None) -> bool:
     may_have_diverged = makes_fit(settings) or not (settings.lam or settings.gamma)
     with collect_warnings() as warnings:
         source = PreparedScan(job.source, job.options)
+        if _had_wrong_files(job, source):
+            return True
         if _had_wrong_trajectory(source.source, warnings) or _had_delays(source, settings):
             return True
         return may_have_diverged and _misled_weights(source, settings)

@@ -12,6 +12,14 @@ DIMENSIONS = (
     "x", "y", "z", "coil", "set", "contrast", "coefficient", "coefficient2", "iteration", "shift", "repetition",
     "phase", "level", "slice", "average", "batch",
 )  # fmt: skip
+CARDIAC_PHASES, TIME, FLOW_ENCODINGS = 6, 10, 11  # as bart twixread fills them
+AS_TWIXREAD = {"phase": CARDIAC_PHASES, "set": FLOW_ENCODINGS}
+
+
+def renamed(dimensions: dict[str, int], names: tuple[str, ...] = DIMENSIONS) -> tuple[str, ...]:
+    """The `names` of all dimensions, with these in their places."""
+    by_dimension = {dimension: name for name, dimension in dimensions.items()}
+    return tuple(by_dimension.get(dimension, name) for dimension, name in enumerate(names))
 
 
 def pair(path: Path) -> tuple[Path, Path]:

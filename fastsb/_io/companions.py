@@ -8,7 +8,7 @@ import numpy as np
 
 from fastsb._calibration.preparation import crop_readout, mix_coils, noise_covariance
 from fastsb._checks import appearance, arguments
-from fastsb._io import cfl, formats, matching, old_files
+from fastsb._io import formats, matching, old_files
 from fastsb._io.arrays import stored
 from fastsb._io.arrays.named import Named
 from fastsb._io.errors import reading
@@ -39,8 +39,7 @@ def load_maps(source: str, scan: Scan) -> tuple[Callable[[int], Array], int]:
     with reading(Path(source)):
         array, is_bart = _open(source, "maps")
         for grid in old_files.grids_of_maps(scan):
-            names = cfl.DIMENSIONS if is_bart else matching.customary_names(array, scan, grid, scan.coils)
-            orders = matching.bart_orders(array, scan, grid) if is_bart else [tuple(range(len(grid)))]
+            names, orders = matching.names_and_orders(array, is_bart, scan, grid, scan.coils)
             if names is not None and orders:
                 break
         if names is None:
@@ -151,11 +150,38 @@ def load_mask(source: str, scan: Scan) -> Callable[[int], Array]:
     """A reader of each frame's mask."""
     with reading(Path(source)):
         array, is_bart = _open(source, "mask", formats.MASKS)
+        if is_text_vector(source):
+            vector = _from_text(source, array, scan)
+            array = stored.whole(vector.shape, False, vector.view)
         masks, number = _bart_masks(array, scan) if is_bart else _plain_masks(array, scan)
         if number is None:
             raise ValueError(f"it holds {len(masks)} masks, and the scan has {len(scan)} frames")
         masks = [arguments.mask_array(_along_its_axis(_from_white(mask), scan), scan.grid) for mask in masks]
     return lambda frame: masks[number(frame)]
+
+
+def is_text_vector(source: str) -> bool:
+    """Whether a mask is one row or one column of text."""
+    path, variable = split_variable(source)
+    if formats.candidates(path, formats.MASKS)[0] is not formats.TEXT:
+        return False
+    return 1 in formats.arrays(path, variable, formats.MASKS)[1][""].shape
+
+
+def _from_text(source: str, array: stored.Stored, scan: Scan) -> Array:
+    """Text has a vector as a row or as a column, whatever its axis. Where several fit, the scan's own gaps may tell."""
+    vector = array.read_all().ravel()
+    if len(vector) not in scan.grid and len(vector) - 1 in scan.grid and vector[0] == 0:
+        vector = vector[1:]  # pandas calls its one column or row 0
+    axes = [axis for axis, length in enumerate(scan.grid) if length == len(vector) and axis != scan._readout]
+    if len(axes) < 2:
+        return vector
+    sampled = scan[len(scan) // 2].kspace.any(0)
+    lines = {axis: sampled.any(tuple(set(range(sampled.ndim)) - {axis})) for axis in axes}
+    shown = [axis for axis in axes if (lines[axis] == (vector != 0)).all()]
+    if not shown and array.shape[0] > 1:
+        warn(f"the mask {source} fits several axes, and is applied along the last; for another, give a whole mask")
+    return vector.reshape(-1, *[1] * (len(scan.grid) - 1 - (shown or axes)[-1]))
 
 
 def _from_white(mask: Array) -> Array:
@@ -164,7 +190,7 @@ def _from_white(mask: Array) -> Array:
 
 
 def _bart_masks(array: stored.Stored, scan: Scan) -> tuple[list[Array], Callable[[int], int] | None]:
-    named = Named(array, cfl.DIMENSIONS)
+    named = Named(array, matching.bart_names(array, scan))
     frame_axes, rank = named.frame_axes(), len(scan.grid)
     frames = [named.read(frame).reshape(-1, *array.shape[:3]) for frame in range(math.prod(frame_axes.values()))]
 

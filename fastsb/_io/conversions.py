@@ -76,6 +76,6 @@ def with_voxel_size(scan: Scan, voxel_size: Sequence[float]) -> Scan:
         raise ValueError(f"voxel_size needs millimetres for the {rank} axes of the grid{spacing}; got {len(sizes)}")
     if scan._readout:  # which comes first in a geometry
         sizes[:rank] = sizes[:rank][::-1]
-    thickness = 1.0 if scan._geometry is None else scan._geometry.voxel[2]
-    x, y, z = (*sizes, thickness)[:3]
-    return dataclasses.replace(scan, _geometry=Geometry((x, y, z)))
+    stated = scan._geometry or Geometry((1.0, 1.0, 1.0))
+    x, y, z = (*sizes, stated.voxel[2])[:3]
+    return dataclasses.replace(scan, _geometry=Geometry((x, y, z), spacing=stated.spacing if len(sizes) < 3 else None))

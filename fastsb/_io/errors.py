@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from fastsb._runtime.messages import printable
+
 # The fault lies with the machine or the file system, and the file may be sound.
 _SYSTEM_FAULTS = (errno.ENOMEM, errno.EMFILE, errno.ENFILE, errno.EIO, errno.ESTALE, errno.EAGAIN, errno.ENAMETOOLONG)
 
@@ -34,7 +36,7 @@ def reading(path: Path) -> Iterator[None]:
             cause = f"the system could not read it ({error.strerror})"
         else:
             cause = str(error) if type(error) is ValueError else _damaged(error)
-        raise FileError(f"{path}: {cause}") from error
+        raise FileError(printable(f"{path}: {cause}")) from error
 
 
 @contextlib.contextmanager

@@ -52,9 +52,9 @@ SCANS = (
 )
 NIFTI = Format("NIfTI", nifti.matches, nifti.arrays)
 IMAGES = (*SCANS, NIFTI)
-_TEXT = Format("text", text.matches, text.arrays)
-MASKS = (*SCANS, Format("PNG", png.matches, png.arrays), _TEXT)
-FIELD_MAPS = (*IMAGES, _TEXT)
+TEXT = Format("text", text.matches, text.arrays)
+MASKS = (*SCANS, Format("PNG", png.matches, png.arrays), TEXT)
+FIELD_MAPS = (*IMAGES, TEXT)
 TRAJECTORIES = (*SCANS, Format("text", text.matches, text.points))
 _FIRST_BYTES = 4096
 

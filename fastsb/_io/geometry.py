@@ -21,15 +21,21 @@ class Geometry:
         (readout, phase, slice). None when unknown.
     positions
         `(slices, 3)`: the place of voxel `n // 2` of each slice or slab. None when unknown.
+    spacing
+        From one 2D slice to the next, where that is known and their positions are not.
     """
 
     voxel: tuple[float, float, float]
     directions: Array | None = None
     positions: Array | None = None
+    spacing: float | None = None
 
     def select(self, indices: Sequence[int] | Array) -> "Geometry":
         """The geometry of these slices or slabs, in this order."""
-        if self.directions is None or self.positions is None:
-            return self
         chosen = np.asarray(indices, int)
+        if self.directions is None or self.positions is None:
+            steps = np.unique(np.diff(chosen))
+            if self.spacing is None or len(steps) != 1 or not steps[0]:
+                return self
+            return Geometry(self.voxel, spacing=self.spacing * abs(int(steps[0])))
         return Geometry(self.voxel, self.directions[chosen], self.positions[chosen])

@@ -178,11 +178,12 @@ def _array_scan(path: Path, format: str, arrays: dict[str, stored.Stored], reque
             )
         scan = shots.scan(path, format, request, is_assumed)
         return dataclasses.replace(scan, notes=(*notes, *scan.notes))
+    doubts: list[str] = []
     if request.axes is None:
-        named = Named(array, axis_names.infer(array, request.holds_images))
+        named = Named(array, axis_names.infer(array, request.holds_images, name, doubts))
     else:
         named = Named(array, axis_names.parse(request.axes, array.shape))
-    return named.scan(path, format, (*notes, f"axes{' assumed' * is_assumed}: {named.describe()}"))
+    return named.scan(path, format, (*notes, f"axes{' assumed' * is_assumed}: {named.describe()}", *doubts))
 
 
 def _own_trajectory(arrays: dict[str, stored.Stored], kspace: stored.Stored) -> tuple[str, Array] | None:

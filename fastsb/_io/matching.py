@@ -54,6 +54,14 @@ def customary_names(array: Stored, scan: Scan, grid: Shape, coils: int) -> Names
     return None
 
 
+def bart_names(array: Stored, scan: Scan) -> Names:
+    """The names of the dimensions of an array in BART's format, which may have its frames as `bart twixread` does."""
+    axes, frames = scan.frame_axes, scan._bart_frames
+    if frames is None and axes.get("set") != array.shape[cfl.CARDIAC_PHASES] == axes.get("phase"):
+        frames = cfl.AS_TWIXREAD
+    return cfl.renamed({f"{name} axis": dimension for name, dimension in (frames or {}).items()})
+
+
 def _places_in_bart(scan: Scan) -> Shape:
     """The place of each axis of the grid among the axes of the same grid in BART's format."""
     dimensions = scan._bart_axes or range(len(scan.grid))
@@ -75,6 +83,15 @@ def bart_orders(array: Stored, scan: Scan, grid: Shape) -> list[Shape]:
     lengths, rank = Named(array, cfl.DIMENSIONS).grid, len(grid)
     orders = dict.fromkeys((_places_in_bart(scan), tuple(range(rank))) if len(lengths) == rank else ())
     return [order for order in orders if tuple(lengths[axis] for axis in order) == grid]
+
+
+def names_and_orders(
+    array: Stored, is_bart: bool, scan: Scan, grid: Shape, coils: int
+) -> tuple[Names | None, list[Shape]]:
+    """The names of an array's axes, and the orders of its grid's axes in which it fits `grid`."""
+    if is_bart:
+        return bart_names(array, scan), bart_orders(array, scan, grid)
+    return customary_names(array, scan, grid, coils), [tuple(range(len(grid)))]
 
 
 def frame_numbers(own: dict[str, int], scan: Scan) -> Callable[[int], int] | None:

@@ -14,7 +14,7 @@ from fastsb._io.load import open_scan
 from fastsb._io.readers import foreign, nifti
 from fastsb._io.request import Request
 from fastsb._io.scan import Scan
-from fastsb._runtime.centred import crop, root_sum_of_squares
+from fastsb._runtime.centred import root_sum_of_squares
 from fastsb._types import Array, Shape, warn
 
 _Reader = Callable[[int], Array]
@@ -32,7 +32,7 @@ def load_reference(source: str, scan: Scan) -> _Reader:
 
     def read(frame: int) -> Array:
         with reading(path):
-            return arguments.finite("the reference", crop(images(frame), scan.image_grid))
+            return arguments.finite("the reference", scan.crop(images(frame)))
 
     return read
 

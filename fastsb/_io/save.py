@@ -21,7 +21,7 @@ from fastsb._io.writers import sidecar as sidecars
 from fastsb._runtime.atomic import flush, whole_file
 from fastsb._runtime.spool import Spool
 from fastsb._settings import Settings
-from fastsb._types import Array, PathLike
+from fastsb._types import Array, PathLike, warn
 
 
 class _Files(NamedTuple):
@@ -138,6 +138,9 @@ def write_stack(path: Path, stack: Stack, when_whole: Callable[[Path], None] = l
     phase, sidecar = (False, False) if stack.holds_maps else (stack.phase, stack.sidecar)
     format = check_format(path, holds_maps=stack.holds_maps, phase=phase)
     files = _files(path, phase, sidecar)
+    if format.write_phase is not None:
+        for objection in sidecars.bids_objections(path.name[: -len(output_suffix(path) or "")], stack):
+            warn(objection)
     with contextlib.ExitStack() as renamings:  # they happen in reverse, so the image's data are the first
         partials = {file: renamings.enter_context(_whole(file)) for file in files.all}
         image = [partials[file] for file in files.image]

@@ -52,6 +52,9 @@ class Scan:
     _geometry: Geometry | None = field(default=None, repr=False)
     _readout: int | None = field(default=None, repr=False)  # its axis of the grid, where the format tells
     _bart_axes: Shape | None = field(default=None, repr=False)  # the BART dimension of each axis of the grid
+    _bart_frames: dict[str, int] | None = field(default=None, repr=False)  # likewise for its frames, of a BART input
+    _intervals: dict[str, float] | None = field(default=None, repr=False)  # seconds between frames, along known axes
+    _crops_as_fastmri: bool = field(default=False, repr=False)  # whose odd crop of an even grid starts a pixel sooner
     _sources: tuple[Path, ...] = field(default=(), repr=False)  # other files that it is read from
     _echo_times: tuple[float, ...] | None = field(default=None, repr=False)  # seconds, for each contrast
     _oversampling_removed: bool = field(default=False, repr=False)  # along the readout, on reading
@@ -130,7 +133,10 @@ class Scan:
     def crop(self, image: Array) -> Array:
         """The `image_grid` of an image, or of a stack of them."""
         grid = image.shape[-len(self.grid) :]
-        return crop(image, tuple(map(min, grid, self.image_grid)))
+        sizes = tuple(map(min, grid, self.image_grid))
+        if self._crops_as_fastmri:
+            return image[..., *(slice((n - kept) // 2, (n + kept) // 2) for n, kept in zip(grid, sizes, strict=True))]
+        return crop(image, sizes)
 
 
 def _rough_image(frame: Frame, grid: Shape) -> Array:

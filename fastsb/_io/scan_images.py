@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastsb._io import cfl, matching
+from fastsb._io import matching
 from fastsb._io.arrays import stored
 from fastsb._io.arrays.named import Named
 from fastsb._io.scan import Scan
@@ -18,8 +18,7 @@ _ALIGNED = 0.99  # the cosine between two axes
 
 def from_array(array: stored.Stored, is_bart: bool, scan: Scan, grid: Shape, coils: int = 1) -> Reader | None:
     """None if the array does not fit."""
-    names = cfl.DIMENSIONS if is_bart else matching.customary_names(array, scan, grid, coils)
-    orders = matching.bart_orders(array, scan, grid) if is_bart else [tuple(range(len(grid)))]
+    names, orders = matching.names_and_orders(array, is_bart, scan, grid, coils)
     if names is None or not orders:
         return None
     named = Named(array, names)

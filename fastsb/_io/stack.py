@@ -71,6 +71,13 @@ class Stack:
             return None
         return float(times[self.position(frame).get("contrast", 0)])
 
+    @property
+    def interval(self) -> float | None:
+        """Seconds from one volume to the next, if they lie along one axis of time, whose step the scan gives."""
+        others = [name for name in self.frame_axes if name != "slice"]
+        intervals = {} if self.scan is None else self.scan._intervals or {}
+        return intervals.get(others[0]) if len(others) == 1 else None
+
     def magnitude(self, frame: Array) -> Array:
         """float32 on the grid: the root sum of squares over any sets or coils."""
         try:

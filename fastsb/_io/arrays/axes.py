@@ -7,9 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from fastsb._checks import appearance, arguments
+from fastsb._io.arrays.one_coil import holds_frames
 from fastsb._io.arrays.stored import Stored
 from fastsb._io.request import SUPPLY_TRAJECTORY
-from fastsb._types import Shape
+from fastsb._types import Array, Shape
 
 Names = tuple[str, ...]
 
@@ -34,6 +35,8 @@ _MEANINGS = {word: name for name, words in _SYNONYMS.items() for word in (name, 
 _MOST_COILS = 128
 _LEAST_SIDE = 8
 _MOST_HINTS = 4
+_THIN_SLAB = 8  # the energy of its central partition over the median, which slices and coils stay below
+_CMRXRECONS_ONE_COIL = "kspace_single"
 _FRAME_NAMES = ("slice", "time", "contrast")
 _PYTHON = {
     2: ["y x"],
@@ -80,8 +83,8 @@ def parse(axes: str | Sequence[str], shape: Shape, least_spatial: int = 2) -> Na
     return tuple(names)
 
 
-def peaked_axes(array: Stored, axes: list[int]) -> list[bool]:
-    """Whether the energy along each of `axes` peaks as it does in k-space: at the centre, or at 0 if uncentred."""
+def _energy_profiles(array: Stored, axes: list[int]) -> list[Array]:
+    """The energy along each of `axes`."""
     slowest = axes[-1] if array.from_matlab else axes[0]
     count = array.shape[slowest]
     picks = range(count) if math.prod(array.shape) < 1 << 22 else sorted({*range(0, count, -(-count // 8)), count // 2})
@@ -94,7 +97,12 @@ def peaked_axes(array: Stored, axes: list[int]) -> list[bool]:
         for axis in axes:
             profile = energy.sum(tuple(other for other in range(energy.ndim) if other != axis))
             profiles[axis][pick if axis == slowest else slice(None)] += profile[0] if axis == slowest else profile
-    return [appearance.is_peaked(profiles[axis]) for axis in axes]
+    return [profiles[axis] for axis in axes]
+
+
+def peaked_axes(array: Stored, axes: list[int]) -> list[bool]:
+    """Whether the energy along each of `axes` peaks as it does in k-space: at the centre, or at 0 if uncentred."""
+    return list(map(appearance.is_peaked, _energy_profiles(array, axes)))
 
 
 def _readings(count: int, from_matlab: bool) -> list[Names]:
@@ -150,18 +158,61 @@ def _likely_readings(array: Stored, axes: list[int], holds_images: bool) -> tupl
     return (matching, True) if matching else (_guesses(peaked, lengths) + readings + as_acquired, False)
 
 
-def infer(array: Stored, holds_images: bool = False) -> Names:
+def _one_coil_reading(array: Stored, axes: list[int]) -> Names | None:
+    """The layout if no axis holds coils. MATLAB has time last, and Python first."""
+
+    def is_spatial(profile: Array) -> bool:
+        is_thin_slab = len(profile) > 2 and profile[len(profile) // 2] > _THIN_SLAB * np.median(profile)
+        return appearance.is_peaked(profile) or (len(profile) < appearance.SHORT_AXIS and is_thin_slab)
+
+    spatial = list(map(is_spatial, _energy_profiles(array, axes)))
+    if sum(spatial) not in (2, 3) or len(axes) - sum(spatial) not in (1, 2):
+        return None
+    step = -1 if spatial[0] else 1  # from the slowest axis to the fastest
+    sides, frames = iter(SPATIAL[: sum(spatial)][::-1]), iter(("repetition", "slice"))
+    return tuple(next(sides if is_side else frames) for is_side in spatial[::step])[::step]
+
+
+def _has_frames_for_coils(array: Stored, axes: list[int], reading: Names, parts: int | None) -> bool:
+    plane = [axes[reading.index(name)] for name in ("x", "y")]
+    return "coil" in reading and holds_frames(array, axes[reading.index("coil")], plane, parts)
+
+
+def _choose(
+    array: Stored, axes: list[int], parts: int | None, holds_images: bool, is_one_coil: bool
+) -> tuple[Names, bool]:
+    """The names of `axes`, and whether what looked like coils are frames."""
+    readings, are_customary = _likely_readings(array, axes, holds_images)
+    is_settled = are_customary and len(readings) == 1
+    possible = [each for each in readings if holds_images or not _has_frames_for_coils(array, axes, each, parts)]
+    if is_settled and possible and not is_one_coil:
+        return readings[0], False
+    alone = None if holds_images or len(axes) < 3 else _one_coil_reading(array, axes)
+    if alone is None:
+        possible = readings  # it does not peak as k-space does, so its centre tells nothing
+    elif is_one_coil or (is_settled and "slice" not in alone):
+        return alone, True
+    elif is_settled:  # the other axis may hold the coils
+        possible = [tuple({"repetition": "coil", "slice": "repetition"}.get(name, name) for name in alone)]
+    if is_settled and alone is None:
+        return readings[0], False
+    hints = [*possible[: _MOST_HINTS - bool(alone)], *filter(None, [alone])]
+    spelled = dict.fromkeys(",".join(hint + (PARTS,) * (parts is not None)) for hint in hints)
+    options = " or ".join(f"--axes {text}" for text in spelled) or "--axes, such as coil,y,x"
+    radial = f". If it is radial or spiral, {SUPPLY_TRAJECTORY}" * (not are_customary)
+    raise ValueError(f"cannot tell what the axes of shape {array.shape} are; say so with {options}{radial}")
+
+
+def infer(array: Stored, holds_images: bool = False, variable: str = "", notes: list[str] | None = None) -> Names:
     """Name the axes of k-space. The data show which axes are k-space, and custom which of the rest holds the coils."""
-    names = [SKIPPED] * len(array.shape)
+    names, parts = [SKIPPED] * len(array.shape), None
     axes = [axis for axis, length in enumerate(array.shape) if length > 1]
     if not array.is_complex and len(axes) > 2 and array.shape[axes[-1]] == 2:
-        names[axes.pop()] = PARTS
-    readings, are_customary = _likely_readings(array, axes, holds_images)
-    if len(readings) != 1 or not are_customary:
-        spelled = dict.fromkeys(",".join(reading + (PARTS,) * (PARTS in names)) for reading in readings)
-        options = " or ".join(f"--axes {text}" for text in list(spelled)[:_MOST_HINTS]) or "--axes, such as coil,y,x"
-        radial = f". If it is radial or spiral, {SUPPLY_TRAJECTORY}" * (not are_customary)
-        raise ValueError(f"cannot tell what the axes of shape {array.shape} are; say so with {options}{radial}")
-    for axis, name in zip(axes, readings[0], strict=True):
+        parts = axes.pop()
+        names[parts] = PARTS
+    reading, has_one_coil = _choose(array, axes, parts, holds_images, variable.startswith(_CMRXRECONS_ONE_COIL))
+    if has_one_coil and notes is not None:
+        notes.append("it is taken for the frames of one coil; if an axis holds coils, say so with --axes")
+    for axis, name in zip(axes, reading, strict=True):
         names[axis] = name
     return tuple(names)

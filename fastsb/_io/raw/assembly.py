@@ -12,6 +12,7 @@ from fastsb._io.raw.cartesian import cartesian_scan
 from fastsb._io.raw.header import CARTESIAN, EPI, refuse_epi
 from fastsb._io.raw.non_cartesian import non_cartesian_scan
 from fastsb._io.raw.readouts import RawFile, is_imaging
+from fastsb._io.raw.timing import frame_intervals
 from fastsb._io.request import SUPPLY_SEQUENCE, SUPPLY_TRAJECTORY, Request
 from fastsb._io.scan import Scan
 from fastsb._io.sequences.arrays import as_raw_file
@@ -54,6 +55,7 @@ def assemble(raw: RawFile, request: Request) -> Scan:
         _readout=len(scan.grid) - 1,
         _bart_axes=tuple(reversed(range(len(scan.grid)))),
         _header=raw.header,
+        _intervals=frame_intervals(raw.rows[is_imaging(raw.rows)]),
     )
 
 

@@ -28,6 +28,8 @@ class Header:
     noise_bandwidth: float = 1.0  # of the receiver's filter, over the sampling rate
     bands: int = 1  # slices that are excited at once
     echo_times: tuple[float, ...] = ()  # seconds
+    repetition_time: float = 0.0  # seconds
+    slice_spacing: float = 0.0  # millimetres between the centres of slices, where a file has no positions
     signature: str = ""  # the MD5 hash of the Pulseq file that was run
     is_from_sequence: bool = False
     is_framed: bool = False  # by `framing`, from a format that also numbers its slices in their proper order
@@ -100,12 +102,13 @@ def _trajectory(root: ElementTree.Element, encoding: ElementTree.Element) -> str
     return EPI if any(map(names_epi, names)) else stated
 
 
-def _echo_times(root: ElementTree.Element) -> tuple[float, ...]:
+def _optional(element: ElementTree.Element, path: str, unit: float = 1.0) -> tuple[float, ...]:
+    """Values that the image can do without, so that a misspelt one counts as absent."""
     try:
-        times = tuple(float(entry.text or "") / 1e3 for entry in root.findall("{*}sequenceParameters/{*}TE"))
+        values = tuple(float(entry.text or "") / unit for entry in element.findall(path))
     except ValueError:
         return ()
-    return times if all(0 <= time < math.inf for time in times) and any(times) else ()
+    return values if all(0 <= value < math.inf for value in values) and any(values) else ()
 
 
 def parse_ismrmrd_header(text: bytes | str, space: int = 0) -> Header:
@@ -132,5 +135,7 @@ def parse_ismrmrd_header(text: bytes | str, space: int = 0) -> Header:
         table_offset=(x, y, z),
         noise_bandwidth=bandwidth if 0 < bandwidth < 1 else 1.0,
         bands=int(_number(encoding, "parallelImaging/multiband/multiband_factor") or 1),
-        echo_times=_echo_times(root),
+        echo_times=_optional(root, "{*}sequenceParameters/{*}TE", 1e3),
+        repetition_time=(*_optional(root, "{*}sequenceParameters/{*}TR", 1e3), 0.0)[0],
+        slice_spacing=(*_optional(encoding, "{*}spacingBetweenSlices"), 0.0)[0],  # M4Raw's own addition
     )

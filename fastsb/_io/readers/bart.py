@@ -10,16 +10,17 @@ import numpy as np
 from fastsb._checks.trajectory import used_axes
 from fastsb._io import cfl
 from fastsb._io.arrays import stored
-from fastsb._io.arrays.axes import SPATIAL
+from fastsb._io.arrays.axes import SKIPPED, SPATIAL, Names
 from fastsb._io.arrays.named import Named
 from fastsb._io.arrays.trajectories import Shots
 from fastsb._io.request import Request
 from fastsb._io.scan import Scan
+from fastsb._types import Shape
 
 FORMAT = "BART cfl"
 _LONGEST_HEADER = 1 << 20
-# With a trajectory, dimensions 1 and 2 are the readout and the shots.
-_NON_CARTESIAN_DIMENSIONS = ("z", "x", "y", *cfl.DIMENSIONS[3:])
+_MOST_FLOW_ENCODINGS = 7  # a cine has more phases
+_SETS = cfl.DIMENSIONS.index("set")
 
 
 def matches(path: Path, start: bytes) -> bool:
@@ -56,19 +57,28 @@ def _is_trajectory(named: Named) -> bool:
     return bool(values.any() and not values.imag.any())
 
 
+def _kspace_names(path: Path, shape: Shape) -> Names:
+    """Dimension 11 is a second time, unless cardiac phases or a longer time show that it holds flow encodings."""
+    encodings = shape[cfl.FLOW_ENCODINGS]
+    is_of_flow = encodings <= _MOST_FLOW_ENCODINGS and 1 < encodings < shape[cfl.TIME]
+    is_twixreads = is_of_flow or shape[cfl.CARDIAC_PHASES] > 1 or re.search(rb"(?m)^\S*\btwixread ", _header(path))
+    return cfl.renamed({SKIPPED: _SETS} | (cfl.AS_TWIXREAD if is_twixreads else {}))
+
+
 def scan(path: Path, request: Request) -> Scan | None:
     if request.axes is not None:
         return None
     _, array = stored.choose(arrays(path, None), request.variable, "--var", "kspace")
-    named = Named(array, cfl.DIMENSIONS)
-    if named.length("set") > 1:
+    if array.shape[_SETS] > 1:
         raise ValueError("it has several sets along BART's dimension 4, so it holds maps or images, not k-space")
+    named = Named(array, _kspace_names(path, array.shape))
+    frames = {name: named.names.index(name) for name in named.frame_axes()}
     if _is_trajectory(named):
         raise ValueError("it holds a trajectory, not k-space; pass it with --trajectory, and the k-space as the input")
     if request.trajectory is None:
         found = named.scan(path, FORMAT, (f"axes: {named.describe()}",))
         bart_axes = tuple(map(SPATIAL.index, named.spatial))
-        return dataclasses.replace(found, _bart_axes=bart_axes, _sources=cfl.pair(path))
+        return dataclasses.replace(found, _bart_axes=bart_axes, _bart_frames=frames, _sources=cfl.pair(path))
     points = request.trajectory
     if not request.trajectory_is_barts or array.shape[0] > 1:
         return None
@@ -77,9 +87,9 @@ def scan(path: Path, request: Request) -> Scan | None:
             f"the trajectory's dimensions, {_dimensions(points.shape)}, do not fit k-space of "
             f"{_dimensions(array.shape)}; BART has them as 3 x samples x shots and 1 x samples x shots x coils"
         )
-    names = _NON_CARTESIAN_DIMENSIONS
+    names = ("z", "x", "y", *named.names[3:])  # dimensions 1 and 2 are now the readout and the shots
     point_names = tuple(name for name, length in zip(names[1:], points.shape[1:], strict=True) if length > 1)
     coordinates = np.moveaxis(points.real, 0, -1).squeeze()
     found = Shots(Named(array, names), coordinates, point_names).scan(path, FORMAT, request)
     bart_axes = tuple(used_axes(coordinates) if len(found.grid) == 2 else range(3))
-    return dataclasses.replace(found, _bart_axes=bart_axes, _sources=cfl.pair(path))
+    return dataclasses.replace(found, _bart_axes=bart_axes, _bart_frames=frames, _sources=cfl.pair(path))

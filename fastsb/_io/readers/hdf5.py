@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -74,21 +73,22 @@ def dataset(path: Path, node: Any, from_matlab: bool = False) -> stored.Stored:
     return stored.Stored(shape[::-1] if from_matlab else shape, node.dtype.kind in "cV", read, from_matlab)
 
 
-def datasets(path: Path, accept: Callable[[str, Any], bool], from_matlab: bool) -> dict[str, stored.Stored]:
-    found = {}
-
-    def visit(name: str, node: Any) -> None:
-        with contextlib.suppress(TypeError):  # of a type that NumPy lacks
-            if getattr(node, "shape", None) and stored.is_number(node.dtype) and accept(name, node):
-                found[name] = dataset(path, node, from_matlab)
-
-    with open_hdf5(path) as file, parsing():
-        file.visititems(visit)
-    return found
+def is_numeric(node: Any) -> bool:
+    """Whether it is a dataset of numbers, with at least one axis."""
+    with contextlib.suppress(TypeError):  # of a type that NumPy lacks
+        return bool(getattr(node, "shape", None)) and stored.is_number(node.dtype)
+    return False
 
 
 def arrays(path: Path, variable: str | None) -> dict[str, stored.Stored]:
-    found = datasets(path, lambda name, node: True, from_matlab=False)
+    found = {}
+
+    def visit(name: str, node: Any) -> None:
+        if is_numeric(node):
+            found[name] = dataset(path, node)
+
+    with open_hdf5(path) as file, parsing():
+        file.visititems(visit)
     if variable is None and all(len(array.shape) < 2 for array in found.values()):
         with open_hdf5(path) as file:
             if path.name.startswith("ScanArchive") or {"Header", "Data"} <= set(file):

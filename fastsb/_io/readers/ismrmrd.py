@@ -10,6 +10,7 @@ from fastsb._io.raw import readouts
 from fastsb._io.raw.assembly import assemble
 from fastsb._io.raw.header import Header, parse_ismrmrd_header
 from fastsb._io.raw.selection import main_space
+from fastsb._io.raw.timing import SIEMENS_TICK, tick_of
 from fastsb._io.readers import hdf5, hdf5_records
 from fastsb._io.request import Request
 from fastsb._io.scan import Scan
@@ -45,6 +46,8 @@ def _table(heads: Array, trajectories: Sequence[Array], first: int) -> Array:
         rows[name] = heads["idx"][name]
     rows["line"], rows["partition"] = heads["idx"]["kspace_encode_step_1"], heads["idx"]["kspace_encode_step_2"]
     rows["directions"] = np.stack([heads[name] for name in ("read_dir", "phase_dir", "slice_dir")], axis=1)
+    if "acquisition_time_stamp" in (heads.dtype.names or ()):
+        rows["clock"] = heads["acquisition_time_stamp"]  # in ticks, until the header is read
     if "user" in (heads["idx"].dtype.names or ()):
         rows["free"] = heads["idx"]["user"]
     if (sizes := np.array([len(stored) for stored in trajectories])).any():
@@ -110,6 +113,8 @@ def scan(path: Path, request: Request) -> Scan | None:
         located = hdf5_records.locate(path, data)
         rows = np.concatenate(list(_tables(data, located)))
         header = parse_ismrmrd_header(np.ravel(group["xml"][()])[0], main_space(rows)) if "xml" in group else Header()
+    image = rows[readouts.is_imaging(rows)]
+    rows["clock"] *= SIEMENS_TICK if header.is_siemens else tick_of(image, header.repetition_time)
 
     def field(name: str, sources: Array) -> Iterator[Array]:
         if located is not None and located.are_current:

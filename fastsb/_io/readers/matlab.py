@@ -27,13 +27,42 @@ def is_v5(path: Path, start: bytes) -> bool:
     return start.startswith(b"MATLAB") and not hdf5.matches(path, start)
 
 
-def v73_arrays(path: Path, variable: str | None) -> dict[str, stored.Stored]:
-    def is_array(name: str, node: Any) -> bool:
-        is_numeric = np.bytes_(node.attrs.get("MATLAB_class", b"double")).startswith(_NUMERIC)
-        is_part = "MATLAB_empty" in node.attrs or "MATLAB_sparse" in node.parent.attrs
-        return is_numeric and not is_part and not name.startswith("#")
+def _v73_leaves(name: str, node: Any, seen: set[Any]) -> Iterator[tuple[str, Any]]:
+    """Cells, and the fields of a struct array, are references to what they hold. Names are as `_leaves` has them."""
+    import h5py
 
-    return {name.replace("/", "."): array for name, array in hdf5.datasets(path, is_array, from_matlab=True).items()}
+    def holds_references(item: Any) -> bool:
+        return isinstance(item, h5py.Dataset) and h5py.check_ref_dtype(item.dtype) is not None
+
+    def referred(item: Any) -> Iterator[tuple[int, Any]]:
+        stored.require_room(item.shape)
+        return ((number, item.file[each]) for number, each in enumerate(np.ravel(item[()]), 1) if each)
+
+    if node is None or "MATLAB_empty" in node.attrs or "MATLAB_sparse" in node.attrs:
+        return
+    if isinstance(node, h5py.Group) or holds_references(node):
+        if node.id in seen:
+            return
+        seen.add(node.id)
+    if holds_references(node):
+        for number, item in referred(node):
+            yield from _v73_leaves(f"{name}{{{number}}}", item, seen)
+    elif isinstance(node, h5py.Group):
+        for field, item in node.items():
+            if holds_references(item) and "MATLAB_class" not in item.attrs:
+                for number, value in referred(item):
+                    yield from _v73_leaves(f"{name}({number}).{field}", value, seen)
+            else:
+                yield from _v73_leaves(f"{name}.{field}", item, seen)
+    elif hdf5.is_numeric(node) and np.bytes_(node.attrs.get("MATLAB_class", b"double")).startswith(_NUMERIC):
+        yield name, node
+
+
+def v73_arrays(path: Path, variable: str | None) -> dict[str, stored.Stored]:
+    with hdf5.open_hdf5(path) as file, parsing():
+        variables = [name for name in file if not name.startswith("#")]
+        leaves = (leaf for name in variables for leaf in _v73_leaves(name, file.get(name), set()))
+        return {name: hdf5.dataset(path, node, from_matlab=True) for name, node in leaves}
 
 
 def _element(content: bytes, order: str) -> tuple[bytes, bytes]:

@@ -118,7 +118,9 @@ def _axis(listed: List, name: str, mix: int, echo: int, location: int) -> _Axis:
     (resolution,) = listed.values(f"{name}-resolution", 1, mix)
     (oversampling,) = listed.values(f"k{name.lower()}_oversample_factor", 1, mix, echo, default=1)
     (sense,) = listed.values(f"{name}-direction SENSE factor", 1, default=1)
-    if not (1 <= sense <= _LONGEST_AXIS and 1 <= resolution * oversampling / sense <= _LONGEST_AXIS and resolution >= 1):
+    if not (
+        1 <= sense <= _LONGEST_AXIS and 1 <= resolution * oversampling / sense <= _LONGEST_AXIS and resolution >= 1
+    ):
         raise ValueError(f"its list is damaged: the {name} resolution, oversampling or SENSE factor is impossible")
     folded = round(resolution * oversampling / sense)
     folds = 1 if name == "X" else math.ceil(sense - 1e-3)

@@ -83,7 +83,8 @@ def _without_labels(rows: list[_Row]) -> list[_Row]:
 
     def is_heading(cells: list[str]) -> bool:
         filled = list(filter(None, cells))
-        return _counts(filled) or _counts(filled[1:]) or all(map(_is_text, filled))
+        names_one_column = cells == ["", "0"]  # as pandas does
+        return names_one_column or _counts(filled) or _counts(filled[1:]) or all(map(_is_text, filled))
 
     start = next((index for index, (_, cells) in enumerate(rows) if not is_heading(cells)), len(rows))
     rows = rows[start:]

@@ -11,7 +11,7 @@ import re
 import struct
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from fastsb._io.errors import optional, parsing
 from fastsb._io.raw import readouts
 from fastsb._io.raw.assembly import assemble
 from fastsb._io.raw.header import CARTESIAN, EPI, Header, names_epi
+from fastsb._io.raw.timing import SIEMENS_TICK
+from fastsb._io.readers import twix_coils
 from fastsb._io.request import Request
 from fastsb._io.scan import Scan
 from fastsb._types import Array, warn
@@ -33,6 +35,7 @@ _COUNTERS = {
     "set": "Set", "average": "Ave",
 }  # fmt: skip
 _FREE_COUNTERS = ("Ida", "Idb", "Idc", "Idd", "Ide")
+_COIL_SELECTION = len(_FREE_COUNTERS)  # its place among the free counters
 _TRAJECTORIES = {0: CARTESIAN, 1: CARTESIAN, 2: "radial", 4: "spiral", 8: "BLADE"}
 _SEPARATE_REFERENCE = {2: False, 4: True, 8: True}  # for each mode of the reference scan
 _DIALOG = "d{}OversamplingForDialog"
@@ -58,6 +61,7 @@ class _Records:
         self.head = np.dtype(definitions.VB17_header if is_vb else definitions.Scan_header)
         self.before_coils = 0 if is_vb else self.head.itemsize
         self.before_samples = self.head.itemsize if is_vb else ctypes.sizeof(definitions.Channel_header)
+        self._receiver_at = (definitions.VB17_header if is_vb else definitions.Channel_header).ChannelId.offset
         self._bits = definitions.mask_dict
         # What leads to the next record: FlagsAndDMALength, then EvalInfoMask, SamplesInScan and UsedChannels.
         self._outline = struct.Struct(f"<I{self.head.fields['EvalInfoMask'][1] - 4}xQ2H")  # type: ignore[index]
@@ -67,6 +71,16 @@ class _Records:
 
     def length(self, coils: int, samples: int) -> int:
         return self.before_coils + coils * (self.before_samples + 8 * samples)
+
+    def blocks(self, file: BinaryIO, position: int, coils: int, samples: int) -> Array:
+        """A readout's bytes, with a row for each channel: its head, then its samples."""
+        file.seek(position + self.before_coils)
+        return np.frombuffer(file.read(self.length(coils, samples) - self.before_coils), np.uint8).reshape(coils, -1)
+
+    def channels(self, file: BinaryIO, protocol: dict[str, Any], row: Any) -> twix_coils.Channels:
+        blocks = self.blocks(file, *row[["source", "coils", "samples"]].tolist())
+        numbers = blocks[:, self._receiver_at : self._receiver_at + 2].copy().view("<u2").ravel().tolist()
+        return twix_coils.channels(protocol, int(row["free"][_COIL_SELECTION]), numbers)
 
     def walk(self, file: BinaryIO, position: int, end: int) -> tuple[Array, list[int]]:
         """The head and the position of each readout."""
@@ -103,6 +117,7 @@ class _Records:
             readouts.IMAGE,
         )
         rows["source"], rows["reversed"] = positions, flagged("REFLECT")
+        rows["clock"] = heads["TimeStamp"] * SIEMENS_TICK
         rows["dwell"] = np.nan  # noise is sampled at a bandwidth of its own, which the file does not give
         rows["coils"], rows["samples"], rows["centre"] = (
             heads["UsedChannels"],
@@ -220,6 +235,39 @@ def _measurements(library: Any, file: BinaryIO, size: int) -> tuple[list[tuple[i
     ], False
 
 
+class _Borrowed(NamedTuple):
+    """The noise of an earlier measurement."""
+
+    rows: Array  # with the image's number of coils
+    coils: int  # that are stored
+    places: list[int]  # of the image's coils among them
+
+
+def _borrow_noise(
+    file: BinaryIO, records: _Records, protocol: dict[str, Any], rows: Array,
+    earlier: Iterator[tuple[dict[str, Any], Array, Array]], notes: list[str],
+) -> _Borrowed | None:  # fmt: skip
+    """Earlier measurements are adjustments, which measure each selection of coils in turn, the body coil too."""
+    image = rows[readouts.is_imaging(rows)]
+    widest, has_noise = image[image["coils"].argmax()], False
+    if not widest["coils"]:
+        return None
+    wanted = records.channels(file, protocol, widest)
+    for its_protocol, _, its_rows in earlier:
+        noise = its_rows[(its_rows["kind"] == readouts.NOISE) & (its_rows["coils"] > 0)]
+        selections = readouts.label(noise["coils"], noise["free"][:, _COIL_SELECTION])
+        for own in (noise[selections == selection] for selection in np.unique(selections)):
+            has_noise, stored = True, int(own["coils"][0])
+            if (places := twix_coils.places_among(wanted, records.channels(file, its_protocol, own[0]))) is not None:
+                if places != list(range(stored)):
+                    notes.append("the noise of an earlier measurement is matched to the coils by their identity")
+                own["coils"] = len(places)
+                return _Borrowed(own, stored, places)
+    if has_noise:
+        notes.append("the noise of an earlier measurement is of other coils, and is not used")
+    return None
+
+
 def scan(path: Path, request: Request) -> Scan:
     if request.variable is not None or request.axes is not None:
         raise ValueError("a twix file describes itself, so --var and --axes do not apply")
@@ -242,24 +290,27 @@ def scan(path: Path, request: Request) -> Scan:
         if "pulseq" not in str(protocol["MeasYaps"].get("tSequenceFileName")).lower():  # which has its own file's
             nanoseconds = _number(protocol, "MeasYaps", "sRXSPEC", "alDwellTime", 0)
             rows["dwell"][readouts.is_imaging(rows)] = nanoseconds / 1e3 or np.nan
-        # Earlier measurements are adjustments, with the body coil too. Only their noise is of use.
-        for start, end in reversed(measurements[:-1]):
-            if not (rows["kind"] == readouts.NOISE).any():
-                earlier = read(start, end)[2]
-                rows = np.concatenate([rows, earlier[earlier["kind"] == readouts.NOISE]])
+        notes: list[str] = []
+        earlier = (read(*measurement) for measurement in reversed(measurements[:-1]))
+        has_own_noise = (rows["kind"] == readouts.NOISE).any()
+        borrowed = None if has_own_noise else _borrow_noise(file, records, protocol, rows, earlier, notes)
+    if borrowed is not None:
+        rows = np.concatenate([rows, borrowed.rows])
 
     def fetch(wanted: Array) -> Iterator[Array]:
         with path.open("rb") as file:
-            for source, coils, samples in wanted[["source", "coils", "samples"]].tolist():
-                file.seek(source + records.before_coils)
-                blocks = np.frombuffer(file.read(records.length(coils, samples) - records.before_coils), "<c8")
-                yield blocks.reshape(coils, -1)[:, -samples:]
+            for source, kind, coils, samples in wanted[["source", "kind", "coils", "samples"]].tolist():
+                if borrowed is not None and kind == readouts.NOISE:
+                    blocks = records.blocks(file, source, borrowed.coils, samples)[borrowed.places]
+                else:
+                    blocks = records.blocks(file, source, coils, samples)
+                yield blocks.view("<c8")[:, -samples:]
 
     assembled = assemble(readouts.RawFile(path, FORMAT, header, rows, fetch), request)
     references = np.count_nonzero(heads["EvalInfoMask"] & records.mask(*_MULTI_BAND_REFERENCE))
     if references and header.bands == 1:
         warn(f"{references} readouts of a multi-band reference scan are left out, and slices are not separated")
-    notes = [
+    notes += [
         f"its {axis.lower()} oversampling is missing from the protocol, and is taken from another part of the header"
         for axis in ("Phase", "Slice")[: len(assembled.grid) - 1]
         if _oversampling(protocol, axis) > 1 and not _number(protocol, "MeasYaps", "sKSpace", _DIALOG.format(axis))

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastsb._io.stack import Stack
-from fastsb._io.writers.patient_space import UNKNOWN_ORIENTATION, frame_affines, voxel_size
+from fastsb._io.writers.patient_space import UNKNOWN_ORIENTATION, frame_affines, slice_spacing, voxel_size
 from fastsb._runtime.grey import brightest_white
 from fastsb._runtime.spool import Spool
 from fastsb._types import Array
@@ -27,6 +27,8 @@ _EXPLICIT_LITTLE_ENDIAN = "1.2.840.10008.1.2.1"
 _META_BYTES = 512  # hold the preamble and the file's meta information
 _LARGEST_VALUE = 32767  # which reads the same with a sign and without
 _LONGEST_SIDE = 65535
+# The directions of a row and of a column in LPS axes, for a sagittal, a coronal and a transverse image.
+_SCANNERS_AXES = np.array([[[0, 1, 0], [0, 0, -1]], [[1, 0, 0], [0, 0, -1]], [[1, 0, 0], [0, 1, 0]]])
 # The standard wants these present, and lets them be empty.
 _EMPTY = (
     "PatientName", "PatientID", "PatientBirthDate", "PatientSex", "StudyDate", "StudyTime", "StudyID",
@@ -63,23 +65,23 @@ def _uid(stack: Stack, name: str) -> str:
     return f"2.25.{uuid.uuid5(stack.identity, name).int}"
 
 
-def _series_attributes(stack: Stack, part: _Part) -> dict[str, Any]:
-    black, white = part.window
+def _series_attributes(stack: Stack, part: _Part, frame: int) -> dict[str, Any]:
+    """Each set, such as a flow encoding, is a series of its own."""
+    (black, white), number = part.window, stack.position(frame).get("set", 0)
+    name = f"{part.name}, set {number + 1}" if "set" in stack.frame_axes else part.name
     return dict.fromkeys(_EMPTY) | {
         "Modality": "MR",
         "ImageType": ["DERIVED", "SECONDARY", "OTHER", part.name.upper()],
         "StudyInstanceUID": _uid(stack, "study"),
-        "SeriesInstanceUID": _uid(stack, part.name),
-        "SeriesNumber": part.series_number,
-        "SeriesDescription": f"fastsb {part.name}, not for diagnosis",
+        "SeriesInstanceUID": _uid(stack, name),
+        "SeriesNumber": part.series_number + 2 * number,
+        "SeriesDescription": f"fastsb {name}, not for diagnosis",
         "DerivationDescription": f"Reconstructed from k-space by fastsb {__version__}",
         "ImageComments": "For research, not for diagnosis",
         "SoftwareVersions": f"fastsb {__version__}",
         "BurnedInAnnotation": "NO",
         "SamplesPerPixel": 1,
         "PhotometricInterpretation": "MONOCHROME2",
-        "Rows": stack.grid[-2],
-        "Columns": stack.grid[-1],
         "BitsAllocated": 16,
         "BitsStored": 16,
         "HighBit": 15,
@@ -93,23 +95,55 @@ def _series_attributes(stack: Stack, part: _Part) -> dict[str, Any]:
     }
 
 
-def _size_attributes(stack: Stack) -> dict[str, Any]:
+class _Turn(NamedTuple):
+    """From a plane of the image to its stored pixels: a transposition, and then a step along each axis."""
+
+    is_transposed: bool = False
+    down: int = 1
+    across: int = 1
+
+    def apply(self, pixels: Array) -> Array:
+        return (pixels.swapaxes(0, 1) if self.is_transposed else pixels)[:: self.down, :: self.across]
+
+
+def _upright(affine: Array) -> _Turn:
+    """Viewers show pixels as they are stored, so they must lie as a scanner's do."""
+    along_row, along_column = (step / np.linalg.norm(step) for step in affine[:3, :2].T)
+    across, down = _SCANNERS_AXES[abs(np.cross(along_row, along_column)).argmax()]
+    as_is = abs(along_row @ across) + abs(along_column @ down)
+    is_transposed = bool(abs(along_column @ across) + abs(along_row @ down) > as_is + 1e-6)
+    if is_transposed:
+        along_row, along_column = along_column, along_row
+    return _Turn(is_transposed, -1 if along_column @ down < 0 else 1, -1 if along_row @ across < 0 else 1)
+
+
+def is_turned(stack: Stack) -> bool:
+    """Whether any stored image lies otherwise than its array."""
+    affines = frame_affines(stack)
+    return affines is not None and any(_upright(affine) != _Turn() for affine in affines)
+
+
+def _size_attributes(stack: Stack, turn: _Turn) -> dict[str, Any]:
     spacing, voxel = stack.scan._spacing if stack.scan else None, voxel_size(stack)
     if spacing is None or voxel is None:
         return {}
+    sides = spacing[-2:][:: -1 if turn.is_transposed else 1]
     thickness = spacing[0] if len(spacing) == 3 else voxel[2]
-    return {"PixelSpacing": [_decimal(size) for size in spacing[-2:]], "SliceThickness": _decimal(thickness)}
+    attributes = {"PixelSpacing": [_decimal(size) for size in sides], "SliceThickness": _decimal(thickness)}
+    if (apart := slice_spacing(stack)) is not None:
+        attributes["SpacingBetweenSlices"] = _decimal(apart)
+    return attributes
 
 
 def _time_attributes(stack: Stack, frame: int) -> dict[str, Any]:
-    """Echoes are counted apart from all else that changes between the images of one place."""
+    """Echoes and sets are counted apart from all else that changes between the images of one place."""
     position = stack.position(frame)
     slower_axes = list(stack.frame_axes.items())
     if stack.slices > 1:
         slower_axes.pop()
     moment, moments = 0, 1
     for name, length in slower_axes:
-        if name != "contrast":
+        if name not in ("contrast", "set"):
             moment = moment * length + position[name]
             moments *= length
     attributes: dict[str, Any] = {"AcquisitionNumber": moment + 1, "EchoNumbers": position.get("contrast", 0) + 1}
@@ -120,9 +154,14 @@ def _time_attributes(stack: Stack, frame: int) -> dict[str, Any]:
     return attributes
 
 
-def _placed_attributes(stack: Stack, affine: Array, plane: int) -> dict[str, Any]:
-    corner = (affine @ [0, 0, plane, 1])[:3]
+def _placed_attributes(stack: Stack, affine: Array, plane: int, turn: _Turn) -> dict[str, Any]:
     along_row, along_column = (step / np.linalg.norm(step) for step in affine[:3, :2].T)
+    if turn.is_transposed:
+        along_row, along_column = along_column, along_row
+    along_row, along_column = turn.across * along_row, turn.down * along_column
+    last_row, last_column = stack.grid[-2] - 1, stack.grid[-1] - 1
+    corners = np.array([[(0, 0), (last_column, 0)], [(0, last_row), (last_column, last_row)]])
+    corner = (affine @ [*turn.apply(corners)[0, 0], plane, 1])[:3]
     return dict.fromkeys(_EMPTY_IN_MR) | {
         "SOPClassUID": _MR_IMAGE,
         "ScanningSequence": "RM",  # research mode
@@ -167,20 +206,25 @@ def _write_series(stack: Stack, path: Path, frames: Iterable[Array], part: _Part
     if count > 1:
         path.mkdir()
     affines = frame_affines(stack)
-    shared = _series_attributes(stack, part) | _size_attributes(stack)
     number = 0
     for frame, values in enumerate(frames):
+        turn = _Turn() if affines is None else _upright(affines[frame])
+        shared = _series_attributes(stack, part, frame) | _size_attributes(stack, turn) | _time_attributes(stack, frame)
         for plane, pixels in enumerate(values.reshape(-1, *stack.grid[-2:])):
             number += 1
-            place = _unplaced_attributes(stack) if affines is None else _placed_attributes(stack, affines[frame], plane)
-            stored = np.rint(pixels.astype(float) / float(part.slope))
+            if affines is None:
+                place = _unplaced_attributes(stack)
+            else:
+                place = _placed_attributes(stack, affines[frame], plane, turn)
+            stored = np.rint(turn.apply(pixels).astype(float) / float(part.slope))
             own = {
                 "SOPInstanceUID": _uid(stack, f"{part.name} {number}"),
                 "InstanceNumber": number,
+                "Rows": stored.shape[0],
+                "Columns": stored.shape[1],
                 "PixelData": stored.astype("<i2").tobytes(),
             }
-            file = path / f"{number:0{digits}}.dcm" if count > 1 else path
-            _write_file(file, shared | place | _time_attributes(stack, frame) | own)
+            _write_file(path / f"{number:0{digits}}.dcm" if count > 1 else path, shared | place | own)
 
 
 def write(stack: Stack, path: Path) -> None:

@@ -8,6 +8,8 @@ import shutil
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from fastsb._runtime.paths import is_file_managers
+
 Wrote = Callable[[Path], bool]
 """Whether a file is one that the format's writer made."""
 
@@ -15,8 +17,8 @@ _NEW, _OLD = ".new.partial", ".old.partial"
 
 
 def members(output: Path) -> list[Path]:
-    """The files of an output: itself, or what it holds."""
-    return sorted(output.iterdir()) if output.is_dir() else [output]
+    """The files of an output: itself, or what it holds, apart from a file manager's own."""
+    return sorted(file for file in output.iterdir() if not is_file_managers(file)) if output.is_dir() else [output]
 
 
 def require_ours(folder: Path, wrote: Wrote) -> None:
@@ -41,8 +43,9 @@ def _remove_new(path: Path) -> None:
 def _remove_old(path: Path, wrote: Wrote) -> None:
     with contextlib.suppress(OSError):
         if _is_folder(path):
-            for file in filter(wrote, members(path)):
-                file.unlink()
+            for file in list(path.iterdir()):
+                if wrote(file) or is_file_managers(file):
+                    file.unlink(missing_ok=True)  # macOS removes a ._ file together with its partner
             path.rmdir()
         else:
             path.unlink()

@@ -10,7 +10,8 @@ from typing import IO, Any, Literal
 import numpy as np
 
 from fastsb._io.stack import Stack, readout_is_last
-from fastsb._io.writers.patient_space import UNKNOWN_ORIENTATION, frame_affines, voxel_size
+from fastsb._io.writers.patient_space import UNKNOWN_ORIENTATION, frame_affines, slice_spacing, voxel_size
+from fastsb._pipeline.frame_axes import TIME_AXES
 from fastsb._types import Array, Shape, warn
 from fastsb._version import __version__
 
@@ -62,8 +63,10 @@ def _header(stack: Stack) -> tuple[Any, bool]:
     header.set_data_shape(shape)
     voxel = voxel_size(stack)
     if voxel is not None:
-        header.set_xyzt_units("mm")
-        header["pixdim"][1:4] = voxel
+        header["pixdim"][1:4] = (*voxel[:2], slice_spacing(stack) or voxel[2])
+    if volumes > 1:
+        header["pixdim"][4] = stack.interval or 0  # programs take any other step for seconds, whatever the unit
+    header.set_xyzt_units("mm" if voxel else None, "sec" if stack.interval else None)
     affine = None if affines is None else _volume_affine(affines, (*grid, 1)[:3], slices)
     header["descrip"] = f"fastsb {__version__}" + (", orientation unknown" if affine is None else "")
     if affine is not None:
@@ -92,6 +95,8 @@ def _write(stack: Stack, path: Path, *, is_phase: bool, compressed: bool) -> Non
         )
     elif not is_phase and not header["sform_code"]:
         stack.notes.append(UNKNOWN_ORIENTATION)
+    if not is_phase and stack.interval is None and not stack.frame_axes.keys().isdisjoint(TIME_AXES):
+        stack.notes.append("the time from one volume to the next is unknown, so the output's time step is 0")
     order: Literal["C", "F"] = "C" if readout_is_last(stack.scan) else "F"
     with path.open("wb") as raw:
         file: IO[bytes] | Any = gzip.GzipFile("", "wb", 1, raw, mtime=0) if compressed else raw

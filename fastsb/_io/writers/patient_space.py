@@ -15,6 +15,11 @@ def voxel_size(stack: Stack) -> tuple[float, float, float] | None:
     return stack.scan._geometry.voxel
 
 
+def slice_spacing(stack: Stack) -> float | None:
+    """Millimetres between slices that have no positions, if the scan states them."""
+    return None if stack.scan is None or stack.scan._geometry is None else stack.scan._geometry.spacing
+
+
 def frame_affines(stack: Stack) -> Array | None:
     """The (frames, 4, 4) affines from (readout, phase, slice) indices to LPS millimetres. None if unknown."""
     geometry = None if stack.scan is None else stack.scan._geometry

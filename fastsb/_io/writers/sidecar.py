@@ -8,6 +8,7 @@ from typing import Any
 from fastsb._io.stack import Stack
 from fastsb._version import __version__
 
+_OTHER_PARTS = ("part-phase", "part-real", "part-imag")
 _ENTITIES_AFTER_PART = (
     "proc", "hemi", "space", "split", "recording", "chunk", "atlas", "seg", "scale", "res", "den", "label", "desc",
 )  # fmt: skip
@@ -19,7 +20,7 @@ def phase_stem(stem: str) -> str:
     for index, word in enumerate(words):
         if word.lower() == "part-mag":
             return "_".join([*words[:index], "part-phase", *words[index + 1 :]])
-        if word.lower() in ("part-phase", "part-real", "part-imag"):
+        if word.lower() in _OTHER_PARTS:
             raise ValueError(f"the output that is named holds the magnitude: call it part-mag, not {word}")
     place = len(words)
     if stem.startswith("sub-"):  # BIDS fixes the order of the entities, and a word such as T1w comes after them
@@ -29,6 +30,22 @@ def phase_stem(stem: str) -> str:
                 place = index
                 break
     return "_".join([*words[:place], "part-phase", *words[place:]])
+
+
+def bids_objections(stem: str, stack: Stack) -> list[str]:
+    """What BIDS would hold against an image of magnitudes, if its name is meant for BIDS."""
+    words = stem.lower().split("_")
+    if not words[0].startswith("sub-"):
+        return []
+    objections = []
+    if part := next((word for word in words if word in _OTHER_PARTS or word in ("phase", "phase1", "phase2")), None):
+        objections.append(f"its name says {part}, and it holds the magnitude; call it part-mag, and pass --phase")
+    elif stack.phase and "part-mag" not in words:
+        named = phase_stem(stem).replace("part-phase", "part-mag")
+        objections.append(f"under BIDS, {stem}.json applies to the phase as well; call the magnitude {named}")
+    if stack.frame_axes.get("contrast", 1) > 1:
+        objections.append("BIDS wants a file for each echo, named echo-1 and so on; choose its frames with --frames")
+    return objections
 
 
 def shared_settings(stack: Stack) -> dict[str, Any]:
@@ -42,5 +59,7 @@ def write(stack: Stack, path: Path, *, of_phase: bool = False) -> None:
     echo_times = [stack.echo_time(frame) for frame in range(0, stack.count, stack.slices)]
     if None not in echo_times:
         description["EchoTime"] = echo_times[0] if len(set(echo_times)) == 1 else echo_times
+    if stack.interval is not None and "repetition" in stack.frame_axes:
+        description["RepetitionTime"] = stack.interval  # which in BIDS is the time from one volume to the next
     description |= {"frame_axes": stack.frame_axes, "settings": shared_settings(stack), "fastsb_version": __version__}
     path.write_text(json.dumps(description, indent=2) + "\n", encoding="utf-8")
