@@ -3,14 +3,13 @@
 import contextlib
 import contextvars
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 from numpy.typing import NDArray
-
-from fastsb._runtime.messages import printable
 
 Array: TypeAlias = NDArray[Any]
 Shape: TypeAlias = tuple[int, ...]
@@ -33,6 +32,12 @@ def collect_warnings() -> Iterator[list[str]]:
         yield messages
     finally:
         _collected.reset(token)
+
+
+def printable(text: str) -> str:
+    """The text with its control codes spelled out. Names come from files, and must not drive the terminal."""
+    codes_and_line_controls = "[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]"
+    return re.sub(codes_and_line_controls, lambda found: ascii(found[0])[1:-1], text)
 
 
 def warn(message: str) -> None:

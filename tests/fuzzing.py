@@ -4,6 +4,7 @@ For a longer run: python -m tests.fuzzing assembly 100000
 """
 
 import math
+import re
 import resource
 import signal
 import sys
@@ -25,7 +26,7 @@ from fastsb._io.raw.header import Header
 from fastsb._io.readers import text as text_reader
 from fastsb._io.request import Request
 from fastsb._types import collect_warnings
-from tests import raw_files
+from tests import bruker_files, philips_files, raw_files
 from tests.helpers import noise
 
 MEMORY_CAP, SECONDS_FOR_EACH = 3 << 30, 20
@@ -146,6 +147,70 @@ def twix_bytes(write, edits):
             read_through(fastsb.load(path))
         except ValueError as error:
             assert "scan.dat" in str(error)
+
+
+odd_values = st.sampled_from(
+    [
+        "",
+        "0",
+        "1",
+        "2",
+        "3",
+        "-1",
+        "7",
+        "0.5",
+        "1e-9",
+        "1e30",
+        "nan",
+        "65536",
+        "999999999",
+        "9" * 30,
+        "x",
+        "<",
+        "(",
+        "\xff",
+    ]
+)
+
+
+def with_edits(text, edits):
+    """Each edit replaces a word of the text."""
+    words = re.split(r"([\w.+-]+)", text)
+    for position, value in edits:
+        words[position % (len(words) // 2) * 2 + 1] = value
+    return "".join(words)
+
+
+def load_or_refuse(path):
+    try:
+        read_through(fastsb.load(path))
+    except ValueError as error:
+        assert str(path) in str(error) and raw_files.PATIENT not in str(error)
+        assert_is_deliberate(error)
+
+
+@given(
+    st.sampled_from([5, 6, 360]),
+    st.sampled_from([(8, 4), (8, 4, 2)]),
+    st.sampled_from(["acqp", "method", "pdata/1/reco", "pdata/1/visu_pars"]),
+    st.lists(st.tuples(st.integers(0, 999), odd_values | st.just("@99999999*(1)")), min_size=1, max_size=3),
+    st.none() | st.integers(0, 2000),
+)
+def bruker_parameters(version, matrix, name, edits, length):
+    with tempfile.TemporaryDirectory() as folder:
+        study = bruker_files.Study(version, matrix, slices=2, echoes=2, frames=2, train=2, coils=2)
+        path = bruker_files.write(Path(folder, "scan"), study) / name
+        path.write_text(with_edits(path.read_text("latin-1"), edits)[:length], "latin-1")
+        load_or_refuse(Path(folder, "scan"))
+
+
+@given(st.lists(st.tuples(st.integers(0, 1999), odd_values), min_size=1, max_size=3), st.none() | st.integers(0, 5000))
+def philips_list(edits, length):
+    with tempfile.TemporaryDirectory() as folder:
+        export = philips_files.Export(matrix=(8, 4), acquired=(8, 4), coils=2, echoes=2, is_bipolar=True)
+        path = philips_files.write(Path(folder, "scan.list"), export)
+        path.write_text(with_edits(path.read_text("latin-1"), edits)[:length], "latin-1")
+        load_or_refuse(path)
 
 
 def fuzz(name, examples, seeded=True):

@@ -44,6 +44,9 @@ class Readout:
     dwell: float = 5.0
     phase: int = 0
     free: int = 0
+    set: int = 0
+    ticks: int = 0  # of the scanner's clock
+    receivers: tuple = ()  # the number of each channel, which only twix stores
     rotation: tuple = (0, 0, 0)  # a rotation vector, from the patient's axes to (phase, readout, slice)
     trajectory: np.ndarray | None = None  # (samples, coordinates), which only ISMRMRD stores
 
@@ -102,12 +105,12 @@ def write_ismrmrd(path, readouts, protocol):
         phase, read, normal = map(tuple, Rotation.from_rotvec(readout.rotation).as_matrix().T)
         acquisition = ismrmrd.Acquisition.from_array(
             readout.data.astype(np.complex64), readout.trajectory, center_sample=readout.centre_sample,
-            sample_time_us=readout.dwell,
+            sample_time_us=readout.dwell, acquisition_time_stamp=readout.ticks,
             discard_pre=readout.discard[0], discard_post=readout.discard[1], position=(10, 20, readout.height),
             read_dir=read, phase_dir=phase, slice_dir=normal,
         )  # fmt: skip
         acquisition.idx.kspace_encode_step_1, acquisition.idx.kspace_encode_step_2 = readout.line, readout.partition
-        for counter in ("slice", "contrast", "repetition", "average", "phase"):
+        for counter in ("slice", "contrast", "repetition", "average", "phase", "set"):
             setattr(acquisition.idx, counter, getattr(readout, counter))
         acquisition.idx.user[1] = readout.free
         for number in filter(None, (FLAGS[flag][0] for flag in readout.flags)):
@@ -156,15 +159,21 @@ def _twix_record(readout, protocol, is_vb, bits=0):
         readout.contrast,
         readout.phase,
         readout.repetition,
+        readout.set,
     )
     struct.pack_into("<I", head, 0, coils * (128 + 8 * samples) if is_vb else 192 + coils * (32 + 8 * samples))
     struct.pack_into(
-        "<Q2H7H6xH6x3H10x2H", head, 20 if is_vb else 40, bits, samples, coils, *counters, readout.free,
+        "<Q2H8H4xH6x3H10x2H", head, 20 if is_vb else 40, bits, samples, coils, *counters, readout.free,
         *readout.discard, readout.centre_sample, protocol.centre, protocol.partitions // 2,
     )  # fmt: skip
     quaternion = np.roll(Rotation.from_rotvec(readout.rotation).as_quat(), 1)
     struct.pack_into("<7f", head, 96 if is_vb else 100, 10, 20, readout.height, *quaternion)
-    blocks = (bytes(head if is_vb else 32) + coil.astype("<c8").tobytes() for coil in readout.data)
+    struct.pack_into("<I", head, 12, readout.ticks)
+    blocks = []
+    for coil, receiver in zip(readout.data, readout.receivers or range(coils), strict=True):
+        channel = bytearray(head if is_vb else 32)
+        struct.pack_into("<H", channel, 124 if is_vb else 24, receiver)
+        blocks.append(channel + coil.astype("<c8").tobytes())
     return bytes(head) * (not is_vb) + b"".join(blocks)
 
 
@@ -179,10 +188,11 @@ def write_vb(path, readouts, protocol):
     return path
 
 
-def write_ve(path, readouts, protocol):
+def write_ve(path, readouts, protocol, early_protocol=None):
     is_early = [bool({"adjustment", "noise"} & set(readout.flags)) for readout in readouts]
     groups = [[r for r, early in zip(readouts, is_early, strict=True) if early == wanted] for wanted in (True, False)]
-    measurements = [_twix_measurement(group, protocol, is_vb=False) for group in groups if group]
+    protocols = (early_protocol or protocol, protocol)
+    measurements = [_twix_measurement(*each, is_vb=False) for each in zip(groups, protocols, strict=True) if each[0]]
     table, body = struct.pack("<II", 0, len(measurements)), b""
     for measurement in measurements:
         table += struct.pack("<IIQQ64s64s", 1, 1, 10240 + len(body), len(measurement), PATIENT.encode(), b"gre")

@@ -18,8 +18,9 @@ from fastsb import Settings
 from fastsb._cli.main import main
 from fastsb._folders.job import Job
 from fastsb._folders.upgrade import was_wrong_in_0_1, was_wrong_in_0_2
-from tests.helpers import error, noise, run_python, scan
-from tests.raw_files import Protocol, Readout, write_ve
+from tests.helpers import error, noise, run_python, scan, write_cfl
+from tests.raw_files import PROTOCOL, Protocol, Readout, write_ismrmrd, write_ve
+from tests.raw_files import readouts as raw_readouts
 from tests.released.make import INPUT_TIME
 
 RELEASED = Path(__file__).with_name("released")
@@ -146,6 +147,40 @@ def test_resume_keeps_what_its_report_said():
 def test_resume_redoes_what_0_2_got_wrong(command, redone):
     assert {name for name, status in resume(command).items() if status == "done"} == redone
     assert set(resume(command).values()) == {"skipped"}
+
+
+def wrong_in_both(source, suffix, **options):
+    job = Job(Path(source), Path(f"image.{suffix}"), None, None, fastsb.Options(**options), force=False)
+    assert was_wrong_in_0_1(job) or not was_wrong_in_0_2(job, None)
+    return was_wrong_in_0_2(job, None)
+
+
+@pytest.mark.parametrize(
+    ("counter", "turn", "suffix", "wrong"),
+    [
+        (None, -np.pi / 2, "dcm", True),
+        ("repetition", 0, "nii", True),
+        ("repetition", 0, "npy", False),
+        (None, 0, "nii", False),
+    ],
+)
+def test_which_outputs_of_both_releases_were_miswritten(counter, turn, suffix, wrong):
+    frames = [{counter: 0}, {counter: 1}] if counter else [{}]
+    acquired = [readout for frame in frames for readout in raw_readouts(rotation=(0, 0, turn), **frame)]
+    assert wrong_in_both(write_ismrmrd(Path("scan.h5"), acquired, PROTOCOL), suffix) == wrong
+
+
+def test_which_inputs_both_releases_misread():
+    kspace = scan()[0]
+    np.save("square.npy", kspace)
+    np.savetxt("lines.csv", kspace.any((0, 1)), "%d")
+    assert wrong_in_both("square.npy", "npy", mask="lines.csv")
+    assert not wrong_in_both("square.npy", "npy")
+    write_cfl("cine", np.stack([kspace.T] * 2, -1)[:, :, None, :, None, None])
+    assert wrong_in_both("cine.cfl", "npy")
+    with h5py.File("odd.h5", "w") as file:
+        file["kspace"], file["reconstruction_rss"] = kspace[None], np.ones((1, 33, 33))
+    assert wrong_in_both("odd.h5", "npy")
 
 
 @pytest.mark.parametrize("study", [RELEASED_0_2], indirect=True, ids=["0.2"])

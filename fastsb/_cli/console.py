@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from fastsb._checks.arguments import thread_count
 from fastsb._runtime import compiler
 from fastsb._runtime.child import Child
-from fastsb._runtime.messages import printable
+from fastsb._types import printable
 
 _REDRAW_SECONDS = 0.1
 _BAR = 24

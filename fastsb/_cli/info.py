@@ -11,8 +11,7 @@ from fastsb._folders.prepared import load_as_chosen
 from fastsb._io.scan import Scan
 from fastsb._method.band import acceleration_of
 from fastsb._pipeline.frame import Frame
-from fastsb._runtime.messages import printable
-from fastsb._types import Array, Shape, collect_warnings
+from fastsb._types import Array, Shape, collect_warnings, printable
 
 
 def _sides(shape: Shape) -> str:

@@ -10,7 +10,8 @@ import threading
 from collections.abc import Sequence
 
 from fastsb._cli.parser import build_parser
-from fastsb._runtime.messages import one_line, printable
+from fastsb._runtime.messages import one_line
+from fastsb._types import printable
 
 
 def _import_quickly(module: str) -> None:

@@ -42,10 +42,11 @@ def _stem(path: Path) -> Path:
 
 def _without_common_folder(paths: list[Path]) -> list[Path]:
     """Paths on several drives have none, and keep each drive's name as a folder."""
-    shared = len(os.path.commonprefix([path.parent.parts for path in paths]))
-    if shared:
-        return [Path(*path.parts[shared:]) for path in paths]
-    return [Path(re.sub(r"\W+", "_", path.anchor).strip("_"), *path.parts[1:]) for path in paths]
+    try:
+        common = os.path.commonpath([path.parent for path in paths])
+    except ValueError:
+        return [Path(re.sub(r"\W+", "_", path.anchor).strip("_"), *path.parts[1:]) for path in paths]
+    return [path.relative_to(common) for path in paths]
 
 
 def name_outputs(inputs: Sequence[Path], output: Path, excluded: Sequence[Path]) -> dict[Path, Path]:

@@ -95,8 +95,8 @@ def plan_jobs(
                 f"for a folder of outputs, give an ending for each one's name, such as maps.npy; got {ending}"
             )
     sources = [Path(os.path.abspath(path)) for path in inputs]
-    companions = [file for file in auxiliary_files(options) if file not in sources]
     jobs, given = [], set(map(source_of, sources))
+    companions = [file for file in auxiliary_files(options) if source_of(file) not in given]
     for source, name in name_outputs(sources, folder, companions).items():
         maps, picture = (ending and folder / f"{name}_{ending}" for ending in (options.save_maps, options.picture))
         output = folder / f"{name}.{format.lstrip('.')}"

@@ -53,7 +53,8 @@ _MISREAD_BY_0_2 = (
     "have no trajectory", "shots are matched",
 )  # fmt: skip
 _MISREAD_BY_BOTH = (
-    "the frames of one coil", "as fastMRI's own images are", "as fastMRI's images are", "noise of an earlier measurement",
+    "the frames of one coil", "as fastMRI's own images are", "as fastMRI's images are",
+    "noise of an earlier measurement",
 )  # fmt: skip
 _FAILURES_OF_0_2 = ("did not converge", "had not settled", "broke down")  # in its warnings
 

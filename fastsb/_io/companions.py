@@ -174,10 +174,10 @@ def _from_text(source: str, array: stored.Stored, scan: Scan) -> Array:
     if len(vector) not in scan.grid and len(vector) - 1 in scan.grid and vector[0] == 0:
         vector = vector[1:]  # pandas calls its one column or row 0
     axes = [axis for axis, length in enumerate(scan.grid) if length == len(vector) and axis != scan._readout]
-    if len(axes) < 2:
+    if len(axes) < 2 or not scan._is_cartesian:
         return vector
-    sampled = scan[len(scan) // 2].kspace.any(0)
-    lines = {axis: sampled.any(tuple(set(range(sampled.ndim)) - {axis})) for axis in axes}
+    kspace = scan[len(scan) // 2].kspace
+    lines = {axis: kspace.any(tuple(set(range(kspace.ndim)) - {1 + axis})) for axis in axes}
     shown = [axis for axis in axes if (lines[axis] == (vector != 0)).all()]
     if not shown and array.shape[0] > 1:
         warn(f"the mask {source} fits several axes, and is applied along the last; for another, give a whole mask")

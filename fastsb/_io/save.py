@@ -21,7 +21,7 @@ from fastsb._io.writers import sidecar as sidecars
 from fastsb._runtime.atomic import flush, whole_file
 from fastsb._runtime.spool import Spool
 from fastsb._settings import Settings
-from fastsb._types import Array, PathLike, warn
+from fastsb._types import Array, PathLike
 
 
 class _Files(NamedTuple):
@@ -139,8 +139,7 @@ def write_stack(path: Path, stack: Stack, when_whole: Callable[[Path], None] = l
     format = check_format(path, holds_maps=stack.holds_maps, phase=phase)
     files = _files(path, phase, sidecar)
     if format.write_phase is not None:
-        for objection in sidecars.bids_objections(path.name[: -len(output_suffix(path) or "")], stack):
-            warn(objection)
+        sidecars.check_bids_name(path.name[: -len(output_suffix(path) or "")], stack)
     with contextlib.ExitStack() as renamings:  # they happen in reverse, so the image's data are the first
         partials = {file: renamings.enter_context(_whole(file)) for file in files.all}
         image = [partials[file] for file in files.image]

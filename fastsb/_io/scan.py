@@ -135,7 +135,8 @@ class Scan:
         grid = image.shape[-len(self.grid) :]
         sizes = tuple(map(min, grid, self.image_grid))
         if self._crops_as_fastmri:
-            return image[..., *(slice((n - kept) // 2, (n + kept) // 2) for n, kept in zip(grid, sizes, strict=True))]
+            rows, columns = (slice((n - kept) // 2, (n + kept) // 2) for n, kept in zip(grid, sizes, strict=True))
+            return image[..., rows, columns]
         return crop(image, sizes)
 
 

@@ -1,6 +1,8 @@
 """NIfTI and DICOM: every voxel lies where the scan has it, or the output says that it does not know."""
 
+import collections
 import dataclasses
+import itertools
 import json
 import os
 import subprocess
@@ -11,12 +13,14 @@ import nibabel
 import numpy as np
 import pydicom
 import pytest
+from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 import fastsb
 from fastsb._io.geometry import Geometry
 from fastsb._io.save import output_files, output_stamp, write_stack
 from fastsb._io.stack import Stack
+from fastsb._types import collect_warnings
 from tests.helpers import SINGLE, needs, noise
 
 pytestmark = pytest.mark.usefixtures("in_folder")
@@ -165,16 +169,55 @@ def test_dicom_places_every_voxel(scan):
     fastsb.save("image.dcm", images_of(scan), scan=scan)
     images = [pydicom.dcmread(file) for file in dicom_files("image.dcm")]
     assert Path("image.dcm").is_file() == (len(images) == 1)
-    rows, columns = np.indices(scan.grid[-2:])[..., None]
-    for image, places in zip(images, true_places(scan).reshape(-1, *scan.grid[-2:], 3), strict=True):
+    planes = (true_places(scan).reshape(len(images), -1, 3), abs(images_of(scan)).reshape(len(images), -1))
+    for image, stored, places, values in zip(images, dicom_values("image.dcm"), *planes, strict=True):
+        rows, columns = np.indices(stored.shape)[..., None]
         along_row, along_column = np.reshape(image.ImageOrientationPatient, (2, 3))
         offsets = columns * image.PixelSpacing[1] * along_row + rows * image.PixelSpacing[0] * along_column
-        np.testing.assert_allclose(np.array(image.ImagePositionPatient) + offsets, places, atol=1e-4)
+        distances, pixels = KDTree(np.array(image.ImagePositionPatient) + offsets.reshape(-1, 3)).query(places)
+        assert distances.max() < 1e-4
+        np.testing.assert_allclose(stored.ravel()[pixels], values, atol=float(image.RescaleSlope))
         assert (image.SOPClassUID.name, image.ImageType[0]) == ("MR Image Storage", "DERIVED")
         assert "not for diagnosis" in image.SeriesDescription
         assert not any((image.PatientName, image.PatientID, image.PatientBirthDate, image.StudyDate))
     assert len({(image.SeriesInstanceUID, image.RescaleSlope, image.WindowWidth) for image in images}) == 1
     assert len({image.SOPInstanceUID for image in images}) == len(images)
+
+
+@pytest.mark.parametrize("scanners", [(0, 1, 0, 0, 0, -1), (1, 0, 0, 0, 0, -1), (1, 0, 0, 0, 1, 0)])
+def test_dicom_lies_as_a_scanners_does_however_it_was_encoded(scanners):
+    tilt = Rotation.from_euler("xyz", (12, -9, 15), degrees=True).as_matrix()
+    for order, *signs in itertools.product((1, -1), repeat=3):
+        in_plane = np.reshape(scanners, (2, 3))[::order] * np.reshape(signs, (2, 1))
+        scan = raw_scan(directions=np.vstack([in_plane, np.cross(*in_plane)]) @ tilt)
+        fastsb.save("image.dcm", images_of(scan), scan=scan, force=True)
+        stated = np.reshape(pydicom.dcmread("image.dcm").ImageOrientationPatient, (2, 3))
+        np.testing.assert_allclose(stated, np.reshape(scanners, (2, 3)) @ tilt, atol=1e-6)
+
+
+def test_each_flow_encoding_is_a_dicom_series_with_the_same_times():
+    scan = raw_scan(heights=(0, 4), set=2, phase=3)
+    fastsb.save("image.dcm", images_of(scan), scan=scan, phase=True)
+    series = collections.defaultdict(list)
+    for image in map(pydicom.dcmread, dicom_files("image.dcm") + dicom_files("image_part-phase.dcm")):
+        series[image.SeriesInstanceUID, image.SeriesNumber].append(image.TemporalPositionIdentifier)
+    assert list(series.values()) == [[1, 1, 2, 2, 3, 3]] * 4
+    assert len({number for _, number in series}) == 4
+
+
+@pytest.mark.parametrize("name", [".DS_Store", "._0001.dcm", "Thumbs.db", "desktop.ini"])
+def test_what_a_file_manager_leaves_is_no_part_of_a_dicom_folder(name):
+    fastsb.save("image.dcm", np.ones((3, 6, 6)))
+    stamp = output_stamp(Path("image.dcm"))
+    Path("image.dcm", name).write_bytes(bytes(100))
+    assert output_stamp(Path("image.dcm")) == stamp
+    fastsb.save("image.dcm", np.ones((2, 6, 6)), force=True)
+    assert {path.name for path in Path().rglob("*")} == {"image.dcm", "0001.dcm", "0002.dcm"}
+
+
+def test_a_magnitude_under_a_phases_name_gets_a_warning():
+    with pytest.warns(fastsb.FastsbWarning, match="holds the magnitude"):
+        fastsb.save("sub-01_part-phase_T1w.nii", np.ones((6, 6)))
 
 
 @needs("dciodvfy")
@@ -296,7 +339,10 @@ def test_the_phase_goes_beside_the_magnitude_under_the_names_of_bids(magnitude, 
     scan = raw_scan(heights=(0, 4), repetition=2, contrast=3)
     first = images_of(scan)
     sets = np.stack([0.8 * first, 0.6j * first], 1)
-    fastsb.save(f"{magnitude}.nii.gz", sets, scan=scan, settings=fastsb.Settings.paper(2), phase=True)
+    with collect_warnings() as warnings:
+        fastsb.save(f"{magnitude}.nii.gz", sets, scan=scan, settings=fastsb.Settings.paper(2), phase=True)
+    two_sidecars_apply = magnitude.startswith("sub-") and "part-mag" not in magnitude
+    assert [phase.replace("part-phase", "part-mag") in text for text in warnings] == [True] * two_sidecars_apply
     assert set(os.listdir()) == {stem + ending for stem in (magnitude, phase) for ending in (".nii.gz", ".json")}
     assert_in_place(f"{magnitude}.nii.gz", abs(first), true_places(scan))
     assert_in_place(f"{phase}.nii.gz", np.angle(first), true_places(scan))

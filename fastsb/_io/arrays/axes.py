@@ -174,29 +174,27 @@ def _one_coil_reading(array: Stored, axes: list[int]) -> Names | None:
 
 
 def _has_frames_for_coils(array: Stored, axes: list[int], reading: Names, parts: int | None) -> bool:
+    if "coil" not in reading:
+        return False
     plane = [axes[reading.index(name)] for name in ("x", "y")]
-    return "coil" in reading and holds_frames(array, axes[reading.index("coil")], plane, parts)
+    return holds_frames(array, axes[reading.index("coil")], plane, parts)
 
 
 def _choose(
     array: Stored, axes: list[int], parts: int | None, holds_images: bool, is_one_coil: bool
 ) -> tuple[Names, bool]:
-    """The names of `axes`, and whether what looked like coils are frames."""
+    """The names of `axes`, and whether they are taken for the frames of one coil."""
     readings, are_customary = _likely_readings(array, axes, holds_images)
     is_settled = are_customary and len(readings) == 1
-    possible = [each for each in readings if holds_images or not _has_frames_for_coils(array, axes, each, parts)]
-    if is_settled and possible and not is_one_coil:
+    is_doubted = is_one_coil or not is_settled or _has_frames_for_coils(array, axes, readings[0], parts)
+    alone = _one_coil_reading(array, axes) if is_doubted and len(axes) > 2 and not holds_images else None
+    if alone is None and is_settled:
         return readings[0], False
-    alone = None if holds_images or len(axes) < 3 else _one_coil_reading(array, axes)
-    if alone is None:
-        possible = readings  # it does not peak as k-space does, so its centre tells nothing
-    elif is_one_coil or (is_settled and "slice" not in alone):
+    if alone is not None and (is_one_coil or (is_settled and "slice" not in alone)):
         return alone, True
-    elif is_settled:  # the other axis may hold the coils
-        possible = [tuple({"repetition": "coil", "slice": "repetition"}.get(name, name) for name in alone)]
-    if is_settled and alone is None:
-        return readings[0], False
-    hints = [*possible[: _MOST_HINTS - bool(alone)], *filter(None, [alone])]
+    if alone is not None and is_settled:  # either of the two other axes may hold the coils, or the frames
+        readings += [tuple({"repetition": "coil", "slice": "repetition"}.get(name, name) for name in alone)]
+    hints = [*readings[: _MOST_HINTS - bool(alone)], *filter(None, [alone])]
     spelled = dict.fromkeys(",".join(hint + (PARTS,) * (parts is not None)) for hint in hints)
     options = " or ".join(f"--axes {text}" for text in spelled) or "--axes, such as coil,y,x"
     radial = f". If it is radial or spiral, {SUPPLY_TRAJECTORY}" * (not are_customary)

@@ -217,7 +217,7 @@ def _table(folder: Path, parameters: Parameters, storage: _Storage, rank: int) -
     images, repetitions = parameters.count("NI"), parameters.count("NR", 1)
     storage.require(repetitions * len(lines) * images)
     train = _train_length(folder, parameters, len(lines))
-    rows = np.zeros((repetitions, len(lines) // train, images, train), readouts.READOUT)
+    rows: Array = np.zeros((repetitions, len(lines) // train, images, train), readouts.READOUT)
     rows["kind"], rows["coils"], rows["samples"] = readouts.IMAGE, storage.coils, storage.samples
     rows["centre"] = _readout_centre(parameters, storage.samples)
     rows["line"], rows["partition"] = lines.reshape(-1, 1, train), partitions.reshape(-1, 1, train)
@@ -300,8 +300,9 @@ def scan(path: Path, request: Request) -> Scan:
     header = _header(parameters, rank, int(rows["contrast"].max()) + 1)
     shifts = _place(rows, parameters, header)
     _set_clock(rows, parameters)
-    gains = parameters.numbers("PVM_EncChanScaling", default=1).astype(np.float32)
-    gains = gains[:, None] if len(gains) == storage.coils and gains.min() > 0 else np.float32(1)
+    gains = parameters.numbers("PVM_EncChanScaling", default=1).astype(np.float32)[:, None]
+    if len(gains) != storage.coils or gains.min() <= 0:
+        gains = np.ones((1, 1), np.float32)
 
     def fetch(wanted: Array) -> Iterator[Array]:
         return (gains * data for data in storage.read(wanted))

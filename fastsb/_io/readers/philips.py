@@ -26,6 +26,7 @@ FORMAT = "Philips list/data"
 _SIGNATURE = b"DATA DESCRIPTION FILE"
 _COUNTERS = {"repetition": "dyn", "phase": "card", "contrast": "echo", "slice": "loca", "average": "aver"}
 _PLACE = ("mix", "dyn", "card", "echo", "loca", "extr1", "extr2", "ky", "kz", "aver")
+_RANGES = ("kx_range", "ky_range")
 _SAMPLE_BYTES = 8
 _SECTOR_BYTES, _MOST_PADDING = 512, 1 << 16  # scanners fill the last sector of the data
 _LONGEST_AXIS = 1 << 20
@@ -52,7 +53,7 @@ def _refuse_other_scans(listed: List, image: dict[str, Array]) -> None:
         raise ValueError(f"its list is damaged: the vectors have no attribute {missing[0]}")
     if not len(image["ky"]):
         raise ValueError("it has no imaging readouts")
-    if image["ky"].min() >= 0 or listed.values("kx_range", 2, int(image["mix"][0]), int(image["echo"][0]))[0] >= 0:
+    if any(listed.values(name, 2, int(image["mix"][0]), int(image["echo"][0]))[0] >= 0 for name in _RANGES):
         raise ValueError(f"its readouts are counted from 0, so it is a radial or spiral scan; {CARTESIAN_ONLY}")
     echoes = readouts.label(image["mix"], image["echo"])
     trains = readouts.label(echoes, *(image[name] for name in ("grad", "sign") if name in image))
@@ -150,7 +151,7 @@ def _rows(image: _Readouts) -> Array:
 
 def _place(listed: List, rows: Array, attributes: dict[str, Array]) -> tuple[Header, Array]:
     """Give the rows their places in k-space, and return the grid and their shifts. Other grids are left out."""
-    (dimensions,) = listed.values("number_of_encoding_dimensions", 1, default=2 + attributes["kz"].any())
+    (dimensions,) = listed.values("number_of_encoding_dimensions", 1, default=3 if attributes["kz"].any() else 2)
     names = "XYZ" if dimensions > 2 else "XY"
     groups = readouts.label(attributes["mix"], attributes["echo"], attributes["loca"])
     shifts, grids = np.zeros((len(rows), 3)), []

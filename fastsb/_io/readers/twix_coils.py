@@ -26,14 +26,17 @@ def channels(protocol: dict[str, Any], selection: int, numbers: list[int]) -> Ch
         return Channels(numbers, None)
     if not len(by_receiver) == len(set(by_receiver.values())) == len(set(numbers)) == len(numbers):
         return Channels(numbers, None)
-    elements = dict(zip(sorted(numbers), map(by_receiver.get, sorted(by_receiver)), strict=True))
-    return Channels(numbers, [elements[number] for number in numbers])  # type: ignore[misc]
+    # Software versions differ in where they start to count the receivers, so only their order is used.
+    receivers = dict(zip(sorted(numbers), sorted(by_receiver), strict=True))
+    return Channels(numbers, [by_receiver[receivers[number]] for number in numbers])
 
 
 def places_among(wanted: Channels, offered: Channels) -> list[int] | None:
     """Where each wanted channel is among the offered ones, or None if one is absent."""
-    by_element = wanted.elements is not None and offered.elements is not None
-    ours, theirs = (list(each.elements or []) if by_element else list(each.numbers) for each in (wanted, offered))
+    ours: list[Any] = wanted.numbers
+    theirs: list[Any] = offered.numbers
+    if wanted.elements is not None and offered.elements is not None:
+        ours, theirs = wanted.elements, offered.elements
     if ours == theirs:
         return list(range(len(ours)))
     if len(set(ours)) < len(ours) or not set(ours) <= set(theirs):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fastsb._io import cfl
+from fastsb._io import cfl, formats
 from fastsb._io.stack import Stack
 
 files = cfl.pair
@@ -26,8 +26,11 @@ _PREFERRED = {
 
 def _frame_dimensions(stack: Stack) -> list[int]:
     """The dimension of each of the frame axes. An input in BART's format keeps its own."""
-    own = {} if stack.scan is None else stack.scan._bart_frames or {}
-    named = {name: cfl.DIMENSIONS.index(name) for name in cfl.DIMENSIONS[_FIRST_FREE:] if name not in _PREFERRED} | own
+    is_from_bart = stack.scan is not None and stack.scan.format == formats.CFL
+    free = (name for name in cfl.DIMENSIONS[_FIRST_FREE:] if is_from_bart or name not in _PREFERRED)
+    named = {name: cfl.DIMENSIONS.index(name) for name in free}
+    if stack.scan is not None:
+        named |= stack.scan._bart_frames or {}
     dimensions = {name: named[name] for name in stack.frame_axes if name in named}
     for name in stack.frame_axes:
         if name not in dimensions:

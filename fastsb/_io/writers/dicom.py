@@ -209,7 +209,7 @@ def _write_series(stack: Stack, path: Path, frames: Iterable[Array], part: _Part
     number = 0
     for frame, values in enumerate(frames):
         turn = _Turn() if affines is None else _upright(affines[frame])
-        shared = _series_attributes(stack, part, frame) | _size_attributes(stack, turn) | _time_attributes(stack, frame)
+        shared = _series_attributes(stack, part, frame) | _size_attributes(stack, turn)
         for plane, pixels in enumerate(values.reshape(-1, *stack.grid[-2:])):
             number += 1
             if affines is None:
@@ -224,7 +224,8 @@ def _write_series(stack: Stack, path: Path, frames: Iterable[Array], part: _Part
                 "Columns": stored.shape[1],
                 "PixelData": stored.astype("<i2").tobytes(),
             }
-            _write_file(path / f"{number:0{digits}}.dcm" if count > 1 else path, shared | place | own)
+            file = path / f"{number:0{digits}}.dcm" if count > 1 else path
+            _write_file(file, shared | place | _time_attributes(stack, frame) | own)
 
 
 def write(stack: Stack, path: Path) -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from fastsb._io.stack import Stack
+from fastsb._types import warn
 from fastsb._version import __version__
 
 _OTHER_PARTS = ("part-phase", "part-real", "part-imag")
@@ -32,20 +33,18 @@ def phase_stem(stem: str) -> str:
     return "_".join([*words[:place], "part-phase", *words[place:]])
 
 
-def bids_objections(stem: str, stack: Stack) -> list[str]:
-    """What BIDS would hold against an image of magnitudes, if its name is meant for BIDS."""
+def check_bids_name(stem: str, stack: Stack) -> None:
+    """Say what BIDS would hold against an image of magnitudes, if its name is meant for BIDS."""
     words = stem.lower().split("_")
     if not words[0].startswith("sub-"):
-        return []
-    objections = []
-    if part := next((word for word in words if word in _OTHER_PARTS or word in ("phase", "phase1", "phase2")), None):
-        objections.append(f"its name says {part}, and it holds the magnitude; call it part-mag, and pass --phase")
+        return
+    if part := next((word for word in words if word in (*_OTHER_PARTS, "phase", "phase1", "phase2")), None):
+        warn(f"the output's name says {part}, and it holds the magnitude; call it part-mag, and pass --phase")
     elif stack.phase and "part-mag" not in words:
         named = phase_stem(stem).replace("part-phase", "part-mag")
-        objections.append(f"under BIDS, {stem}.json applies to the phase as well; call the magnitude {named}")
+        warn(f"under BIDS, {stem}.json applies to the phase as well; call the magnitude {named}")
     if stack.frame_axes.get("contrast", 1) > 1:
-        objections.append("BIDS wants a file for each echo, named echo-1 and so on; choose its frames with --frames")
-    return objections
+        stack.notes.append("BIDS wants a file for each echo, named echo-1 and so on; choose its frames with --frames")
 
 
 def shared_settings(stack: Stack) -> dict[str, Any]:
