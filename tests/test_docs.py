@@ -103,10 +103,6 @@ def test_from_echoes_to_a_sharp_spiral(in_folder):
     for found in (names["field_map"], -np.angle(turns.sum(-1)) / (2 * np.pi * 0.002)):
         assert np.sqrt(np.mean((found - hertz)[abs(HEAD) > 0.3] ** 2)) < 2
     blurred = fastsb.nrmse(fastsb.reconstruct(spiral, trajectory=points, grid=GRID).image, HEAD)
-    np.save(
-        "/tmp/ex.npy",
-        [names["field_map"], abs(names["sharp"]), abs(fastsb.reconstruct(spiral, trajectory=points, grid=GRID).image)],
-    )
     for image in (names["sharp"], nifti("sharp.nii.gz")):
         assert fastsb.nrmse(image, HEAD) < min(0.05, blurred / 3)
 

@@ -6,20 +6,40 @@ from fastsb._checks import arguments
 from fastsb._io.arrays.stored import Stored
 from fastsb._types import Array
 
-_MISSING = 0.1  # of the strong points; one coil lacks none of them
-_CENTRAL_POINTS, _FEWEST_FRAMES = 25, 3
-_ALIKE = 0.99  # frames of a cine exceed it, and even simulated coils without a phase stay below
+_MISSING = 0.1  # of the strong points; a coil lacks none of them
+_CENTRAL_POINTS, _CENTRAL_SIDE, _FEWEST_FRAMES = 25, 16, 3
+_ALIKE = 0.98  # real cines have 0.987 and more, and real arrays of coils under 0.7
+_UNEXPLAINED = 0.73  # real cines leave 0.8 and more, and simulated coils without a phase under 0.67
 
 
 def _planes(array: Stored, axis: int, plane: list[int], parts: int | None) -> Array:
-    """(length of `axis`, points): the middle plane of k-space, at the middle of every other axis."""
+    """The middle plane of k-space for each index along `axis` that has data, at the middle of every other axis."""
     kept = sorted([axis, *plane] + ([] if parts is None else [parts]))
     index = tuple(slice(None) if other in kept else length // 2 for other, length in enumerate(array.shape))
     values = arguments.numeric("the array", array.read(index))
     if parts is not None:
         values = values[..., 0] + 1j * values[..., 1]
-    values = np.nan_to_num(np.moveaxis(values, kept.index(axis), 0), posinf=0, neginf=0).reshape(array.shape[axis], -1)
-    return values[values.any(1)]
+    values = np.moveaxis(values, kept.index(axis), 0)
+    return values[values.any((1, 2)) & np.isfinite(values).all((1, 2))]
+
+
+def _normalised(values: Array) -> Array:
+    values = values.astype(complex) / abs(values).max()
+    return np.asarray(values / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-30))
+
+
+def _differ_by_shading(planes: Array, peak: int) -> bool:
+    """Whether each image is the mean one times a smooth map, which in k-space is a short convolution."""
+    around = np.arange(_CENTRAL_SIDE) - _CENTRAL_SIDE // 2
+    rows, columns = ((at + around) % n for at, n in zip(divmod(peak, planes.shape[2]), planes.shape[1:], strict=True))
+    centres = _normalised(planes[:, rows[:, None], columns].reshape(len(planes), -1)).reshape(-1, len(rows), len(rows))
+    windows = np.lib.stride_tricks.sliding_window_view(centres.mean(0), (3, 3)).reshape(-1, 9)
+    sampled = windows.all(1)
+    windows, targets = windows[sampled], centres[:, 1:-1, 1:-1].reshape(len(planes), -1).T[sampled]
+    shaded, scaled = (
+        np.linalg.norm(targets - basis @ np.linalg.lstsq(basis, targets)[0]) for basis in (windows, windows[:, 4:5])
+    )
+    return bool(shaded <= _UNEXPLAINED * scaled)
 
 
 def holds_frames(array: Stored, axis: int, plane: list[int], parts: int | None) -> bool:
@@ -27,13 +47,13 @@ def holds_frames(array: Stored, axis: int, plane: list[int], parts: int | None) 
 
     `plane` has two axes of k-space, and `parts` is the last axis if it holds real and imaginary parts.
     """
-    values = _planes(array, axis, plane, parts)
-    if len(values) < 2:
+    if len(planes := _planes(array, axis, plane, parts)) < 2:
         return False
+    values = planes.reshape(len(planes), -1)
     peaks = abs(values).max(0)
     strong = values[:, peaks >= np.median(peaks[peaks > 0])]
     if np.median((strong == 0).mean(1)) > _MISSING:
         return True
-    centre = values[:, np.argsort(peaks)[-_CENTRAL_POINTS:]].astype(complex)
-    norms = np.linalg.norm(centre, axis=1, keepdims=True)
-    return len(values) >= _FEWEST_FRAMES and bool(np.linalg.norm((centre / np.maximum(norms, 1e-300)).mean(0)) > _ALIKE)
+    likeness = np.linalg.norm(_normalised(values[:, np.argsort(peaks)[-_CENTRAL_POINTS:]]).mean(0))
+    are_alike = len(values) >= _FEWEST_FRAMES and bool(likeness > _ALIKE)
+    return are_alike and not _differ_by_shading(planes, int(peaks.argmax()))

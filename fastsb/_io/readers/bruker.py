@@ -179,10 +179,11 @@ def _slice_stride(folder: Path, images: int, slices: int, echoes: int) -> int:
     if slices == 1 or images == slices * echoes:
         return echoes
     stride = 1
-    for length, kind, *_ in _of_reconstruction(folder, _VISU).records("VisuFGOrderDesc"):
-        if kind == "FG_SLICE" and length == slices and stride > 0 and images % (stride * slices) == 0:
+    for length, *description in filter(None, _of_reconstruction(folder, _VISU).records("VisuFGOrderDesc")):
+        length = length if isinstance(length, int) else 0
+        if "FG_SLICE" in map(str, description) and length == slices and stride > 0 and images % (stride * slices) == 0:
             return stride
-        stride *= length if isinstance(length, int) else 0
+        stride *= length
     warn(f"without {_VISU}, its slices are taken to count faster than its movie frames or encodings")
     return echoes
 
