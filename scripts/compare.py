@@ -19,14 +19,13 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 import threadpoolctl
-from programs import PROGRAMS, Cost, Job, Method, Program, is_installed
+from programs import FIRST_WEIGHT, PROGRAMS, Cost, Job, Method, Program, best_weight, is_installed
 from scans import Array, combine, middle_frame
 
 import fastsb
 
 Value = TypeVar("Value", float, Cost)
 
-_FIRST_WEIGHT, _WEIGHT_RANGE = 0.004, (1e-5, 1)
 _ITERATION_SHARES = (0.2, 0.5, 1, 2)
 _REPEAT_SECONDS = 3
 
@@ -46,25 +45,20 @@ def _best_of_repeats(measure: Callable[[], Value], most: int) -> Value:
 
 
 def _best_point(method: Method, iterations: int, weight: float, reference: Array, repeats: int) -> Point:
-    """Double or halve the weight for as long as that lowers the error."""
-
     @functools.cache
     def trial(weight: float) -> Point:
         image, seconds = method.run(weight, iterations)
         return Point(iterations, weight, fastsb.nrmse(image, reference), seconds)
 
-    for factor in (2, 0.5) if method.has_weight else ():
-        while (
-            _WEIGHT_RANGE[0] < weight * factor < _WEIGHT_RANGE[1] and trial(weight * factor).error < trial(weight).error
-        ):
-            weight *= factor
+    if method.has_weight:
+        weight = best_weight(lambda each: trial(each).error, weight)
     return trial(weight)._replace(seconds=_best_of_repeats(lambda: method.run(weight, iterations)[1], repeats))
 
 
 def _curve(method: Method, shares: tuple[float, ...], reference: Array, repeats: int) -> list[Point]:
     points: list[Point] = []
     for share in shares:
-        weight = points[-1].weight if points else _FIRST_WEIGHT
+        weight = points[-1].weight if points else FIRST_WEIGHT
         point = _best_point(method, round(share * method.iterations), weight, reference, repeats)
         shown = f"{point.weight:.2g}" if method.has_weight else "automatic"
         print(f"| {method.name} | {point.iterations} | {shown} | {point.error:.4f} | {point.seconds:.3f} |", flush=True)

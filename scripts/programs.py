@@ -18,6 +18,7 @@ from scans import Array
 
 import fastsb
 
+FIRST_WEIGHT, _WEIGHT_RANGE = 0.004, (1e-5, 1)
 # A child's peak memory starts from its parent's, so a small process in between takes the measure.
 _LAUNCHER = """
 import resource, subprocess, sys, time
@@ -71,12 +72,12 @@ class Program(Protocol):
         """`count` copies of the scan, maps included, each on one thread."""
 
 
-def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
+def timed(work: Callable[[], Any]) -> tuple[Any, float]:
     began = time.perf_counter()
     return work(), time.perf_counter() - began
 
 
-def _run(command: Sequence[object], threads: int) -> str:
+def run(command: Sequence[object], threads: int) -> str:
     limits = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), str(threads))
     done = subprocess.run(list(map(str, command)), env=os.environ | limits, capture_output=True, text=True)
     if done.returncode:
@@ -84,9 +85,36 @@ def _run(command: Sequence[object], threads: int) -> str:
     return done.stdout + done.stderr
 
 
-def _process_cost(command: Sequence[object], threads: int) -> Cost:
-    seconds, peak = _run([sys.executable, "-S", "-c", _LAUNCHER, *command], threads).split()[:2]
+def process_cost(command: Sequence[object], threads: int) -> Cost:
+    seconds, peak = run([sys.executable, "-S", "-c", _LAUNCHER, *command], threads).split()[:2]
     return Cost(float(seconds), int(peak) * (1 if sys.platform == "darwin" else 1024))
+
+
+def write_cfl(stem: Path, array: Array) -> None:
+    """The array's axes are BART's dimensions."""
+    Path(f"{stem}.hdr").write_text(f"# Dimensions\n{' '.join(map(str, array.shape))}\n")
+    array.astype(np.complex64).T.tofile(f"{stem}.cfl")
+
+
+def bart_start_up() -> float:
+    return min(timed(lambda: run(["bart", "version"], 1))[1] for _ in range(5))
+
+
+def bart_name() -> str:
+    return "BART " + run(["bart", "version"], 1).split()[0].lstrip("v")
+
+
+def ecalib(calibration: int) -> str:
+    """BART's default kernel cuts holes in the object when the calibration region is small."""
+    return f"ecalib -m1 -r{calibration} -k{6 if calibration >= 20 else 4}"
+
+
+def best_weight(error: Callable[[float], float], weight: float = FIRST_WEIGHT) -> float:
+    """Double or halve the weight for as long as that lowers the `error`, which should remember its results."""
+    for factor in (2, 0.5):
+        while _WEIGHT_RANGE[0] < weight * factor < _WEIGHT_RANGE[1] and error(weight * factor) < error(weight):
+            weight *= factor
+    return weight
 
 
 class Fastsb:
@@ -96,22 +124,20 @@ class Fastsb:
         fastsb.reconstruct(job.kspace, threads=job.threads)
 
     def methods(self) -> list[Method]:
-        def run(_: float, iterations: int) -> tuple[Array, float]:
+        def solve(_: float, iterations: int) -> tuple[Array, float]:
             job, settings = self._job, fastsb.Settings(n_outer=iterations)
-            return _timed(
-                lambda: fastsb.reconstruct(job.kspace, job.maps, settings=settings, threads=job.threads).image
-            )
+            return timed(lambda: fastsb.reconstruct(job.kspace, job.maps, settings=settings, threads=job.threads).image)
 
         usual = len(fastsb.reconstruct(self._job.kspace, self._job.maps).data_residuals)  # where it stops by itself
-        return [Method("fastsb, nothing tuned", run, usual, has_weight=False)]
+        return [Method("fastsb, nothing tuned", solve, usual, has_weight=False)]
 
     def maps_seconds(self) -> float:
-        return _timed(lambda: fastsb.espirit(self._job.kspace, threads=self._job.threads))[1]
+        return timed(lambda: fastsb.espirit(self._job.kspace, threads=self._job.threads))[1]
 
     def _recon(self, name: str, axes: str) -> Cost:
         folder, threads = self._job.folder, self._job.threads
         options = ["--axes", axes, "--threads", threads, "--force", "-o", folder / "image.npy"]
-        return _process_cost([sys.executable, "-m", "fastsb", "recon", folder / name, *options], threads)
+        return process_cost([sys.executable, "-m", "fastsb", "recon", folder / name, *options], threads)
 
     def process(self) -> Cost:
         return self._recon("kspace.npy", self._axes)
@@ -119,29 +145,24 @@ class Fastsb:
     def batch(self, count: int) -> Cost:
         stack = np.broadcast_to(self._job.kspace, (count, *self._job.kspace.shape))
         np.save(self._job.folder / "stack.npy", stack)
-        seconds = _timed(lambda: fastsb.reconstruct_batch(stack, workers=self._job.threads))[1]
+        seconds = timed(lambda: fastsb.reconstruct_batch(stack, workers=self._job.threads))[1]
         return Cost(seconds, self._recon("stack.npy", f"frame,{self._axes}").peak_bytes)
 
 
 class Bart:
     def __init__(self, job: Job) -> None:
-        self._job, self.name = job, "BART " + _run(["bart", "version"], 1).split()[0].lstrip("v")
-        self._start_up = min(_timed(lambda: _run(["bart", "version"], 1))[1] for _ in range(5))
-        self._axes = 2 ** (job.kspace.ndim - 1) - 1
-        # Its default kernel cuts holes in the object when the calibration region is small.
-        self._ecalib = f"ecalib -m1 -r{job.calibration} -k{6 if job.calibration >= 20 else 4}"
+        self._job, self.name, self._start_up = job, bart_name(), bart_start_up()
+        self._axes, self._ecalib = 2 ** (job.kspace.ndim - 1) - 1, ecalib(job.calibration)
         self._wavelet = f"-R W:{self._axes}:0:{{w}}"
         for name, array in (("kspace", job.kspace), ("maps", job.maps)):
-            dimensions = (*array.shape[1:], 1)[:3] + array.shape[:1]
-            (job.folder / f"{name}.hdr").write_text(f"# Dimensions\n{' '.join(map(str, dimensions))}\n")
-            np.moveaxis(array, 0, -1).T.astype(np.complex64).tofile(job.folder / f"{name}.cfl")
+            write_cfl(job.folder / name, np.moveaxis(array, 0, -1).reshape(*(*array.shape[1:], 1)[:3], -1))
 
     def _command(self, tool: str, *files: str) -> list[object]:
         return ["bart", *tool.split(), *(self._job.folder / name for name in files)]
 
     def _pics(self, options: str, weight: float, iterations: int) -> tuple[Array, float]:
         tool = f"pics -w1 -i{iterations} {options.format(w=weight)}"
-        log, seconds = _timed(lambda: _run(self._command(tool, "kspace", "maps", "image"), self._job.threads))
+        log, seconds = timed(lambda: run(self._command(tool, "kspace", "maps", "image"), self._job.threads))
         printed = re.search(r"Total Time: ([\d.]+)", log)
         image = np.fromfile(self._job.folder / "image.cfl", np.complex64).reshape(self._job.kspace.shape[:0:-1]).T
         return image, float(printed[1]) if printed else seconds - self._start_up
@@ -154,7 +175,7 @@ class Bart:
         return methods
 
     def maps_seconds(self) -> float:
-        return _timed(lambda: _run(self._command(self._ecalib, "kspace", "own"), self._job.threads))[1] - self._start_up
+        return timed(lambda: run(self._command(self._ecalib, "kspace", "own"), self._job.threads))[1] - self._start_up
 
     def _steps(self, tag: int) -> list[list[object]]:
         pics = f"pics -w1 -i30 {self._wavelet.format(w=0.004)}"
@@ -164,7 +185,7 @@ class Bart:
         ]
 
     def process(self, threads: int | None = None) -> Cost:
-        costs = [_process_cost(step, threads or self._job.threads) for step in self._steps(0)]
+        costs = [process_cost(step, threads or self._job.threads) for step in self._steps(0)]
         return Cost(sum(cost.seconds for cost in costs), max(cost.peak_bytes for cost in costs))
 
     def batch(self, count: int) -> Cost:
@@ -172,10 +193,10 @@ class Bart:
 
         def work(worker: int) -> None:
             for step in self._steps(worker) * len(range(worker, count, workers)):
-                _run(step, 1)
+                run(step, 1)
 
         with ThreadPoolExecutor(workers) as pool:
-            seconds = _timed(lambda: list(pool.map(work, range(workers))))[1]
+            seconds = timed(lambda: list(pool.map(work, range(workers))))[1]
         return Cost(seconds - 2 * self._start_up * count / workers, workers * self.process(1).peak_bytes)
 
 
@@ -188,21 +209,19 @@ class Sigpy:
 
     def _wavelet(self, weight: float, iterations: int) -> tuple[Array, float]:
         kspace, maps = self._job[:2]
-        return _timed(
-            lambda: self._app.L1WaveletRecon(kspace, maps, weight, max_iter=iterations, show_pbar=False).run()
-        )
+        return timed(lambda: self._app.L1WaveletRecon(kspace, maps, weight, max_iter=iterations, show_pbar=False).run())
 
     def methods(self) -> list[Method]:
         return [Method("SigPy, wavelet (FISTA)", self._wavelet, 30)]
 
     def maps_seconds(self) -> float:
         job = self._job
-        return _timed(lambda: self._app.EspiritCalib(job.kspace, calib_width=job.calibration, show_pbar=False).run())[1]
+        return timed(lambda: self._app.EspiritCalib(job.kspace, calib_width=job.calibration, show_pbar=False).run())[1]
 
     def process(self) -> Cost:
         job = self._job
         command = [sys.executable, "-c", _SIGPY_PROCESS, job.folder / "kspace.npy", job.calibration]
-        return _process_cost(command, job.threads)
+        return process_cost(command, job.threads)
 
     def batch(self, count: int) -> None:
         """It has no way of its own to run a batch."""

@@ -11,7 +11,20 @@ from fastsb import FastsbWarning
 from fastsb._folders.upgrade import misread_in_0_1
 from tests import raw_files, reference
 from tests.helpers import error, noise
-from tests.raw_files import COILS, IMAGES, KSPACE, LINES, PROTOCOL, RAW, SAMPLES, Readout, only, oversampled, readouts
+from tests.raw_files import (
+    COILS,
+    IMAGES,
+    KSPACE,
+    LINES,
+    PROTOCOL,
+    RAW,
+    SAMPLES,
+    Readout,
+    only,
+    oversampled,
+    readouts,
+    write_ismrmrd,
+)
 
 pytestmark = pytest.mark.usefixtures("in_folder")
 
@@ -190,3 +203,10 @@ def test_the_receivers_noise_bandwidth_counts():
     bandwidth = "</systemVendor><relativeReceiverNoiseBandwidth>0.793</relativeReceiverNoiseBandwidth>"
     frame = load_ismrmrd(rows, ("</systemVendor>", bandwidth))[0]
     assert frame.noise == pytest.approx(frame.kspace.std(), 0.03)
+
+
+def test_a_calibration_volume_does_not_serve_a_slice():
+    volume = [each for at in (0, 1) for each in readouts(range(8, 24), flags=("calibration",), partition=at)]
+    path = write_ismrmrd(Path("scan.h5"), readouts() + volume, dataclasses.replace(PROTOCOL, separate=True))
+    with pytest.warns(fastsb.FastsbWarning, match="calibration scan is a volume"):
+        assert fastsb.load(path)[0].calibration is None

@@ -24,6 +24,7 @@ from fastsb._io.raw.readouts import (
     RawFile,
     frame_of,
     is_imaging,
+    label,
     select,
     usable_counts,
     usable_readouts,
@@ -92,6 +93,11 @@ def _split_calibration(rows: Array, header: Header) -> tuple[Array, Array]:
     return rows[rows["kind"] >= IMAGE], only_calibration[:0]
 
 
+def _has_volumes(rows: Array) -> bool:
+    frames = label(*(rows[name] for name in FRAME_COUNTERS))
+    return len(np.unique(label(frames, rows["partition"]))) > len(np.unique(frames))
+
+
 def _place(raw: RawFile, image: Array) -> _Block:
     """The header proposes, and the signal of one frame confirms."""
     header, sample = raw.header, select(image, frame_of(image[len(image) // 2]))
@@ -135,6 +141,9 @@ def cartesian_scan(raw: RawFile, notes: list[str]) -> Scan:
     image, separate = _split_calibration(raw.rows, header)
     coils, frames = int(image["coils"][0]), Frames(image, header.is_framed)
     block = _place(raw, image)
+    if block.partitions.length == 1 and _has_volumes(separate):
+        warn("its calibration scan is a volume and its image a slice, so the calibration scan is left out")
+        separate = separate[:0]
     unstated = _unstated_oversampling(header, block)
     for doubt in filter(None, (block.partitions.doubt, block.samples.doubt * (unstated == 1))):
         warn(doubt)
