@@ -57,6 +57,8 @@ class Gil:
 
 
 class Batch:
+    """Ratios of times, so that lower is better, as asv takes it to be."""
+
     params = ([128, 256],)
     param_names = ("side",)
 
@@ -64,8 +66,12 @@ class Batch:
         self.slices = [simulate((side, side), 8).kspace] * _SLICES
         fastsb.reconstruct(self.slices[0])
 
-    def time_24_slices_on_two_workers(self, *_: object) -> None:
-        fastsb.reconstruct_batch(self.slices, workers=2)
+    def _on_workers(self, count: int = 2) -> None:
+        fastsb.reconstruct_batch(self.slices, workers=count)
+
+    @unit("ratio")
+    def track_two_workers_over_one(self, _: int) -> float:
+        return relative_time(self._on_workers, lambda: self._on_workers(1), rounds=5)
 
     @unit("ratio")
     def track_time_over_two_processes(self, _: int) -> float:
@@ -83,4 +89,4 @@ class Batch:
                     for worker in (first, second):
                         assert worker.stdout is not None and worker.stdout.readline()
 
-                return relative_time(self.time_24_slices_on_two_workers, on_processes, rounds=7)
+                return relative_time(self._on_workers, on_processes, rounds=5)

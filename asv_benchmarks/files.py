@@ -81,13 +81,14 @@ class RawFile(_InFolder):
             lambda: self.convert("scan", format="nii", workers=1),
             lambda: fastsb.reconstruct_batch(frames, workers=1),
         )
-        whole, solves = np.min([list(map(_cpu_seconds, works)) for _ in range(4)], axis=0)
+        whole, solves = np.min([list(map(_cpu_seconds, works)) for _ in range(3)], axis=0)
         return float(whole / solves)
 
 
 class Binning(_InFolder):
     params = ([1300, 13000],)
     param_names = ("spokes",)
+    number, repeat, rounds, warmup_time = 1, 2, 1, 0
 
     def setup(self, spokes: int) -> None:
         needs(fastsb, "sampling_trajectory")
@@ -102,9 +103,11 @@ class Binning(_InFolder):
 
 
 class Folder(_InFolder):
-    params = ([8, 200],)
+    """The longer run moves to worker processes."""
+
+    params = ([8, 120],)
     param_names = ("files",)
-    number, repeat, warmup_time = 1, 2, 0
+    number, repeat, rounds, warmup_time = 1, 1, 1, 0
 
     def setup(self, files: int) -> None:
         self.make_folder()

@@ -23,11 +23,13 @@ with contextlib.suppress(ImportError):  # asv imports every module, whichever co
 
     _HAS_INTERNALS = True
 
-_GRIDS = [(256, 256), (512, 512), (64, 64, 64)]
-_COIL_LOSS = 0.02
+_GRIDS = [(256, 256), (64, 64, 64)]
+_COIL_LOSS = 0.03
 
 
 class _Operators:
+    repeat, rounds = (10, 40, 1.0), 1  # at least 10 samples, and up to 40 within a second
+
     def build(self, grid: tuple[int, ...], pattern: str) -> None:
         if not _HAS_INTERNALS:
             raise NotImplementedError
@@ -104,7 +106,7 @@ class TotalVariationStep(_Operators):
 
 
 class WaveletStep(_Operators):
-    params = (_GRIDS, ["undecimated db2", "db2", "db4"])
+    params = (_GRIDS, ["undecimated db2", "db4"])
     param_names = ("grid", "transform")
 
     def setup(self, grid: tuple[int, ...], transform: str) -> None:
@@ -130,9 +132,6 @@ class Input(_Operators):
 
     def time_mask_and_peak(self, *_: object) -> None:
         mask_and_peak(self.team, self.scan.kspace, None)
-
-    def time_pack_maps(self, *_: object) -> None:
-        CoilMaps(self.team, self.layout, self.scan.maps[None], normalize=True)
 
     def time_pack_maps_as_virtual_coils(self, *_: object) -> None:
         CoilMaps(self.team, self.layout, self.scan.maps[None], True, _COIL_LOSS)

@@ -11,16 +11,13 @@ _SETTINGS = fastsb.Settings.paper(1)
 
 
 class Preconditioners:
-    params = (["circulant", "jacobi", "none"], PATTERNS)
+    params = (["circulant", "none"], PATTERNS)
     param_names = ("preconditioner", "pattern")
 
     def setup(self, preconditioner: str, pattern: str) -> None:
         self.scan = simulate((256, 256), pattern=pattern)
-        self.settings = dataclasses.replace(_SETTINGS, preconditioner=preconditioner)  # type: ignore[arg-type]
-        self.result = fastsb.reconstruct(self.scan.kspace, self.scan.maps, settings=self.settings)
-
-    def time_reconstruct(self, *_: object) -> None:
-        fastsb.reconstruct(self.scan.kspace, self.scan.maps, settings=self.settings)
+        settings = dataclasses.replace(_SETTINGS, preconditioner=preconditioner)  # type: ignore[arg-type]
+        self.result = fastsb.reconstruct(self.scan.kspace, self.scan.maps, settings=settings)
 
     @unit("steps")
     def track_pcg_steps(self, *_: object) -> int:
@@ -50,4 +47,4 @@ class Gains:
 
     @unit("ratio")
     def track_time_over_numpy(self, _: str) -> float:
-        return relative_time(self.run, functools.partial(transcription().split_bregman, *self.scan[:3], _SETTINGS), 3)
+        return relative_time(self.run, functools.partial(transcription().split_bregman, *self.scan[:3], _SETTINGS), 1)

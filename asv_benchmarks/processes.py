@@ -41,17 +41,6 @@ class Start(_InFolder):
         return time.perf_counter() - began
 
 
-class ReconstructionMemory(_InFolder):
-    params = ([(256, 256), (1024, 1024), (128, 256, 256)],)
-    param_names = ("grid",)
-
-    @unit("bytes")
-    def track_peak_with_8_coils_and_own_maps(self, grid: tuple[int, ...]) -> float:
-        path = self.make_folder() / "scan.npy"
-        np.save(path, simulate(grid, 8, "random", 6).kspace)
-        return warm_peak_bytes(f"import fastsb, numpy; k = numpy.load({str(path)!r}); fastsb.reconstruct(k)")
-
-
 class FolderMemory(_InFolder):
     params = ([30, 300],)
     param_names = ("slices",)

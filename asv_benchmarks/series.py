@@ -33,7 +33,7 @@ def _memory_beyond_start_up(kspace: Array) -> float:
 class Frames:
     """128 x 128 with 8 coils and own maps."""
 
-    params = ([20, 60, 200],)
+    params = ([20, 200],)
     param_names = ("frames",)
 
     def setup(self, frames: int) -> None:
@@ -42,7 +42,7 @@ class Frames:
 
     @unit("seconds")
     def track_time_per_frame(self, frames: int) -> float:
-        return best_seconds(functools.partial(fastsb.reconstruct_series, self.kspace), rounds=3)[0] / frames
+        return best_seconds(functools.partial(fastsb.reconstruct_series, self.kspace), rounds=2)[0] / frames
 
     @unit("bytes")
     def track_memory_per_frame(self, frames: int) -> float:

@@ -4,14 +4,13 @@ They skip what a release lacks, so that `asv continuous` can compare any two com
 """
 
 import cProfile
-import functools
 import pstats
 
 import numpy as np
 
 import fastsb
 
-from .common import Scan, needs, relative_time, simulate, unit, warm_peak_bytes
+from .common import Scan, needs, simulate, unit, warm_peak_bytes
 
 _SLICES = [((128, 128), 16), ((256, 256), 4), ((256, 256), 8)]
 _MASKS = {"lines": [("lines", 4), ("regular", 3)], "points": [("random", 4), ("random", 8)]}
@@ -41,6 +40,10 @@ class GivenMaps:
     def track_error(self, _: str) -> float:
         return self._mean_error(fastsb.Settings())
 
+    @unit("ratio")
+    def track_error_of_best_settings_over_default(self, _: str) -> float:
+        return self._mean_error(fastsb.Settings.best()) / self._mean_error(fastsb.Settings())
+
 
 class OwnMaps:
     """Six slices, three times each: in a row, as a scan's are, or in turn, so that each sampling is new."""
@@ -61,35 +64,21 @@ class OwnMaps:
 class OwnMapsOfVolumesAndSpokes:
     def setup(self) -> None:
         needs(fastsb, "sampling_trajectory")
-        self.volume, head = simulate((64, 128, 92), 8, "random", 8).kspace, simulate((256, 216), 8)
+        self.volume, head = simulate((64, 128, 92), 8, "random", 8), simulate((256, 216), 8)
         self.points = fastsb.sampling_trajectory((256, 216), 64)
         self.spokes = fastsb.simulate_kspace(head.truth, head.maps, noise=0.015, trajectory=self.points)
         self.time_volume()
         self.time_spokes()
 
     def time_volume(self) -> None:
-        fastsb.reconstruct(self.volume)
+        fastsb.reconstruct(self.volume.kspace)
+
+    @unit("NRMSE")
+    def track_error_of_the_volume(self) -> float:
+        return self.volume.error(fastsb.reconstruct(self.volume.kspace).image)
 
     def time_spokes(self) -> None:
         fastsb.reconstruct(self.spokes, trajectory=self.points, grid=(256, 216))
-
-
-class BestSettings(GivenMaps):
-    def setup(self, masks: str) -> None:
-        needs(fastsb.Settings, "best")
-        super().setup(masks)
-
-    def time_six_slices(self, *_: object) -> None:
-        for scan in self.scans:
-            fastsb.reconstruct(scan.kspace, scan.maps, settings=fastsb.Settings.best())
-
-    @unit("NRMSE")
-    def track_error(self, _: str) -> float:
-        return self._mean_error(fastsb.Settings.best())
-
-    @unit("ratio")
-    def track_time_over_default(self, _: str) -> float:
-        return relative_time(self.time_six_slices, super().time_six_slices, rounds=5)
 
 
 class Audit:
@@ -130,7 +119,7 @@ class FastMriSlice:
 class LargeVolume:
     """192 x 192 x 128 with 32 coils, a Poisson disc and own maps."""
 
-    number, repeat, rounds, warmup_time, timeout = 1, 3, 1, 0, 1800
+    number, repeat, rounds, warmup_time, timeout = 1, 2, 1, 0, 1800
 
     def setup_cache(self) -> None:
         np.save("volume.npy", simulate((192, 192, 128), 32, "poisson", 8).kspace)
@@ -143,16 +132,7 @@ class LargeVolume:
     def time_maps_and_image(self) -> None:
         fastsb.reconstruct(self.kspace)
 
-    @unit("bytes")
-    def track_peak_memory(self) -> float:
-        return warm_peak_bytes("import fastsb, numpy; fastsb.reconstruct(numpy.load('volume.npy'))")
-
-
-class BatchGain:
-    """Slices of 128 x 128. Lower is better, as asv takes it to be: 0.5 is a perfect gain."""
-
     @unit("ratio")
-    def track_two_workers_over_one(self) -> float:
-        slices = [simulate((128, 128), 8).kspace] * 64
-        two, one = (functools.partial(fastsb.reconstruct_batch, slices, workers=n) for n in (2, 1))
-        return relative_time(two, one, rounds=7)
+    def track_peak_memory_over_kspace(self) -> float:
+        peak = warm_peak_bytes("import fastsb, numpy; fastsb.reconstruct(numpy.load('volume.npy'))")
+        return float(peak / self.kspace.nbytes)

@@ -1,21 +1,15 @@
 """Golden-angle spokes at 256 x 256 with 8 coils."""
 
 import dataclasses
+import inspect
 import warnings
 from typing import Any
 
 import numpy as np
 
 import fastsb
-from fastsb._method.problem import Problem
-from fastsb._method.trajectory_sampling import TrajectorySampling
-from fastsb._operators.sample_points import Trajectory
-from fastsb._pipeline.frame import Frame
-from fastsb._pipeline.inputs import Request, checked_inputs
-from fastsb._pipeline.stages import run_stages
-from fastsb._runtime.team import unstaffed_team
 
-from .common import Array, unit
+from .common import Array, needs, unit
 
 _GRID = (256, 256)
 
@@ -25,18 +19,6 @@ def _scan(spokes: int) -> tuple[Array, Array, Array]:
     return fastsb.simulate_kspace(fastsb.simulate_object(_GRID), maps, noise=0.01, trajectory=points), maps, points
 
 
-class Spokes:
-    params = ([32, 128, 512],)
-    param_names = ("spokes",)
-
-    def setup(self, spokes: int) -> None:
-        self.kspace, self.maps, self.points = _scan(spokes)
-        self.time_reconstruct(spokes)
-
-    def time_reconstruct(self, _: int) -> None:
-        fastsb.reconstruct(self.kspace, self.maps, trajectory=self.points)
-
-
 class Delays:
     """Spokes that are late by so many samples. Without a delay, the search for one may add 10%."""
 
@@ -44,6 +26,7 @@ class Delays:
     param_names = ("delay", "repair")
 
     def setup(self, delay: float, repair: bool) -> None:
+        needs(fastsb.Settings, "repair")
         self.points = fastsb.sampling_trajectory(_GRID, 64)[:, 4:-4]
         late = self.points + delay * np.gradient(self.points, axis=1)
         self.maps = fastsb.simulate_maps(_GRID, 8)
@@ -62,6 +45,8 @@ class OffResonance:
     param_names = ("hertz",)
 
     def setup(self, hertz: int) -> None:
+        if hertz and "field_map" not in inspect.signature(fastsb.reconstruct).parameters:
+            raise NotImplementedError("field_map")
         self.maps, points = fastsb.simulate_maps(_GRID, 8), fastsb.sampling_trajectory(_GRID, 24, pattern="spiral")
         self.scan: dict[str, Any] = {"trajectory": points}
         if hertz:
@@ -93,13 +78,22 @@ class Gains:
     @unit("ratio")
     def track_steps_over_those_without_preconditioner(self) -> float:
         """On unweighted spokes, with the automatic weights and solves to 1e-4. The target is at most 1/4."""
+        try:
+            from fastsb._method.problem import Problem
+            from fastsb._method.trajectory_sampling import TrajectorySampling
+            from fastsb._operators.sample_points import Trajectory
+            from fastsb._pipeline.inputs import Request, checked_inputs
+            from fastsb._pipeline.stages import run_stages
+            from fastsb._runtime.team import unstaffed_team
+        except ImportError:
+            return np.nan  # a commit with other internals
         kspace, maps, points = _scan(128)
         team, sampling = unstaffed_team(1), TrajectorySampling([Trajectory(points)], _GRID, 1, weighted=False)
 
         def steps(preconditioner: Any) -> int:
             settings = fastsb.Settings(n_outer=5, tol=1e-4, max_pcg=300, preconditioner=preconditioner)
             problem = Problem(team, maps[None], sampling, settings, kspace.dtype, ())
-            inputs = dataclasses.replace(checked_inputs([Frame(kspace, trajectory=points)], maps), maps=problem)
+            inputs = dataclasses.replace(checked_inputs([fastsb.Frame(kspace, trajectory=points)], maps), maps=problem)
             return sum(run_stages(inputs, Request(settings, threads=1)).pcg_iterations)
 
         return steps("circulant") / steps("none")
