@@ -1,6 +1,7 @@
 """The scripts run to their end, and what they report makes sense."""
 
 import importlib
+import os
 import re
 import shutil
 import subprocess
@@ -10,16 +11,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import fastsb
 from fastsb._method import constants
-from tests.helpers import scan
+from tests.helpers import needs, scan
 
 pytestmark = pytest.mark.usefixtures("in_folder")
 SCRIPTS = Path(__file__).parent.parent / "scripts"
 
 
-def run(script, arguments):
+def run(script, arguments, **environment):
     command = [sys.executable, SCRIPTS / script, *arguments.split()]
-    return subprocess.run(command, capture_output=True, text=True, timeout=600)
+    return subprocess.run(command, capture_output=True, text=True, timeout=600, env=os.environ | environment)
 
 
 def test_the_paper_on_a_users_file():
@@ -43,10 +45,34 @@ def test_the_comparison(grid):
     assert Path("compare.png").stat().st_size > 10_000
 
 
-@pytest.mark.parametrize("script", ["paper.py", "compare.py", "fit_constants.py"])
+def table_rows(text):
+    return {cells[0]: cells[1:] for cells in (line.strip("| ").split(" | ") for line in text.splitlines())}
+
+
+def test_the_tables_of_performance_without_bart():
+    done = run("performance.py", "--repeats 1 --threads 2", PATH="")
+    assert done.returncode == 0, done.stderr
+    assert f"fastsb {fastsb.__version__}" in done.stdout and "BART is not on PATH" in done.stdout
+    rows = table_rows(done.stdout)
+    timed = [
+        name for name in rows if name.startswith(("slices", "volumes", "series", "trajectories", "a batch", "that"))
+    ]
+    assert len(timed) == 7 and all(float(cell) > 0 for name in timed for cell in rows[name])
+
+
+@needs("bart")
+def test_both_programs_make_a_good_image_of_a_users_file():
+    np.save("full.npy", scan((48, 64), 6, acceleration=1)[0])
+    done = run("performance.py", "--slices full.npy --repeats 1 --threads 1")
+    assert done.returncode == 0, done.stderr
+    cases, ours, theirs = map(float, table_rows(done.stdout)["slices"][:3])
+    assert cases == 3 and ours < 0.2 and theirs < 0.3
+
+
+@pytest.mark.parametrize("script", ["performance.py", "paper.py", "compare.py", "fit_constants.py"])
 def test_an_undersampled_file_is_refused(script):
     np.save("scan.npy", scan(acceleration=4)[0])
-    done = run(script, "scan.npy")
+    done = run(script, "--slices scan.npy" if script == "performance.py" else "scan.npy")
     assert done.returncode == 1
     assert done.stderr.startswith("error: scan.npy must be fully sampled")
 
