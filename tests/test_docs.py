@@ -184,7 +184,7 @@ def test_every_public_call_has_an_example_that_holds(name, in_folder):
 
 
 def test_the_page_on_architecture_names_every_layer_and_only_what_exists():
-    package, page = PROJECT / "fastsb", text("development.md").partition("## The hot path")[0]
+    package, page = PROJECT / "fastsb", text("development.md").partition("## Tests")[0]
     named = set(re.findall(r"`([\w/]+(?:/|\.py))`", page))
     assert {f"{path.parent.name}/" for path in package.glob("*/__init__.py")} <= named
     assert [name for name in named - {"fastsb/"} if not any(package.rglob(name.rstrip("/")))] == []

@@ -1,4 +1,15 @@
-"""ESPIRiT (Uecker et al., Magn Reson Med 71:990, 2014), fitted to whatever calibration region there is."""
+"""ESPIRiT (Uecker et al., Magn Reson Med 71:990, 2014), fitted to whatever calibration region there is.
+
+- At most 24 samples a side are used, or 16 in 3D. The kernel spans a third of that region along each axis, up to 6
+  samples, or 5 in 3D, and one less with over 10 coils: a fixed kernel cuts holes in the object when the region is
+  small. The singular-value threshold follows the noise.
+- The subspace comes from one power step on the strongest windows, in the virtual coils that hold all but 0.01% of the
+  energy.
+- Maps are smooth, so their eigenvectors are found on a coarse grid and interpolated. Their phase refers to a
+  combination of all coils that has no zero in the object.
+- A coil with over 4 times the usual noise at the rim of k-space is weighted down, and named in a warning. The maps
+  remain those of the coils as given.
+"""
 
 import itertools
 from collections.abc import Callable, Sequence

@@ -3,6 +3,9 @@
 Where contrast or phase evolves, the mean takes each line from other frames, and has ghosts. So every frame is fitted as
 the same coil images times a factor of its own, which all coils share and which is smooth in space and in time. The
 coil images are otherwise free, so they may need any number of sets of maps. Factors of 1 give the mean.
+
+Where the phase turns or the sign changes, polynomial maps help to tell ghosts from signal. The mean is kept if the
+frames differ by little more than their noise.
 """
 
 import enum

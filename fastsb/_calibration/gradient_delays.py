@@ -1,4 +1,10 @@
-"""The gradient delays of a radial scan. They move each sample by D s, for its step s and a symmetric matrix D."""
+"""The gradient delays of a radial scan. They move each sample by D s, for its step s and a symmetric matrix D.
+
+They are those under which the central 11 samples of up to 45 spokes are likeliest, for a k-space that is a Gaussian
+process. Each spoke has a factor of its own, since the signal may change. That needs no maps, and works with one coil.
+A correction is kept only if it removes 40% of the residual, beyond the noise, that the spokes leave when each is
+predicted from the others.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -1,4 +1,8 @@
-"""Cartesian calibration data from the centre of a trajectory, by a small least-squares fit to each coil."""
+"""Cartesian calibration data from the centre of a trajectory, by a small least-squares fit to each coil.
+
+The block has 24 samples a side, 16 in 3D, or as many as are sampled at about the Nyquist spacing. Signal from up to
+twice the field of view, which oversampled readouts see, is fitted too and left out.
+"""
 
 import functools
 import itertools

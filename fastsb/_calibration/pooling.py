@@ -2,6 +2,9 @@
 
 Any weighted sum of the frames has their coil maps, provided that each point is summed over the same frames. So frames
 that have a calibration region are combined on that region alone. Only those that lack one fill each other's gaps.
+
+Frames are summed in phase, without any that cancels more than it adds. A region under 16 samples a side counts as
+lacking.
 """
 
 import math

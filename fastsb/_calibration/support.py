@@ -1,4 +1,8 @@
-"""Where the object is, and so where the maps are not zero."""
+"""Where the object is, and so where the maps are not zero.
+
+That takes in any clear signal, and tissue of about 4 times the noise, down to 0.03% of the peak. Where such tissue is
+too faint for the subspace, the low-resolution coil images serve as its maps. Holes are filled.
+"""
 
 import functools
 import math

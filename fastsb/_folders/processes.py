@@ -1,6 +1,9 @@
 """Handing whole files to worker processes, once a run has proved long enough to pay for starting them.
 
 Threads share the GIL and h5py's lock. Each of a run's file threads may instead drive a process on one core.
+
+That happens once the rest would take more than a few seconds: 10 on 2 cores, 2 on 16. The last few files, and any
+much larger than the rest, stay on threads.
 """
 
 import contextlib

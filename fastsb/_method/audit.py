@@ -1,6 +1,9 @@
 """Judging a finished run, and telling the user if it has come out badly.
 
 Each fault is a warning's text. It is empty if the user has had one for the same cause, and None if there is no fault.
+
+A warning takes a misfit of 0.4, or 40% of the data and far more than their noise. Along a trajectory it takes 0.6, or
+0.3 near the edges. Given maps that fail only near the edges earn a note.
 """
 
 import math

@@ -1,4 +1,10 @@
-"""The least-squares fit that a default run starts from, and what it shows of the image."""
+"""The least-squares fit that a default run starts from, and what it shows of the image.
+
+It ends once a step removes under 12% of the misfit. N is singular wherever the coils cannot fill a gap, so the fit
+has a ridge of 1e-4 of N's largest eigenvalue. Every step lowers |Ex - y|² + ridge |x|², which bounds the image
+however many steps are taken. The first steps of a series couple its frames so strongly that they move as one, which
+gives each the pooled image; the fit then goes on with a weak coupling.
+"""
 
 import cmath
 import functools

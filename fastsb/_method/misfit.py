@@ -3,6 +3,10 @@
 Each coil's residual is taken back to the image without any maps, b = F^H D (y - E x), where D is any
 density compensation. Noise spreads evenly over that, so what stands out from its median is signal that the image
 lacks.
+
+The sum of |b|² over the coils and frames is divided by the sampled share and blurred over a few pixels. Three sums of
+the coils, with fixed phases, stand in for all of them, and keep a pixel's signal mostly within 30%. The least-squares
+fit's misfit also serves as the image's, unless the image leaves over twice as much energy.
 """
 
 import functools

@@ -1,4 +1,13 @@
-"""The noise in a scan: from what the fit leaves, from the samples themselves, and from the file if it agrees."""
+"""The noise in a scan: from what the fit leaves, from the samples themselves, and from the file if it agrees.
+
+- The misfit is what the fit leaves, over the samples that it had to spare. Errors of the maps spoil it, and so does a
+  single coil, whose data any image explains.
+- The profile is the floor that the power of k-space falls towards. Point sources and small matrices spoil it.
+- The background is the quietest part of the image. An object with detail everywhere spoils it.
+
+Many coils go by the misfit, which counts only in part where it exceeds the profile. One coil goes by the lower of
+profile and background, since signal can only add to either. With two or three, those raise a misfit that is too low.
+"""
 
 import math
 from collections.abc import Sequence

@@ -1,6 +1,9 @@
 """The noise as far as the power of k-space, as a function of the radius, shows it.
 
 Signal falls with the radius, and noise does not, unless the scan has been through a filter.
+
+A Fermi or Hamming filter shows as a profile that falls faster than an object's signal can, or faster outside than
+further in. The level is then that of the middle of k-space, under the filter.
 """
 
 import math

@@ -1,4 +1,9 @@
-"""Coil maps as the kernels hold them: a private copy, scaled to order one, with virtual coils for each block."""
+"""Coil maps as the kernels hold them: a private copy, scaled to order one, with virtual coils for each block.
+
+Where the readout is fully sampled, N acts on each position along it alone. So each block of 8 rows, or each plane in
+3D, gets the fewest combinations of the coils that keep the maps' power at every pixel. Other masks get one set for
+the whole image.
+"""
 
 import functools
 import math

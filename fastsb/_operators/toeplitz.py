@@ -1,4 +1,9 @@
-"""The encoding of a scan along a trajectory. With weights W on its samples, N = E^H W E is S^H T S with T Toeplitz."""
+"""The encoding of a scan along a trajectory. With weights W on its samples, N = E^H W E is S^H T S with T Toeplitz.
+
+T is a circulant on a grid twice as large as the maps reach, and FINUFFT computes it, once. An axis along which all
+points are whole numbers is not doubled. In a stack of stars or spirals whose planes are all present and sampled
+alike, it needs no FFT, and each plane gets its own virtual coils.
+"""
 
 import functools
 import math

@@ -2,6 +2,16 @@
 
 Each repair is judged by the misfit of the least-squares fit. That is known before any weight is chosen, so the image is
 solved for only once, and the settings of a result repeat its repairs.
+
+- Where there is signal and the maps are zero, as under a steep phase, they are widened, and if need be estimated
+  there from that signal.
+- Where the object reaches both edges of an axis, ESPIRiT's periodic maps blend, and are continued to the edges. A
+  volume whose calibration lines show that along its readout starts with mended maps, and keeps them if they leave no
+  misfit.
+- Where a trajectory misses the centre, as at zero echo time, object and maps are fitted together.
+- Where echoes cancel when pooled, the maps come from the first. Where the calibration data do not fit the scan, they
+  come from its own centre.
+- Where a misfit above 0.3 remains, they are estimated again, from coil images that the fit completes.
 """
 
 import functools

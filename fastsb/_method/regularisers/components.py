@@ -1,4 +1,8 @@
-"""A regulariser of single images, applied to the principal components of a series, which favours a low rank."""
+"""A regulariser of single images, applied to the principal components of a series, which favours a low rank.
+
+A long series is split into equal windows of up to 32 frames, so that the work grows only in proportion to the frames.
+The components are found from the start, and twice more in the first iterations.
+"""
 
 from collections.abc import Callable
 
