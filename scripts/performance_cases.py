@@ -104,11 +104,11 @@ class TrajectoryCase(Case):
         return fastsb.reconstruct(self.kspace, trajectory=self.points, grid=self.truth.shape, threads=threads).image
 
     def barts_maps(self, bart: Bart) -> tuple[Array, float]:
-        """From the centre, gridded at low resolution."""
+        """From the centre, gridded at low resolution. Without `-l`, gaps between the shots can ruin them."""
         side = _calibration(self.truth.shape)
         near = (abs(self.points) < side).all(-1)
         points, samples = np.pad(self.points[near].T, ((0, 1), (0, 0))), self.kspace[:, near].T[None, :, None]
-        images, gridding = bart(f"nufft -i -t -d{2 * side}:{2 * side}:1", points, samples)
+        images, gridding = bart(f"nufft -i -t -l0.1 -d{2 * side}:{2 * side}:1", points, samples)
         centre, transform = bart("fft -u 3", images)
         whole, padding = bart("resize -c 0 {} 1 {}".format(*self.truth.shape), centre)
         maps, estimate = bart(ecalib(side), whole)
