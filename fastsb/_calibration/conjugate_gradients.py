@@ -9,7 +9,7 @@ from fastsb._types import Array
 
 Operator = Callable[[Array], Array]
 
-RIDGE = 1e-4  # of a normal operator's largest eigenvalue: above its rounding in single precision
+RIDGE = 1e-4  # of a normal operator's largest eigenvalue: above its rounding, and a trajectory's interpolation error
 
 
 def conjugate_gradients(

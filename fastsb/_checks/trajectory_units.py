@@ -358,9 +358,8 @@ class _Evidence:
             spacing = coverage.spacing(axis)
             if is_within(same) and (not spacing or (_LEAST < spacing * same < _WIDEST_GAP and reach * same > 0.75)):
                 return same, stated
-            is_counted = spacing < _WIDEST_GAP and coverage.is_whole(
-                axis
-            )  # as partitions often are, whatever the plane's unit
+            # Partitions are often counted, whatever the plane's unit.
+            is_counted = spacing < _WIDEST_GAP and coverage.is_whole(axis)
         if is_counted and is_within(1):
             return 1.0, stated
         if length and not is_counted and (filling := next(filter(fills, (own[axis] for own in scales.values())), 0)):

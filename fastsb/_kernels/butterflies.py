@@ -14,12 +14,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from fastsb._kernels.simd import FUSED, INT32, shuffle
 from fastsb._runtime.buffers import PACK_BYTES
 
 RADICES = (4, 2, 3, 5, 7)  # larger ones would not fit in the registers of AVX2
 MIDDLE_RADIX = 4
-_INT32, _WORD = ir.IntType(32), ir.IntType(64)
-_FUSED = ("contract",)
+_WORD = ir.IntType(64)
 
 
 class _Number(NamedTuple):
@@ -35,13 +35,13 @@ class _Arithmetic:
 
     def _times(self, value: Any, factor: Any) -> Any:
         factor = self.vector([factor] * self.vector.count) if isinstance(factor, float) else factor
-        return self._builder.fmul(value, factor, flags=_FUSED)
+        return self._builder.fmul(value, factor, flags=FUSED)
 
     def plus(self, first: _Number, second: _Number) -> _Number:
-        return _Number(*(self._builder.fadd(*parts, flags=_FUSED) for parts in zip(first, second, strict=True)))
+        return _Number(*(self._builder.fadd(*parts, flags=FUSED) for parts in zip(first, second, strict=True)))
 
     def minus(self, first: _Number, second: _Number) -> _Number:
-        return _Number(*(self._builder.fsub(*parts, flags=_FUSED) for parts in zip(first, second, strict=True)))
+        return _Number(*(self._builder.fsub(*parts, flags=FUSED) for parts in zip(first, second, strict=True)))
 
     def scaled(self, number: _Number, factor: Any) -> _Number:
         return _Number(self._times(number.real, factor), self._times(number.imag, factor))
@@ -79,10 +79,6 @@ class _Arithmetic:
         return out
 
 
-def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.VectorType(_INT32, len(lanes))(lanes))
-
-
 def _vector_of(context: Any, array: Any) -> Any:
     real = getattr(array.dtype, "underlying_float", array.dtype)
     return ir.VectorType(context.get_value_type(real), 4 * PACK_BYTES // real.bitwidth)
@@ -106,7 +102,7 @@ class _Work:
         self._samples = _start(context, builder, kind, array, ir.ArrayType(self.arithmetic.vector, 2), length)
 
     def _parts(self, at: Any) -> list[Any]:
-        return [self._builder.gep(self._samples, [at, _INT32(part)]) for part in (0, 1)]
+        return [self._builder.gep(self._samples, [at, INT32(part)]) for part in (0, 1)]
 
     def load(self, at: Any) -> _Number:
         return _Number(*(self._builder.load(pointer, align=4) for pointer in self._parts(at)))
@@ -130,9 +126,9 @@ def _outer_pass(sign: int) -> Any:
             def twiddled(numbers: list[_Number], j: Any) -> list[_Number]:
                 for q in range(1, len(numbers)):
                     at = builder.mul(builder.mul(j, step), _WORD(q))
-                    parts = (builder.load(builder.gep(table, [at, _INT32(part)])) for part in (0, 1))
-                    alone = (builder.insert_element(vector(ir.Undefined), part, _INT32(0)) for part in parts)
-                    twiddle = _Number(*(_shuffle(builder, part, part, [0] * vector.count) for part in alone))
+                    parts = (builder.load(builder.gep(table, [at, INT32(part)])) for part in (0, 1))
+                    alone = (builder.insert_element(vector(ir.Undefined), part, INT32(0)) for part in parts)
+                    twiddle = _Number(*(shuffle(builder, part, part, [0] * vector.count) for part in alone))
                     numbers[q] = arithmetic.twiddled(numbers[q], twiddle, sign)
                 return numbers
 
@@ -219,7 +215,7 @@ def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
             [side + start + lane // 2 + lane % 2 * width for side in (0, half) for lane in range(half)]
             for start in (0, half // 2)
         ]
-        rows = [_shuffle(builder, rows[i], rows[i + half // 2], lanes) for i in range(half // 2) for lanes in zips]
+        rows = [shuffle(builder, rows[i], rows[i + half // 2], lanes) for i in range(half // 2) for lanes in zips]
     return rows
 
 
@@ -246,7 +242,7 @@ def transpose_reals(typing: Any, source: Any, source_corner: Any, target: Any, t
         for column in (0, half.count):
             pointers = (builder.bitcast(builder.gep(row, [_WORD(column)]), half.as_pointer()) for row in sources)
             read = [builder.load(pointer, align=4) for pointer in pointers]
-            joined = [_shuffle(builder, read[i], read[i + half.count], list(range(side))) for i in range(half.count)]
+            joined = [shuffle(builder, read[i], read[i + half.count], list(range(side))) for i in range(half.count)]
             for row, values in zip(targets[column:], _transposed(builder, joined), strict=False):
                 builder.store(values, builder.bitcast(row, vector.as_pointer()), align=4)
 

@@ -20,8 +20,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from fastsb._runtime.buffers import PACK_BYTES
 
 Pack: TypeAlias = Any
-_INT32 = ir.IntType(32)
-_FUSED = ("contract",)
+INT32 = ir.IntType(32)
+FUSED = ("contract",)
 _FIXED_ONE = 32000.0  # which leaves a margin for rounding
 _ROUNDER = 1.5 * 2**23  # adding it leaves a single's nearest integer in its lowest bits
 
@@ -45,19 +45,19 @@ def _pack_of(array: Any) -> _PackType:
     return _PackType(getattr(array.dtype, "underlying_float", array.dtype))
 
 
-def _shuffle(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
+def shuffle(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
     lanes = list(lanes)
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT32, len(lanes)), lanes))
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(INT32, len(lanes)), lanes))
 
 
 def _rearrange(builder: Any, pack: Any, source_lane: Callable[[int], int]) -> Any:
-    return _shuffle(builder, pack, pack, map(source_lane, range(pack.type.count)))
+    return shuffle(builder, pack, pack, map(source_lane, range(pack.type.count)))
 
 
 def _repeat(builder: Any, values: list[Any], width: int) -> Any:
     vector = ir.Constant(ir.VectorType(values[0].type, width), ir.Undefined)
     for lane, value in enumerate(values):
-        vector = builder.insert_element(vector, value, _INT32(lane))
+        vector = builder.insert_element(vector, value, INT32(lane))
     return _rearrange(builder, vector, lambda lane: lane % len(values))
 
 
@@ -83,8 +83,8 @@ def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: list[Any]
 
 def _lane_numbers(builder: Any, comparison: str, number: Any, width: int) -> Any:
     """Compare each lane's complex number's position in the pack with `number`."""
-    positions = ir.Constant(ir.VectorType(_INT32, width), [lane // 2 for lane in range(width)])
-    return builder.icmp_signed(comparison, positions, _repeat(builder, [builder.trunc(number, _INT32)], width))
+    positions = ir.Constant(ir.VectorType(INT32, width), [lane // 2 for lane in range(width)])
+    return builder.icmp_signed(comparison, positions, _repeat(builder, [builder.trunc(number, INT32)], width))
 
 
 @intrinsic
@@ -108,11 +108,11 @@ def load(typing: Any, row: Any, start: Any) -> Any:
         if row.dtype == types.int32:
             stored = ir.VectorType(ir.IntType(16), pack.width)
             whole = builder.load(_pointer(context, builder, row, args[0], [args[1]], stored), align=4)
-            return builder.fmul(builder.sitofp(whole, vector), vector([1 / _FIXED_ONE] * pack.width), flags=_FUSED)
+            return builder.fmul(builder.sitofp(whole, vector), vector([1 / _FIXED_ONE] * pack.width), flags=FUSED)
         is_real = isinstance(row.dtype, types.Float)
         stored = ir.VectorType(vector.element, pack.width // 2) if is_real else vector
         value = builder.load(_pointer(context, builder, row, args[0], [args[1]], stored), align=4)
-        return _shuffle(builder, value, value, (lane // 2 for lane in range(pack.width))) if is_real else value
+        return shuffle(builder, value, value, (lane // 2 for lane in range(pack.width))) if is_real else value
 
     return pack(row, types.intp), generate
 
@@ -124,12 +124,12 @@ def store(typing: Any, row: Any, start: Any, pack: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         value = args[2]
         if row.dtype == types.int32:
-            scaled = builder.fmul(value, value.type([_FIXED_ONE] * pack.width), flags=_FUSED)
-            rounded = builder.fadd(scaled, value.type([_ROUNDER] * pack.width), flags=_FUSED)
-            bits = builder.bitcast(rounded, ir.VectorType(_INT32, pack.width))
+            scaled = builder.fmul(value, value.type([_FIXED_ONE] * pack.width), flags=FUSED)
+            rounded = builder.fadd(scaled, value.type([_ROUNDER] * pack.width), flags=FUSED)
+            bits = builder.bitcast(rounded, ir.VectorType(INT32, pack.width))
             value = builder.trunc(bits, ir.VectorType(ir.IntType(16), pack.width))
         elif isinstance(row.dtype, types.Float):
-            value = _shuffle(builder, value, value, range(0, pack.width, 2))
+            value = shuffle(builder, value, value, range(0, pack.width, 2))
         builder.store(value, _pointer(context, builder, row, args[0], [args[1]], value.type), align=4)
 
     return types.void(row, types.intp, pack), generate
@@ -143,9 +143,9 @@ def prefetch(typing: Any, row: Any, start: Any, ahead: Any) -> Any:
         here = builder.gep(context.make_array(row)(context, builder, args[0]).data, [args[1]])
         there = builder.gep(builder.bitcast(here, cgutils.voidptr_t), [args[2]])
         function = builder.module.declare_intrinsic(
-            "llvm.prefetch", [there.type], ir.FunctionType(ir.VoidType(), [there.type, _INT32, _INT32, _INT32])
+            "llvm.prefetch", [there.type], ir.FunctionType(ir.VoidType(), [there.type, INT32, INT32, INT32])
         )
-        builder.call(function, [there, _INT32(0), _INT32(2), _INT32(1)])  # to read, into the second level, as data
+        builder.call(function, [there, INT32(0), INT32(2), INT32(1)])  # to read, into the second level, as data
 
     return types.void(row, types.intp, types.intp), generate
 
@@ -179,8 +179,8 @@ def weighted_sum(typing: Any, values: Any, start: Any, offsets: Any, weights: An
             value = builder.load(
                 _pointer(context, builder, values, args[0], index, context.get_value_type(pack)), align=4
             )
-            term = builder.fmul(value, _as_pack(context, builder, weight, weights.dtype, pack), flags=_FUSED)
-            result = term if result is None else builder.fadd(result, term, flags=_FUSED)
+            term = builder.fmul(value, _as_pack(context, builder, weight, weights.dtype, pack), flags=FUSED)
+            result = term if result is None else builder.fadd(result, term, flags=FUSED)
         return result
 
     return pack(values, types.intp, offsets, weights), generate
@@ -200,7 +200,7 @@ def _lanewise(emit: Callable[[Any, Any, Any], Any]) -> Any:
 def _define_operator(instruction: str, *operators: Any) -> None:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pack, right = signature.args
-        return getattr(builder, instruction)(args[0], _as_pack(context, builder, args[1], right, pack), flags=_FUSED)
+        return getattr(builder, instruction)(args[0], _as_pack(context, builder, args[1], right, pack), flags=FUSED)
 
     for python_operator in operators:
         type_callable(python_operator)(lambda _: lambda left, right: left if isinstance(left, _PackType) else None)
@@ -215,12 +215,12 @@ _define_operator("fdiv", operator.truediv)
 
 def _complex_product(builder: Any, left: Any, right: Any, conjugated: bool) -> Any:
     width = left.type.count
-    direct = builder.fmul(_rearrange(builder, left, lambda lane: lane & ~1), right, flags=_FUSED)
+    direct = builder.fmul(_rearrange(builder, left, lambda lane: lane & ~1), right, flags=FUSED)
     crossed = builder.fmul(
         _rearrange(builder, left, lambda lane: lane | 1), _rearrange(builder, right, lambda lane: lane ^ 1)
     )
     signs = ir.Constant(left.type, ([1.0, -1.0] if conjugated else [-1.0, 1.0]) * (width // 2))
-    return builder.fadd(direct, builder.fmul(crossed, signs, flags=_FUSED), flags=_FUSED)
+    return builder.fadd(direct, builder.fmul(crossed, signs, flags=FUSED), flags=FUSED)
 
 
 def _maximum(builder: Any, left: Any, right: Any) -> Any:
@@ -255,7 +255,7 @@ def conjugate(typing: Any, pack: Any) -> Any:
 def times_i(typing: Any, pack: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         swapped = _rearrange(builder, args[0], lambda lane: lane ^ 1)
-        return builder.fmul(swapped, ir.Constant(swapped.type, [-1.0, 1.0] * (pack.width // 2)), flags=_FUSED)
+        return builder.fmul(swapped, ir.Constant(swapped.type, [-1.0, 1.0] * (pack.width // 2)), flags=FUSED)
 
     return pack(pack), generate
 
@@ -268,10 +268,10 @@ def swapped(typing: Any, pack: Any) -> Any:
 
 def _join(builder: Any, straight: Any, crossed: Any) -> Any:
     width = straight.type.count
-    firsts = _shuffle(builder, straight, crossed, ((lane & ~1) + lane % 2 * width for lane in range(width)))
-    seconds = _shuffle(builder, straight, crossed, ((lane | 1) + lane % 2 * width for lane in range(width)))
+    firsts = shuffle(builder, straight, crossed, ((lane & ~1) + lane % 2 * width for lane in range(width)))
+    seconds = shuffle(builder, straight, crossed, ((lane | 1) + lane % 2 * width for lane in range(width)))
     signs = ir.Constant(straight.type, [1.0, -1.0] * (width // 2))
-    return builder.fadd(firsts, builder.fmul(seconds, signs, flags=_FUSED), flags=_FUSED)
+    return builder.fadd(firsts, builder.fmul(seconds, signs, flags=FUSED), flags=FUSED)
 
 
 joined_products = _lanewise(_join)
@@ -301,9 +301,9 @@ def remainder(typing: Any, squared: Any, threshold: Any) -> Any:
     order = sorted(range(0, width, 2), key=lambda lane: lane // quarter % 2)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        squares, limits = (_shuffle(builder, pack, pack, order) for pack in args)
+        squares, limits = (shuffle(builder, pack, pack, order) for pack in args)
         shares = builder.fdiv(limits, _maximum(builder, _sqrt(builder, squares), limits))
-        return _shuffle(builder, shares, shares, (order.index(lane & ~1) for lane in range(width)))
+        return shuffle(builder, shares, shares, (order.index(lane & ~1) for lane in range(width)))
 
     return squared(squared, threshold), generate
 
@@ -311,9 +311,9 @@ def remainder(typing: Any, squared: Any, threshold: Any) -> Any:
 def _folded(builder: Any, vector: Any, count: int) -> list[Any]:
     """Add the vector's halves until `count` lanes are left."""
     while (half := vector.type.count // 2) >= count:
-        halves = (_shuffle(builder, vector, vector, range(start, start + half)) for start in (0, half))
+        halves = (shuffle(builder, vector, vector, range(start, start + half)) for start in (0, half))
         vector = builder.fadd(*halves)
-    return [builder.extract_element(vector, _INT32(lane)) for lane in range(count)]
+    return [builder.extract_element(vector, INT32(lane)) for lane in range(count)]
 
 
 @intrinsic
@@ -365,13 +365,13 @@ def roll(typing: Any, pack: Any, step: Any, position: Any, number: Any) -> Any:
 
 def _unzip(builder: Any, first: Any, second: Any) -> list[Any]:
     width = first.type.count
-    return [_shuffle(builder, first, second, (2 * (n & ~1) + 2 * odd + n % 2 for n in range(width))) for odd in (0, 1)]
+    return [shuffle(builder, first, second, (2 * (n & ~1) + 2 * odd + n % 2 for n in range(width))) for odd in (0, 1)]
 
 
 def _zip(builder: Any, first: Any, second: Any) -> list[Any]:
     width = first.type.count
     order = [2 * (n // 4) + n % 2 + width * (n // 2 % 2) for n in range(2 * width)]
-    return [_shuffle(builder, first, second, order[start : start + width]) for start in (0, width)]
+    return [shuffle(builder, first, second, order[start : start + width]) for start in (0, width)]
 
 
 def _pairwise(emit: Callable[[Any, Any, Any], list[Any]]) -> Any:
@@ -405,14 +405,14 @@ def transpose(typing: Any, source: Any, source_corner: Any, target: Any, target_
             row, column, step = cgutils.unpack_tuple(builder, corner)
             at = [builder.add(row, builder.mul(step, step.type(line))), column]
             start = _pointer(context, builder, kind, matrix, at, ir.VectorType(ir.DoubleType(), doubles))
-            return builder.gep(start, [_INT32(index)])
+            return builder.gep(start, [INT32(index)])
 
         for quarter, half in itertools.product(range(4), range(2)):
             lines = range(2 * per * half, 2 * per * (half + 1))
             read = [builder.load(pointer(source, args[0], args[1], line, quarter, 2), align=4) for line in lines]
-            rows = [_shuffle(builder, read[i], read[i + per], range(4)) for i in range(per)]
+            rows = [shuffle(builder, read[i], read[i + per], range(4)) for i in range(per)]
             if per == 2:
-                rows = [_shuffle(builder, rows[0], rows[1], (i, i + 4, i + 2, i + 6)) for i in range(2)]
+                rows = [shuffle(builder, rows[0], rows[1], (i, i + 4, i + 2, i + 6)) for i in range(2)]
             for line, row in enumerate(rows, quarter * per):
                 builder.store(row, pointer(target, args[2], args[3], line, half, 4), align=4)
 

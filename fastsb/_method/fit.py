@@ -1,10 +1,4 @@
-"""The least-squares fit that a default run starts from, and what it shows of the image.
-
-It ends once a step removes under 12% of the misfit. N is singular wherever the coils cannot fill a gap, so the fit
-has a ridge of 1e-4 of N's largest eigenvalue. Every step lowers |Ex - y|² + ridge |x|², which bounds the image
-however many steps are taken. The first steps of a series couple its frames so strongly that they move as one, which
-gives each the pooled image; the fit then goes on with a weak coupling.
-"""
+"""The least-squares fit that a default run starts from, and what it shows of the image."""
 
 import cmath
 import functools
@@ -13,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastsb._calibration.conjugate_gradients import RIDGE
 from fastsb._kernels.pcg import Limits
 from fastsb._kernels.stencils import Weights, neighbour_products
 from fastsb._method import constants
@@ -26,7 +21,6 @@ _MOST_STEPS = 16
 _POOLED_STEPS = 4
 _POOLING = 100.0  # a coupling in time that moves all frames alike
 _RESOLVED = 3  # times the precision: the least share of |y|² that a misfit can be told to
-_RIDGE = 1e-4  # of N's largest eigenvalue: above its rounding and a trajectory's interpolation error
 _LEVEL_PIXELS = 1 << 12
 _STEEP = 0.1  # radians for each pixel; a steeper linear phase would pass for detail
 _COHERENT = 0.5  # the correlation of neighbours, below which their phase difference says nothing
@@ -61,7 +55,7 @@ def fit_least_squares(team: Team, system: LinearSystem, energy: float) -> Fit:
     system.restart()
     for coupling, steps in stages:
         preconditioned = Weights(mu=1.0, gamma=fitted.fit_damping * power, lam_time=coupling * power)
-        system.weigh(Weights(mu=1.0, gamma=_RIDGE * power), preconditioned)
+        system.weigh(Weights(mu=1.0, gamma=RIDGE * power), preconditioned)
         explained = system.solve(Limits(steps, 0.0, misfit, fitted.fit_settled)).explained
         misfit = max(energy - explained, least)
     system.rest()

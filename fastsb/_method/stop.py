@@ -1,8 +1,4 @@
-"""When a run has converged.
-
-It has once an iteration's step is small beside the noise. After a good start, such as a given one, steps are short
-anyway, and must become up to half as long.
-"""
+"""When a run has converged: once an iteration's step is small beside the noise."""
 
 import math
 from typing import NamedTuple

@@ -1,11 +1,4 @@
-"""The weights that suit a scan.
-
-With the wavelet, feedback restores detail first and noise last, so mu decides how far 20 iterations get. For an image
-scaled to 1 and an acceleration R, it is proportional to min(max(R, 2 √R), 12) √(detail / noise) / noise. A Bayesian
-threshold asks for detail / noise², and a threshold at the noise for 1 / noise; this is their geometric mean. Beyond
-20 iterations mu falls in proportion, and without feedback it is 40 times as large. It is capped where one PCG step no
-longer keeps up. Where it is small, lam and gamma are lowered to a sum of 2 mu, or feedback would ring.
-"""
+"""The weights that suit a scan."""
 
 import math
 

@@ -7,9 +7,12 @@ import numpy as np
 
 from fastsb._operators.fourier import Transform
 from fastsb._runtime.buffers import aligned_zeros, whole_packs
+from fastsb._runtime.fft import fast_length
 from fastsb._runtime.parallel import Team
 from fastsb._runtime.recent import remembered
 from fastsb._types import Array, Shape
+
+_ODD_PARTS = (1, 3, 5, 25)  # of the lengths that are worth shortening a convolution to
 
 
 class PointSpread:
@@ -32,7 +35,7 @@ class PointSpread:
         """The same between maps that reach over only so many pixels along each axis, where shorter FFTs then do."""
         shape, usual = self.transform.shape, self.transform.lengths
         needed = [max(2 * extent - 1, length + 1) for extent, length in zip(extents, shape, strict=True)]
-        lengths = tuple(min(_fastest_length(least), own) for least, own in zip(needed, usual, strict=True))
+        lengths = tuple(min(fast_length(least, _ODD_PARTS), own) for least, own in zip(needed, usual, strict=True))
         if lengths == usual:
             return self
         shorter = self._shorter  # only the last is kept, and another thread may replace it
@@ -73,10 +76,6 @@ class PointSpread:
         across.convolve(team, images.reshape(len(images), 1, math.prod(others), -1), circulant)
         convolved = _as_stored(images.real[..., :last] - images.imag[..., :last])
         return np.asarray(np.maximum(self.transform.resampled(convolved, self.transform.shape), 0))
-
-
-def _fastest_length(least: int) -> int:
-    return min(odd << ((least - 1) // odd).bit_length() for odd in (1, 3, 5, 25))
 
 
 def _hartley(values: Array) -> Array:

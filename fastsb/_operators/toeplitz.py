@@ -22,7 +22,7 @@ from fastsb._operators.point_spread import PointSpread
 from fastsb._operators.sample_points import SamplePoints
 from fastsb._operators.sketch import sketch_matrix
 from fastsb._runtime.blas import single_threaded_blas
-from fastsb._runtime.fft import convolution_length
+from fastsb._runtime.fft import convolution_length, fast_length
 from fastsb._runtime.nonuniform import in_portions, new_plan
 from fastsb._runtime.parallel import Team
 from fastsb._runtime.recent import remembered
@@ -35,7 +35,7 @@ def doubled_length(length: int) -> int:
     """The shortest fast FFT that holds every lag between so many pixels."""
     if convolution_length(length) == length:
         return 2 * length
-    return min(odd << ((2 * length - 2) // odd).bit_length() for odd in (1, 3, 5, 7, 9, 15))
+    return fast_length(2 * length - 1, (1, 3, 5, 7, 9, 15))
 
 
 def _eigenvalues(points: Array, weights: Array, shape: Shape, periods: Shape, dtype: np.dtype[Any]) -> Array:

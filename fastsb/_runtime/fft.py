@@ -52,9 +52,9 @@ def convolution_length(length: int) -> int:
     return fast_length(2 * length - 1)
 
 
-def fast_length(least: int) -> int:
-    """The next length at which FFTW is at its best."""
-    return min(odd << ((least - 1) // odd).bit_length() for odd in (1, 3, 5, 7))
+def fast_length(least: int, odd_parts: tuple[int, ...] = (1, 3, 5, 7)) -> int:
+    """The next length that is a power of two times one of the `odd_parts`. By default, FFTW is at its best there."""
+    return min(odd << ((least - 1) // odd).bit_length() for odd in odd_parts)
 
 
 class _Executable(ctypes.Structure):

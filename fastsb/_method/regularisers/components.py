@@ -16,7 +16,7 @@ from fastsb._runtime.buffers import aligned_empty
 from fastsb._runtime.parallel import Team
 from fastsb._types import Array
 
-_LONGEST_WINDOW = 32  # frames that share components, so that the work grows only in proportion to the frames
+_LONGEST_WINDOW = 32
 _PIXELS = 1 << 12  # that the components are found from
 _MIXED_AT_ONCE = 120
 _RENEWALS = (4, 8)  # steps before which the components are found anew

@@ -58,9 +58,8 @@ def _geometry(
         unrolled = (0,) * x.offsets.shape[1]
         return Level(z[way], y[way], x, unrolled, step, rows, row_pitch, grid[2], periods[2], reach, margin, *scratch)
 
-    return level(0, analysis_x, grid[1], pitch, step * band_pitch), level(
-        1, synthesis_x, periods[1], band_pitch, band_pitch
-    )
+    analysis = level(0, analysis_x, grid[1], pitch, step * band_pitch)
+    return analysis, level(1, synthesis_x, periods[1], band_pitch, band_pitch)
 
 
 class _Stage:
