@@ -15,7 +15,7 @@ _STRIPPED_SUFFIXES = (*_SCAN_SUFFIXES, ".list")  # other programs have lists too
 
 def _is_scan(path: Path) -> bool:
     """Whether a file is a scan: by name, so that a damaged one is reported, or else by content."""
-    if path.suffix.lower() in _SCAN_SUFFIXES:
+    if path.suffix.lower() in _SCAN_SUFFIXES and not path.is_dir():
         return True
     with contextlib.suppress(OSError, ValueError):
         return formats.recognise(path) not in (formats.CFL, formats.NPZ)  # other programs' documents are zips too
@@ -28,6 +28,8 @@ def _walk(folder: Path, output: Path) -> Iterator[Path]:
 
     for root, folders, names in os.walk(folder, onerror=fail):
         folders[:] = sorted(name for name in folders if name[0] != "." and Path(root, name).resolve() != output)
+        # Links to folders are not followed, but one may be a scan, as Bruker's are.
+        names += [name for name in folders if Path(root, name).is_symlink()]
         for path in (Path(root, name) for name in sorted(names) if name[0] != "."):
             is_our_output = (path.parent / ".fastsb").is_dir() and any(
                 (path.parent / ".fastsb" / f"{name}.json").exists() for name in (path.name, f"{path.stem}.cfl")

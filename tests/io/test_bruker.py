@@ -200,3 +200,12 @@ def test_a_study_converts_scan_by_scan(capsys):
     assert main(["recon", "study", "-o", "out", "--resume"]) == 1
     assert (statuses()["1"][0], statuses()["10"][0]) == ("done", "failed")
     assert [report.status for report in fastsb.reconstruct_files("study/2", "named")] == ["failed"]
+
+
+def test_a_folder_of_links_converts_the_scans_and_follows_no_other_folder():
+    write(Path("study/3"), Study())
+    Path("chosen").mkdir()
+    Path("chosen/mouse").symlink_to("../study/3")
+    Path("chosen/all.h5").symlink_to("..")
+    assert main(["recon", "chosen", "-o", "out"]) == 0
+    assert [path.name for path in Path("out").rglob("*.npy")] == ["mouse.npy"]
