@@ -77,18 +77,29 @@ def _describe_machine(threads: int) -> str:
     return f"{threads} cores of {processor}, {platform.system()}, {datetime.date.today()}: {', '.join(versions)}."
 
 
-def _score(case: Case, bart: Bart, threads: int, repeats: int) -> Score:
-    maps = case.barts_maps(bart)[0]
+def _barts_least_error(case: Case, bart: Bart) -> float:
+    """Search the solver and the weight, and then both ways of ecalib to set its thresholds."""
+    maps = {thresholds: case.barts_maps(bart, thresholds)[0] for thresholds in case.thresholds}
 
     @functools.cache
-    def error(options: str, weight: float) -> float:
-        return case.error(case.barts_image(bart, options.format(w=weight), maps)[0])
+    def error(thresholds: str, solver: str, weight: float) -> float:
+        return case.error(case.barts_image(bart, solver.format(w=weight), maps[thresholds])[0])
 
-    weights = {options: best_weight(functools.partial(error, options)) for options in case.solvers}
-    usual = case.solvers[0].format(w=FIRST_WEIGHT)
-    ours = case.error(case.ours(threads))
-    works = [_seconds(case.ours, threads), lambda: case.barts_maps(bart)[1] + case.barts_image(bart, usual, maps)[1]]
-    score = Score(ours, min(map(error, weights, weights.values())), *_least_seconds(works, repeats))
+    def tuned(thresholds: str, solver: str) -> float:
+        own = functools.partial(error, thresholds, solver)
+        return own(best_weight(own))
+
+    best_solver = min(case.solvers, key=functools.partial(tuned, ""))
+    return min(tuned(thresholds, best_solver) for thresholds in maps)
+
+
+def _score(case: Case, bart: Bart, threads: int, repeats: int) -> Score:
+    def barts_seconds() -> float:
+        maps, seconds = case.barts_maps(bart)
+        return seconds + case.barts_image(bart, case.solvers[0].format(w=FIRST_WEIGHT), maps)[1]
+
+    errors = case.error(case.ours(threads)), _barts_least_error(case, bart)
+    score = Score(*errors, *_least_seconds([_seconds(case.ours, threads), barts_seconds], repeats))
     print(
         f"{case.name}: {', '.join(f'{name} {value:.4f}' for name, value in score._asdict().items())}", file=sys.stderr
     )

@@ -50,6 +50,11 @@ class Case:
     truth: Array
 
     @property
+    def thresholds(self) -> tuple[str, ...]:
+        """Options of ecalib, of which the first is timed. With -a it did not finish a volume."""
+        return ("", " -a") if self.truth.ndim == 2 else ("",)
+
+    @property
     def solvers(self) -> tuple[str, ...]:
         """Options of pics, of which the first is timed."""
         wavelet, variation = (f"-R {kind}:{2**self.truth.ndim - 1}:0:{{w}}" for kind in "WT")
@@ -62,8 +67,8 @@ class Case:
     def ours(self, threads: int) -> Array:
         return fastsb.reconstruct(self.kspace, threads=threads).image
 
-    def barts_maps(self, bart: Bart) -> tuple[Array, float]:
-        return bart(ecalib(_calibration(self.truth.shape)), _coils_fourth(self.kspace))
+    def barts_maps(self, bart: Bart, options: str = "") -> tuple[Array, float]:
+        return bart(ecalib(_calibration(self.truth.shape)) + options, _coils_fourth(self.kspace))
 
     def barts_image(self, bart: Bart, options: str, maps: Array) -> tuple[Array, float]:
         image, seconds = bart(f"pics -w1 {options}", _coils_fourth(self.kspace), maps)
@@ -71,6 +76,8 @@ class Case:
 
 
 class SeriesCase(Case):
+    thresholds = ("", " -a")
+
     @property
     def solvers(self) -> tuple[str, ...]:
         in_time = f"-u0.05 -R T:{1 << _TIME}:0:{{w}}"
@@ -82,9 +89,9 @@ class SeriesCase(Case):
     def ours(self, threads: int) -> Array:
         return fastsb.reconstruct_series(self.kspace, threads=threads).image
 
-    def barts_maps(self, bart: Bart) -> tuple[Array, float]:
+    def barts_maps(self, bart: Bart, options: str = "") -> tuple[Array, float]:
         pooled = self.kspace.sum(0) / np.maximum(self.kspace.any(1).sum(0), 1)
-        return bart(ecalib(_calibration(self.truth.shape)), _coils_fourth(pooled))
+        return bart(ecalib(_calibration(self.truth.shape)) + options, _coils_fourth(pooled))
 
     def barts_image(self, bart: Bart, options: str, maps: Array) -> tuple[Array, float]:
         kspace = np.expand_dims(self.kspace.transpose(2, 3, 1, 0), (2, *range(4, _TIME)))
@@ -103,7 +110,7 @@ class TrajectoryCase(Case):
     def ours(self, threads: int) -> Array:
         return fastsb.reconstruct(self.kspace, trajectory=self.points, grid=self.truth.shape, threads=threads).image
 
-    def barts_maps(self, bart: Bart) -> tuple[Array, float]:
+    def barts_maps(self, bart: Bart, options: str = "") -> tuple[Array, float]:
         """From the centre, gridded at low resolution. Without `-l`, gaps between the shots can ruin them."""
         side = _calibration(self.truth.shape)
         near = (abs(self.points) < side).all(-1)
@@ -111,7 +118,7 @@ class TrajectoryCase(Case):
         images, gridding = bart(f"nufft -i -t -l0.1 -d{2 * side}:{2 * side}:1", points, samples)
         centre, transform = bart("fft -u 3", images)
         whole, padding = bart("resize -c 0 {} 1 {}".format(*self.truth.shape), centre)
-        maps, estimate = bart(ecalib(side), whole)
+        maps, estimate = bart(ecalib(side) + options, whole)
         return maps, gridding + transform + padding + estimate
 
     def barts_image(self, bart: Bart, options: str, maps: Array) -> tuple[Array, float]:
