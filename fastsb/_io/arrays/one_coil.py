@@ -10,6 +10,7 @@ _MISSING = 0.1  # of the strong points; a coil lacks none of them
 _CENTRAL_POINTS, _CENTRAL_SIDE, _FEWEST_FRAMES = 25, 16, 3
 _ALIKE = 0.98  # real cines have 0.987 and more, and real arrays of coils under 0.7
 _UNEXPLAINED = 0.73  # real cines leave 0.8 and more, and simulated coils without a phase under 0.67
+_ROUNDING = 1e-4  # frames that differ only by a factor leave no more, and a fit to that shows nothing
 
 
 def _planes(array: Stored, axis: int, plane: list[int], parts: int | None) -> Array:
@@ -34,12 +35,13 @@ def _differ_by_shading(planes: Array, peak: int) -> bool:
     rows, columns = ((at + around) % n for at, n in zip(divmod(peak, planes.shape[2]), planes.shape[1:], strict=True))
     centres = _normalised(planes[:, rows[:, None], columns].reshape(len(planes), -1)).reshape(-1, len(rows), len(rows))
     windows = np.lib.stride_tricks.sliding_window_view(centres.mean(0), (3, 3)).reshape(-1, 9)
-    sampled = windows.all(1)
+    if not (sampled := windows.all(1)).any():
+        return True  # nothing tells, and coils are commoner
     windows, targets = windows[sampled], centres[:, 1:-1, 1:-1].reshape(len(planes), -1).T[sampled]
     shaded, scaled = (
         np.linalg.norm(targets - basis @ np.linalg.lstsq(basis, targets)[0]) for basis in (windows, windows[:, 4:5])
     )
-    return bool(shaded <= _UNEXPLAINED * scaled)
+    return bool(scaled > _ROUNDING and shaded <= _UNEXPLAINED * scaled)
 
 
 def holds_frames(array: Stored, axis: int, plane: list[int], parts: int | None) -> bool:
