@@ -203,8 +203,7 @@ def _choose(
 
 def infer(array: Stored, holds_images: bool = False, variable: str = "", notes: list[str] | None = None) -> Names:
     """Name the axes of k-space. The data show which axes are k-space, and custom which of the rest holds the coils."""
-    if 0 in array.shape:
-        raise ValueError(f"the array is empty: its shape is {array.shape}")
+    array.require_samples()
     names, parts = [SKIPPED] * len(array.shape), None
     axes = [axis for axis, length in enumerate(array.shape) if length > 1]
     if not array.is_complex and len(axes) > 2 and array.shape[axes[-1]] == 2:

@@ -25,8 +25,7 @@ class Named:
     names: Names
 
     def __post_init__(self) -> None:
-        if 0 in self.array.shape:
-            raise ValueError(f"the array is empty: its shape is {self.array.shape}")
+        self.array.require_samples()
         if PARTS in self.names and self.array.is_complex:
             raise ValueError("axes names an axis of real and imaginary parts, but the array is complex already")
 

@@ -36,6 +36,10 @@ class Stored:
     from_matlab: bool = False
     has_x_first: bool = False  # by the headings of a table of points
 
+    def require_samples(self) -> None:
+        if 0 in self.shape:
+            raise ValueError(f"the array is empty: its shape is {self.shape}")
+
     def read_all(self) -> Array:
         return arguments.numeric("the array", self.read((slice(None),) * len(self.shape)))
 
