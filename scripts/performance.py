@@ -28,6 +28,7 @@ from programs import FIRST_WEIGHT, bart_name, best_weight, is_installed, process
 from scans import Array, require_full
 
 import fastsb
+from fastsb._runtime.cpus import available_cpus
 
 _KINDS: dict[str, Callable[[str, Array], Iterator[Case]]] = {
     "slices": cases.cartesian,
@@ -191,8 +192,7 @@ def main() -> None:
     add("--series", type=Path, nargs="+", help="2D scans with the frames of one slice")
     add("--trajectories", type=Path, nargs="+", help="Cartesian 2D scans, to be resampled along spokes and a spiral")
     add("--axes", help="as for fastsb recon")
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    add("--threads", type=int, default=cores, help="default: all cores")
+    add("--threads", type=int, default=available_cpus(), help="default: all cores")
     add("--repeats", type=int, default=3, help="of each timing, whose least counts; 1 leaves the first run ever out")
     try:
         with warnings.catch_warnings(action="once"):

@@ -1,13 +1,12 @@
 """Undersampled versions of a fully sampled scan, and how fastsb and BART each make their own maps and image of them."""
 
 import dataclasses
-import re
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from programs import bart_start_up, ecalib, run, timed, write_cfl
+from programs import bart_seconds, bart_start_up, coils_fourth, ecalib, read_cfl, write_cfl
 from scans import Array, coil_images
 
 import fastsb
@@ -26,15 +25,8 @@ class Bart:
             *inputs, output = (Path(folder, str(number)) for number in range(len(arrays) + 1))
             for stem, array in zip(inputs, arrays, strict=True):
                 write_cfl(stem, array)
-            log, seconds = timed(lambda: run(["bart", *tool.split(), *inputs, output], self._threads))
-            shape = list(map(int, Path(f"{output}.hdr").read_text().splitlines()[1].split()))
-            result = np.fromfile(f"{output}.cfl", np.complex64).reshape(shape, order="F")
-        printed = re.search(r"Total Time: ([\d.]+)", log)
-        return result, float(printed[1]) if printed else max(seconds - self._start_up, 0)
-
-
-def _coils_fourth(kspace: Array) -> Array:
-    return np.moveaxis(kspace, 0, -1).reshape(*(*kspace.shape[1:], 1)[:3], -1)
+            seconds = bart_seconds(["bart", *tool.split(), *inputs, output], self._threads, self._start_up)
+            return read_cfl(output), seconds
 
 
 def _calibration(grid: tuple[int, ...]) -> int:
@@ -68,10 +60,10 @@ class Case:
         return fastsb.reconstruct(self.kspace, threads=threads).image
 
     def barts_maps(self, bart: Bart, options: str = "") -> tuple[Array, float]:
-        return bart(ecalib(_calibration(self.truth.shape)) + options, _coils_fourth(self.kspace))
+        return bart(ecalib(_calibration(self.truth.shape)) + options, coils_fourth(self.kspace))
 
     def barts_image(self, bart: Bart, options: str, maps: Array) -> tuple[Array, float]:
-        image, seconds = bart(f"pics -w1 {options}", _coils_fourth(self.kspace), maps)
+        image, seconds = bart(f"pics -w1 {options}", coils_fourth(self.kspace), maps)
         return image.reshape(self.truth.shape), seconds
 
 
@@ -91,7 +83,7 @@ class SeriesCase(Case):
 
     def barts_maps(self, bart: Bart, options: str = "") -> tuple[Array, float]:
         pooled = self.kspace.sum(0) / np.maximum(self.kspace.any(1).sum(0), 1)
-        return bart(ecalib(_calibration(self.truth.shape)) + options, _coils_fourth(pooled))
+        return bart(ecalib(_calibration(self.truth.shape)) + options, coils_fourth(pooled))
 
     def barts_image(self, bart: Bart, options: str, maps: Array) -> tuple[Array, float]:
         kspace = np.expand_dims(self.kspace.transpose(2, 3, 1, 0), (2, *range(4, _TIME)))

@@ -96,6 +96,23 @@ def write_cfl(stem: Path, array: Array) -> None:
     array.astype(np.complex64).T.tofile(f"{stem}.cfl")
 
 
+def read_cfl(stem: Path) -> Array:
+    shape = list(map(int, Path(f"{stem}.hdr").read_text().splitlines()[1].split()))
+    return np.fromfile(f"{stem}.cfl", np.complex64).reshape(shape, order="F")
+
+
+def coils_fourth(array: Array) -> Array:
+    """From (coils, *grid) to BART's dimensions."""
+    return np.moveaxis(array, 0, -1).reshape(*(*array.shape[1:], 1)[:3], -1)
+
+
+def bart_seconds(command: Sequence[object], threads: int, start_up: float) -> float:
+    """Run a tool, and give the time that it prints, or else that of its process less the `start_up`."""
+    log, seconds = timed(lambda: run(command, threads))
+    printed = re.search(r"Total Time: ([\d.]+)", log)
+    return float(printed[1]) if printed else max(seconds - start_up, 0)
+
+
 def bart_start_up() -> float:
     return min(timed(lambda: run(["bart", "version"], 1))[1] for _ in range(5))
 
@@ -155,17 +172,15 @@ class Bart:
         self._axes, self._ecalib = 2 ** (job.kspace.ndim - 1) - 1, ecalib(job.calibration)
         self._wavelet = f"-R W:{self._axes}:0:{{w}}"
         for name, array in (("kspace", job.kspace), ("maps", job.maps)):
-            write_cfl(job.folder / name, np.moveaxis(array, 0, -1).reshape(*(*array.shape[1:], 1)[:3], -1))
+            write_cfl(job.folder / name, coils_fourth(array))
 
     def _command(self, tool: str, *files: str) -> list[object]:
         return ["bart", *tool.split(), *(self._job.folder / name for name in files)]
 
     def _pics(self, options: str, weight: float, iterations: int) -> tuple[Array, float]:
         tool = f"pics -w1 -i{iterations} {options.format(w=weight)}"
-        log, seconds = timed(lambda: run(self._command(tool, "kspace", "maps", "image"), self._job.threads))
-        printed = re.search(r"Total Time: ([\d.]+)", log)
-        image = np.fromfile(self._job.folder / "image.cfl", np.complex64).reshape(self._job.kspace.shape[:0:-1]).T
-        return image, float(printed[1]) if printed else seconds - self._start_up
+        seconds = bart_seconds(self._command(tool, "kspace", "maps", "image"), self._job.threads, self._start_up)
+        return read_cfl(self._job.folder / "image").reshape(self._job.kspace.shape[1:]), seconds
 
     def methods(self) -> list[Method]:
         both = f"-u0.05 {self._wavelet} -R T:{self._axes}:0:{{w}}"
