@@ -42,6 +42,8 @@ class GivenMaps:
 
     @unit("ratio")
     def track_error_of_best_settings_over_default(self, _: str) -> float:
+        if not hasattr(fastsb.Settings, "best"):
+            return np.nan  # `needs` in `setup` would skip the other two as well
         return self._mean_error(fastsb.Settings.best()) / self._mean_error(fastsb.Settings())
 
 
