@@ -46,9 +46,12 @@ def test_one_coils_frames_are_not_taken_for_coils(frames, is_matlab):
 
 def test_coils_stay_coils_though_they_are_dead_rounded_or_without_a_phase():
     rows, columns = np.indices((40, 48)) / 20 - 1
-    real_maps = np.array([np.exp(-((rows - y) ** 2 + (columns - x) ** 2) / 6) for y in (-1, 1) for x in (-1, 1)])
-    without_phase = fastsb.simulate_kspace(fastsb.simulate_object((40, 48)), real_maps.astype(SINGLE))
-    for kspace in (KSPACE * [[[1]], [[0]], [[1]], [[1]]], np.round(20 * KSPACE), without_phase):
+    wide_maps = np.array([np.exp(-((rows - y) ** 2 + (columns - x) ** 2) / 6) for y in (-1, 1) for x in (-1, 1)])
+    without_phase = [
+        fastsb.simulate_kspace(fastsb.simulate_object((40, 48)), real_maps.astype(SINGLE))
+        for real_maps in (abs(fastsb.simulate_maps((40, 48), 8)), wide_maps)
+    ]
+    for kspace in (KSPACE * [[[1]], [[0]], [[1]], [[1]]], np.round(20 * KSPACE), *without_phase):
         assert fastsb.load(saved(kspace, is_matlab=False)).coils == len(kspace)
 
 
