@@ -1,5 +1,8 @@
 """DICOM: a file for each plane, with 16-bit values on one scale. Nothing about the patient is in it.
 
+The values are not rescaled, since many viewers round the result to integers. The Real World Value Mapping, which
+viewers do not apply, leads back to the units of the data.
+
 An MR image must state its orientation. So where that is unknown, the files are secondary captures of modality MR.
 """
 
@@ -46,10 +49,11 @@ class _Part(NamedTuple):
     series_number: int
     largest: float
     window: tuple[float, float]  # black and white
+    unit: tuple[str, str]  # its code in UCUM, and its name
 
     @property
-    def slope(self) -> str:
-        return _decimal(self.largest / _LARGEST_VALUE)
+    def slope(self) -> float:
+        return self.largest / _LARGEST_VALUE
 
     @property
     def is_signed(self) -> bool:
@@ -65,9 +69,24 @@ def _uid(stack: Stack, name: str) -> str:
     return f"2.25.{uuid.uuid5(stack.identity, name).int}"
 
 
+def _value_mapping(part: _Part) -> Any:
+    import pydicom
+
+    unit, mapping = pydicom.Dataset(), pydicom.Dataset()
+    unit.CodingSchemeDesignator, (unit.CodeValue, unit.CodeMeaning) = "UCUM", part.unit
+    mapping.LUTLabel, mapping.LUTExplanation = part.name.upper(), f"The {part.name} as reconstructed"
+    mapping.MeasurementUnitsCodeSequence = [unit]
+    mapping.RealWorldValueSlope, mapping.RealWorldValueIntercept = part.slope, 0.0
+    kind, least = ("SS", -_LARGEST_VALUE) if part.is_signed else ("US", 0)
+    mapping.add_new("RealWorldValueFirstValueMapped", kind, least)
+    mapping.add_new("RealWorldValueLastValueMapped", kind, _LARGEST_VALUE)
+    return mapping
+
+
 def _series_attributes(stack: Stack, part: _Part, frame: int) -> dict[str, Any]:
     """Each set, such as a flow encoding, is a series of its own."""
-    (black, white), number = part.window, stack.position(frame).get("set", 0)
+    black, white = (round(level / part.slope) for level in part.window)
+    number = stack.position(frame).get("set", 0)
     name = f"{part.name}, set {number + 1}" if "set" in stack.frame_axes else part.name
     return dict.fromkeys(_EMPTY) | {
         "Modality": "MR",
@@ -86,12 +105,9 @@ def _series_attributes(stack: Stack, part: _Part, frame: int) -> dict[str, Any]:
         "BitsStored": 16,
         "HighBit": 15,
         "PixelRepresentation": int(part.is_signed),
-        "RescaleIntercept": "0",
-        "RescaleSlope": part.slope,
-        "RescaleType": "US",
-        "WindowCenter": _decimal((black + white) / 2),
-        "WindowWidth": _decimal(white - black),
-        "VOILUTFunction": "LINEAR_EXACT",  # the default cannot have a width below 1
+        "RealWorldValueMappingSequence": [_value_mapping(part)],
+        "WindowCenter": _decimal((black + white + 1) / 2),
+        "WindowWidth": _decimal(white - black + 1),
     }
 
 
@@ -115,12 +131,6 @@ def _upright(affine: Array) -> _Turn:
     if is_transposed:
         along_row, along_column = along_column, along_row
     return _Turn(is_transposed, -1 if along_column @ down < 0 else 1, -1 if along_row @ across < 0 else 1)
-
-
-def is_turned(stack: Stack) -> bool:
-    """Whether any stored image lies otherwise than its array."""
-    affines = frame_affines(stack)
-    return affines is not None and any(_upright(affine) != _Turn() for affine in affines)
 
 
 def _size_attributes(stack: Stack, turn: _Turn) -> dict[str, Any]:
@@ -216,7 +226,7 @@ def _write_series(stack: Stack, path: Path, frames: Iterable[Array], part: _Part
                 place = _unplaced_attributes(stack)
             else:
                 place = _placed_attributes(stack, affines[frame], plane, turn)
-            stored = np.rint(turn.apply(pixels).astype(float) / float(part.slope))
+            stored = np.rint(turn.apply(pixels).astype(float) / part.slope)
             own = {
                 "SOPInstanceUID": _uid(stack, f"{part.name} {number}"),
                 "InstanceNumber": number,
@@ -240,11 +250,12 @@ def write(stack: Stack, path: Path) -> None:
             largest = max(largest, float(magnitude.max()))
             white = max(white, brightest_white([magnitude]))
             magnitudes.append(magnitude)
-        _write_series(stack, path, magnitudes, _Part("magnitude", 1, largest or 1, (0, white or 1)))
+        part = _Part("magnitude", 1, largest or 1, (0, white or largest or 1), ("[arb'U]", "arbitrary unit"))
+        _write_series(stack, path, magnitudes, part)
 
 
 def write_phase(stack: Stack, path: Path) -> None:
-    _write_series(stack, path, stack.frames, _Part("phase", 2, math.pi, (-math.pi, math.pi)))
+    _write_series(stack, path, stack.frames, _Part("phase", 2, math.pi, (-math.pi, math.pi), ("rad", "radian")))
 
 
 def wrote(file: Path) -> bool:
