@@ -31,7 +31,7 @@ from fastsb._method.constants import Constants, Laws, PowerLaw
 
 KINDS = tuple(name for name in Constants._fields if isinstance(getattr(constants.FITTED, name), Laws))
 SCALARS = tuple(name for name in Constants._fields if name not in KINDS)
-_SHARES = ("fit_settled", "momentum", "feedback_memory", "own_share", "coil_loss")  # which must stay below 1
+_SHARES = ("fit_settled", "folded_fit_settled", "momentum", "feedback_memory", "own_share", "coil_loss")  # under 1
 _SET_UP = 8  # its time, in iterations
 _TOLERATED, _PENALTY = 0.02, 3.0  # a case's log error may rise by the first; beyond it, it counts so many times more
 _FIRST_STEP, _LAST_STEP = 0.4, 0.04

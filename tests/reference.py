@@ -282,12 +282,13 @@ def principal_components(x, inside):
 def settled_fit(E, y, in_time, constants):
     """PCG on the data term and a ridge, until a step removes little of their sum. Frames first move together."""
     x, ridge = np.zeros_like(E.adjoint(y)), 1e-4
+    damping = constants.series_fit_damping if len(y) > 1 else constants.fit_damping
 
     def objective(x, start):
         return np.linalg.norm(E.forward(x) - y) ** 2 + ridge * np.linalg.norm(x - start) ** 2
 
     for coupling, cap in [(100, 4), (constants.fit_time_coupling, 16)] if len(y) > 1 else [(0, 16)]:
-        inverse, start = E.circulant_inverse(1, 0, constants.fit_damping, coupling * in_time), x
+        inverse, start = E.circulant_inverse(1, 0, damping, coupling * in_time), x
         for steps in range(1, cap + 1):
             before = objective(x, start)
             x, _ = pcg(lambda x: E.normal(x) + ridge * x, inverse, E.adjoint(y) + ridge * start, start, 0, steps)
@@ -311,7 +312,8 @@ def default_run(kspace, maps, masks, settings, constants, plane=(-2, -1), initia
 
     `settings` has no field left to choose. `plane` names the axes of the patches.
     """
-    mu, lam, gamma, lam_time = settings.mu, settings.lam, settings.gamma, settings.lam_time or 0
+    mu = settings.mu * 6.2 / (1 + constants.feedback_gain / (1 - constants.feedback_memory))
+    lam, gamma, lam_time = settings.lam, settings.gamma, settings.lam_time or 0
     grid, frames, inside = masks.shape[1:], len(kspace), maps.any(1)
     D, T = Differences(grid), time_differences(frames, settings.periodic)
     in_time, y_first = T.matrix.T @ T.matrix, kspace * masks[:, None]
@@ -340,7 +342,7 @@ def default_run(kspace, maps, masks, settings, constants, plane=(-2, -1), initia
 
     in_space = Split(D, lambda d: shrink(d, level * settings.tv_weight / lam, np.linalg.norm(d, axis=0)))
     between_frames = Split(T, lambda d: shrink(d, level * settings.time_weight / lam_time) if lam_time else d)
-    y, last_step, images = y_first, 0, []
+    y, iterate, images = y_first, x, []
     for iteration in range(settings.n_outer):
         if iteration == 0 or (frames > 1 and iteration in (4, 8)):
             P = principal_components(x, inside)
@@ -348,8 +350,8 @@ def default_run(kspace, maps, masks, settings, constants, plane=(-2, -1), initia
         residual = mu * E.adjoint(y - E.forward(x)) + lam * in_space.step(x) + lam_time * between_frames.step(x)
         residual += gamma * P.adjoint(patches.step(P.forward(x)))
         momentum = constants.momentum * np.clip(2 * (iteration + 1) / constants.momentum_full - 1, 0, 1)
-        step = pcg(A, inverse, residual, np.zeros_like(x), 0, 1)[0] + momentum * last_step
-        x, last_step = x + step, step * (momentum > 0)  # steps are remembered once momentum has set in
+        before, iterate = iterate, x + pcg(A, inverse, residual, np.zeros_like(x), 0, 1)[0]
+        x = iterate + momentum * (iterate - before)
         y = y_first + constants.feedback_memory * (y - y_first) + constants.feedback_gain * (y_first - E.forward(x))
         images.append(x * ramp * inside)
     return images

@@ -1,4 +1,6 @@
-"""Whole scans, drawn from the product of their traits, and a plain NumPy baseline that fastsb must not fall behind.
+"""Whole scans, drawn from the product of their traits, and the errors that fastsb must not fall behind.
+
+Those are the errors of a plain NumPy baseline, and of a run that goes on long after the usual stop.
 
 `python -m tests.whole_scans 5000` tries so many, and prints those that fail. It uses public names alone, so it can be
 run against any release.
@@ -9,13 +11,16 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import distance_transform_edt
 
 import fastsb
 from tests.reference import fft, ifft
 
 MOST_OVER_BASELINE = 1.3
+MOST_OVER_LONG_RUN = 1.35
 LEAST_BASELINE = 0.02  # a full, clean scan has next to no error without maps, and estimated ones cost up to this much
 FILLED = 0.85  # of the field of view. Estimated maps are periodic, and go wrong where a subject reaches both edges
+MARGIN, FADE = 0.06, 0.04  # of the field of view: about how far BART's maps reach beyond a head, and their soft edge
 SPOT_HEIGHT = 10  # times the bright level of the other subjects
 FILTERS = {
     "none": np.ones_like,
@@ -38,6 +43,7 @@ class Traits(NamedTuple):
     scale: float
     precision: type
     frames: int  # 1 is a slice or a volume
+    maps: str  # "estimated", or given: "true", or "fading" to zero around the subject
 
     @property
     def grid(self):
@@ -60,7 +66,7 @@ def draw_traits(seed):
     sides = random.integers(12, 29, 3) if is_volume else random.integers(16, longest + 1, 2)
     return Traits(
         seed=seed,
-        subject=pick("head", "spine", "heart", "spots"),
+        subject=pick("head", "spine", "heart", "spots", "uniform"),
         matrix=tuple(sides.tolist()),
         coils=coils,
         sampling=sampling,
@@ -70,6 +76,7 @@ def draw_traits(seed):
         scale=10.0 ** int(random.integers(-9, 10)),
         precision=pick(np.complex64, np.complex64, np.complex128),
         frames=pick(1, 1, 1, 3 if is_volume else 6),
+        maps=pick("estimated", "estimated", "true", "fading"),
     )
 
 
@@ -102,6 +109,8 @@ def clean_kspace(traits, random):
         images = np.zeros((traits.frames, *fine), complex)
         places = (random.uniform(0.25, 0.75, (4, len(fine))) * fine).astype(int)
         images[:, *places.T] = np.outer(np.linspace(1, 0.7, traits.frames), [1, 0.8j, -0.6, 0.4])
+    elif traits.subject == "uniform":
+        images = np.repeat([radii(grid_points(fine), fine) < 0.9 * FILLED], traits.frames, 0).astype(complex)
     else:
         within = tuple(round(FILLED * length) for length in fine)
         images = resized(fastsb.simulate_object(within, anatomy=traits.subject, frames=traits.frames), fine)
@@ -162,6 +171,15 @@ def gridded(samples, points, matrix):
     return fft(values * rows.T.conj() @ columns.conj(), (-2, -1))
 
 
+def given_maps(traits, truth):
+    """The true maps, with unit norm, or falling to zero in the air as those of `bart ecalib -S` do."""
+    maps = fastsb.simulate_maps(traits.grid, traits.coils)
+    if traits.maps == "fading":
+        away = distance_transform_edt(truth.max(0) < 0.03 * truth.max(), np.divide(1, traits.grid))
+        maps = maps * np.exp(-((np.maximum(away - MARGIN, 0) / FADE) ** 2)).round(3)
+    return maps
+
+
 class Scan(NamedTuple):
     kspace: np.ndarray  # (frames, coils, *samples)
     options: dict
@@ -186,35 +204,54 @@ def draw_scan(traits):
     else:
         kspace = resized(kspace * draw_masks(traits)[:, None], traits.grid)
         baseline = combined_image(kspace, traits)
+    if traits.maps != "estimated":
+        options["maps"] = given_maps(traits, truth)
     return Scan((traits.scale * kspace).astype(traits.precision), options, truth, baseline)
 
 
 class Outcome(NamedTuple):
     error: float
     baseline_error: float
+    long_run_error: float
     warnings: list[str]
 
     @property
     def is_good(self):
-        return self.error <= MOST_OVER_BASELINE * max(self.baseline_error, LEAST_BASELINE) and not self.warnings
+        bound = min(
+            MOST_OVER_BASELINE * max(self.baseline_error, LEAST_BASELINE),
+            MOST_OVER_LONG_RUN * max(self.long_run_error, LEAST_BASELINE),
+        )
+        return self.error <= bound and not self.warnings
 
 
-def reconstruct_and_score(traits):
-    """The error is that of the magnitude within the object, less what is extrapolated beyond the band or shutter."""
-    scan = draw_scan(traits)
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        if traits.frames > 1:
-            image = fastsb.reconstruct_series(scan.kspace, threads=1, **scan.options).image
-        else:
-            image = fastsb.reconstruct(scan.kspace[0], threads=1, **scan.options).image[None]
+def reconstruct(traits, scan, settings):
+    """The magnitude, less what is extrapolated beyond the band or shutter."""
+    if traits.frames > 1:
+        image = fastsb.reconstruct_series(scan.kspace, settings=settings, threads=1, **scan.options).image
+    else:
+        image = fastsb.reconstruct(scan.kspace[0], settings=settings, threads=1, **scan.options).image[None]
     acquired = resized(fft(image.astype(complex) / traits.scale, traits.axes), traits.matrix)
     if traits.sampling == "shutter":
         acquired *= draw_masks(traits)
-    image = abs(ifft(resized(acquired, traits.grid), traits.axes))
+    return abs(ifft(resized(acquired, traits.grid), traits.axes))
+
+
+def reconstruct_and_score(traits, settings=None):
+    """Errors are taken within the object; or with fading maps, whose faults show in the air, over the whole image."""
+    scan = draw_scan(traits)
     inside = scan.truth > (0.25 if traits.subject == "spots" else 0.1) * scan.truth.max()  # above a spot's ringing
-    errors = (np.linalg.norm((each - scan.truth)[inside]) for each in (image, scan.baseline))
-    error, baseline_error = (float(each / np.linalg.norm(scan.truth[inside])) for each in errors)
-    return Outcome(error, baseline_error, [str(warning.message) for warning in caught])
+    inside |= traits.maps == "fading"
+
+    def error(image):
+        return float(np.linalg.norm((image - scan.truth)[inside]) / np.linalg.norm(scan.truth[inside]))
+
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        image = reconstruct(traits, scan, settings)
+    long_run_error = np.inf  # a few spots go on sharpening for as long as the run lasts
+    if traits.subject != "spots":
+        with warnings.catch_warnings(action="ignore"):
+            long_run_error = error(reconstruct(traits, scan, fastsb.Settings(n_outer=40)))
+    return Outcome(error(image), error(scan.baseline), long_run_error, [str(warning.message) for warning in caught])
 
 
 if __name__ == "__main__":

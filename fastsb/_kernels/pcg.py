@@ -49,7 +49,7 @@ class Vectors(NamedTuple):
     residual: Array  # b - A x
     direction: Array
     normal_direction: Array  # with a leading axis for the partial sums of `apply_circulant`
-    work: Array  # scratch for solves of several steps. With momentum, which allows only one, it is the last step
+    work: Array  # scratch for solves of several steps. With momentum, which allows only one, it is that lead
     normal_work: Array  # N times that; empty without momentum
     measured: Array  # E^H y
     target: Array  # the same with the feedback so far
@@ -71,7 +71,7 @@ class Feedback(NamedTuple):
 
     gain: float = 0.0
     memory: float = 1.0
-    momentum: float = 0.0  # the share of the last step that is taken again
+    momentum: float = 0.0  # Nesterov's: x is kept ahead of the iterate, by this share of the iterate's last change
 
 
 @shared
@@ -140,10 +140,11 @@ def _last_step(part: int, parts: int, vectors: Vectors, alpha: float, mu: float,
                 step = load(p, i) * alpha if alpha else zero(x)  # without a step, the direction is unset
                 normal_step = load(n_p, i) * alpha
                 if momentum:
-                    step += load(vectors.work[which, at], i) * momentum
-                    normal_step += load(vectors.normal_work[which, at], i) * momentum
-                    store(vectors.work[which, at], i, step)
-                    store(vectors.normal_work[which, at], i, normal_step)
+                    ahead = (load(vectors.work[which, at], i) + step) * momentum
+                    normal_ahead = (load(vectors.normal_work[which, at], i) + normal_step) * momentum
+                    store(vectors.work[which, at], i, ahead)
+                    store(vectors.normal_work[which, at], i, normal_ahead)
+                    step, normal_step = step + ahead, normal_step + normal_ahead
                 image, encoded, data = load(x, i) + step, load(n_x, i) + normal_step, load(measured, i)
                 misfit = data - encoded
                 fed = data + (load(target, i) - data) * memory + misfit * gain

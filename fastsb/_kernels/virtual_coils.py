@@ -31,6 +31,7 @@ class Blocks(NamedTuple):
     counts: Array
     rows: int  # in each block
     offset: int  # the first block's row in the whole image
+    fewest: int  # virtual coils, as long as the maps span so many
 
 
 class Scratch(NamedTuple):
@@ -183,7 +184,7 @@ def _worst_column(mixed: Array, count: int, at: int, powers: Array, loss: float,
 def _choose_by_probes(
     part: int, parts: int, maps: Array, powers: Array, blocks: Blocks, loss: float, scratch: Scratch
 ) -> None:
-    coils, sets, height, _ = maps.shape
+    coils, _, height, _ = maps.shape
     probes = scratch.probes[part]
     for block in portion(len(blocks.counts), part, parts):
         first = block * blocks.rows
@@ -191,7 +192,7 @@ def _choose_by_probes(
         count = ZERO
         while count < coils:
             worst, lost = _worst_probe(probes, coils)
-            if lost < (_PROBE_MARGIN * loss if count > sets else _ROUNDING):  # a spare coil shows the noise
+            if lost < (_PROBE_MARGIN * loss if count >= blocks.fewest else _ROUNDING):
                 break
             _add_principal_coil(blocks.mixing[block], count, probes, worst)
             count += 1

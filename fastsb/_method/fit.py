@@ -34,11 +34,14 @@ class Fit(NamedTuple):
     cycles: Shape  # of a linear phase that is worth removing, along each axis of the layout
 
 
-def fit_least_squares(team: Team, system: LinearSystem, energy: float) -> Fit:
+def fit_least_squares(team: Team, system: LinearSystem, energy: float, is_folded: bool) -> Fit:
     """Leave the fit in `system`. `energy` is |y|².
 
     Until it settles, what it has not yet unfolded would pass for noise. The frames of a series first move together,
     so that each starts from the pooled image.
+
+    Where the image `is_folded` in sharp copies, the fit goes on for longer. The prior takes a folded edge for detail,
+    so only the data remove it, and conjugate gradients do that in far fewer steps than the iterations do.
 
     N is singular wherever the coils cannot fill a gap, and conjugate gradients would amplify rounding there without
     end. So the fit minimises |E x - y|² + ridge |x|². Each step lowers that from |y|², which bounds the image by
@@ -48,15 +51,17 @@ def fit_least_squares(team: Team, system: LinearSystem, energy: float) -> Fit:
     power = encoding.maps.norm**2
     if not power:
         return Fit(energy, 0.0, 0.0, 0.0, ())
+    settled = fitted.folded_fit_settled if is_folded else fitted.fit_settled
+    damping = fitted.series_fit_damping if encoding.frames > 1 else fitted.fit_damping
     stages = [(0.0, _MOST_STEPS)]
     if encoding.frames > 1:
         stages = [(_POOLING, _POOLED_STEPS), (fitted.fit_time_coupling, _MOST_STEPS)]
     misfit, least = energy, _RESOLVED * float(np.finfo(encoding.layout.real).eps) * energy
     system.restart()
     for coupling, steps in stages:
-        preconditioned = Weights(mu=1.0, gamma=fitted.fit_damping * power, lam_time=coupling * power)
+        preconditioned = Weights(mu=1.0, gamma=damping * power, lam_time=coupling * power)
         system.weigh(Weights(mu=1.0, gamma=RIDGE * power), preconditioned)
-        explained = system.solve(Limits(steps, 0.0, misfit, fitted.fit_settled)).explained
+        explained = system.solve(Limits(steps, 0.0, misfit, settled)).explained
         misfit = max(energy - explained, least)
     system.rest()
     level = _sampled_level(system.x, encoding.maps.inside, encoding.layout)

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from fastsb._checks.plausibility import warn_of_unsampled_centre
-from fastsb._method import noise, weights
+from fastsb._method import constants, noise, weights
 from fastsb._method.start import Start
 from fastsb._method.stop import StoppingRule
 from fastsb._method.units import Units
@@ -27,7 +27,7 @@ class Plan(NamedTuple):
 def make_plan(team: Team, start: Start, stated_noise: float | None, has_denoiser: bool) -> Plan:
     """Fill in every weight that the settings leave open. `stated_noise` is the level by a noise scan."""
     problem, settings, units, settled_step = start.problem, start.problem.settings, start.units, 0.0
-    sampling, encoding = problem.sampling, problem.encoding
+    sampling, encoding, smooth_step = problem.sampling, problem.encoding, math.inf
     stops_itself = chooses_length(settings) and settings.prior == "cosines" and settings.mu is None
     if settings.mu is None:
         assert start.fit is not None
@@ -42,14 +42,15 @@ def make_plan(team: Team, start: Start, stated_noise: float | None, has_denoiser
         laws = weights.laws_for(encoding.frames, len(encoding.layout.shape), has_denoiser)
         settings = weights.automatic(filled_in(settings, noise=level), laws, traits, units, sampling)
         settled_step = sampling.law_factors.settled_step * laws.settled_step.at(traits)
+        smooth_step = settled_step * sampling.law_factors.smooth_step * laws.smooth_step.at(traits)
+        smooth_step *= constants.FITTED.folded_smooth_step if sampling.folds > 1 else 1
     if encoding.frames > 1:
         settings = weights.with_time_weights(settings, units)
-    assert settings.mu is not None
     pixels = encoding.frames * problem.maps.pixels()[0]
     return Plan(
         settings,
         units,
-        data_weight=settings.mu * sampling.gain * problem.maps.strength**2,
+        data_weight=weights.data_weight(settings) * sampling.gain * problem.maps.strength**2,
         most_iterations=MOST_ITERATIONS if stops_itself else settings.n_outer,
-        stop=StoppingRule(units.level * math.sqrt(pixels), settled_step, stops_itself, start.is_given),
+        stop=StoppingRule(units.level * math.sqrt(pixels), settled_step, stops_itself, start.is_given, smooth_step),
     )

@@ -30,7 +30,10 @@ class Problem:
             settings = filled_in(settings, coil_loss=weights.coil_loss(sampling.acceleration, layout.rank))
         self.settings = settings
         normalize = settings.normalize_maps and settings.normalize_to is not None
-        self.maps = CoilMaps(team, layout, maps, normalize, settings.coil_loss or 0.0, coil_weights)
+        self.maps = CoilMaps(
+            team, layout, maps, normalize, settings.coil_loss or 0.0, coil_weights, folds=sampling.folds,
+            is_soft_sense=settings.prior == "cosines",  # weights for the wavelet refer to sets of unit norm
+        )  # fmt: skip
         # A result keeps this, and so holds on to no more of the problem than it needs.
         self.copy_maps = functools.partial(_with_set_axis, self.maps.as_given, set_axis)
         self.encoding = sampling.encoding(self.maps)

@@ -1,6 +1,7 @@
 """How a scan is sampled: all that differs between Cartesian scans and those along a trajectory."""
 
 import abc
+import functools
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -28,6 +29,8 @@ from fastsb._types import Array, Shape
 if TYPE_CHECKING:
     from fastsb._method.trajectory_sampling import TrajectorySampling
 
+_COHERENT = 0.4  # the height of an alias; those of random sampling stay below it
+
 
 class Places(NamedTuple):
     """Where some samples lie."""
@@ -45,6 +48,11 @@ class Sampling(abc.ABC):
     fullest: int  # the frame with the most samples
     acceleration: float  # roughly, and near the centre of k-space, where the coils must unfold the most
     law_factors = LawFactors()
+
+    @property
+    def folds(self) -> int:
+        """How many pixels fold onto each other in sharp copies, which only the coils can separate. 1 is none."""
+        return 1
 
     @property
     def gain(self) -> float:
@@ -233,9 +241,17 @@ class CartesianSampling(Sampling):
     def warn_of_appearance(self, kspace: Sequence[Array]) -> None:
         plausibility.warn_of_appearance(*self._time_average(kspace))
 
+    def _ever_sampled(self) -> Array:
+        return crop(np.logical_or.reduce(self.masks), self.band.lengths)
+
+    @functools.cached_property
+    def folds(self) -> int:
+        is_coherent = plausibility.strongest_alias(self._ever_sampled()) > _COHERENT
+        return max(round(self.acceleration), 2) if is_coherent else 1
+
     @remembered
     def shortfall(self, coils: int) -> str | None:
-        return plausibility.aliasing(crop(np.logical_or.reduce(self.masks), self.band.lengths), coils)
+        return plausibility.aliasing(self._ever_sampled(), coils)
 
     def cause_of_misfit(self, kspace: Sequence[Array], is_at_edge: bool) -> str:
         if plausibility.is_diagnosed(kspace[self.fullest], self.masks[self.fullest]):

@@ -43,7 +43,7 @@ def solve(team: Team, start: Start, plan: Plan, callback: Callback | None, denoi
         announce("iterations", min(done / settings.n_outer, 1))  # a run that stops itself takes about so many
         if callback is not None:
             was_interrupted = wants_to_stop(callback, done, residuals[-1], lambda: plan.units.image(system.x))
-        if was_interrupted or done == plan.most_iterations or plan.stop.has_converged(history):
+        if was_interrupted or done == plan.most_iterations or plan.stop.has_converged(history, system.direction):
             break
     del regularisers  # before the image adds to the memory
     image = plan.units.image(system.x, team)

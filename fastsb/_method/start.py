@@ -64,7 +64,7 @@ def find_start(team: Team, problem: Problem, kspace: Sequence[Array], peak: floa
     system = LinearSystem(team, problem.encoding, data.adjoint, periodic, exact=is_papers)
 
     announce("start")
-    fit = fit_least_squares(team, system, data.energy) if makes_fit(settings) else None
+    fit = fit_least_squares(team, system, data.energy, problem.sampling.folds > 1) if makes_fit(settings) else None
     if fit is None:
         by_set = data.adjoint.reshape(-1, maps.sets, *layout.padded).swapaxes(0, 1)
         level = bright_level(by_set[..., : layout.shape[-1]]) / (maps.norm**2 or 1)

@@ -17,6 +17,7 @@ _PLAIN_NOISE = 0.15  # of the brightness; beyond it, the laws give up detail for
 _NOISE_IN_GRADIENT = 4.0  # for a fully sampled slice
 _UNFOLDING, _LEAST_DENSITY = 1.7, 0.4  # it grows by this power as the samples have fewer neighbours
 _WITHOUT_FEEDBACK = 40  # times the mu
+SETTLED_WEIGHT = 6.2  # times mu; stored settings rely on it, whatever the gain and memory of the feedback
 _LEAST_MU = 0.05
 _MOST_MU_FOR_DETAIL = 450.0  # beyond it, one PCG step no longer keeps up with the data term
 _MOST_COUPLING = 2.0  # lam + gamma, over mu
@@ -59,6 +60,9 @@ def coil_loss(acceleration: float, axes: int) -> float:
 def feedback_of(settings: Settings, iteration: int) -> Feedback:
     """The cosine prior's feedback fades, so that its runs settle and do not go on to fit the noise.
 
+    On errors that the coils resolve poorly, such as folded edges, feedback acts as momentum, and its memory sets the
+    damping. With more memory, or with plain momentum on top, they swing back and forth. Nesterov's damps them.
+
     Momentum would make a quick run overshoot, so it sets in only where a run goes on. `iteration` counts from 1.
     """
     if settings.prior == "wavelet":
@@ -67,6 +71,15 @@ def feedback_of(settings: Settings, iteration: int) -> Feedback:
     onset = min(max(2 * iteration / fitted.momentum_full - 1, 0.0), 1.0)
     momentum = fitted.momentum * onset if settings.max_pcg == 1 else 0.0
     return Feedback(fitted.feedback_gain * settings.feedback, fitted.feedback_memory, momentum)
+
+
+def data_weight(settings: Settings) -> float:
+    """Return the data term's weight in A. Fading feedback multiplies it as a run settles, always to the same total."""
+    assert settings.mu is not None
+    if settings.prior == "wavelet" or not settings.feedback:
+        return settings.mu
+    fitted = constants.FITTED
+    return settings.mu * SETTLED_WEIGHT / (1 + fitted.feedback_gain / (1 - fitted.feedback_memory))
 
 
 def automatic(settings: Settings, laws: Laws, traits: Traits, units: Units, sampling: Sampling) -> Settings:

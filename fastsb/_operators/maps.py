@@ -30,6 +30,10 @@ from fastsb._types import Array, Shape
 _UNIFORM = 1e-3  # maps whose power varies less than this are left as they are
 _MODERATE = 100  # maps whose power is within this factor of 1 need no scaling
 _WEAKEST = 0.01  # of the strongest sensitivity; normalising weaker ones fully would only amplify noise
+_STEEPEST = 4.0  # a sensitivity may fall by exp(this) across the field of view, and still be normalised in full
+_FADED = 0.2  # of their envelope; where the maps are weaker, the image fades with them, and its noise grows no more
+_PLATEAU = 90  # the percentile of the power that maps are taken to fade from
+_SPIKE_RADIUS = 2  # pixels
 _FEWEST_TO_MIX = {True: 3, False: 6}  # by whether each block has its own; fewer coils have none to spare
 _PROBES = {1: 56, 2: 248, 3: 504}  # pixels that a block's virtual coils are chosen from, by its rank
 _compress_blocks = ByPrecision(compress_blocks)
@@ -37,6 +41,27 @@ _compress_blocks = ByPrecision(compress_blocks)
 
 def _unpacked(layout: Layout, packed: Array, scale: float) -> Array:
     return np.multiply(layout.unpack(packed).swapaxes(0, 1), 1 / scale, order="C")
+
+
+def _envelope(power: Array, layout: Layout, least: float) -> Array:
+    """Return the power to normalise the maps by: their own, but falling no faster than a coil's sensitivity does.
+
+    The image is divided by its root in the end. Where maps fade out at the object's edge, as those of `bart ecalib -S`
+    do, the data do not fade with them, so their own power would turn noise into bright rings.
+    """
+    own = np.maximum(power, least)
+    level = np.log(own).reshape(*layout.shape[:-1], -1)
+    along_axes = [np.moveaxis(level, axis, -1) for axis in range(level.ndim)]
+    for lines in along_axes * _SPIKE_RADIUS:  # maps that are a ratio of images have spikes in the air
+        for way in (lines, lines[..., ::-1]):
+            way[..., 1:] = np.minimum(way[..., 1:], way[..., :-1])
+    if (usable := level[level > level.min()]).size:  # and all peak steeply next to a coil
+        np.minimum(level, np.percentile(usable, _PLATEAU), out=level)
+    for lines, length in zip(along_axes, layout.shape, strict=True):
+        fall = np.arange(lines.shape[-1], dtype=level.dtype) * (2 * _STEEPEST / length)
+        for way in (lines, lines[..., ::-1]):
+            way[:] = np.maximum.accumulate(way + fall, -1) - fall
+    return np.asarray(np.maximum(np.exp(level).reshape(own.shape), own))
 
 
 class CoilMaps:
@@ -69,10 +94,18 @@ class CoilMaps:
         coil_loss: float = 0.0,
         coil_weights: Array | None = None,
         is_audited: bool = True,
+        folds: int = 1,
+        is_soft_sense: bool = True,
     ) -> None:
-        """An array is C-contiguous (sets, coils, *grid). `coil_weights` are factors that the data get too."""
+        """An array is C-contiguous (sets, coils, *grid). `coil_weights` are factors that the data get too.
+
+        It takes a virtual coil for each of the pixels that the sampling `folds` together, however little of the power
+        the last one holds. One more shows the noise. If it `is_soft_sense`, the sets are normalised together, so that a
+        faint one stays faint and amplifies no noise.
+        """
         self.layout = layout
         self.sets, self.channels = (maps.vectors if isinstance(maps, CoarseMaps) else maps).shape[:2]
+        self._fewest, self._is_soft_sense = folds + self.sets, is_soft_sense
         self.power = aligned_empty((self.sets, *layout.padded), layout.real)
         self.inside = aligned_empty(self.power.shape, layout.real)
         self.extents = np.empty((self.sets, layout.padded[0], 2), np.intp)
@@ -178,8 +211,9 @@ class CoilMaps:
         self.strength = 1 / self.norm
         if weakest >= (1 - _UNIFORM) * strongest:
             return packed
-        factor = np.sqrt(strongest / np.maximum(self.power, _WEAKEST**2 * strongest))
-        self.gain = factor * scale
+        envelopes = np.array([_envelope(own, layout, _WEAKEST**2 * strongest) for own in self.power])
+        factor = np.sqrt(strongest / (envelopes.max(0) if self._is_soft_sense else envelopes))
+        self.gain = factor * scale * np.minimum(self.power * factor**2 / (_FADED**2 * strongest), 1)
         return self._surveyed(team, packed * factor)
 
     def _compressed(self, team: Team, slabs: Iterable[tuple[int, Array]], loss: float) -> Array:
@@ -195,7 +229,7 @@ class CoilMaps:
         )
         for first, slab in slabs:
             own = slice(first // rows, math.ceil((first + slab.shape[2]) / rows))
-            blocks = Blocks(self.mixing[own], self.counts[own], rows, first)
+            blocks = Blocks(self.mixing[own], self.counts[own], rows, first, self._fewest)
             _compress_blocks(layout.dtype, team, slab, self.power, blocks, loss, mixed, scratch)
         return mixed
 

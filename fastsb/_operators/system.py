@@ -62,6 +62,11 @@ class LinearSystem:
     def mu(self) -> float:
         return self._system.weights.mu
 
+    @property
+    def direction(self) -> Array:
+        """The direction of the last step."""
+        return self._vectors.direction
+
     def weigh(self, weights: Weights, preconditioned: Weights | None = None, kind: str = "circulant") -> None:
         """Set the terms of A, and its preconditioner's if they differ. The residual is stale afterwards."""
         system = self._system = self._system._replace(inverse=self._preconditioner.none(self._system.normal))

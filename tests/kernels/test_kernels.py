@@ -130,13 +130,15 @@ def test_forward_adjoint_and_sum_of_squares(grid, varying, dtype, parts, sets):
 def test_the_last_step_with_momentum_and_fading_feedback(grid, varying, dtype, parts, sets):
     measured = noise((2, sets, *grid), 3)
     ours, theirs = operators(grid, varying, dtype, parts, sets, frames=2, measured=joined(measured))
-    system, x, target, step = ours.system, noise(measured.shape, 4), measured, 0
+    system, x, target = ours.system, noise(measured.shape, 4), measured
+    iterate = x
     system.weigh(Weights(mu=0.7, gamma=0.5), kind="none")
     system.start_from(ours.pack(joined(x)))
     system.restart()
     for _ in range(3):
         r = 0.7 * (target - theirs.normal(x))
-        step = r * np.vdot(r, r) / np.vdot(r, 0.7 * theirs.normal(r) + 0.5 * r) + 0.3 * step
+        before, iterate = iterate, x + r * np.vdot(r, r) / np.vdot(r, 0.7 * theirs.normal(r) + 0.5 * r)
+        step = iterate + 0.3 * (iterate - before) - x
         x = x + step
         normal_x = theirs.normal(x)
         target = measured + 0.9 * (target - measured) + 0.6 * (measured - normal_x)

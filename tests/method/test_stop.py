@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 
 import fastsb
 from fastsb import FastsbWarning, Settings
@@ -13,7 +14,7 @@ from fastsb._method.audit import convergence_fault
 from fastsb._method.bregman import History
 from fastsb._method.plan import MOST_ITERATIONS
 from fastsb._method.stop import StoppingRule
-from tests.helpers import magnitude_error, scan
+from tests.helpers import magnitude_error, noise, scan
 from tests.reference import ifft
 
 
@@ -51,6 +52,7 @@ def test_a_run_that_diverges_says_so():
 
 FALLING = [0.5, 0.2, 0.1, 0.06, 0.05, 0.045, 0.044, 0.043]
 SETTLED = 0.004
+ROUGH, SMOOTH = noise((1, 32, 32)), np.ones((1, 32, 32), complex)
 
 
 def steps(last, decay, count=12):
@@ -60,9 +62,9 @@ def steps(last, decay, count=12):
 
 def test_a_run_has_settled_once_its_steps_are_short_but_not_in_its_first_few():
     rule = StoppingRule(unit=1.0, settled_step=SETTLED)
-    assert rule.has_converged(steps(0.9 * SETTLED, 0.6))
-    assert not rule.has_converged(steps(3 * SETTLED, 0.6))
-    assert not rule.has_converged(steps(0.1 * SETTLED, 0.6, count=3))
+    assert rule.has_converged(steps(0.9 * SETTLED, 0.6), ROUGH)
+    assert not rule.has_converged(steps(3 * SETTLED, 0.6), ROUGH)
+    assert not rule.has_converged(steps(0.1 * SETTLED, 0.6, count=3), ROUGH)
 
 
 @pytest.mark.parametrize(
@@ -101,10 +103,10 @@ def test_a_better_start_or_solve_does_not_end_the_run_early(sigma, coils, accele
 
 def test_a_good_start_must_settle_further():
     from_far, from_near = steps(0.7 * SETTLED, 0.6), steps(0.7 * SETTLED, 0.9)
-    assert StoppingRule(1.0, SETTLED).has_converged(from_far)
-    assert not StoppingRule(1.0, SETTLED).has_converged(from_near)
-    assert not StoppingRule(1.0, SETTLED, start_is_given=True).has_converged(from_far)
-    assert StoppingRule(1.0, SETTLED, start_is_given=True).has_converged(steps(0.4 * SETTLED, 1.0))
+    assert StoppingRule(1.0, SETTLED).has_converged(from_far, ROUGH)
+    assert not StoppingRule(1.0, SETTLED).has_converged(from_near, ROUGH)
+    assert not StoppingRule(1.0, SETTLED, start_is_given=True).has_converged(from_far, ROUGH)
+    assert StoppingRule(1.0, SETTLED, start_is_given=True).has_converged(steps(0.4 * SETTLED, 1.0), ROUGH)
 
 
 @pytest.mark.parametrize("settings", [Settings(), Settings(n_outer=10), Settings(n_outer=40)], ids=["open", "10", "40"])
@@ -115,3 +117,21 @@ def test_a_residual_that_rises_to_the_noise_is_no_failure(sigma, settings):
     with warnings.catch_warnings(action="error"):
         image = fastsb.reconstruct_series(kspace, settings=settings).image
     assert magnitude_error(image, truth) < 0.8 * magnitude_error(ifft(kspace[:, 0], (1, 2)), truth)
+
+
+def test_a_short_step_that_is_smooth_has_not_settled():
+    rule, history = StoppingRule(1.0, SETTLED, smooth_step=0.3 * SETTLED), steps(0.9 * SETTLED, 0.6)
+    assert rule.has_converged(history, ROUGH)
+    assert not rule.has_converged(history, SMOOTH)
+
+
+@pytest.mark.parametrize(("side", "coils", "step"), [(192, 8, 3), (160, 6, 3), (224, 12, 4)])
+def test_no_folded_edge_crosses_a_uniform_object_at_the_stop_or_later(side, coils, step):
+    y, x = np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j]
+    away = x + 1j * y - 1.5 * np.exp(2j * np.pi * np.arange(coils) / coils)[:, None, None]  # a ring of wires
+    maps, line = fastsb.normalize_maps(1 / away.conj()), np.arange(side) - side // 2
+    kspace = fastsb.simulate_kspace(np.hypot(y, x) < 0.8, maps, noise=0.01).astype(np.complex64)
+    kspace *= (line % step == 0) | (abs(line + 0.5) < 12)
+    for settings in (Settings(), Settings(n_outer=30), Settings(n_outer=60)):
+        image = abs(fastsb.reconstruct(kspace, settings=settings).image)
+        assert np.ptp(gaussian_filter(image, 1.2)[np.hypot(y, x) < 0.55]) < 0.03, settings.n_outer

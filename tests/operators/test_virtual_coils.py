@@ -92,3 +92,11 @@ def test_a_given_mu_keeps_every_coil():
     assert fastsb.reconstruct(kspace, maps, settings=Settings(mu=25)).settings.coil_loss == 0
     with pytest.raises(ValueError, match="coil_loss"):
         Settings(coil_loss=1)
+
+
+@pytest.mark.parametrize("folds", [2, 3, 4])
+def test_weak_combinations_are_kept_where_they_are_needed_to_unfold(folds):
+    maps = fastsb.normalize_maps(fastsb.simulate_maps((48, 48), 8) + 3).astype(np.complex64)  # they are nearly alike
+    layout = Layout.for_axes((48, 48), [False, True], maps.dtype)
+    assert CoilMaps(unstaffed_team(1), layout, maps[None], False, 0.03).counts.max() <= 2
+    assert CoilMaps(unstaffed_team(1), layout, maps[None], False, 0.03, folds=folds).counts.min() == folds + 1
