@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import fastsb
+from fastsb._io.save import staged
 from fastsb._operators.cartesian import CartesianEncoding, CartesianSamples
 from fastsb._operators.layout import Layout
 from fastsb._operators.maps import CoilMaps
@@ -113,6 +114,11 @@ def run_python(code, *arguments, **environment):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def write_stack(path, stack):
+    with staged(path, stack):
+        pass
 
 
 def write_cfl(stem, array):

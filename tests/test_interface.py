@@ -28,7 +28,7 @@ LAYERS = [
     "_result _settings _metrics _notebook",
     "_checks",
     "_runtime",
-    "_types _version",
+    "_types _version _migrations",
 ]
 
 

@@ -1,7 +1,6 @@
 """What earlier releases stored still opens, and their folders resume. Each folder's make.py wrote its files."""
 
 import dataclasses
-import itertools
 import json
 import os
 import pickle
@@ -16,15 +15,12 @@ import scipy.io
 import fastsb
 from fastsb import Settings
 from fastsb._cli.main import main
-from fastsb._folders.job import Job
-from fastsb._folders.upgrade import was_wrong_in_0_1, was_wrong_in_0_2
-from tests.helpers import error, noise, run_python, scan, write_cfl
-from tests.raw_files import PROTOCOL, Protocol, Readout, write_ismrmrd, write_ve
-from tests.raw_files import readouts as raw_readouts
+from fastsb._runtime.atomic import members
+from tests.helpers import error, run_python
 from tests.released.make import INPUT_TIME
 
 RELEASED = Path(__file__).with_name("released")
-RELEASED_0_2 = Path(__file__).with_name("released_0_2")
+LATER = [Path(__file__).with_name(name) for name in ("released_0_2", "released_0_3")]
 
 
 @pytest.fixture(autouse=True)
@@ -35,7 +31,9 @@ def study(in_folder, request):
         os.utime(path, ns=(INPUT_TIME, INPUT_TIME))
     for receipt in Path().glob("*/.fastsb/*.json"):
         _, time = json.loads(receipt.read_text())["output"]
-        os.utime(receipt.parent.parent / receipt.stem, ns=(time, time))
+        for file in members(receipt.parent.parent / receipt.stem):
+            os.utime(file, ns=(time, time))
+        os.utime(receipt)  # it was written last
 
 
 def unpickled(name):
@@ -92,108 +90,35 @@ def test_its_maps_give_its_image_back_and_its_images_serve_as_references():
 
 
 @pytest.mark.parametrize(
-    ("command", "expected"),
+    "command",
     [
-        ("scans -o default", {"slice": "skipped", "echoes": "done"}),
-        ("scans -o default --no-share-maps", {"slice": "skipped", "echoes": "skipped"}),
-        ("scans -o default --smoothing 2", {"slice": "done", "echoes": "done"}),
-        ("scans -o pictures --format png", {"slice": "skipped", "echoes": "skipped"}),
-        ("scans/slice.npy -o nifti --format nii.gz", {"slice": "done"}),
-        ("scans/slice.npy -o paper --paper 1 --format h5", {"slice": "skipped"}),
-        ("scans/slice.npy -o paper --format h5", {"slice": "done"}),
-        (
-            "scans/slice.npy -o chosen --n-outer 10 --smoothing 2 --format mat --save-maps maps.cfl",
-            {"slice": "skipped"},
-        ),
-        ("scans/slice.npy -o chosen --n-outer 20 --smoothing 2 --format mat --save-maps maps.cfl", {"slice": "done"}),
-        ("even.npy -o separate --calibration centre.npy", {"even": "done"}),
+        "scans -o default",
+        "scans -o pictures --format png",
+        "scans/slice.npy -o chosen --n-outer 10 --smoothing 2 --format mat --save-maps maps.cfl",
     ],
 )
-def test_resume_keeps_what_was_right_and_redoes_what_was_wrong(command, expected):
-    assert resume(command) == expected
+def test_resume_makes_its_outputs_again_once(command):
+    assert set(resume(command).values()) == {"done"}
     assert set(resume(command).values()) == {"skipped"}
 
 
-@pytest.mark.parametrize(
-    ("partitions", "suffix", "wrong"),
-    [(1, "npy", False), (1, "nii", False), (1, "cfl", True), (1, "png", True), (8, "npy", False), (8, "nii", True)],
-)
-def test_which_outputs_of_a_twix_file_were_wrong(partitions, suffix, wrong):
-    places = itertools.product(range(16), range(partitions))
-    readouts = [Readout(noise((2, 32), line) / (1 + abs(line - 8)), line, partition) for line, partition in places]
-    source = write_ve(Path("scan.dat"), readouts, Protocol(32, 16, partitions))  # its pixels are 2 x 3 mm
-    assert was_wrong_in_0_1(Job(source, Path(f"image.{suffix}"), None, None, fastsb.Options(), force=False)) == wrong
+def test_resume_keeps_an_output_of_it_that_has_been_edited():
+    np.save("default/slice.npy", np.zeros(3))
+    assert main(["recon", "scans", "-o", "default", "--resume"]) == 1
+    assert np.load("default/slice.npy").shape == (3,)
 
 
-def test_resume_keeps_what_its_report_said():
+def test_its_report_keeps_its_findings_and_loses_the_folders_above():
     before = entries("trial")["slice"]
-    assert resume("scans/slice.npy -o trial --undersample lines --acceleration 1.5") == {"slice": "skipped"}
+    assert resume("scans/echoes.cfl -o trial") == {"slice": "done", "echoes": "done"}
     after = entries("trial")["slice"]
     assert before["nrmse"] > 0
     assert all(after[name] == before[name] for name in ("nrmse", "notes", "warnings", "frames", "seconds"))
+    assert (after["input"], Path(after["output"])) == ("slice.npy", Path("trial/slice.npy"))
 
 
-@pytest.mark.parametrize("study", [RELEASED_0_2], indirect=True, ids=["0.2"])
-@pytest.mark.parametrize(
-    ("command", "redone"),
-    [
-        ("scans -o default", {"one_coil", "padded", "filtered"}),
-        ("scans -o paper --paper 1", set()),
-        ("scans -o told --noise 0.02", {"one_coil", "padded"}),
-        ("scans/plain.npy -o exact --prior cosines --max-pcg 3", {"plain"}),
-        ("scans/plain.npy -o compressed --coils 1", {"plain"}),
-    ],
-)
-def test_resume_redoes_what_0_2_got_wrong(command, redone):
-    assert {name for name, status in resume(command).items() if status == "done"} == redone
-    assert set(resume(command).values()) == {"skipped"}
-
-
-def wrong_in_both(source, suffix, **options):
-    job = Job(Path(source), Path(f"image.{suffix}"), None, None, fastsb.Options(**options), force=False)
-    assert was_wrong_in_0_1(job) or not was_wrong_in_0_2(job, None)
-    return was_wrong_in_0_2(job, None)
-
-
-@pytest.mark.parametrize(
-    ("counter", "turn", "suffix", "wrong"),
-    [
-        (None, -np.pi / 2, "dcm", True),
-        ("repetition", 0, "nii", True),
-        ("repetition", 0, "npy", False),
-        (None, 0, "nii", False),
-    ],
-)
-def test_which_outputs_of_both_releases_were_miswritten(counter, turn, suffix, wrong):
-    frames = [{counter: 0}, {counter: 1}] if counter else [{}]
-    acquired = [readout for frame in frames for readout in raw_readouts(rotation=(0, 0, turn), **frame)]
-    assert wrong_in_both(write_ismrmrd(Path("scan.h5"), acquired, PROTOCOL), suffix) == wrong
-
-
-def test_which_inputs_both_releases_misread():
-    kspace = scan()[0]
-    np.save("square.npy", kspace)
-    np.savetxt("lines.csv", kspace.any((0, 1)), "%d")
-    assert wrong_in_both("square.npy", "npy", mask="lines.csv")
-    assert not wrong_in_both("square.npy", "npy")
-    write_cfl("cine", np.stack([kspace.T] * 2, -1)[:, :, None, :, None, None])
-    assert wrong_in_both("cine.cfl", "npy")
-    with h5py.File("odd.h5", "w") as file:
-        file["kspace"], file["reconstruction_rss"] = kspace[None], np.ones((1, 33, 33))
-    assert wrong_in_both("odd.h5", "npy")
-
-
-@pytest.mark.parametrize("study", [RELEASED_0_2], indirect=True, ids=["0.2"])
-def test_resume_redoes_what_0_2_said_had_failed():
-    path = Path("default/.fastsb/plain.npy.json")
-    receipt = json.loads(path.read_text())
-    receipt["report"]["warnings"] = ["the image had not settled after 60 iterations: it still moved by 0.32%"]
-    path.write_text(json.dumps(receipt))
-    assert resume("scans -o default")["plain"] == "done"
-
-
-@pytest.mark.parametrize("study", [RELEASED_0_2], indirect=True, ids=["0.2"])
-class TestFilesOfRelease02:
+@pytest.mark.parametrize("study", LATER, indirect=True, ids=["0.2", "0.3"])
+class TestFilesOfLaterReleases:
     def test_settings_keep_an_open_length_apart_from_a_count(self):
         assert unpickled("open") == Settings(smoothing=2)
         assert unpickled("counted") == Settings(n_outer=20) != Settings()
@@ -202,11 +127,6 @@ class TestFilesOfRelease02:
         code = "import pickle; print(*(pickle.load(open(f'{n}.pickle', 'rb')) for n in ('options', 'report')))"
         options = fastsb.Options(sets=2, settings=Settings(smoothing=2))
         assert run_python(code).strip() == f"{options} {fastsb.FileReport('scan.npy', 'image.npy', 'done', frames=1)}"
-
-    @pytest.mark.parametrize(("side", "acceleration", "seed"), [(64, 2, 0), (96, 4, 1), (192, 4, 1)])
-    def test_a_smooth_object_or_lines_that_miss_the_rim_are_no_reason_to_redo(self, side, acceleration, seed):
-        np.save("scan.npy", scan((side, side), acceleration=acceleration, seed=seed)[0])
-        assert not was_wrong_in_0_2(Job(Path("scan.npy"), Path("x.npy"), None, None, fastsb.Options(), False), None)
 
     def test_a_result_is_whole_and_replays(self):
         result = unpickled("result")
@@ -258,6 +178,6 @@ class TestFilesOfRelease02:
             "echoes.npy -o series --axes contrast,coil,y,x --series --format h5",
         ],
     )
-    def test_resume_keeps_each_kind_of_output_until_an_option_changes(self, command):
+    def test_resume_makes_each_kind_of_output_again_once(self, command):
+        assert set(resume(command).values()) == {"done"}
         assert set(resume(command).values()) == {"skipped"}
-        assert set(resume(f"{command} --smoothing 2").values()) == {"done"}

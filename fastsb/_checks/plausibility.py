@@ -67,19 +67,15 @@ def _outline(mask: Array) -> Array:
     return mask
 
 
-def aliasing(mask: Array, coils: int) -> str | None:
-    """A warning where even sampling folds the object onto itself, for then no prior can stand in for missing coils.
+def _varying_part(mask: Array) -> Array:
+    return mask[tuple(slice(None) if (mask != mask.take([0], axis)).any() else 0 for axis in range(mask.ndim))]
 
-    `mask` is without any zero-padding.
-    """
-    if mask.size <= coils * np.count_nonzero(mask):
-        return None
-    pattern = mask[tuple(slice(None) if (mask != mask.take([0], axis)).any() else 0 for axis in range(mask.ndim))]
+
+def strongest_alias(mask: Array) -> float:
+    """Return the highest side lobe of a mask's point spread function over its peak. It is 1 for equispaced lines."""
+    pattern = _varying_part(mask)
     if np.count_nonzero(pattern) < _FEWEST_TO_FOLD:
-        return None
-    acceleration = np.count_nonzero(_outline(pattern)) / np.count_nonzero(pattern)
-    if acceleration <= coils:
-        return None
+        return 0.0
     spread = abs(np.fft.rfftn(pattern.astype(np.float32)))
     centre = spread.flat[0]
     shifts = [
@@ -87,7 +83,19 @@ def aliasing(mask: Array, coils: int) -> str | None:
         for size, n in zip(spread.shape, pattern.shape, strict=True)
     ]
     spread[np.ix_(*(shift < _BLUR for shift in shifts))] = 0
-    if spread.max() <= _FOLD * centre:
+    return float(spread.max() / centre)
+
+
+def aliasing(mask: Array, coils: int) -> str | None:
+    """A warning where even sampling folds the object onto itself, for then no prior can stand in for missing coils.
+
+    `mask` is without any zero-padding.
+    """
+    if mask.size <= coils * np.count_nonzero(mask) or strongest_alias(mask) <= _FOLD:
+        return None
+    pattern = _varying_part(mask)
+    acceleration = np.count_nonzero(_outline(pattern)) / np.count_nonzero(pattern)
+    if acceleration <= coils:
         return None
     return (
         f"the sampling is even, with an acceleration of {acceleration:.1f}, which {coils} coil{'s' * (coils > 1)} "

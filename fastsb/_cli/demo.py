@@ -14,7 +14,7 @@ from fastsb._cli.console import Console
 from fastsb._cli.warm_up import fill_cache
 from fastsb._folders.comparison import zero_filled
 from fastsb._io.pictures import side_by_side
-from fastsb._io.save import check_target, save
+from fastsb._io.save import check_target, reserved, save
 from fastsb._metrics import nrmse
 from fastsb._operators.sample_points import density_compensation
 from fastsb._result import Result
@@ -109,7 +109,8 @@ def run(arguments: argparse.Namespace) -> int:
     output = Path(arguments.output) if arguments.output else _free_name(suffix)
     if output.suffix.lower() != suffix:
         raise ValueError(f"the {kind} demo's picture must be a {suffix} file, not {output}")
-    check_target(output, (), arguments.force)
+    with reserved([output]):
+        check_target(output, (), arguments.force)
     console = Console()
     console.say(f"simulating a {description}")
     with console.running(arguments.threads):

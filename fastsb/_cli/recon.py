@@ -61,12 +61,8 @@ def _writes_one_file(arguments: argparse.Namespace) -> bool:
     return bool(output.suffix)
 
 
-def _shown(path: str) -> str:
-    return path.removeprefix(os.getcwd() + os.sep)
-
-
 def _describe(console: Console, options: Options, report: FileReport, count: str = "") -> None:
-    name = _shown(report.input)
+    name = report.input
     if report.status == "skipped":
         if report.error is not None:
             console.say(f"{count}{name} skipped: {report.error}")
@@ -77,14 +73,12 @@ def _describe(console: Console, options: Options, report: FileReport, count: str
         console.say(f"fastsb: error: {_about(report, report.error)}", is_problem=True)
     else:
         frames = f"{report.frames} frames in " * (report.frames > 1)
-        console.say(
-            f"{count}{name} -> {_shown(report.output)} ({frames}{duration(report.seconds)}){console.time_left()}"
-        )
+        console.say(f"{count}{name} -> {report.output} ({frames}{duration(report.seconds)}){console.time_left()}")
         for note in report.notes:
             console.say(f"  {note}")
         if report.nrmse is not None:
-            reference = "the full scan" if options.reference is None else "the reference"
-            similarity = "" if report.ssim is None else f", SSIM: {report.ssim:.4f}"
+            reference = "the full scan's root sum of squares" if options.reference is None else "the reference"
+            similarity = "" if report.ssim is None else f", SSIM: {report.ssim:.4f} over the whole image"
             console.say(f"  error against {reference} (NRMSE): {report.nrmse:.4f}{similarity}")
 
 
@@ -92,12 +86,11 @@ def _name_worst(console: Console, reports: list[FileReport]) -> None:
     if len(ranked := by_misfit(reports)) > 1:
         console.say("highest misfit (most scans are under 0.2):")
         for report in ranked[:_MOST_NAMED]:
-            console.say(f"  {report.misfit:.2f}  {_shown(report.input)}")
+            console.say(f"  {report.misfit:.2f}  {report.input}")
 
 
 def _about(report: FileReport, message: str) -> str:
-    named = message.replace(os.getcwd() + os.sep, "") if os.getcwd() != os.sep else message
-    return named if report.input in message else f"{_shown(report.input)}: {named}"
+    return message if report.input in message else f"{report.input}: {message}"
 
 
 @contextlib.contextmanager
@@ -148,7 +141,7 @@ def _run_folder(arguments: argparse.Namespace, options: Options, console: Consol
             console.say(
                 f"{summary} of {len(jobs)} in {duration(time.perf_counter() - began)}; report: {folder / REPORT_NAME}"
             )
-            reports = write_report(folder, sorted(reports, key=lambda report: report.input), arguments.resume)
+            write_report(folder, reports)
             _name_worst(console, reports)
     return int(any(report.status == "failed" for report in reports))
 

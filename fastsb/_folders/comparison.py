@@ -6,13 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastsb._calibration.preparation import sampled_points
-from fastsb._calls.espirit import espirit
-from fastsb._io.references import FULLY_SAMPLED
 from fastsb._metrics import nrmse, ssim
-from fastsb._pipeline.frame import Frame
 from fastsb._runtime.centred import to_images
-from fastsb._types import Array, collect_warnings, warn
+from fastsb._types import Array
 
 _SMALLEST_PLANE = 7  # SSIM's window
 _UNLIKE_SCALE = 1.25
@@ -34,6 +30,12 @@ def magnitude(image: Array, dimensions: int) -> Array:
     return np.asarray(np.hypot.reduce(abs(image).reshape(-1, *image.shape[-dimensions:])))
 
 
+def coil_images_magnitude(image: Array, maps: Array, dimensions: int) -> Array:
+    """Return the root sum of squares of the coil images that an image and its maps stand for."""
+    images = image.reshape(-1, 1, *image.shape[-dimensions:])
+    return magnitude((images * maps.reshape(len(images), -1, *images.shape[2:])).sum(0), dimensions)
+
+
 def zero_filled(kspace: Array, maps: Array) -> Array:
     """The magnitude of the coil images, combined with the maps."""
     sets = maps.reshape(-1, *kspace.shape)
@@ -43,18 +45,6 @@ def zero_filled(kspace: Array, maps: Array) -> Array:
         combined += sets[:, coil].conj() * to_images(data, range(data.ndim))
         power += abs(sets[:, coil]).astype(float) ** 2
     return np.asarray(np.linalg.norm(combined / np.where(power > 0, power, 1), axis=0))
-
-
-def full_image(frame: Frame, maps: Array | None, sets: int, threads: int) -> Array:
-    """The magnitude that a fully sampled frame gives."""
-    if (sampled := sampled_points(frame.kspace).mean()) < FULLY_SAMPLED:
-        warn(f"only {sampled:.0%} of its k-space is sampled, so it is no true reference for --undersample")
-    if maps is None and len(frame.kspace) == 1:
-        maps = np.ones_like(frame.kspace)
-    elif maps is None:
-        with collect_warnings():  # they repeat those of the undersampled maps
-            maps = espirit(frame.kspace, sets=sets, threads=threads, calibration=frame.calibration)
-    return zero_filled(frame.kspace, maps)
 
 
 def scores(image: Array, reference: Array) -> Scores | None:

@@ -1,6 +1,7 @@
 """One input file to its outputs, streamed a few frames at a time."""
 
 import collections
+import contextlib
 import dataclasses
 import errno
 import functools
@@ -16,14 +17,14 @@ from fastsb._folders.job import Job, Workers
 from fastsb._folders.overview import Overview
 from fastsb._folders.prepared import PreparedScan
 from fastsb._folders.receipts import Receipt
-from fastsb._folders.report import FileReport, as_kept
+from fastsb._folders.report import FileReport
 from fastsb._folders.tasks import Image, Outcome, frames_label, run_task
 from fastsb._io.errors import reading
 from fastsb._io.readers import bruker
-from fastsb._io.save import check_target, write_stack
+from fastsb._io.save import check_target, reserved, staged
 from fastsb._io.stack import Stack
 from fastsb._pipeline.frame_axes import first_along, place_of, series_axis
-from fastsb._runtime.atomic import is_partial, remove_partials
+from fastsb._runtime.atomic import is_partial, whole_file
 from fastsb._runtime.executors import in_order
 from fastsb._runtime.spool import Spool
 from fastsb._types import Array, collect_warnings
@@ -83,11 +84,12 @@ class _Findings:
         warnings = (*of_the_file, *of_frames, *scale_warnings(self._scores))
         errors = [scores.nrmse for scores in self._scores]
         similarities = [scores.ssim for scores in self._scores if scores.ssim is not None]
-        return FileReport(
+        report = FileReport(
             str(job.source), str(job.output), "done", None, count, seconds, notes, warnings,
             statistics.fmean(errors) if errors else None, statistics.fmean(similarities) if similarities else None,
             round(self._misfit, 4),
         )  # fmt: skip
+        return job.as_given(report)
 
 
 def _solved(
@@ -122,64 +124,59 @@ def _convert(job: Job, workers: Workers, receipt: Receipt | None, warnings: list
     maps_stack = dataclasses.replace(plain, inner=sets | {"coil": scan.coils}, grid=scan.grid)
     image_spool = Spool(job.output.parent, np.complex64)
     maps_spool = Spool((job.maps_output or job.output).parent, np.complex64)
-    reports: list[FileReport] = []
-
-    def finish(data: Path) -> None:
-        if job.maps_output is not None:
-            maps = (each.reshape(maps_stack.frame_shape) for each in maps_spool)
-            write_stack(job.maps_output, dataclasses.replace(maps_stack, frames=maps))
-        if job.picture is not None and findings.overview is not None:
-            findings.overview.write(job.picture)
-        reports.append(findings.report(job, warnings, time.perf_counter() - began))
-        if receipt is not None:
-            receipt.write(data, reports[0])
-
-    if receipt is not None:
-        receipt.write(None, None)
-    with image_spool, maps_spool:
+    with image_spool, maps_spool, contextlib.ExitStack() as renamings:  # they happen in reverse, so the image is last
         images = image_spool.in_order(_solved(job, workers, source, findings, maps_spool))
         stack = dataclasses.replace(
             plain, frames=images, phase=options.phase, sidecar=options.sidecar, notes=findings.writer_notes
         )
-        write_stack(job.output, stack, finish)
-    return reports[0]
+        partials = renamings.enter_context(staged(job.output, stack))
+        if job.maps_output is not None:
+            maps = (each.reshape(maps_stack.frame_shape) for each in maps_spool)
+            partials |= renamings.enter_context(staged(job.maps_output, dataclasses.replace(maps_stack, frames=maps)))
+        if job.picture is not None and findings.overview is not None:
+            partials[job.picture] = renamings.enter_context(whole_file(job.picture))
+            findings.overview.write(partials[job.picture], job.picture.suffix)
+        report = findings.report(job, warnings, time.perf_counter() - began)
+        if receipt is not None:
+            receipt.write(partials, report)
+    return report
 
 
-def _check_targets(job: Job, force: bool) -> None:
-    for target in job.targets:
-        try:
-            check_target(target, job.inputs, force)
-        except FileExistsError:
-            if job.run is None or job.resume:
-                raise
-            advice = "pass --resume (resume=True) to do only what is missing or changed, or --force to replace it"
-            raise FileExistsError(errno.EEXIST, f"the output exists; {advice}", str(target)) from None
+def _check_target(job: Job, target: Path, receipt: Receipt | None) -> None:
+    """Refuse to replace anything, unless forced, but what an earlier run on this input wrote and nobody has edited."""
+    check_target(target, job.inputs, force=job.force or receipt is not None)
+    if job.force or receipt is None or not target.exists():
+        return
+    if not (job.resume or receipt.is_from_this_run):
+        cause = "the output exists; pass --resume (resume=True) to do only what is missing or changed, or --force"
+    elif not receipt.is_for_this_input:
+        cause = "the output exists, and was not made from this input; pass --force (force=True)"
+    elif not receipt.wrote(target):
+        cause = "the output has been edited or damaged since it was written; pass --force (force=True)"
+    else:
+        return
+    raise FileExistsError(errno.EEXIST, f"{cause} to replace it", str(target))
 
 
 def run_job(job: Job, workers: Workers) -> FileReport:
     """Whatever goes wrong with the file is in the report."""
+    skipped = job.as_given(FileReport(str(job.source), str(job.output), "skipped"))
     try:
         with reading(job.source):
             if job.was_found and (reason := bruker.why_no_image(job.source)):
-                return FileReport(str(job.source), str(job.output), "skipped", reason)
-        receipt, force = None, job.force
+                return job.as_given(dataclasses.replace(skipped, error=reason))
         if job.run is not None:
             job.output.parent.mkdir(parents=True, exist_ok=True)
-            receipt = Receipt(job)
+        with reserved(job.targets, workers.stop.is_set):
+            receipt = None if job.run is None else Receipt(job)
             # A cluster runs a job again when its worker dies, perhaps after the output was finished.
-            if job.resume or receipt.is_from_this_run:
-                if receipt.is_up_to_date:
-                    kept = FileReport(
-                        str(job.source), str(job.output), "done" if receipt.is_from_this_run else "skipped"
-                    )
-                    return as_kept(receipt.report or kept, kept)
-                force = force or receipt.claims_output
-        _check_targets(job, force)
-        if receipt is None or receipt.was_cut_short:  # the search goes through the whole folder
+            if receipt is not None and (job.resume or receipt.is_from_this_run) and receipt.is_up_to_date:
+                kept = dataclasses.replace(receipt.report or skipped, input=skipped.input, output=skipped.output)
+                return dataclasses.replace(kept, status="done" if receipt.is_from_this_run else "skipped")
             for target in job.targets:
-                remove_partials(target)
-        with collect_warnings() as warnings:
-            return _convert(job, workers, receipt, warnings)
+                _check_target(job, target, receipt)
+            with collect_warnings() as warnings:
+                return _convert(job, workers, receipt, warnings)
     except Exception as error:
         if isinstance(error, OSError) and (error.filename is None or is_partial(Path(str(error.filename)))):
             error.filename = str(job.output)

@@ -1,9 +1,11 @@
 """One input file, the outputs that are wanted of it, and the workers that make them."""
 
+import os
+import re
 import threading
 from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +16,7 @@ from fastsb._io.formats import files_of, split_variable
 from fastsb._io.save import check_format, output_files
 from fastsb._runtime.memory import Budget
 from fastsb._runtime.messages import one_line
+from fastsb._types import printable
 
 
 def auxiliary_files(options: Options) -> list[Path]:
@@ -32,6 +35,7 @@ class Job:
     resume: bool = False
     run: str | None = None  # names the batch; without it, no receipt is kept
     was_found: bool = False  # within a folder, and not named by the user
+    base: Path | None = None  # the working folder, where that has been put in front of the paths that were given
 
     @property
     def inputs(self) -> list[Path]:
@@ -58,7 +62,27 @@ class Job:
         return [*files, *output_files(self.output, phase=self.options.phase, sidecar=self.options.sidecar)]
 
     def failed(self, error: BaseException) -> FileReport:
-        return FileReport(str(self.source), str(self.output), "failed", one_line(error))
+        return self.as_given(FileReport(str(self.source), str(self.output), "failed", one_line(error)))
+
+    def as_given(self, report: FileReport) -> FileReport:
+        """Take the working folder out of a report again. Reports are shared, and folders are named after patients."""
+        if self.base is None or not self.base.name:
+            return report
+        spellings = (str(self.base), printable(str(self.base)), repr(str(self.base))[1:-1])
+        folder = "|".join(r"\s+".join(map(re.escape, spelling.split())) for spelling in spellings)
+        pattern = re.compile(rf"(?<![\w.-])(?:{folder})(?:({re.escape(os.sep)}+)|(?![\w.-]))")
+
+        def shortened(text: str) -> str:
+            return pattern.sub(lambda found: "" if found[1] else os.curdir, text)
+
+        return replace(
+            report,
+            input=shortened(report.input),
+            output=shortened(report.output),
+            error=report.error and shortened(report.error),
+            notes=tuple(map(shortened, report.notes)),
+            warnings=tuple(map(shortened, report.warnings)),
+        )
 
     def check_formats(self) -> None:
         check_format(self.output, phase=self.options.phase)

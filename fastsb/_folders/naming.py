@@ -43,12 +43,21 @@ def _stem(path: Path) -> Path:
 
 
 def _without_common_folder(paths: list[Path]) -> list[Path]:
-    """Paths on several drives have none, and keep each drive's name as a folder."""
-    try:
-        common = os.path.commonpath([path.parent for path in paths])
-    except ValueError:
-        return [Path(re.sub(r"\W+", "_", path.anchor).strip("_"), *path.parts[1:]) for path in paths]
-    return [path.relative_to(common) for path in paths]
+    """Keep the folders in which the paths differ, as they were given. A drive's name becomes a folder."""
+    folders = [
+        [re.sub(r"\W+", "_", part).strip("_") if part == path.anchor else part for part in path.parent.parts]
+        for path in paths
+    ]
+    shared = len(os.path.commonprefix(folders))  # noqa: RUF071 - of lists, and not of characters
+    return [
+        Path(*(part for part in own[shared:] if part != os.pardir), _name(path))
+        for own, path in zip(folders, paths, strict=True)
+    ]
+
+
+def _name(source: Path) -> str:
+    """A Bruker scan is a folder, which may be given as "." or "..". Its name is its number."""
+    return os.path.basename(os.path.abspath(source))
 
 
 def name_outputs(inputs: Sequence[Path], output: Path, excluded: Sequence[Path]) -> dict[Path, Path]:
@@ -63,7 +72,7 @@ def name_outputs(inputs: Sequence[Path], output: Path, excluded: Sequence[Path])
             if source.resolve() not in seen:
                 seen.add(source.resolve())
                 is_within = given in source.parents
-                names[source] = _stem(source.relative_to(given) if is_within else Path(source.name))
+                names[source] = _stem(source.relative_to(given) if is_within else Path(_name(source)))
 
     def clashes() -> list[list[Path]]:
         groups = collections.defaultdict(list)

@@ -12,7 +12,6 @@ from fastsb._io.scan import Scan
 from fastsb._method.band import acceleration_of
 from fastsb._pipeline.frame import Frame
 from fastsb._result import Result
-from fastsb._runtime.atomic import whole_file
 from fastsb._runtime.grey import WHITE_MISFIT, planes, white_level
 from fastsb._types import Array
 
@@ -85,7 +84,7 @@ class Overview:
         axes.set_ylim(0, 1.05 * max(self._residuals, default=0) or 1)
         axes.xaxis.get_major_locator().set_params(integer=True)
 
-    def write(self, path: Path) -> None:
+    def write(self, path: Path, suffix: str) -> None:
         count, rows = len(self._images) + 3, 2
         columns = -(-count // rows)
         size = (columns * _PANEL_INCHES, rows * _PANEL_INCHES)
@@ -97,5 +96,4 @@ class Overview:
             axes.imshow(values, cmap="gray", vmin=0, vmax=self._white, interpolation="nearest", aspect=self._aspect)
             axes.set(title=title, xticks=[], yticks=[])
         self._draw_convergence(convergence)
-        with whole_file(path) as partial:
-            figure.savefig(partial, format=path.suffix[1:].lower(), dpi=120)
+        figure.savefig(path, format=suffix[1:].lower(), dpi=120)

@@ -15,7 +15,7 @@ from fastsb._folders.selection import selected
 from fastsb._folders.spokes import binned
 from fastsb._io import companions, formats
 from fastsb._io.load import load_for_maps
-from fastsb._io.references import load_reference
+from fastsb._io.references import Reference, load_reference, warn_if_undersampled
 from fastsb._io.scan import Scan
 from fastsb._method import footprint
 from fastsb._pipeline.frame import Frame, masked, mixed
@@ -30,6 +30,7 @@ from fastsb._pipeline.frame_axes import (
 )
 from fastsb._pipeline.off_resonance_inputs import ON_RESONANCE, OffResonance
 from fastsb._pipeline.sharing import CalibrationCache, FrameGroups, SliceCalibration
+from fastsb._runtime.centred import root_sum_of_squares
 from fastsb._simulation.masks import sampling_mask
 from fastsb._types import Array, warn
 
@@ -41,7 +42,6 @@ class Prepared(NamedTuple):
     """One frame, or the frames of one series."""
 
     frames: list[Frame]
-    full: list[Frame]  # before any `undersample`
     maps: Array | None
     shared: SliceCalibration | None
     mixing: Array | None  # from the file's coils to these
@@ -165,7 +165,6 @@ class PreparedScan:
         self.sets = options.sets
         if options.maps is not None:
             self._maps, self.sets = companions.load_maps(options.maps, scan)
-        self.reference = None if options.reference is None else load_reference(options.reference, scan)
         self._field = None if options.field_map is None else ScanField(options.field_map, options, scan)
         self._calibration = None
         if options.calibration is not None:
@@ -180,6 +179,16 @@ class PreparedScan:
                 raise ValueError("it is whitened with its own noise scan; leave out --noise-scan")
             covariance = companions.load_covariance(options.noise_scan, scan.coils)
             self._whitening, _ = whitening_matrix(covariance, scan.coils)
+        self.reference = None
+        if options.reference is not None:
+            whitened = dataclasses.replace(scan, whitening=_product(self._whitening, scan.whitening))
+            self.reference = load_reference(options.reference, whitened)
+        elif options.undersample is not None:
+            self.reference = Reference(self._full_image, is_of_coils=True)
+
+    def _full_image(self, number: int) -> Array:
+        warn_if_undersampled(kspace := self._read(number).kspace)
+        return self.scan.crop(root_sum_of_squares(kspace))
 
     def _memory_needed(self) -> int:
         options, single = self.options, np.dtype(np.complex64)
@@ -234,8 +243,7 @@ class PreparedScan:
     def prepare(self, numbers: Sequence[int]) -> Prepared:
         """Read, mask, whiten and compress the frames of one task, and find their maps."""
         options = self.options
-        full = list(map(self._read, numbers))
-        frames = [masked(frame, self._pattern(number)) for frame, number in zip(full, numbers, strict=True)]
+        frames = list(map(self._sampled, numbers))
         compresses = options.coils is not None or options.energy is not None
         needs_maps = self._maps is None and self.source.coils > 1
         if self.series_axis is not None:
@@ -252,7 +260,6 @@ class PreparedScan:
             samples = [arguments.finite("kspace", frame.kspace) for frame in frames]
             compression = compression_matrix(samples, options.coils, options.energy)
         frames = [mixed(frame, compression) for frame in frames]
-        full = frames if options.undersample is None else [mixed(frame, compression) for frame in full]
 
         mixing, maps = _product(compression, self._whitening, self.source.whitening), None
         if self._maps is not None:
@@ -260,4 +267,4 @@ class PreparedScan:
             maps = maps if mixing is None else mix_coils(mixing, maps, 1)
             maps = maps[0] if len(maps) == 1 else maps
         off_resonance = ON_RESONANCE if self._field is None else self._field.of(numbers, frames)
-        return Prepared(frames, full, maps, shared if needs_maps else None, mixing, off_resonance)
+        return Prepared(frames, maps, shared if needs_maps else None, mixing, off_resonance)

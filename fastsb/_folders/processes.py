@@ -19,7 +19,7 @@ from typing import Any, Self
 from fastsb._folders.convert import run_job
 from fastsb._folders.job import Job, Workers
 from fastsb._folders.report import FileReport
-from fastsb._runtime.atomic import remove_partials
+from fastsb._runtime.atomic import locked
 from fastsb._runtime.child import Child, ChildEndedError, Parent
 from fastsb._runtime.executors import thread_executor
 from fastsb._runtime.memory import Budget, available_bytes
@@ -103,8 +103,8 @@ class Crew:
             report = _converse(child, job, self._workers)
         except Exception as error:
             child.close()
-            for target in job.targets:
-                remove_partials(target)
+            with contextlib.suppress(OSError), locked(job.targets, self._workers.stop.is_set):
+                pass  # taking over its locks removes what it left
             return job.failed(error)
         with self._lock:
             self._may_start &= report is not None

@@ -1,6 +1,5 @@
 """What became of each file."""
 
-import collections
 import dataclasses
 import json
 import os
@@ -8,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from fastsb._runtime.atomic import whole_file
-from fastsb._runtime.paths import relative_path
+from fastsb import _migrations
+from fastsb._runtime.atomic import locked, whole_file
 from fastsb._version import __version__
 
 REPORT_NAME = "fastsb-report.json"
@@ -21,17 +20,20 @@ class FileReport:
 
     Attributes
     ----------
+    input, output
+        The paths, beginning as they were given. The folders above those are never recorded.
     status
         "done", "skipped" or "failed". `error` gives the cause of a failure, and the reason for skipping a scan of a
         Bruker study. It is None for an output that `resume` kept.
     notes
         What was assumed or done while reading, and what was repaired.
     nrmse
-        With `reference` or `undersample`, the mean over the frames of the error against that image, or the full scan's.
+        With `reference` or `undersample`, the mean over the frames of the error against the reference. For a fully
+        sampled scan, that is the root sum of squares of its coil images.
     ssim
-        The structural similarity to the same.
+        The structural similarity to the same reference, over the whole image.
     misfit
-        The peak of `Result.misfit` over all frames. None if the file failed, or release 0.1 or 0.2 made its output.
+        The peak of `Result.misfit` over all frames. None if the file failed.
     """
 
     input: str
@@ -58,57 +60,52 @@ def from_record(record: Any) -> FileReport | None:
         return None
 
 
-def read_report(folder: Path) -> list[FileReport]:
-    try:
-        records = list(json.loads((folder / REPORT_NAME).read_text())["files"])
-    except (OSError, ValueError, TypeError, KeyError):
-        return []
-    return list(filter(None, map(from_record, records)))
-
-
-def as_kept(earlier: FileReport, now: FileReport) -> FileReport:
-    """What was found when the output was made, under today's names and status."""
-    return dataclasses.replace(earlier, input=now.input, output=now.output, status=now.status, error=None)
-
-
 def by_misfit(reports: list[FileReport]) -> list[FileReport]:
     """The files that have a misfit, the worst first."""
     measured = [report for report in reports if isinstance(report.misfit, float | int)]
     return sorted(measured, key=lambda report: -(report.misfit or 0))
 
 
-def _lies_in(folder: Path, entry: FileReport) -> bool:
-    return Path(entry.output).is_relative_to(os.path.abspath(folder))
+def _read_entries(folder: Path) -> list[dict[str, Any]]:
+    try:
+        entries = filter(from_record, json.loads((folder / REPORT_NAME).read_text())["files"])
+        return [entry if "name" in entry else _migrations.report_entry(entry, folder) for entry in entries]
+    except (OSError, ValueError, TypeError, KeyError):
+        return []
 
 
-def _with_earlier(folder: Path, reports: list[FileReport]) -> tuple[list[FileReport], list[FileReport]]:
-    """A resumed run's reports, completed from the folder's last report; and that one's entries for other files."""
-    by_name = collections.defaultdict(list)
-    for entry in read_report(folder):
-        by_name[Path(entry.output).name].append(entry)
-    completed = []
-    for report in reports:
-        within = Path(relative_path(report.output, folder)).parts  # the folder may have moved
-        namesakes = by_name[within[-1]]
-        matches = [entry for entry in namesakes if Path(entry.output).parts[-len(within) :] == within]
-        matches = [entry for entry in matches if entry.output == report.output or not _lies_in(folder, entry)]
-        if matches:
-            earlier = min(matches, key=lambda entry: len(entry.output))
-            namesakes.remove(earlier)
-            if report.status == "skipped" and not report.frames and report.error is None:
-                report = as_kept(earlier, report)
-        completed.append(report)
-    others = [entry for namesakes in by_name.values() for entry in namesakes]
-    return completed, [entry for entry in others if os.path.exists(entry.input if entry.error else entry.output)]
+def _merged(folder: Path, earlier: list[dict[str, Any]], new: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Keep an entry for each output that is still there, and for each other input whose last run gave none."""
+    searched = {Path(entry["input"]).parent for entry in new} - {Path()}
+    outputs, failures = {}, {}
+    for entry in earlier:
+        source = Path(entry["input"])
+        if entry.get("frames") or entry.get("error") is None:
+            if (folder / entry["name"]).exists():
+                outputs[entry["name"]] = entry
+        elif source.parent not in searched or source.exists():
+            failures[entry["name"], entry["input"]] = entry
+    for entry in new:
+        name = entry["name"]
+        failures.pop((name, entry["input"]), None)
+        if entry["error"] is None:
+            outputs[name] = entry
+        elif name in outputs and outputs[name]["input"] == entry["input"]:  # the findings still describe the output
+            outputs[name] |= {"status": entry["status"], "error": entry["error"]}
+        else:
+            failures[name, entry["input"]] = entry
+    return sorted([*failures.values(), *outputs.values()], key=lambda entry: str(entry["name"]))
 
 
-def write_report(folder: Path, reports: list[FileReport], resume: bool) -> list[FileReport]:
-    """Write the folder's report, and return its entries. A resumed run loses nothing that the last one reported."""
-    reports, others = _with_earlier(folder, reports) if resume else (reports, [])
-    entries = sorted(reports + others, key=lambda report: report.input) if others else reports
-    ranking = [{"input": entry.input, "misfit": entry.misfit} for entry in by_misfit(entries)]
-    files = list(map(dataclasses.asdict, entries))
-    content = {"format": 1, "fastsb_version": __version__, "by_misfit": ranking, "files": files}
-    with whole_file(folder / REPORT_NAME) as partial:
+def write_report(folder: Path, reports: list[FileReport]) -> None:
+    """Add a run's reports to those that earlier runs, and others at the same time, have left in the folder."""
+    new = [
+        {"name": Path(os.path.relpath(report.output, folder)).as_posix(), **dataclasses.asdict(report)}
+        for report in reports
+    ]
+    with locked([folder / REPORT_NAME]), whole_file(folder / REPORT_NAME) as partial:
+        entries = _merged(folder, _read_entries(folder), new)
+        ranked = by_misfit(list(filter(None, map(from_record, entries))))
+        ranking = [{"input": report.input, "misfit": report.misfit} for report in ranked]
+        content = {"format": 1, "fastsb_version": __version__, "by_misfit": ranking, "files": entries}
         partial.write_text(json.dumps(content, indent=1) + "\n")
-    return reports

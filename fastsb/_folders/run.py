@@ -15,7 +15,7 @@ from fastsb._folders.naming import name_outputs
 from fastsb._folders.options import AUXILIARY_FILES, Options
 from fastsb._folders.processes import Crew
 from fastsb._folders.report import FileReport, write_report
-from fastsb._io.formats import files_of, source_of, split_variable
+from fastsb._io.formats import files_of, source_of
 from fastsb._runtime.executors import as_executor, thread_executor
 from fastsb._runtime.memory import Budget
 from fastsb._types import PathLike
@@ -73,36 +73,29 @@ def run_on(
     return _collect({executor.submit(reconstruct_on_worker, job, threads): job for job in jobs}, finished, meter)
 
 
-def _absolute(name: str | None) -> str | None:
-    if name is None:
-        return None
-    path, variable = split_variable(name)
-    return os.path.abspath(path) + (f":{variable}" if variable else "")
-
-
 def plan_jobs(
     inputs: Sequence[Path], folder: Path, options: Options, format: str, force: bool, resume: bool
 ) -> list[Job]:
     """Paths are made absolute, since a cluster's workers have other working folders."""
-    folder = Path(os.path.abspath(folder))
+    base = Path.cwd()
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"the output must be a folder, and {folder} is a file")
-    named: dict[str, Any] = {name: _absolute(getattr(options, name)) for name in AUXILIARY_FILES}
+    named: dict[str, Any] = {
+        name: os.path.join(base, given) for name in AUXILIARY_FILES if (given := getattr(options, name)) is not None
+    }
     options, run = dataclasses.replace(options, **named), uuid.uuid4().hex
     for ending in filter(None, (options.save_maps, options.picture)):
         if Path(ending).name != ending:
             raise ValueError(
                 f"for a folder of outputs, give an ending for each one's name, such as maps.npy; got {ending}"
             )
-    sources = [Path(os.path.abspath(path)) for path in inputs]
-    jobs, given = [], set(map(source_of, sources))
-    companions = [file for file in auxiliary_files(options) if source_of(file) not in given]
-    for source, name in name_outputs(sources, folder, companions).items():
-        maps, picture = (ending and folder / f"{name}_{ending}" for ending in (options.save_maps, options.picture))
-        output = folder / f"{name}.{format.lstrip('.')}"
-        jobs.append(
-            Job(source, output, maps or None, picture or None, options, force, resume, run, source not in given)
-        )
+    jobs, sources = [], {source_of(path).resolve() for path in inputs}
+    companions = [file for file in auxiliary_files(options) if source_of(file).resolve() not in sources]
+    for source, name in name_outputs(inputs, folder, companions).items():
+        stem, was_found = base / folder / name, source.resolve() not in sources
+        maps, picture = (Path(f"{stem}_{end}") if end else None for end in (options.save_maps, options.picture))
+        output = Path(f"{stem}.{format.lstrip('.')}")
+        jobs.append(Job(base / source, output, maps, picture, options, force, resume, run, was_found, base))
     if not jobs:
         raise ValueError(f"found no scans in {', '.join(map(str, inputs)) or 'an empty list of inputs'}")
     jobs[0].check_formats()
@@ -128,7 +121,7 @@ def reconstruct_files(
 ) -> list[FileReport]:
     """Reconstruct files, and the scans within folders, into the folder `output`, as `fastsb recon` does.
 
-    A bad file does not raise: its report says "failed", and the rest go on. The reports are also written to
+    A bad file does not raise: its report says "failed", and the rest go on. The reports are also added to
     fastsb-report.json in the folder. Of a Bruker study, the scans that hold no Cartesian image are "skipped".
 
     Parameters
@@ -144,7 +137,8 @@ def reconstruct_files(
     force
         Replace existing outputs.
     resume
-        Keep the outputs that are up to date, and redo those whose input or options have changed.
+        Keep the outputs that are up to date, and redo those whose input, options or release of fastsb have changed.
+        An output that has been edited is replaced only with `force`.
 
     Returns
     -------
@@ -163,4 +157,5 @@ def reconstruct_files(
     paths = [Path(inputs)] if isinstance(inputs, str | os.PathLike) else list(map(Path, inputs))
     jobs = plan_jobs(paths, Path(output), options or Options(), format, force, resume)
     reports = run_here(jobs, workers) if executor is None else run_on(as_executor(executor), jobs, workers or 1)
-    return write_report(Path(output), reports, resume)
+    write_report(Path(output), reports)
+    return reports

@@ -11,7 +11,7 @@ from fastsb._calibration.preparation import mix_coils, sampled_points
 from fastsb._calibration.region import NoMapsError
 from fastsb._calls.series import along_axis
 from fastsb._checks.plausibility import diagnosed
-from fastsb._folders.comparison import Scores, full_image, magnitude, scores
+from fastsb._folders.comparison import Scores, coil_images_magnitude, magnitude, scores
 from fastsb._folders.job import Job, Workers
 from fastsb._folders.overview import Overview
 from fastsb._folders.prepared import Prepared, PreparedScan
@@ -63,29 +63,24 @@ def _sampling_digest(frame: Frame) -> int | None:
     return zlib.crc32(mask.tobytes()) if mask.any() and 1 / acceleration_of(mask) < _UNDERSAMPLED else None
 
 
-def _images(
-    job: Job, source: PreparedScan, numbers: list[int], prepared: Prepared, result: Result, threads: int
-) -> list[Image]:
+def _images(job: Job, source: PreparedScan, numbers: list[int], prepared: Prepared, result: Result) -> list[Image]:
     scan, images = source.scan, []
     pictured = source.numbers[len(source.numbers) // 2] if job.picture is not None else None
     could_be_series = source.series_axis is None and series_axis(source.source.frame_axes) is not None
     solved = result.image[None] if source.series_axis is None else result.image
-    for number, values, frame, full in zip(numbers, solved, prepared.frames, prepared.full, strict=True):
+    for number, values, frame in zip(numbers, solved, prepared.frames, strict=True):
         if number not in source.positions:
             continue
-        values, reference = scan.crop(values), None
+        shown, reference, found, overview = values, None, None, None
         if source.reference is not None:
-            reference = scan.crop(magnitude(source.reference(number), len(scan.grid)))
-        elif job.options.undersample is not None:
-            given_maps = None if job.options.maps is None else prepared.maps
-            reference = scan.crop(full_image(full, given_maps, source.sets, threads))
-        found = overview = None
-        if reference is not None:
-            found = scores(magnitude(values, len(scan.grid)), reference)
+            if source.reference.is_of_coils and prepared.maps is not None:  # given maps have any norm
+                shown = coil_images_magnitude(values, prepared.maps, len(scan.grid))
+            reference = source.reference.read(number)
+            found = scores(scan.crop(magnitude(shown, len(scan.grid))), reference)
         if number == pictured:
-            overview = Overview(scan, frame, result, magnitude(values, len(scan.grid)), reference, found)
+            overview = Overview(scan, frame, result, scan.crop(magnitude(shown, len(scan.grid))), reference, found)
         sampling = _sampling_digest(frame) if could_be_series else None
-        images.append(Image(number, values, found, sampling, overview))
+        images.append(Image(number, scan.crop(values), found, sampling, overview))
     return images
 
 
@@ -124,7 +119,7 @@ def run_task(job: Job, workers: Workers, source: PreparedScan, numbers: list[int
                 messages.clear()
                 result = blank_result(inputs, request)
                 lack = NoMapsError(*error.args)  # without the traceback, which holds on to the frame's arrays
-            images = _images(job, source, numbers, prepared, result, threads)
+            images = _images(job, source, numbers, prepared, result)
     except ValueError as error:
         raise ValueError(f"{frames_label(numbers) if task_count > 1 else ''}{error}") from error
     maps = None

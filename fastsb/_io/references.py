@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,30 +19,34 @@ from fastsb._runtime.centred import root_sum_of_squares
 from fastsb._types import Array, Shape, warn
 
 _Reader = Callable[[int], Array]
-FULLY_SAMPLED = 0.6  # of the grid; partial Fourier and a shutter stay above it
+_FULLY_SAMPLED = 0.6  # of the grid; partial Fourier and a shutter stay above it
 
 
-def load_reference(source: str, scan: Scan) -> _Reader:
-    """A reader of each frame's reference: a float32 magnitude on `scan.image_grid`.
+class Reference(NamedTuple):
+    """Each frame's reference, as a float32 magnitude."""
 
-    Of k-space or coil images, that is the root sum of squares over the coils.
-    """
+    read: _Reader
+    is_of_coils: bool  # the root sum of squares of coil images, which the coils' sensitivities shade
+
+
+def load_reference(source: str, scan: Scan) -> Reference:
+    """Open a reference, and crop it to `scan.image_grid`."""
     path, variable = formats.split_variable(source)
     with reading(path):
-        images = _reader(path, variable, scan)
+        whole = _reader(path, variable, scan)
 
     def read(frame: int) -> Array:
         with reading(path):
-            return arguments.finite("the reference", scan.crop(images(frame)))
+            return arguments.finite("the reference", scan.crop(whole.read(frame)))
 
-    return read
+    return whole._replace(read=read)
 
 
 def _magnitude(images: Array) -> Array:
     return np.hypot.reduce(abs(images), dtype=np.float32)
 
 
-def _reader(path: Path, variable: str | None, scan: Scan) -> _Reader:
+def _reader(path: Path, variable: str | None, scan: Scan) -> Reference:
     if foreign.is_dicom(path):
         raise ValueError("a reference is not read from DICOM; convert it to NIfTI first, as with dcm2niix")
     if formats.candidates(path, formats.IMAGES)[0] is formats.NIFTI:
@@ -63,18 +68,19 @@ def _misfit(reference: str, scan: Scan) -> str:
     return f"{reference} is no reference for {len(scan)} frame{'s' * (len(scan) > 1)} of {scan.image_grid}"
 
 
-def _from_array(array: stored.Stored, is_bart: bool, scan: Scan, grid: Shape, coils: int) -> _Reader | None:
+def _from_array(array: stored.Stored, is_bart: bool, scan: Scan, grid: Shape, coils: int) -> Reference | None:
     if (values := scan_images.from_array(array, is_bart, scan, grid, coils)) is None:
         return None
     middle = values(len(scan) // 2)
     if not middle.imag.any() or not appearance.is_kspace(middle):
-        return lambda frame: _magnitude(values(frame))
-    _warn_if_undersampled(middle)
-    return lambda frame: _combined(values(frame), None, scan)
+        return Reference(lambda frame: _magnitude(values(frame)), coils > 1)
+    warn_if_undersampled(middle)
+    return Reference(lambda frame: _combined(values(frame), None, scan), True)
 
 
-def _warn_if_undersampled(kspace: Array) -> None:
-    if (sampled := kspace.any(0).mean()) < FULLY_SAMPLED:
+def warn_if_undersampled(kspace: Array) -> None:
+    """Warn if k-space that serves as a reference is not fully sampled."""
+    if (sampled := kspace.any(0).mean()) < _FULLY_SAMPLED:
         warn(f"only {sampled:.0%} of the reference's k-space is sampled, so it is no true reference")
 
 
@@ -88,7 +94,7 @@ def _combined(kspace: Array, whitening: Array | None, scan: Scan) -> Array:
     return root_sum_of_squares(kspace)
 
 
-def _from_scan(full: Scan, scan: Scan) -> _Reader:
+def _from_scan(full: Scan, scan: Scan) -> Reference:
     if not full._is_cartesian:
         raise ValueError("it has a trajectory; reconstruct it first, and pass that image as the reference")
     order = matching.order_by_bart_axes(full, scan)
@@ -99,16 +105,16 @@ def _from_scan(full: Scan, scan: Scan) -> _Reader:
     )
     if number is None or not fits:
         raise ValueError(_misfit(f"a scan with {len(full)} of {full.grid}", scan))
-    _warn_if_undersampled(full[len(full) // 2].kspace)
+    warn_if_undersampled(full[len(full) // 2].kspace)
 
     def read(frame: int) -> Array:
         return _combined(full[number(frame)].kspace, full.whitening, scan).transpose(order)
 
-    return read
+    return Reference(read, True)
 
 
-def _from_nifti(path: Path, scan: Scan) -> _Reader:
+def _from_nifti(path: Path, scan: Scan) -> Reference:
     values = nifti.arrays(path, None)[""].read_all()
     if (images := scan_images.from_nifti(values, nifti.affine(path), scan)) is None:
         raise ValueError(_misfit(f"an image of shape {values.shape}", scan))
-    return lambda frame: _magnitude(images(frame))
+    return Reference(lambda frame: _magnitude(images(frame)), False)

@@ -5,7 +5,7 @@ import dataclasses
 import errno
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,9 +16,9 @@ from fastsb._checks import arguments
 from fastsb._io.errors import optional
 from fastsb._io.scan import Scan
 from fastsb._io.stack import PLAYED_AXES, Stack
-from fastsb._io.writers import BY_SUFFIX, Format, folders
+from fastsb._io.writers import BY_SUFFIX, Format
 from fastsb._io.writers import sidecar as sidecars
-from fastsb._runtime.atomic import flush, whole_file
+from fastsb._runtime.atomic import flush, locked, members, remove, whole_file
 from fastsb._runtime.spool import Spool
 from fastsb._settings import Settings
 from fastsb._types import Array, PathLike
@@ -73,12 +73,6 @@ def may_be_folder(path: Path) -> bool:
     return format is not None and format.wrote is not None
 
 
-def output_stamp(output: Path) -> list[int] | None:
-    """The size and time of a file, or of a folder's files together. Both survive its renaming. None if it is absent."""
-    files = [file.stat() for file in folders.members(output) if file.is_file()]
-    return [sum(file.st_size for file in files), max(file.st_mtime_ns for file in files)] if files else None
-
-
 def check_format(path: Path, *, holds_maps: bool = False, phase: bool = False) -> Format:
     able = {suffix: format for suffix, format in BY_SUFFIX.items() if format.is_complex or not holds_maps}
     if phase:
@@ -93,12 +87,20 @@ def check_format(path: Path, *, holds_maps: bool = False, phase: bool = False) -
     return format
 
 
+def reserved(
+    files: Sequence[Path], is_cancelled: Callable[[], bool] | None = None
+) -> contextlib.AbstractContextManager[None]:
+    """Keep other runs from these names. Within it, what `check_target` finds stays true."""
+    for file in files:
+        if not file.parent.is_dir():
+            raise FileNotFoundError(errno.ENOENT, "the folder for the output does not exist", str(file.parent))
+        if not os.access(file.parent, os.W_OK):
+            raise PermissionError(errno.EACCES, "the folder for the output is not writable", str(file.parent))
+    return locked(files, is_cancelled)
+
+
 def check_target(file: Path, inputs: Iterable[Path], force: bool) -> None:
-    """Refuse what cannot or must not be written, before any work is spent on it."""
-    if not file.parent.is_dir():
-        raise FileNotFoundError(errno.ENOENT, "the folder for the output does not exist", str(file.parent))
-    if not os.access(file.parent, os.W_OK):
-        raise PermissionError(errno.EACCES, "the folder for the output is not writable", str(file.parent))
+    """Refuse what must not be replaced. Of a folder, only the files that its format's writer made may be."""
     if not file.exists():
         return
     if any(source.exists() and file.samefile(source) for source in inputs):
@@ -107,16 +109,11 @@ def check_target(file: Path, inputs: Iterable[Path], force: bool) -> None:
         format = _format(file)
         if format is None or format.wrote is None:
             raise IsADirectoryError(errno.EISDIR, "the output is a folder", str(file))
-        folders.require_ours(file, format.wrote)
+        if foreign := next((member.name for member in members(file) if not format.wrote(member)), None):
+            cause = f"the output is a folder with {foreign} in it, which fastsb did not write and will not delete"
+            raise IsADirectoryError(errno.EISDIR, f"{cause}; move that away, or choose another output", str(file))
     if not force:
         raise FileExistsError(errno.EEXIST, "the output exists; pass --force (force=True) to replace it", str(file))
-
-
-def _whole(file: Path) -> contextlib.AbstractContextManager[Path]:
-    format = _format(file)
-    if format is not None and format.wrote is not None:
-        return folders.whole_folder(file, format.wrote)
-    return whole_file(file, durable=False)
 
 
 def _write_with_phase(format: Format, stack: Stack, image: list[Path], phase: list[Path]) -> None:
@@ -133,15 +130,19 @@ def _write_with_phase(format: Format, stack: Stack, image: list[Path], phase: li
         format.write_phase(dataclasses.replace(stack, frames=angles, inner={}, dtype=np.dtype(np.float32)), *phase)
 
 
-def write_stack(path: Path, stack: Stack, when_whole: Callable[[Path], None] = lambda partial: None) -> None:
-    """`when_whole` sees the finished data, a file or a folder, just before they take their name."""
+@contextlib.contextmanager
+def staged(path: Path, stack: Stack) -> Iterator[dict[Path, Path]]:
+    """Write an output's files, and yield the hidden name of each. They take their own if the block succeeds."""
     phase, sidecar = (False, False) if stack.holds_maps else (stack.phase, stack.sidecar)
     format = check_format(path, holds_maps=stack.holds_maps, phase=phase)
     files = _files(path, phase, sidecar)
     if format.write_phase is not None:
         sidecars.check_bids_name(path.name[: -len(output_suffix(path) or "")], stack)
     with contextlib.ExitStack() as renamings:  # they happen in reverse, so the image's data are the first
-        partials = {file: renamings.enter_context(_whole(file)) for file in files.all}
+        partials = {
+            file: renamings.enter_context(whole_file(file, durable=False, may_be_folder=may_be_folder(file)))
+            for file in files.all
+        }
         image = [partials[file] for file in files.image]
         if files.phase:
             _write_with_phase(format, stack, image, [partials[file] for file in files.phase])
@@ -152,15 +153,12 @@ def write_stack(path: Path, stack: Stack, when_whole: Callable[[Path], None] = l
         if files.phase_sidecar is not None:
             sidecars.write(stack, partials[files.phase_sidecar], of_phase=True)
         for partial in partials.values():
-            for member in folders.members(partial):
-                flush(member)
-        if format.wrote is not None:  # files may have come since the work began
-            for folder in filter(Path.is_dir, files.all):
-                folders.require_ours(folder, format.wrote)
-        when_whole(image[-1])
-        # An old header, sidecar or phase must never be seen beside new data.
-        for file in files.all[:-1]:
-            folders.remove(file, format.wrote)
+            flush(partial)
+        yield dict(partials)
+        for file in files.all:  # a folder may have appeared, or have got other files, since the work began
+            check_target(file, (), force=True)
+        for file in files.all[:-1]:  # an old header, sidecar or phase must never be seen beside new data
+            remove(file)
 
 
 def _plain_stack(image: Array, series: bool) -> Stack:
@@ -231,8 +229,11 @@ def save(
     sidecar = arguments.flag("sidecar", sidecar)
     series = arguments.flag("series", series)
     check_format(path, phase=phase)
-    for file in output_files(path, phase=phase, sidecar=sidecar):
-        check_target(file, () if scan is None else (scan.path, *scan._sources), force)
     stack = _plain_stack(image, series) if scan is None else _scan_stack(image, scan, series)
     each_frame = [settings] * stack.count if settings else []
-    write_stack(path, dataclasses.replace(stack, settings=each_frame, phase=phase, sidecar=sidecar))
+    stack = dataclasses.replace(stack, settings=each_frame, phase=phase, sidecar=sidecar)
+    with reserved(files := output_files(path, phase=phase, sidecar=sidecar)):
+        for file in files:
+            check_target(file, () if scan is None else (scan.path, *scan._sources), force)
+        with staged(path, stack):
+            pass

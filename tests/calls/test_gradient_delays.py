@@ -2,7 +2,6 @@
 
 import re
 import subprocess
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,8 +10,6 @@ import fastsb
 from fastsb._calibration.gradient_delays import gradient_delays
 from fastsb._calibration.spoke_agreement import Agreement, CentralSpokes
 from fastsb._calibration.spokes import Spokes
-from fastsb._folders.job import Job
-from fastsb._folders.upgrade import was_wrong_in_0_2
 from fastsb._operators.sample_points import Trajectory
 from tests.helpers import error, magnitude_error, needs, noise
 
@@ -216,14 +213,6 @@ def test_maps_on_their_own_and_shared_ones_come_from_the_corrected_spokes():
     assert magnitude_error(fastsb.reconstruct(late, maps, trajectory=points).image, image) < most
     for result in fastsb.reconstruct_batch([late, late], trajectory=points, grid=GRID, share_maps=True):
         assert magnitude_error(result.image, image) < most
-
-
-def test_resuming_redoes_a_delayed_scan_of_an_earlier_release(in_folder):
-    np.save("points.npy", spokes())
-    job = Job(Path("scan.npy"), Path("x.npy"), None, None, fastsb.Options(trajectory="points.npy", grid=GRID), False)
-    for delays in (0 * DELAYS, DELAYS):
-        np.save("scan.npy", sampled(spokes(delays=delays)))
-        assert was_wrong_in_0_2(job, None) == delays.any()
 
 
 def test_a_real_scan_gets_back_a_delay_that_is_added_to_its_own(real_scan):

@@ -179,7 +179,7 @@ def test_undersampling_reports_the_error(pattern, capsys):
     image = recon(f"full.npy --undersample {pattern} --acceleration 3 --seed 2")
     mask = fastsb.sampling_mask((48, 56), 3, pattern=pattern, seed=2)
     np.testing.assert_array_equal(image, fastsb.reconstruct(FULL * mask).image)
-    combined = (fastsb.espirit(FULL).conj() * reference.ifft(FULL, (1, 2))).sum(0)
+    combined = np.linalg.norm(reference.ifft(FULL, (1, 2)), axis=0)
     printed = float(re.search(r"NRMSE\): ([\d.]+)", capsys.readouterr().out)[1])
     assert printed == pytest.approx(fastsb.nrmse(image, combined), abs=1e-4)
 
@@ -189,6 +189,24 @@ def test_selecting_frames():
     everything = recon("scan.npy")
     np.testing.assert_array_equal(recon("scan.npy --frames 4,0:2"), everything[[4, 0, 1]])
     np.testing.assert_array_equal(recon("scan.npy --frames 3"), everything[3])
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"coils": 3}, {"maps": "steep.npy"}, {"noise_scan": "noise.npy"}, {"sets": 2}], ids=str
+)
+def test_one_image_has_one_score_whether_it_is_undersampled_here_or_compared_with_the_full_scan(options):
+    grid = TRUTH.shape
+    maps = fastsb.simulate_maps(grid, 6) * np.linspace(1, 5, grid[1])
+    full = fastsb.simulate_kspace(TRUTH, maps, noise=0.02)
+    arrays = {"full": full, "part": full * fastsb.sampling_mask(grid, 2), "steep": maps}
+    for name, values in (arrays | {"noise": noise((6, 500)) * np.linspace(1, 2, 6)[:, None]}).items():
+        np.save(f"{name}.npy", values)
+    (here,) = fastsb.reconstruct_files(
+        "full.npy", "a", options=fastsb.Options(undersample="lines", acceleration=2, **options)
+    )
+    (given,) = fastsb.reconstruct_files("part.npy", "b", options=fastsb.Options(reference="full.npy", **options))
+    assert (here.nrmse, here.ssim) == pytest.approx((given.nrmse, given.ssim), rel=1e-3)
+    assert here.nrmse < 0.1
 
 
 def test_a_reference_gives_the_error_and_the_similarity(capsys):

@@ -30,7 +30,7 @@ def test_scans_on_another_drive_are_converted_and_resumed(monkeypatch, in_folder
 
 def test_scans_of_one_name_on_two_drives_keep_their_drives(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(os.path, "commonpath", ntpath.commonpath)
+        patch.setattr(os, "path", ntpath)
         names = naming._without_common_folder([PureWindowsPath(r"C:\x\a.npy"), PureWindowsPath(r"\\lab\mri\a.npy")])
     assert names == [Path("C/x/a.npy"), Path("lab_mri/a.npy")]
 

@@ -122,7 +122,7 @@ def test_maps_for_each_slice(series, name):
 def test_our_own_outputs_are_references(series, suffix, sets):
     images = noise((12, sets, LINES, SAMPLES))
     fastsb.save(f"image.{suffix}", images, scan=series)
-    read = load_reference(f"image.{suffix}", series)
+    read = load_reference(f"image.{suffix}", series).read
     assert error([read(frame) for frame in range(12)], np.linalg.norm(images, axis=1)) < 1e-6
 
 
@@ -133,13 +133,13 @@ def test_a_full_scan_or_an_image_in_any_format_is_a_reference(plain):
     scipy.io.savemat("full.mat", {"raw": np.moveaxis(KSPACE, 0, -1)})
     raw_files.write_ismrmrd("full.h5", readouts(), PROTOCOL)
     for name in ("scan.npy", "coils.npy", "image.npy", "more.npy", "full.mat:raw", "full.h5"):
-        assert error(load_reference(name, plain)(0), MAGNITUDE) < 1e-5, name
+        assert error(load_reference(name, plain).read(0), MAGNITUDE) < 1e-5, name
 
 
 def test_one_coils_kspace_is_told_from_a_complex_image(plain):
     for stored in (KSPACE[0], IMAGES[0]):
         np.save("one.npy", stored)
-        assert error(load_reference("one.npy", plain)(0), abs(IMAGES[0])) < 1e-5
+        assert error(load_reference("one.npy", plain).read(0), abs(IMAGES[0])) < 1e-5
 
 
 def test_references_that_do_not_fit_or_are_undersampled(plain):

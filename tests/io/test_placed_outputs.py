@@ -18,10 +18,11 @@ from scipy.spatial.transform import Rotation
 
 import fastsb
 from fastsb._io.geometry import Geometry
-from fastsb._io.save import output_files, output_stamp, write_stack
+from fastsb._io.save import output_files
 from fastsb._io.stack import Stack
+from fastsb._runtime.atomic import members
 from fastsb._types import collect_warnings
-from tests.helpers import SINGLE, needs, noise
+from tests.helpers import SINGLE, needs, noise, write_stack
 
 pytestmark = pytest.mark.usefixtures("in_folder")
 
@@ -80,9 +81,15 @@ def dicom_files(name):
     return sorted(Path(name).iterdir()) if Path(name).is_dir() else [Path(name)]
 
 
+def dicom_slope(image):
+    (mapping,) = image.RealWorldValueMappingSequence
+    assert mapping.RealWorldValueIntercept == 0
+    return mapping.RealWorldValueSlope
+
+
 def dicom_values(name):
     images = map(pydicom.dcmread, dicom_files(name))
-    return np.array([pydicom.pixels.apply_modality_lut(image.pixel_array, image) for image in images])
+    return np.array([image.pixel_array * dicom_slope(image) for image in images])
 
 
 def converted(name):
@@ -176,11 +183,11 @@ def test_dicom_places_every_voxel(scan):
         offsets = columns * image.PixelSpacing[1] * along_row + rows * image.PixelSpacing[0] * along_column
         distances, pixels = KDTree(np.array(image.ImagePositionPatient) + offsets.reshape(-1, 3)).query(places)
         assert distances.max() < 1e-4
-        np.testing.assert_allclose(stored.ravel()[pixels], values, atol=float(image.RescaleSlope))
+        np.testing.assert_allclose(stored.ravel()[pixels], values, atol=dicom_slope(image))
         assert (image.SOPClassUID.name, image.ImageType[0]) == ("MR Image Storage", "DERIVED")
         assert "not for diagnosis" in image.SeriesDescription
         assert not any((image.PatientName, image.PatientID, image.PatientBirthDate, image.StudyDate))
-    assert len({(image.SeriesInstanceUID, image.RescaleSlope, image.WindowWidth) for image in images}) == 1
+    assert len({(image.SeriesInstanceUID, dicom_slope(image), image.WindowWidth) for image in images}) == 1
     assert len({image.SOPInstanceUID for image in images}) == len(images)
 
 
@@ -208,9 +215,9 @@ def test_each_flow_encoding_is_a_dicom_series_with_the_same_times():
 @pytest.mark.parametrize("name", [".DS_Store", "._0001.dcm", "Thumbs.db", "desktop.ini"])
 def test_what_a_file_manager_leaves_is_no_part_of_a_dicom_folder(name):
     fastsb.save("image.dcm", np.ones((3, 6, 6)))
-    stamp = output_stamp(Path("image.dcm"))
+    files = members(Path("image.dcm"))
     Path("image.dcm", name).write_bytes(bytes(100))
-    assert output_stamp(Path("image.dcm")) == stamp
+    assert members(Path("image.dcm")) == files
     fastsb.save("image.dcm", np.ones((2, 6, 6)), force=True)
     assert {path.name for path in Path().rglob("*")} == {"image.dcm", "0001.dcm", "0002.dcm"}
 
@@ -228,11 +235,11 @@ def test_other_programs_accept_our_dicom_and_find_the_same_volume(scan):
     fastsb.save("image.dcm", images, scan=scan, phase=True)
     for name, values in (("image.dcm", abs(images)), ("image_part-phase.dcm", np.angle(images))):
         assert_valid(name)
-        files = converted(name)
+        files, slope = converted(name), dicom_slope(pydicom.dcmread(dicom_files(name)[0]))
         assert len(files) == scan.frame_axes.get("contrast", 1)
         for echo, file in enumerate(files):
             own = np.split(np.arange(len(scan)), len(files))[echo]
-            assert_in_place(file, values[own], places[own], tolerance=3e-5)
+            assert_in_place(file, values[own] / slope, places[own], tolerance=3e-5)
             assert json.loads(file.with_suffix(".json").read_text())["EchoTime"] == ECHO_TIMES[echo]
 
 
@@ -250,9 +257,10 @@ def test_other_programs_accept_dicom_without_geometry(shape, series):
     assert ours.header["sform_code"] == theirs.header["sform_code"] == 0
     assert ours.shape[3:] == shape[:1] * series
     found = theirs.get_fdata().T[..., ::-1, :]  # dcm2niix has the columns first, and counts rows from the bottom
+    slope = dicom_slope(pydicom.dcmread(dicom_files("image.dcm")[0]))
     expected = np.moveaxis(ours.get_fdata(), -1, 0) if series else ours.get_fdata()
     np.testing.assert_allclose(expected.squeeze(), abs(image), rtol=1e-6)
-    np.testing.assert_allclose(found.squeeze(), expected.squeeze(), atol=3e-5 * abs(image).max())
+    np.testing.assert_allclose(slope * found.squeeze(), expected.squeeze(), atol=3e-5 * abs(image).max())
 
 
 def test_dicom_needs_no_more_memory_for_more_frames():
@@ -271,6 +279,19 @@ def test_dicom_needs_no_more_memory_for_more_frames():
 
 def contents():
     return {path: path.is_dir() or path.read_bytes() for path in Path().rglob("*")}
+
+
+@needs("dcm2pnm")
+@pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
+def test_dicom_of_any_scale_shows_in_a_viewer_that_works_in_integers(scale):
+    ramp = np.linspace(0, 1, 1024).reshape(32, 32)
+    fastsb.save("image.dcm", scale * (ramp + 1e-3) * np.exp(6j * (ramp - 0.5)), phase=True)
+    for name, values in {"image.dcm": scale * (ramp + 1e-3), "image_part-phase.dcm": 6 * (ramp - 0.5)}.items():
+        np.testing.assert_allclose(dicom_values(name)[0], values, atol=1e-4 * values.max())
+        for window in (["+Wi", "1"], ["+Wm"]):  # the file's own, and the whole range
+            subprocess.run(["dcm2pnm", *window, name, "shown.pgm"], check=True)
+            shown = np.frombuffer(Path("shown.pgm").read_bytes()[-1024:], np.uint8)
+            np.testing.assert_allclose(shown, 255 * ramp.ravel(), atol=8)
 
 
 def test_a_dicom_folder_is_replaced_whole():
@@ -315,15 +336,6 @@ def test_files_of_others_in_a_dicom_folder_are_never_deleted(name, comes_late):
             fastsb.save("image.dcm", np.ones((6, 6)), force=True)
     assert os.listdir() == ["image.dcm"]
     assert {"0001.dcm", "0003.dcm", Path(name).parts[0]} <= set(os.listdir("image.dcm"))
-
-
-def test_a_folders_stamp_survives_its_renaming_and_notices_a_lost_file():
-    stamps = []
-    stack = Stack([np.ones((3, 6, 6))], {}, {}, (3, 6, 6), np.dtype(float))
-    write_stack(Path("image.dcm"), stack, lambda partial: stamps.append(output_stamp(partial)))
-    assert stamps == [output_stamp(Path("image.dcm"))]
-    Path("image.dcm/0001.dcm").unlink()
-    assert stamps != [output_stamp(Path("image.dcm"))]
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,6 @@ from scipy.spatial.transform import Rotation
 
 import fastsb
 from fastsb import FastsbWarning
-from fastsb._folders.upgrade import misread_in_0_1
 from fastsb._io import companions, references
 from tests import raw_files, reference
 from tests.helpers import SINGLE, error, needs, write_cfl
@@ -69,7 +68,6 @@ def test_other_vendors_directions_are_taken_as_stated():
     path = raw_files.write_ismrmrd("scan.h5", spot((2, -3, 1), 8, -1), Protocol(32, 12, 8, vendor="Other"))
     scan = fastsb.load(path)
     np.testing.assert_allclose(brightest_place(as_nifti(scan)), place((2, -3, 1)), atol=1e-3)
-    assert not misread_in_0_1(scan, [], Path("image.nii"))
 
 
 def test_the_table_offset_is_added(load):
@@ -77,7 +75,6 @@ def test_the_table_offset_is_added(load):
     edits = [("<encoding>", table + "</measurementInformation><encoding>")]
     scan = load(spot((2, -3, 0), 1, +1), Protocol(32, 12, dicom={"lGlobalTablePosTra": -40}, edits=edits))
     np.testing.assert_allclose(brightest_place(as_nifti(scan)), place((2, -3, 0), -40), atol=1e-3)
-    assert misread_in_0_1(scan, [], Path("image.nii.gz")) and not misread_in_0_1(scan, [], Path("image.npy"))
 
 
 def test_each_slab_has_its_own_place(load):
@@ -117,7 +114,7 @@ def test_a_real_twix_scan_lies_on_the_scanners_own_image(real_scan):
     mirrored = [np.roll(np.flip(values, axes), 1, axes) for axes in (0, 1, (0, 1))]
     likeness = [np.corrcoef(other.ravel(), ours.get_fdata().ravel())[0, 1] for other in (values, *moved, *mirrored)]
     assert np.argmax(likeness) == 0, likeness
-    assert error(references.load_reference(str(real_scan("phantom4_sag.nii")), scan)(0), values.T) < 1e-6
+    assert error(references.load_reference(str(real_scan("phantom4_sag.nii")), scan).read(0), values.T) < 1e-6
 
 
 def test_a_header_that_gives_the_base_matrix_for_oversampled_readouts(load):
@@ -136,7 +133,6 @@ def test_phase_oversampling_under_each_of_its_names(key):
     entries = {"sSliceArray.asSlice[0].dPhaseFOV": 60.0} | key.get("entries", {})
     scan = fastsb.load(raw_files.write_ve(Path("scan.dat"), readouts(), changed(**key | {"entries": entries})))
     assert (scan.image_grid, scan._geometry.voxel) == ((20, SAMPLES), pytest.approx((2, 3, 5)))
-    assert misread_in_0_1(scan, [], Path("image.npy")) == ("dicom" in key)
 
 
 @pytest.mark.parametrize("is_true", [False, True])

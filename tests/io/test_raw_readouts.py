@@ -8,7 +8,6 @@ import pytest
 
 import fastsb
 from fastsb import FastsbWarning
-from fastsb._folders.upgrade import misread_in_0_1
 from tests import raw_files, reference
 from tests.helpers import error, noise
 from tests.raw_files import (
@@ -50,7 +49,6 @@ def load_twix(rows, **entries):
 def test_lines_with_a_gain_correction_stay_in_the_image(load, plain):
     scan = load(readouts(plain) + readouts(sorted({*range(LINES)} - {*plain}), flags=("gain correction",)))
     assert error(scan.kspace, KSPACE) < 1e-6
-    assert misread_in_0_1(scan, [], Path("image.npy")) == (scan.format == "ISMRMRD")
 
 
 def test_a_correction_scan_with_the_same_coils_stays_out():

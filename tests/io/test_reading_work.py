@@ -11,9 +11,10 @@ import pytest
 
 import fastsb
 from fastsb._calibration.preparation import crop_readout
-from fastsb._folders import convert, spokes
+from fastsb._folders import spokes
 from fastsb._io.raw import cartesian, oversampling, readouts
 from fastsb._io.readers import hdf5_records
+from fastsb._runtime import atomic
 from tests import raw_files
 from tests.helpers import error, noise
 from tests.raw_files import KSPACE, LINES, PROTOCOL, WRITERS, Protocol, Readout, write_ismrmrd
@@ -153,10 +154,11 @@ def test_a_folder_is_not_searched_once_for_each_output(monkeypatch):
     Path("scans").mkdir()
     for name in "abc":
         np.save(f"scans/{name}.npy", KSPACE.astype(np.complex64))
-    searches = noted(monkeypatch, convert, "remove_partials")
+    searches = noted(monkeypatch, atomic, "_remove_partials")
     for _ in range(2):
         reports = fastsb.reconstruct_files("scans", "out", force=True)
         assert collections.Counter(report.status for report in reports) == {"done": 3} and not searches
     Path("out/b.npy").rename("out/.b.npy.0123456789ab.partial")
+    Path("out/.b.npy.lock").touch()  # as a killed run leaves it
     fastsb.reconstruct_files("scans", "out", resume=True)
     assert len(searches) == 1 and not list(Path("out").glob(".*partial"))

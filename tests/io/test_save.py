@@ -15,9 +15,8 @@ from PIL import Image, ImageSequence
 
 import fastsb
 from fastsb._io.geometry import Geometry
-from fastsb._io.save import write_stack
 from fastsb._io.stack import Stack
-from tests.helpers import SINGLE, needs, noise, scan, write_cfl
+from tests.helpers import SINGLE, needs, noise, scan, write_cfl, write_stack
 
 pytestmark = pytest.mark.usefixtures("in_folder")
 

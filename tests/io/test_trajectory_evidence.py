@@ -10,10 +10,8 @@ import scipy.io
 import fastsb
 from fastsb import FastsbWarning
 from fastsb._checks.trajectory import standard_trajectories, standard_trajectory
-from fastsb._folders.job import Job
 from fastsb._folders.options import Options
 from fastsb._folders.prepared import PreparedScan
-from fastsb._folders.upgrade import was_wrong_in_0_2
 from tests import raw_files
 from tests.helpers import error, needs, write_cfl
 from tests.io.test_trajectory_files import sample
@@ -263,7 +261,7 @@ def test_barts_maps_set_the_grid(delays, side):
     for step in (f"traj -r -x64 -y21 -q{delays} points", "phantom -k -s2 -t points scan", f"phantom -S2 -x{side} maps"):
         subprocess.run(["bart", *step.split()], check=True, capture_output=True)
     source = prepared("scan.cfl", trajectory="points", maps="maps")
-    (frame,), _, maps, *_ = source.prepare([0])
+    (frame,), maps, *_ = source.prepare([0])
     assert fastsb.Solver(maps, trajectory=frame.trajectory).forward(np.ones((side, side))).shape == frame.kspace.shape
     assert frame.grid == (side, side)
 
@@ -282,27 +280,6 @@ def test_maps_in_any_format_give_a_relative_unit_its_grid(source, maps):
     found = prepared(source, trajectory="points.npy", maps=maps)
     assert_has(found.scan, points, grid)
     np.testing.assert_allclose(found.prepare([0]).maps, coils, atol=1e-6)
-
-
-SPOKES = radial((16, 16))
-
-
-@pytest.mark.parametrize(
-    ("points", "grid", "was_wrong"),
-    [
-        (SPOKES / 16, None, False),
-        (SPOKES / 16, (24, 24), True),
-        (np.insert(SPOKES / 0.256, 2, 1e-4, -1), None, True),
-        (ball((16, 16, 16)) / 16, None, True),
-        (blades((16, 16), 5, 0.5) / 16, None, True),
-    ],
-)
-def test_resume_redoes_what_0_2_misread(points, grid, was_wrong):
-    np.save("points.npy", points)
-    readouts = [Readout(np.ones((2, len(own))), shot) for shot, own in enumerate(points)]
-    raw_files.write_ismrmrd("scan.h5", readouts, header((16, 16), (256, 256)))
-    options = Options(trajectory="points.npy", grid=grid, settings=fastsb.Settings.paper(1))
-    assert was_wrong_in_0_2(Job(Path("scan.h5"), Path("image.npy"), None, None, options, False), None) == was_wrong
 
 
 def test_a_stack_is_found_whatever_its_number_of_readouts():

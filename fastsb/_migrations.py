@@ -1,0 +1,28 @@
+"""Opening what earlier releases stored, where it differs from what is stored today."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+
+def untouched_files(receipt: dict[str, Any], path: Path, image: list[Path], files: dict[str, Path]) -> list[str]:
+    """Name the `files` that have not changed since a receipt of 0.1 to 0.3 was written to `path`.
+
+    Such a receipt has only the size and the time of the files of the `image`. The others were written before it.
+    """
+    found = [file.stat() for file in image]
+    stamp = [sum(each.st_size for each in found), max((each.st_mtime_ns for each in found), default=0)]
+    if found and receipt["output"] != stamp:
+        return []
+    return [name for name, file in files.items() if file in image or file.stat().st_mtime <= path.stat().st_mtime]
+
+
+def report_entry(entry: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Give an entry of a report of 0.1 to 0.3 its `name`, and take the folders above its files out of it."""
+    source, output = Path(entry["input"]), Path(entry["output"])
+    tails = (Path(*output.parts[start:]) for start in range(1, len(output.parts)))  # the folder may have moved
+    name = next((tail for tail in tails if (folder / tail).exists()), Path(output.name))
+    depth, text = len(name.parts) - 1, json.dumps(entry)
+    for above in sorted({*source.parents[depth:-1], *output.parents[depth:-1]}, reverse=True):
+        text = text.replace(json.dumps(str(above / "x"))[1:-2], "")
+    return dict(json.loads(text), name=name.as_posix(), output=str(folder / name))
