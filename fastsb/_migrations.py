@@ -1,8 +1,47 @@
 """Opening what earlier releases stored, where it differs from what is stored today."""
 
+import importlib
 import json
+import sys
+import types
 from pathlib import Path
 from typing import Any
+
+# Pickles name a class by its module. Each of these modules is gone, and its classes are found in the other.
+_MOVED = {
+    "_pipeline.options": "_folders.options",
+    "_pipeline.report": "_folders.report",
+}
+
+
+def register_moved_classes() -> None:
+    """Let `pickle` find the classes that have moved, without importing them before it asks."""
+
+    class Moved(types.ModuleType):
+        def __getattr__(self, name: str) -> Any:
+            if name.startswith("__"):
+                raise AttributeError(name)
+            return getattr(importlib.import_module(f"fastsb.{_MOVED[self.__name__.removeprefix('fastsb.')]}"), name)
+
+    sys.modules.update({f"fastsb.{old}": Moved(f"fastsb.{old}") for old in _MOVED})
+
+
+class OpenCount(int):
+    """The number that stood for `n_outer=None` in 0.2."""
+
+
+def restore_settings(settings: Any, state: dict[str, Any]) -> None:
+    """Open the pickled `Settings` of 0.1 to 0.3, in which these values stood for "not chosen"."""
+    unchosen = {"wavelet": "db2", "start": "adjoint"}
+    chosen = {name: value for name, value in state.items() if name not in unchosen or value != unchosen[name]}
+    if chosen.get("prior") == "cosines":
+        chosen.pop("wavelet", None)
+    settings.__init__(**{name: value for name, value in chosen.items() if not isinstance(value, OpenCount)})
+
+
+def restore_frame(frame: Any, state: dict[str, Any]) -> None:
+    """Open a pickled `Frame`. Release 0.2 called the grid `_grid`."""
+    vars(frame).update({"grid" if name == "_grid" else name: value for name, value in state.items()})
 
 
 def untouched_files(receipt: dict[str, Any], path: Path, image: list[Path], files: dict[str, Path]) -> list[str]:

@@ -6,8 +6,9 @@ from typing import Any, Literal
 
 import numpy as np
 
+from fastsb import _migrations
 from fastsb._checks import arguments
-from fastsb._runtime import old_pickles
+from fastsb._findings import Code
 from fastsb._types import Array, Shape
 
 PRECONDITIONERS = ("circulant", "jacobi", "none")
@@ -15,36 +16,15 @@ TV_KINDS = ("isotropic", "anisotropic")
 STARTS = ("adjoint", "sos", "fit")
 PRIORS = ("cosines", "wavelet")
 _MAX_LEVELS = 8
+_USUAL_WAVELET = "db2"
 _PAPER_WEIGHTS = {1: (1e-3, 4e-3, 1e-3), 2: (1e-2, 4e-3, 1e-3), 3: (1e-3, 4e-3, 4e-3)}
 
 # These are the wavelet's own options, or are defined by the paper's objective. So changing one selects that prior.
 _WAVELET_FIELDS = ("mu", "wavelet", "levels", "undecimated", "shrink_coarse", "gamma", "feedback")
 
 
-class _UsualCount(int):
-    """What an `n_outer` of None reads as, since programs count on a number there. It is shown and stored as None."""
-
-    __str__ = int.__repr__
-
-    def __repr__(self) -> str:
-        return "None"
-
-    def __deepcopy__(self, memo: object) -> None:
-        """`dataclasses.asdict` copies each value."""
-
-
-USUAL_ITERATIONS = _UsualCount(20)
-
-
-class _OuterIterations:
-    """The field `n_outer`, which holds None where it is left open."""
-
-    def __get__(self, settings: object, owner: object = None) -> int:
-        return USUAL_ITERATIONS if settings is None else vars(settings)["n_outer"] or USUAL_ITERATIONS
-
-    def __set__(self, settings: object, count: int | None) -> None:
-        is_open = count is None or isinstance(count, _UsualCount)
-        vars(settings)["n_outer"] = None if is_open else arguments.integer("n_outer", count, 1, 10**9)
+USUAL_ITERATIONS = 20  # of a run that does not stop itself
+_UsualCount = _migrations.OpenCount  # the pickles of 0.2 look for it here
 
 
 @functools.cache
@@ -67,7 +47,7 @@ def wavelet_filters(name: str) -> Array:
     return np.stack([low, wavelet.dec_hi], axis=1)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True)
 class Settings:
     """Weights and loop counts of Split Bregman; `reconstruct` states what they weigh.
 
@@ -97,7 +77,7 @@ class Settings:
         None is a few percent with the automatic `mu`; with a given one it is 0, which keeps every coil.
     n_outer, n_inner
         Loop counts. With an `n_outer` of None, a run with the cosine prior and the automatic `mu` stops once it has
-        converged, or after 60 iterations. Any other makes 20, and None reads as that number in arithmetic.
+        converged, or after 60 iterations. Any other makes 20.
     tol, max_pcg
         PCG stops at norm(b - A x) <= tol * norm(b), or at the cap. With the cosine prior it takes at least a step.
     preconditioner
@@ -105,14 +85,16 @@ class Settings:
     tv
         "isotropic" or "anisotropic".
     wavelet, levels
-        An orthogonal PyWavelets name, and the depth of the transform. None is 1 if undecimated, and 3 if not.
+        An orthogonal PyWavelets name, and the depth of the transform. None is "db2", with 1 level if undecimated, and 3
+        if not.
     undecimated
         Use the shift-invariant transform. None does so on a 2D grid, unless `levels` is given.
     shrink_coarse
         Threshold the approximation band too.
     start
         "sos": x is the root sum of squares and d = b = 0. "adjoint": x = E^H y, then one shrink and Bregman step.
-        "fit": the same from a least-squares fit that has settled; the automatic `mu` takes it in place of "adjoint".
+        "fit": the same from a least-squares fit that has settled; None is "fit" with the automatic `mu`, and
+        "adjoint" with a given one.
     feedback
         Add the data residual back after each outer iteration. False converges to the minimiser of the objective.
     prior
@@ -140,17 +122,17 @@ class Settings:
     normalize_to: float | None = 1.0
     normalize_maps: bool = True
     coil_loss: float | None = None
-    n_outer: _OuterIterations = _OuterIterations()
+    n_outer: int | None = None
     n_inner: int = 1
     tol: float = 0.0
     max_pcg: int = 1
     preconditioner: Literal["circulant", "jacobi", "none"] = "circulant"
     tv: Literal["isotropic", "anisotropic"] = "isotropic"
-    wavelet: str = "db2"
+    wavelet: str | None = None
     levels: int | None = None
     undecimated: bool | None = None
     shrink_coarse: bool = False
-    start: Literal["adjoint", "sos", "fit"] = "adjoint"
+    start: Literal["adjoint", "sos", "fit"] | None = None
     feedback: bool = True
     prior: Literal["cosines", "wavelet"] | None = None
     time_smoothing: float = 1.0
@@ -170,17 +152,20 @@ class Settings:
         check("smoothing", arguments.number, positive=True)
         check("lam gamma tv_weight wavelet_weight tol time_smoothing", arguments.number)
         check("n_inner max_pcg", arguments.integer, 1, 10**9)
+        check("n_outer", arguments.integer, 1, 10**9, optional=True)
         check("prior", arguments.choice, PRIORS, optional=True)
         check("levels", arguments.integer, 1, _MAX_LEVELS, optional=True)
         check("undecimated periodic", arguments.flag, optional=True)
         check("normalize_maps shrink_coarse feedback repair", arguments.flag)
         check("preconditioner", arguments.choice, PRECONDITIONERS)
         check("tv", arguments.choice, TV_KINDS)
-        check("start", arguments.choice, STARTS)
-        if not isinstance(self.wavelet, str):
+        check("start", arguments.choice, STARTS, optional=True)
+        if not isinstance(self.wavelet, str | None):
             raise TypeError(f"wavelet must be a PyWavelets name such as 'db4', not {self.wavelet!r}")
-        if self.wavelet != Settings.wavelet:  # PyWavelets is slow to import
+        if self.wavelet not in (None, _USUAL_WAVELET):  # PyWavelets is slow to import
             wavelet_filters(self.wavelet)
+            if self.prior == "cosines":
+                raise ValueError(f"wavelet={self.wavelet!r} has no effect with prior='cosines'; leave one of them out")
         if self.mu is not None and self.smoothing != 1:
             raise ValueError("smoothing adjusts the automatic mu, so it needs mu=None; or divide mu by it yourself")
         if self.coil_loss is not None and self.coil_loss >= 1:
@@ -188,13 +173,10 @@ class Settings:
         if self.tol >= 1:
             raise ValueError(f"tol is a relative residual and must be below 1, not {self.tol}")
 
-    def __eq__(self, other: object) -> bool:
-        return vars(self) == vars(other) if isinstance(other, Settings) else NotImplemented
+    def __reduce__(self) -> tuple[Any, ...]:
+        return functools.partial(Settings, **vars(self)), ()
 
-    def __hash__(self) -> int:
-        return hash((self.mu, self.smoothing, self.noise, self.prior))  # which tell most apart, and each call hashes
-
-    __setstate__ = old_pickles.restore_settings
+    __setstate__ = _migrations.restore_settings
 
     @classmethod
     def best(cls) -> "Settings":
@@ -210,11 +192,6 @@ class Settings:
             n_outer=20, n_inner=1, tol=1e-3, max_pcg=200, preconditioner="circulant", tv="anisotropic", wavelet="db4",
             levels=4, undecimated=False, shrink_coarse=True, start="sos", feedback=True, coil_loss=0,
         )  # fmt: skip
-
-
-def chooses_length(settings: Settings) -> bool:
-    """Whether the user has left the number of iterations open."""
-    return isinstance(settings.n_outer, _UsualCount)
 
 
 DEFAULTS = Settings()
@@ -250,8 +227,7 @@ def prior_notes(settings: Settings) -> tuple[str, ...]:
     """A sentence for the user, if another setting has selected the prior."""
     if (name := _selects_wavelet(settings)) is None:
         return ()
-    cause = f"{name}={getattr(settings, name)!r}"
-    return (f"{cause} selects the paper's wavelet as the prior; prior='cosines' (--prior) keeps the default one",)
+    return (str(Code.WAVELET_SELECTED(name=name, value=getattr(settings, name))),)
 
 
 @functools.lru_cache(16)
@@ -263,11 +239,11 @@ def resolved(settings: Settings, grid: Shape) -> Settings:
         undecimated = settings.levels is None and sum(length > 1 for length in grid) < 3
     chosen: dict[str, Any] = {
         "prior": prior,
+        "start": settings.start or ("fit" if settings.mu is None else "adjoint"),
+        "wavelet": settings.wavelet or (_USUAL_WAVELET if prior == "wavelet" else None),
         "undecimated": undecimated,
         "levels": settings.levels or (1 if undecimated else 3),
     }
-    if settings.mu is None and settings.start == "adjoint":
-        chosen["start"] = "fit"
     if settings.mu is not None and settings.coil_loss is None:
         chosen["coil_loss"] = 0.0
     return filled_in(settings, **chosen)

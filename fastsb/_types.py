@@ -40,8 +40,10 @@ def printable(text: str) -> str:
     return re.sub(codes_and_line_controls, lambda found: ascii(found[0])[1:-1], text)
 
 
-def warn(message: str) -> None:
+def warn(finding: object) -> None:
     """Issue a `FastsbWarning` that points at the caller's line outside the package."""
+    if not (message := str(finding)):
+        return
     if (messages := _collected.get()) is not None:
         messages.append(message)
         return

@@ -28,7 +28,7 @@ from programs import FIRST_WEIGHT, bart_name, best_weight, is_installed, process
 from scans import Array, require_full
 
 import fastsb
-from fastsb._runtime.cpus import available_cpus
+from fastsb._checks.arguments import available_cpus
 
 _KINDS: dict[str, Callable[[str, Array], Iterator[Case]]] = {
     "slices": cases.cartesian,

@@ -31,21 +31,3 @@ def real_scan():
 def in_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return tmp_path
-
-
-@pytest.fixture(autouse=True, scope="session")
-def kernels_get_the_types_that_they_were_compiled_for():
-    from numba._dispatcher import compute_fingerprint
-
-    from fastsb._runtime.compiler import ByPrecision
-
-    call, seen = ByPrecision.__call__, {}
-
-    def checked(self, kind, *arguments):
-        types = compute_fingerprint(arguments)
-        assert seen.setdefault((self, kind), types) == types, self.kernel.__name__
-        return call(self, kind, *arguments)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(ByPrecision, "__call__", checked)
-        yield

@@ -165,7 +165,7 @@ def split_bregman(kspace, maps, mask, settings):
         x = E.adjoint(y)
         d_tv, d_w, b_tv, b_w = shrink_and_update(x, d_tv, d_w, b_tv, b_w)
     steps = []
-    for _ in range(settings.n_outer):  # 2
+    for _ in range(settings.n_outer or 20):  # 2
         for _ in range(settings.n_inner):  # 3
             b = mu * E.adjoint(y) + lam * D.adjoint(d_tv - b_tv) + gamma * W.adjoint(d_w - b_w)  # 4
             x, count = pcg(A, inverse, b, x, settings.tol, settings.max_pcg)  # 5

@@ -36,10 +36,18 @@ def test_every_copy_of_settings_is_equal_and_gives_the_same_image(settings):
         np.testing.assert_array_equal(fastsb.reconstruct(KSPACE, MAPS, settings=again, threads=1).image, expected)
 
 
-def test_an_open_length_is_not_a_count_and_still_reads_as_a_number():
-    assert Settings() == Settings(n_outer=None) != Settings(n_outer=20)
-    assert "n_outer=None" in repr(Settings())
-    assert Settings(n_outer=2 * Settings().n_outer).n_outer == 40
+def test_what_is_left_open_is_none():
+    assert (Settings().n_outer, Settings().wavelet, Settings().start) == (None, None, None)
+
+
+def test_a_wavelet_or_a_start_that_is_named_takes_effect():
+    for settings in (Settings(wavelet="db2"), pickle.loads(pickle.dumps(Settings(wavelet="db2")))):
+        assert fastsb.reconstruct(KSPACE, MAPS, settings=settings).settings.prior == "wavelet"
+    with pytest.raises(ValueError, match="no effect"):
+        Settings(wavelet="db3", prior="cosines")
+    usual, named = (fastsb.reconstruct(KSPACE, MAPS, settings=Settings(start=start)) for start in (None, "adjoint"))
+    assert (usual.settings.start, named.settings.start) == ("fit", "adjoint")
+    assert 0 < error(named.image, usual.image) < 0.1
 
 
 @pytest.mark.parametrize(

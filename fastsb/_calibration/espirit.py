@@ -11,7 +11,6 @@
   remain those of the coils as given.
 """
 
-import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -19,15 +18,15 @@ import numpy as np
 
 from fastsb._calibration import coarse, support
 from fastsb._calibration.evolution import Contrast
-from fastsb._calibration.preparation import mix_coils
+from fastsb._calibration.preparation import eigenpairs, mix_coils
 from fastsb._calibration.region import Region, dimensions_of, longest_side, usable_centre
-from fastsb._calibration.subspace import eigenpairs, fitting_kernel, projector_samples, signal_subspace
+from fastsb._calibration.subspace import fitting_kernel, projector_samples, signal_subspace
 from fastsb._checks import appearance
+from fastsb._findings import Code, Finding
 from fastsb._kernels.tissue import include_tissue
 from fastsb._operators.coarse_maps import CoarseMaps
 from fastsb._operators.peaks import unit_scale
 from fastsb._runtime.blas import single_threaded_blas
-from fastsb._runtime.buffers import whole_packs
 from fastsb._runtime.centred import three_lengths
 from fastsb._runtime.parallel import Team
 from fastsb._runtime.progress import announce
@@ -41,15 +40,6 @@ _POWER_STEPS = 8
 _GHOST_LEVEL = 0.05  # of the largest singular value: what is left of the ghosts of frames whose phase turns
 _OVERLAP_EIGENVALUE, _OVERLAP_SHARE = 0.95, 0.04
 _EVERYWHERE, _ONE_COIL = 0.4, 0.9  # the share of the image with an overlap, and of one coil that the sets span there
-ERRATIC_FRAMES = (
-    "the maps may be wrong, and leave ghosts: the frames have too small a calibration region of their own, and their "
-    "contrast or phase changes too fast to pool them. Pass maps (--maps), or estimate them from a separate scan "
-    "(--calibration)"
-)
-FOLD_OVER = (
-    "one set of maps cannot explain the data, as when the object is larger than the field of view; expect a fold-over "
-    "band. Use two: sets=2, or --sets 2"
-)
 
 
 class Calibration(NamedTuple):
@@ -62,7 +52,7 @@ class Calibration(NamedTuple):
     contrast: Contrast = Contrast.STEADY  # of the frames that it is pooled from
     is_gridded: bool = False  # it comes from a trajectory, so nothing folds over
     is_diagnosed: bool = False  # the user knows of a fault in it, so its symptoms need no warnings
-    doubt: str | None = None  # why any maps from it may be wrong
+    finding: Finding | None = None  # why any maps from it may be wrong
     find_centre: Callable[[Shape], tuple[Region, Shape]] | None = None  # `usable_centre`, if the echo is centred
 
 
@@ -73,13 +63,13 @@ class Estimate(NamedTuple):
     thumbnail: support.Thumbnail
     data: Calibration | None = None  # until the maps have been checked
     is_separate: bool = False  # whether the data are a reference scan
-    doubt: str | None = None  # a warning, for the caller to give
+    finding: Finding | None = None  # a warning, for the caller to give
     notes: tuple[str, ...] = ()  # of repairs
 
     @property
     def overlaps(self) -> bool:
         """Whether the calibration data alone speak for a second set of maps."""
-        return self.doubt == FOLD_OVER
+        return self.finding is not None and self.finding.code is Code.FOLD_OVER
 
     def mended(self, maps: CoarseMaps, note: str | None) -> "Estimate":
         return self._replace(maps=maps, notes=(*self.notes, note) if note else self.notes)
@@ -95,7 +85,7 @@ def estimate_maps(
     crop: float = DEFAULT_CROP,
 ) -> Estimate:
     """Estimate the maps for `grid` on a coarser one. `fastsb.espirit` describes the options."""
-    kspace, mask, peak, weights, contrast, is_gridded, is_diagnosed, doubt, find_centre = calibration
+    kspace, mask, peak, weights, contrast, is_gridded, is_diagnosed, finding, find_centre = calibration
     coarse_grid = _coarse_grid(grid, dimensions_of(grid), sets)
     if peak == 0:
         vectors = np.zeros((sets, len(kspace), *coarse_grid), kspace.dtype)
@@ -133,9 +123,9 @@ def estimate_maps(
         vectors, values = found[:, :coils, : len(signal)], found[:, coils, : len(signal)].real.copy()
         to_given_coils = matrix.conj().T
         if contrast is Contrast.ERRATIC:
-            doubt = ERRATIC_FRAMES
+            finding = Code.ERRATIC_FRAMES()
         elif _overlaps(values[sets:], signal, block, sides) and not is_diagnosed:
-            doubt = _interference(to_given_coils @ vectors, values[sets]) or FOLD_OVER
+            finding = _interference(to_given_coils @ vectors, values[sets]) or Code.FOLD_OVER()
         margins = values[:sets] - crop
         include_tissue(three_lengths(coarse_grid), *tissue, values[0], found[0], margins[0])
         coarse.smooth_the_phase(found, margins)
@@ -144,7 +134,7 @@ def estimate_maps(
         vectors /= weights
         vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-18)
     thumbnail = support.Thumbnail(block, firsts, signal.reshape(coarse_grid))
-    return Estimate(CoarseMaps(vectors, margins.reshape(sets, *coarse_grid)), thumbnail, calibration, doubt=doubt)
+    return Estimate(CoarseMaps(vectors, margins.reshape(sets, *coarse_grid)), thumbnail, calibration, finding=finding)
 
 
 def _coarse_grid(grid: Shape, dimensions: int, sets: int) -> Shape:
@@ -166,14 +156,10 @@ def _check_centred(top: float, is_diagnosed: bool) -> None:
 
 def _virtual_coils(block: Array, sets: int) -> Array:
     """The matrix that forms the strongest, as `principal_coils` does, but in the block's own precision."""
-    coils, flat = len(block), block.reshape(len(block), -1)
-    gram = -np.eye(whole_packs(coils, block.dtype), dtype=block.dtype)  # the padding comes last
-    gram[:coils, :coils] = flat @ flat.conj().T
-    energies, rows = eigenpairs(gram)
-    remaining = list(itertools.accumulate(energies[:coils].tolist()[::-1]))
-    count = min(sum(energy > _LOST_ENERGY * remaining[-1] for energy in remaining), _MOST_COILS)
-    matrix = rows[: max(count, sets), :coils]
-    return np.asarray(matrix / np.sign(matrix[range(len(matrix)), abs(matrix).argmax(1)])[:, None])
+    flat = block.reshape(len(block), -1)
+    energies, rows = eigenpairs(flat @ flat.conj().T)
+    remaining = np.cumsum(energies[::-1])
+    return rows[: max(min(int(np.count_nonzero(remaining > _LOST_ENERGY * remaining[-1])), _MOST_COILS), sets)]
 
 
 def _warn_of_noise(weights: Array) -> None:
@@ -195,13 +181,10 @@ def _overlaps(spare_eigenvalues: Array, signal: Array, block: Array, kernel: Seq
     return bool(share > _OVERLAP_SHARE) and appearance.holds_signal(block)
 
 
-def _interference(vectors: Array, spare_eigenvalues: Array) -> str | None:
+def _interference(vectors: Array, spare_eigenvalues: Array) -> Finding | None:
     """The sets span a coil's own noise all over the image. A fold-over is a band, and mixes all coils."""
     overlap = spare_eigenvalues > _OVERLAP_EIGENVALUE
     shares = (abs(vectors[:, :, overlap]) ** 2).sum(0).mean(1)
     if len(shares) <= len(vectors) or overlap.mean() <= _EVERYWHERE or shares.max() <= _ONE_COIL:
         return None
-    return (
-        f"coil {shares.argmax()} (counted from 0) holds noise or interference that the others do not, which spoils "
-        "the maps; whiten with a noise scan, or leave that coil out"
-    )
+    return Code.INTERFERENCE(coil=shares.argmax())

@@ -12,6 +12,7 @@ import numpy as np
 
 from fastsb._calibration.coil_fit import CoilFit, ScatteredPoints
 from fastsb._calibration.region import SMALLEST_SIDE, longest_side
+from fastsb._findings import Code
 from fastsb._operators.sample_points import Trajectory, cartesian_axes, density_compensation
 from fastsb._runtime.blas import single_threaded_blas
 from fastsb._runtime.centred import crop, to_kspace
@@ -141,11 +142,7 @@ def _covered_block(uncovered: Array) -> Shape:
             return tuple(sides)
         faces = {axis: block.take([0, -1], axis).mean() for axis, side in enumerate(sides) if side > SMALLEST_SIDE}
         if not faces:
-            raise ValueError(
-                f"the trajectory is too sparse at the centre of k-space to estimate coil maps: they need a block of "
-                f"{SMALLEST_SIDE} cycles per field of view sampled at about the Nyquist spacing, which takes some 8 "
-                "spokes. Use more shots, pass maps (--maps), or estimate them from a separate scan with calibration="
-            )
+            raise ValueError(str(Code.TOO_FEW_SHOTS(least=SMALLEST_SIDE)))
         emptiest = [axis for axis, share in faces.items() if share >= max(faces.values()) / 3]
         axis = max(emptiest, key=sides.__getitem__)
         sides[axis] = max(sides[axis] - 2, SMALLEST_SIDE)

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastsb._calibration import geometric
 from fastsb._checks import arguments
 from fastsb._runtime.centred import crop, to_images, to_kspace
 from fastsb._types import Array
@@ -29,12 +28,21 @@ def coil_gram(samples: Array) -> Array:
     return gram
 
 
+def eigenpairs(gram: Array) -> tuple[Array, Array]:
+    """Return the energies of the principal components, strongest first, and the unitary matrix that forms them.
+
+    `gram` is a Gram matrix, or a stack of them.
+    """
+    energies, vectors = np.linalg.eigh(gram)
+    rows = vectors[..., ::-1].conj().mT
+    # Each row's phase is arbitrary; fix it, so that the order of the coils changes nothing.
+    largest = np.take_along_axis(rows, abs(rows).argmax(-1, keepdims=True), -1)
+    return np.maximum(energies[..., ::-1], 0), rows / np.sign(largest)
+
+
 def principal_coils(*frames: Array) -> tuple[Array, Array]:
-    """The energies of the virtual coils, strongest first, and the unitary matrix that forms them."""
-    energies, vectors = np.linalg.eigh(functools.reduce(np.add, map(coil_gram, frames)))
-    # Each vector's phase is arbitrary; fix it, so that the order of the coils changes nothing.
-    vectors /= np.sign(vectors[abs(vectors).argmax(0), np.arange(len(vectors))])
-    return np.maximum(energies[::-1], 0), vectors[:, ::-1].conj().T
+    """Return the `eigenpairs` of the coils' Gram matrix over all frames."""
+    return eigenpairs(functools.reduce(np.add, map(coil_gram, frames)))
 
 
 def mix_coils(matrix: Array, array: Array, axis: int = 0) -> Array:
@@ -78,16 +86,40 @@ def compression_matrix(frames: Sequence[Array], coils: int | None, energy: float
     return matrix[: _kept_count(energies, coils, energy)]
 
 
+def _aligned(matrices: Array, energies: Array) -> Array:
+    """Turn each position's virtual coils among themselves to match its neighbour's, so that their maps are smooth.
+
+    It works outwards from the strongest position, and so never has to cross the noise beyond the object.
+    """
+    matrices, first = matrices.copy(), int(energies.argmax())
+    for step, stop in ((1, len(matrices)), (-1, -1)):
+        for position in range(first + step, stop, step):
+            left, _, right = np.linalg.svd(matrices[position - step] @ matrices[position].conj().T)
+            matrices[position] = left @ right @ matrices[position]
+    return matrices
+
+
+def mix_along(matrices: Array, array: Array, coil_axis: int, readout_axis: int) -> Array:
+    """Apply (positions, new coils, coils) to an array that is in image space along its readout."""
+    array = np.moveaxis(array, (readout_axis, coil_axis), (0, 1))
+    mixed = matrices.astype(array.dtype) @ np.ascontiguousarray(array).reshape(*array.shape[:2], -1)
+    mixed = mixed.reshape(*mixed.shape[:2], *array.shape[2:])
+    return np.ascontiguousarray(np.moveaxis(mixed, (0, 1), (readout_axis, coil_axis)))
+
+
 def compress_along_readout(kspace: Array, axis: int, coils: int | None, energy: float | None) -> tuple[Array, Array]:
-    """Geometric coil compression of (coils, ...), and its (positions, new coils, coils) along the readout `axis`."""
+    """Geometric coil compression of (coils, ...), and its (positions, new coils, coils) along the readout `axis`.
+
+    See Zhang et al., Magn Reson Med 69:571 (2013).
+    """
     sampled = np.moveaxis(sampled_points(kspace), axis - 1, -1)
     whole_readouts(sampled, axis)  # refuses an undersampled axis
     lines = sampled.any(-1)
     hybrid = to_images(np.moveaxis(kspace, axis, -1)[:, lines], [-1])
-    energies, matrices = geometric.principal_coils_along(hybrid)
-    matrices = geometric.aligned(matrices[:, : _kept_count(energies.sum(0), coils, energy)], energies.sum(1))
+    energies, matrices = eigenpairs(np.stack([coil_gram(lines) for lines in np.moveaxis(hybrid, -1, 0)]))
+    matrices = _aligned(matrices[:, : _kept_count(energies.sum(0), coils, energy)], energies.sum(1))
     compressed = np.zeros((matrices.shape[1], *kspace.shape[1:]), kspace.dtype)
-    mixed = to_kspace(geometric.mix_along(matrices, hybrid, 0, 2), [-1])
+    mixed = to_kspace(mix_along(matrices, hybrid, 0, 2), [-1])
     np.moveaxis(compressed, axis, -1)[:, lines] = mixed * sampled[lines]
     return compressed, matrices
 

@@ -1,5 +1,6 @@
 """Finding the fully sampled block at the centre of k-space."""
 
+from fastsb._findings import Code
 from fastsb._runtime.centred import sampled_block
 from fastsb._types import Array, Shape
 
@@ -41,9 +42,4 @@ def usable_centre(mask: Array, grid: Shape, longest: int, echo: Shape | None = N
         if _is_usable(region, grid):
             return region, middle
     found = " x ".join(map(str, region_shape(region)))
-    raise NoMapsError(
-        f"kspace has no usable calibration region: its fully sampled centre is {found}, "
-        f"and coil maps need at least {SMALLEST_SIDE} samples along each axis. Check that k-space is centred; "
-        "pass maps (--maps); or estimate them from a separate scan with espirit(kspace, calibration=...) "
-        "(--calibration)"
-    )
+    raise NoMapsError(str(Code.NO_CALIBRATION_REGION(found=found, least=SMALLEST_SIDE)))

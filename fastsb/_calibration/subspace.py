@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from fastsb._calibration.preparation import eigenpairs
 from fastsb._calibration.support import coil_norm
-from fastsb._kernels.hermitian import diagonalise
 from fastsb._kernels.matrices import Factoring, Table, leading_part, multiply
 from fastsb._runtime.buffers import aligned_empty, whole_packs
 from fastsb._runtime.centred import along_leading_axes
@@ -45,17 +45,6 @@ def _offsets(shape: Shape, kernel: Shape) -> tuple[Array, Array]:
     entries = np.moveaxis(indices[:, *map(slice, kernel)], 0, -1).flatten()
     corners = tuple(slice(side - own + 1) for side, own in zip(shape[1:], kernel, strict=True))
     return entries, indices[0][corners].flatten()
-
-
-def eigenpairs(matrix: Array) -> tuple[Array, Array]:
-    """The eigenvalues of a Hermitian matrix in whole packs, largest first, and its eigenvectors as conjugate rows.
-
-    The matrix is overwritten.
-    """
-    rows, bands = aligned_empty((len(matrix) + 2, len(matrix)), matrix.dtype), np.empty((2, len(matrix)))
-    diagonalise(matrix, float(np.finfo(matrix.dtype).eps), rows[2:], rows[:2], bands)
-    order = (-bands[0]).argsort()
-    return bands[0, order], rows[2:][order]
 
 
 def _leading_part(team: Team, windows: Table, seeds: Array) -> tuple[Table, Array, Array]:

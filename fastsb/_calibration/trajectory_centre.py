@@ -10,6 +10,7 @@ import numpy as np
 from fastsb._calibration.espirit import Calibration
 from fastsb._calibration.gridded import cartesian_centre, central_compensation
 from fastsb._calibration.joint_fit import filled_centre
+from fastsb._findings import Code, Finding
 from fastsb._operators.sample_points import Trajectory, cartesian_axes
 from fastsb._types import Array, Shape
 
@@ -38,16 +39,16 @@ class CentralSamples(NamedTuple):
         """Cartesian data: from each coil alone where the samples allow it, and else from all together."""
         # The coils are fitted together, so a noisy one would spoil the others.
         samples = self.samples if coil_weights is None else (self.samples.T * coil_weights).T
-        block, doubt = (None, None) if has_gap else _gridded(samples, self.points, grid)
+        block, finding = (None, None) if has_gap else _gridded(samples, self.points, grid)
         if block is None:
             block = filled_centre(samples, self.points, central_compensation(self.points), grid, has_gap)
         if coil_weights is not None:
             block = np.ascontiguousarray((block.T / coil_weights).T)
         mask, peak = np.ones(block.shape[1:], bool), float(abs(block).max())
-        return Calibration(block, mask, peak, coil_weights, is_gridded=True, doubt=doubt)
+        return Calibration(block, mask, peak, coil_weights, is_gridded=True, finding=finding)
 
 
-def _gridded(samples: Array, points: Array, grid: Shape) -> tuple[Array | None, str | None]:
+def _gridded(samples: Array, points: Array, grid: Shape) -> tuple[Array | None, Finding | None]:
     """The block, unless the centre is undersampled; and a warning, if it is so by far."""
     cartesian = cartesian_axes([Trajectory(points)])
     sides = [min(length, _SMALLEST_GRIDDED) * (not is_whole) for length, is_whole in zip(grid, cartesian, strict=True)]
@@ -59,8 +60,5 @@ def _gridded(samples: Array, points: Array, grid: Shape) -> tuple[Array | None, 
         counted = central_compensation(points[near]).sum()
         if counted < cells / _MOST_CENTRAL_ACCELERATION or not samples[:, near].any():
             raise
-        return None, (
-            "the trajectory is undersampled even at the centre of k-space, so the coil maps are uncertain, and the "
-            "image may hold aliasing; maps from a separate scan would be better"
-        )
+        return None, Code.SPARSE_CENTRE()
     return centre if not centre.any() or all(map(operator.ge, centre.shape[1:], sides)) else None, None

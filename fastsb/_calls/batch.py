@@ -21,12 +21,12 @@ from fastsb._method import footprint
 from fastsb._pipeline.frame import Frame, plain_fields
 from fastsb._pipeline.inputs import Request, checked_inputs
 from fastsb._pipeline.off_resonance_inputs import OffResonance
-from fastsb._pipeline.sharing import ScanFrame, SentFrame, calibration_for
+from fastsb._pipeline.sharing import CalibrationCache, Planner, ScanFrame, SentFrame, calibration_for, within_masks
 from fastsb._pipeline.stages import blank_result, run_stages
 from fastsb._pipeline.trajectory_inputs import coil_samples, grid_rank, one_for_each
 from fastsb._result import Result
 from fastsb._runtime import memory
-from fastsb._runtime.executors import as_executor, for_arrays, in_order, thread_executor
+from fastsb._runtime.executors import as_executor, in_order, submitter, thread_executor
 from fastsb._runtime.progress import watching
 from fastsb._settings import Settings, checked_settings
 from fastsb._solver import Solver
@@ -105,7 +105,7 @@ class _Batch:
     """What all items have in common. Those on this process's threads also share a solver, memory and a way to stop."""
 
     request: Request
-    calibration: Callable[[Frame, Any], Any]
+    calibration: Callable[[int, Frame, Any], Any]
     solver: Solver | None = None
     budget: memory.Budget | None = None
     stop: threading.Event | None = None
@@ -113,7 +113,7 @@ class _Batch:
     def run(self, index: int, frame: Frame, is_frame: bool, maps: Any, mask: Any, field: OffResonance) -> _Outcome:
         try:
             with collect_warnings() as messages, watching(self._heed_stop):
-                result, lack = self._solve(frame, is_frame, maps, mask, field)
+                result, lack = self._solve(index, frame, is_frame, maps, mask, field)
         except (ValueError, TypeError) as error:
             error.args = (f"item {index}: {error}",)
             raise
@@ -124,9 +124,9 @@ class _Batch:
             raise CancelledError
 
     def _solve(
-        self, frame: Frame, is_frame: bool, maps: Any, mask: Any, field: OffResonance
+        self, index: int, frame: Frame, is_frame: bool, maps: Any, mask: Any, field: OffResonance
     ) -> tuple[Result, NoMapsError | None]:
-        shared = self.calibration(frame, mask) if maps is None else None
+        shared = self.calibration(index, frame, mask) if maps is None else None
         inputs = checked_inputs([frame], maps, mask, shared=shared, off_resonance=field)
         size = footprint.reconstruction_bytes(inputs.shape, self.request.sets, inputs.dtype, self.request.settings, 1)
         with self.budget.reserve(size) if self.budget else contextlib.nullcontext():
@@ -138,6 +138,15 @@ class _Batch:
                 if not is_frame:
                     raise
                 return blank_result(inputs, self.request), error
+
+
+def _calibration(planner: Planner | None, share_maps: bool | None, index: int, frame: Frame, mask: Any) -> Any:
+    """Find what an item shares with its slice. A whole scan has a `planner`; a frame on its own knows its scan."""
+    if planner is None:
+        return calibration_for(frame, mask, share_maps)
+    if len(frame.kspace) == 1:
+        return None
+    return planner.calibration(index, frame if mask is None or planner.shared_axes else planner.read(index))
 
 
 def _snapshot(item: Any) -> Any:
@@ -247,8 +256,15 @@ def reconstruct_batch(
     each_field = _for_each_item("field_map", field_map, of_maps - 1)
     each_times = _for_each_item("sample_times", sample_times, of_samples)
     request = dataclasses.replace(request, threads=cores // len(first) if executor is None else workers or 1)
-    calibration = functools.partial(calibration_for, share_maps=share_maps, is_fresh=isinstance(kspaces, Scan))
-    batch, stop = _Batch(request, calibration), threading.Event()
+    planner = None
+    if isinstance(kspaces, Scan) and maps is None:  # its frames pool their data, each within its own mask
+        listed = list(itertools.islice(each_mask.values, len(kspaces) + 1))
+        if len(listed) >= len(kspaces):  # or else they are refused in their turn
+            cache = None if masks is None else CalibrationCache(kspaces.frame_axes.get("slice", 1))
+            planner = Planner(kspaces, within_masks(kspaces, listed.__getitem__), share_maps, cache=cache)
+        each_mask = each_mask._replace(values=iter(listed))
+    calibration = functools.partial(_calibration, planner, share_maps)
+    batch, stop = _Batch(request, functools.partial(_calibration, None, share_maps)), threading.Event()
     if executor is None:
         solver = None
         is_one_problem = maps is not None and masks is not None and each_map.is_shared and each_mask.is_shared
@@ -262,14 +278,16 @@ def reconstruct_batch(
         for index, ((frame, is_frame), own_maps, mask, *hertz_and_seconds) in enumerate(items):
             field = OffResonance(*hertz_and_seconds).for_frames([frame])
             if executor is not None:
-                frame = SentFrame(*plain_fields(frame), None, calibration(frame, mask) if own_maps is None else None)
+                frame = SentFrame(
+                    *plain_fields(frame), None, calibration(index, frame, mask) if own_maps is None else None
+                )
             yield functools.partial(batch.run, index, frame, is_frame, own_maps, mask, field)
 
     if executor is None:
         with thread_executor(len(first), stop) as threads:
-            outcomes = list(in_order(threads, tasks(), 2 * cores))
+            outcomes = list(in_order(threads.submit, tasks(), 2 * cores))
     else:
-        outcomes = list(in_order(for_arrays(as_executor(executor)), tasks(), _REMOTE_ITEMS))
+        outcomes = list(in_order(submitter(as_executor(executor)), tasks(), _REMOTE_ITEMS))
     if all(outcome.error for outcome in outcomes):
         raise ValueError(f"item 0: {outcomes[0].error}")
     for outcome in outcomes:

@@ -1,11 +1,13 @@
 """Coil maps on their own, by the first two stages of a reconstruction."""
 
+import dataclasses
 import math
 from typing import cast
 
 from numpy.typing import ArrayLike
 
 from fastsb._calibration.espirit import DEFAULT_CROP, estimate_maps
+from fastsb._calls.single import as_frame
 from fastsb._checks import arguments
 from fastsb._pipeline.acquisition import acquire, without_delays
 from fastsb._pipeline.calibration import calibration_data
@@ -18,7 +20,7 @@ from fastsb._types import Array, Shape, warn
 
 
 def espirit(
-    kspace: ArrayLike,
+    kspace: ArrayLike | Frame,
     *,
     sets: int = 1,
     threads: int | None = None,
@@ -37,7 +39,7 @@ def espirit(
     Parameters
     ----------
     kspace
-        `(coils, *grid)`, as for `reconstruct`.
+        `(coils, *grid)`, or a `Frame` with its calibration data and trajectory, as for `reconstruct`.
     sets
         2 describes an object that is larger than the field of view, and so overlaps itself.
     threads
@@ -69,7 +71,9 @@ def espirit(
     >>> fastsb.espirit(kspace).shape
     (8, 64, 64)
     """
-    frame = Frame(cast(Array, kspace), cast(Array, calibration), None, cast(Array, trajectory), grid)
+    frame = as_frame(kspace, trajectory, grid)
+    if calibration is not None:
+        frame = dataclasses.replace(frame, calibration=cast(Array, calibration))
     inputs = checked_inputs([frame], masks=mask)
     shape, dtype = inputs.shape, inputs.dtype
     sets = arguments.integer("sets (at most one for each coil)", sets, 1, shape[0])
@@ -85,6 +89,6 @@ def espirit(
             warn(f"{source.name} is all zero, so the maps are zero")
         estimate = estimate_maps(workers, calibration_data(source), inputs.grid, sets, kernel, threshold, crop)
         maps = estimate.maps.on_grid(workers, inputs.grid)
-    if estimate.doubt:
-        warn(estimate.doubt)
+    if estimate.finding:
+        warn(estimate.finding)
     return maps[0] if sets == 1 else maps

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastsb._calibration import geometric, preparation
+from fastsb._calibration import preparation
 from fastsb._calibration.preparation import mix_coils
 from fastsb._checks import appearance, arguments
 from fastsb._io.scan import Scan
@@ -170,7 +170,7 @@ def compress_coils(
     if given.maps is None:
         return compressed
     sets_axes = given.axis_of_maps
-    return compressed, geometric.mix_along(matrices, given.maps, sets_axes, sets_axes + axis - given.axis)
+    return compressed, preparation.mix_along(matrices, given.maps, sets_axes, sets_axes + axis - given.axis)
 
 
 def whiten(

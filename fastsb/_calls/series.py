@@ -12,10 +12,10 @@ from fastsb._checks import arguments
 from fastsb._io.scan import Scan
 from fastsb._method.regularisers.base import Denoiser
 from fastsb._pipeline.frame import Frame, masked
-from fastsb._pipeline.frame_axes import frames_along, place_of, series_axis, within_slice
+from fastsb._pipeline.frame_axes import place_of, series_axis
 from fastsb._pipeline.inputs import Request, checked_inputs, series_masks
 from fastsb._pipeline.off_resonance_inputs import OffResonance
-from fastsb._pipeline.sharing import CalibrationCache, FrameGroups, ScanFrame, calibration_for, groups_of
+from fastsb._pipeline.sharing import CalibrationCache, Planner, ScanFrame, calibration_for
 from fastsb._pipeline.stages import run_stages
 from fastsb._pipeline.trajectory_inputs import one_for_each
 from fastsb._result import Callback, Result
@@ -126,16 +126,18 @@ def _of_scan(scan: Scan, maps: ArrayLike | None, masks: Any, off_resonance: OffR
             "--series on the whole file; if they are not slices, name the axis with load(path, axes=...)"
         )
     axis = series_axis(scan.frame_axes)
-    groups, request = _masked_groups(scan, masks), along_axis(request, axis)
+    if masks is not None and not scan._is_cartesian:
+        raise ValueError("masks are for Cartesian k-space, and this scan has a trajectory")
+    each = [None] * len(scan) if masks is None else series_masks(masks, len(scan), scan.grid)
+    cache = None if masks is None else CalibrationCache(1)
+    planner = Planner(scan, lambda number: masked(scan[number], each[number]), True, axis, cache)
+    request = along_axis(request, axis)
     initial = None if request.initial is None else arguments.numeric("initial", request.initial)
     if initial is not None and initial.shape[:1] != (len(scan),):
         raise ValueError(f"initial must have an image for each of the {len(scan)} frames; got shape {initial.shape}")
-    series = sorted({tuple(frames_along(scan.frame_axes, number, [axis or ""])) for number in range(len(scan))})
-    results = []
-    for numbers in map(list, series):
-        frames = [groups.read(number) for number in numbers]
-        is_shared = maps is None and groups.has_more_than(numbers, frames)
-        shared = groups.calibration(numbers[0], frames[0]) if is_shared else None
+    series, results = planner.schedule(range(len(scan))), []
+    for numbers in series:
+        frames, shared = planner.group(numbers, needs_maps=maps is None)
         own = dataclasses.replace(request, initial=None if initial is None else initial[numbers])
         field = off_resonance.of_some(numbers, len(scan), frames[0].kspace.ndim - 1)
         results.append(
@@ -144,7 +146,7 @@ def _of_scan(scan: Scan, maps: ArrayLike | None, masks: Any, off_resonance: OffR
     if len(results) == 1:
         return results[0]
     image = np.empty((len(scan), *results[0].image.shape[1:]), results[0].image.dtype)
-    for numbers, result in zip(map(list, series), results, strict=True):
+    for numbers, result in zip(series, results, strict=True):
         image[numbers] = result.image
     timings = {name: sum(result.timings[name] for result in results) for name in results[0].timings}
     note = f"each of the scan's {len(series)} series has chosen its own weights, so the settings leave those open"
@@ -153,17 +155,3 @@ def _of_scan(scan: Scan, maps: ArrayLike | None, masks: Any, off_resonance: OffR
     return dataclasses.replace(
         results[0], image=image, settings=request.settings, timings=timings, notes=notes, _form_misfit=worst.copy
     )
-
-
-def _masked_groups(scan: Scan, masks: Any) -> FrameGroups:
-    """The scan's frames within `masks`, which is None, one mask, or one for each frame."""
-    if masks is None:
-        return groups_of(scan, share_maps=True)
-    if not scan._is_cartesian:
-        raise ValueError("masks are for Cartesian k-space, and this scan has a trajectory")
-    each = series_masks(masks, len(scan), scan.grid)
-
-    def read(number: int) -> Frame:
-        return masked(scan[number], each[number])
-
-    return FrameGroups(read, scan.frame_axes, CalibrationCache(1), within_slice(scan.frame_axes))

@@ -4,55 +4,41 @@ Centred Cartesian k-space has a narrow peak near the middle of every axis. A few
 healthy data cost next to nothing; only other data are looked at more widely.
 """
 
-import enum
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from fastsb._findings import Code, Finding
 from fastsb._runtime.centred import sampled_block, to_images, to_kspace
 from fastsb._types import Array, Shape
 
 # The peak of a line of magnitudes, over their median far from it.
-_CONSTANT, _FLAT, CLEAR, _PEAKED = 1.5, 3, 8, 15
+_CONSTANT, _FLAT, _CLEAR, _PEAKED = 1.5, 3, 8, 15
 _STANDS_OUT = 2  # one magnitude over another that it is compared with
 _NEAR = 1 / 16  # of an axis: how far a peak may lie from its expected place
 _MARGIN = 1 / 10  # of an axis: no echo lies closer to its end
-WIDEST_PEAK = 1 / 6  # of an axis, at a quarter of the peak's height
+_WIDEST_PEAK = 1 / 6  # of an axis, at a quarter of the peak's height
 SHORT_AXIS, _LONG_AXIS = 8, 16
 _FAINT_CENTRE = 0.05  # of the peak of all k-space
 _MOST_COILS_SEEN = 4
 _OTHER_MASK = 0.05  # of the points
 
 _THUMBNAIL_SAMPLES, _THUMBNAIL_SIDE = {2: 24, 3: 12}, {2: 32, 3: 16}
-ALIKE = 0.05  # the correlation of neighbouring samples
+_ALIKE = 0.05  # the correlation of neighbouring samples
 _TISSUE = 0.15  # of a thumbnail's bright level
 _SAME_COILS = 0.6  # the overlap of the coils' signals at two places, over their mean energy
 _WIDE, _NARROW = 0.65, 0.7  # cross-sections: at the edges over the widest, and in the middle over that at the edges
 
 
-class Cause(enum.Enum):
-    COIL_IMAGES = enum.auto()
-    UNCENTRED = enum.auto()
-    WRONG_AXES = enum.auto()
-    NOT_CARTESIAN = enum.auto()
-    NO_PHASE = enum.auto()
-    SPLIT_OBJECT = enum.auto()
-
-
-class Diagnosis(NamedTuple):
-    cause: Cause
-    text: str  # follows the name of the array or file
-
-
-def diagnose(kspace: Array, mask: Array) -> Diagnosis | None:
+def diagnose(kspace: Array, mask: Array) -> Finding | None:
     """What is likeliest to be wrong with `(coils, *grid)`, which is finite within `mask`."""
     peak, lines = _climb(kspace, mask)
     if not _is_centred_peak(peak, lines) or (len(kspace) >= _LONG_AXIS and min(mask.shape) < SHORT_AXIS):
         if diagnosis := _diagnose_shape(kspace, mask, peak):
             return diagnosis
-        if not any(_height(line, at) > CLEAR for line, at in zip(lines, peak, strict=True)):
+        if not any(_height(line, at) > _CLEAR for line, at in zip(lines, peak, strict=True)):
             return None  # noise, or a test pattern
         peak = echo_centre(kspace, mask)
     near = _around(peak, 3)
@@ -64,13 +50,13 @@ def diagnose(kspace: Array, mask: Array) -> Diagnosis | None:
     return None if _leans_inwards(samples / abs(samples).max()) else _split_object(kspace, mask, peak)
 
 
-def wrong_domain(kspace: Array) -> str | None:
+def wrong_domain(kspace: Array) -> Finding | None:
     """A reader's warning for an array that its options would convert: coil images or uncentred k-space."""
     kspace = kspace if kspace.dtype.kind == "c" else kspace.astype(np.complex64)
     mask = np.ones(kspace.shape[1:], bool)
     peak, lines = _climb(kspace, mask)
     diagnosis = None if _is_centred_peak(peak, lines) else _diagnose_shape(kspace, mask, peak)
-    return diagnosis.text if diagnosis and diagnosis.cause in (Cause.COIL_IMAGES, Cause.UNCENTRED) else None
+    return diagnosis if diagnosis and diagnosis.code in (Code.COIL_IMAGES, Code.UNCENTRED) else None
 
 
 def is_peaked(energies: Array) -> bool:
@@ -105,7 +91,7 @@ def is_series(kspace: Array) -> bool | None:
     along_0, along_1 = (float(kspace[:, :, row, column].astype(complex).std(axis).mean()) for axis in (0, 1))
     if along_1 < along_0 / _STANDS_OUT:
         return False
-    return along_0 < along_1 / CLEAR or None
+    return along_0 < along_1 / _CLEAR or None
 
 
 def _energy(values: Array) -> Array:
@@ -175,9 +161,9 @@ def _height(line: Array, at: int) -> float:
 def _is_centred_peak(peak: Shape, lines: list[Array]) -> bool:
     for at, line in zip(peak, lines, strict=True):
         length = len(line)
-        if not line[at] or not _is_near(at, length // 2, length) or _height(line, at) < CLEAR:
+        if not line[at] or not _is_near(at, length // 2, length) or _height(line, at) < _CLEAR:
             return False
-        if np.count_nonzero(line > line[at] / 4) > max(WIDEST_PEAK * length, SHORT_AXIS):
+        if np.count_nonzero(line > line[at] / 4) > max(_WIDEST_PEAK * length, SHORT_AXIS):
             return False
     return True
 
@@ -195,15 +181,14 @@ def _outshines_centre(kspace: Array, mask: Array, point: Shape) -> bool:
     return level(point) > _STANDS_OUT * level(tuple(length // 2 for length in mask.shape))
 
 
-def _diagnose_shape(kspace: Array, mask: Array, peak: Shape) -> Diagnosis | None:
+def _diagnose_shape(kspace: Array, mask: Array, peak: Shape) -> Finding | None:
     across_coils = abs(np.moveaxis(kspace, 0, -1)[peak])
     strongest = np.argsort(across_coils)[::-1][:_MOST_COILS_SEEN]
     magnitudes = np.where(mask, functools.reduce(np.maximum, (abs(kspace[coil]) for coil in strongest)), 0)
     if not 0 < magnitudes.max() < np.inf:
         return None
     if _is_image(np.where(mask, kspace[strongest[0]], 0)):
-        text = "looks like coil images, not k-space; if so, pass --coil-images (load's coil_images=True)"
-        return Diagnosis(Cause.COIL_IMAGES, text)
+        return Code.COIL_IMAGES()
     profiles = [magnitudes.max(tuple(set(range(mask.ndim)) - {axis})) for axis in range(mask.ndim)]
     return _flat_axis(kspace.shape, profiles, across_coils) or _uncentred(kspace, mask, profiles)
 
@@ -229,7 +214,7 @@ def _falls_off(magnitudes: Array, peak: Shape) -> bool:
     return bool(np.median(near) > _STANDS_OUT * np.median(magnitudes) and magnitudes[peak] > _FLAT * elsewhere.max())
 
 
-def _flat_axis(shape: Shape, profiles: list[Array], across_coils: Array) -> Diagnosis | None:
+def _flat_axis(shape: Shape, profiles: list[Array], across_coils: Array) -> Finding | None:
     """K-space peaks along every axis of its grid; coils, slices and spokes do not."""
     heights = [_height(profile, int(profile.argmax())) for profile in profiles]
     if not any(height > _PEAKED for height in heights):
@@ -241,47 +226,40 @@ def _flat_axis(shape: Shape, profiles: list[Array], across_coils: Array) -> Diag
     for axis, (profile, height) in enumerate(zip(profiles, heights, strict=True), 1):
         top, length = int(profile.argmax()), len(profile)
         in_place = _is_near(top, length // 2, length) or top == 0
-        least = _PEAKED if coils_peak else _FLAT if in_place or length > 2 * _LONG_AXIS else CLEAR
+        least = _PEAKED if coils_peak else _FLAT if in_place or length > 2 * _LONG_AXIS else _CLEAR
         if height < least and (length >= 4 or coils_peak):
             flat.append(axis)
     if not flat:
         return None
-    seen = f"of shape {shape} is taken as (coils, *grid), but it has no peak along axis {flat[0]}"
-    profile = profiles[flat[0] - 1]
+    profile, code = profiles[flat[0] - 1], Code.WRONG_AXES
     if coils_peak:
-        return Diagnosis(Cause.WRONG_AXES, f"{seen}, and one along axis 0. Check that the coils come first (--axes)")
-    if flat == [1] and len(shape) == 4:
-        return Diagnosis(Cause.WRONG_AXES, f"{seen}. For a stack of 2D slices, use reconstruct_batch (or --axes)")
-    if np.median(profile[profile > 0]) > profile.max() / _CONSTANT:
-        advice = "Every readout crosses the centre, as in a radial or spiral scan, which is not Cartesian"
-        return Diagnosis(Cause.NOT_CARTESIAN, f"{seen}. {advice}: pass its trajectory (--trajectory)")
-    advice = "Check that the coils come first (--axes), and that this axis has not been Fourier transformed already"
-    return Diagnosis(Cause.WRONG_AXES, f"{seen}. {advice}")
+        code = Code.COILS_NOT_FIRST
+    elif flat == [1] and len(shape) == 4:
+        code = Code.STACK_OF_SLICES
+    elif np.median(profile[profile > 0]) > profile.max() / _CONSTANT:
+        code = Code.NOT_CARTESIAN
+    return code(shape=shape, axis=flat[0])
 
 
-def _uncentred(kspace: Array, mask: Array, profiles: list[Array]) -> Diagnosis | None:
+def _uncentred(kspace: Array, mask: Array, profiles: list[Array]) -> Finding | None:
     peak = tuple(int(profile.argmax()) for profile in profiles)
     at_edge = any(
         len(profile) >= _LONG_AXIS and _is_near(at, 0, len(profile)) and _height(profile, at) > _FLAT
         for at, profile in zip(peak, profiles, strict=True)
     )
-    if not at_edge or not _outshines_centre(kspace, mask, peak):
-        return None
-    text = "looks like uncentred k-space, with its peak at an edge; if so, pass --uncentred (load's uncentred=True)"
-    return Diagnosis(Cause.UNCENTRED, text)
+    return Code.UNCENTRED() if at_edge and _outshines_centre(kspace, mask, peak) else None
 
 
-def _lost_phase(samples: Array) -> Diagnosis | None:
+def _lost_phase(samples: Array) -> Finding | None:
     if samples.imag.any() and samples.real.any():
         return None
     kept = "the magnitude" if (samples.real >= 0).all() and samples.real.any() else "one part"
-    text = f"has lost its phase: it holds only {kept} of each complex sample. Save and read it as complex numbers"
-    return Diagnosis(Cause.NO_PHASE, text)
+    return Code.NO_PHASE(kept=kept)
 
 
 def _leans_inwards(samples: Array) -> bool:
     """Neighbours in k-space are alike when the image's energy lies nearer to its middle than to its edges."""
-    least = ALIKE * np.vdot(samples, samples).real
+    least = _ALIKE * np.vdot(samples, samples).real
     along = (samples.swapaxes(0, axis) for axis in range(1, samples.ndim) if samples.shape[axis] > 1)
     return all(np.vdot(lines[1:], lines[:-1]).real > least for lines in along)
 
@@ -294,7 +272,7 @@ def _tapered_waves(samples: int, side: int) -> Array:
     return (taper[:, None] * np.exp(2j * np.pi * np.outer(np.arange(samples), positions))).astype(np.complex64)
 
 
-def _split_object(kspace: Array, mask: Array, peak: Shape) -> Diagnosis | None:
+def _split_object(kspace: Array, mask: Array, peak: Shape) -> Finding | None:
     """An object is widest near its middle. A split one is widest at both edges of the image, with a gap between."""
     block = kspace[:, *sampled_block(mask, peak, _THUMBNAIL_SAMPLES[mask.ndim])]
     sides = block.shape[1:]
@@ -314,15 +292,7 @@ def _split_object(kspace: Array, mask: Array, peak: Shape) -> Diagnosis | None:
         for axis in range(mask.ndim)
         if sides[axis] >= SHORT_AXIS and _is_split(tissue, axis) and _joins_up(images, tissue, axis)
     ]
-    if not axes:
-        return None
-    named = ",".join(map(str, axes))
-    return Diagnosis(
-        Cause.SPLIT_OBJECT,
-        f"gives an object that is split over the image's edges along grid {'axes' if axes[1:] else 'axis'} {named}, as "
-        f"after a plain fft2 or with chopped data; if so, pass --shift {named} (load's shift='{named}'), or negate "
-        "every second sample along each such axis",
-    )
+    return Code.SPLIT_OBJECT(noun="axes" if axes[1:] else "axis", axes=",".join(map(str, axes))) if axes else None
 
 
 def _is_split(tissue: Array, axis: int) -> bool:

@@ -1,14 +1,15 @@
 """Argument checks and conversions. Kernels check nothing, so all that reaches them passes through here."""
 
+import functools
 import math
 import numbers
+import os
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastsb._runtime.cpus import available_cpus
 from fastsb._types import Array, Shape
 
 MOST_SETS = 4
@@ -50,9 +51,24 @@ def grid_shape(name: str, value: Any) -> Shape:
     return tuple(integer(f"each length of {name}", length, 1) for length in value)
 
 
+def available_cpus() -> int:
+    """Count the CPUs that this process may use, within a container's quota, beyond which threads are throttled."""
+    return _cpus_within(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0)
+
+
+@functools.cache
+def _cpus_within(affinity: int) -> int:
+    """The quota is read from files, so the count is kept for as long as the affinity does not change."""
+    import loky
+
+    return int(loky.cpu_count())
+
+
 def thread_count(threads: int | None) -> int:
     """More threads than cores would only wait for each other."""
-    return available_cpus() if threads is None else min(integer("threads", threads, 1), available_cpus())
+    if threads is None:
+        return available_cpus()
+    return 1 if integer("threads", threads, 1) == 1 else min(int(threads), available_cpus())
 
 
 def numeric(name: str, value: ArrayLike) -> Array:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastsb._checks.appearance import diagnose
+from fastsb._findings import Code, Finding
 from fastsb._types import Array, warn
 
 _MOST_EMPTY = 0.25  # of a mask's points
@@ -32,7 +33,7 @@ def warn_of_appearance(kspace: Array, mask: Array, name: str = "kspace") -> bool
     """Warn of the likeliest reason why this does not look like centred Cartesian k-space, and say if there is one."""
     diagnosis = diagnose(kspace, mask)
     if diagnosis and not _is_diagnosed.get():
-        warn(f"{name} {diagnosis.text}")
+        warn(f"{name} {diagnosis}")
     return diagnosis is not None
 
 
@@ -86,7 +87,7 @@ def strongest_alias(mask: Array) -> float:
     return float(spread.max() / centre)
 
 
-def aliasing(mask: Array, coils: int) -> str | None:
+def aliasing(mask: Array, coils: int) -> Finding | None:
     """A warning where even sampling folds the object onto itself, for then no prior can stand in for missing coils.
 
     `mask` is without any zero-padding.
@@ -97,10 +98,7 @@ def aliasing(mask: Array, coils: int) -> str | None:
     acceleration = np.count_nonzero(_outline(pattern)) / np.count_nonzero(pattern)
     if acceleration <= coils:
         return None
-    return (
-        f"the sampling is even, with an acceleration of {acceleration:.1f}, which {coils} coil{'s' * (coils > 1)} "
-        "cannot unfold; expect fold-over. It takes at least as many coils, or irregular sampling"
-    )
+    return Code.TOO_FEW_COILS(acceleration=acceleration, coils=f"{coils} coil{'s' * (coils > 1)}")
 
 
 def warn_of_unsampled_centre(reached: float) -> None:
@@ -109,11 +107,7 @@ def warn_of_unsampled_centre(reached: float) -> None:
     Steps in the lowest frequencies are then too short to show, and the run would seem to have converged.
     """
     if reached < _LEAST_CENTRE:
-        warn(
-            "the centre of k-space is not sampled, and lies too far from any sample for these coils to reach it, so "
-            "the image may have bright and dark patches. Include the central line, or the calibration lines, in the "
-            "data; more iterations (--n-outer 200) help a little"
-        )
+        warn(Code.UNSAMPLED_CENTRE())
 
 
 def is_diagnosed(kspace: Array, mask: Array) -> bool:

@@ -73,7 +73,7 @@ def _describe(console: Console, options: Options, report: FileReport, count: str
         console.say(f"fastsb: error: {_about(report, report.error)}", is_problem=True)
     else:
         frames = f"{report.frames} frames in " * (report.frames > 1)
-        console.say(f"{count}{name} -> {report.output} ({frames}{duration(report.seconds)}){console.time_left()}")
+        console.say(f"{count}{name} -> {report.output} ({frames}{duration(report.seconds)})")
         for note in report.notes:
             console.say(f"  {note}")
         if report.nrmse is not None:
@@ -120,9 +120,8 @@ def _run_folder(arguments: argparse.Namespace, options: Options, console: Consol
     reports: list[FileReport] = []
 
     def meter(job: Job, fraction: float) -> None:
-        was_skipped = reached[job.source] == 0 and fraction == 1 and not arguments.scheduler
         step, reached[job.source] = fraction - reached[job.source], fraction
-        console.advance(step * sizes[job.source] / total, was_work=not was_skipped)
+        console.advance(step * sizes[job.source] / total)
 
     def finished(report: FileReport) -> None:
         reports.append(report)

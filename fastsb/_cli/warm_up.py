@@ -5,7 +5,6 @@ from fastsb._calls.series import reconstruct_series
 from fastsb._calls.single import reconstruct
 from fastsb._operators.layout import team_zeros
 from fastsb._runtime.buffers import COMPACT
-from fastsb._runtime.child import Parent
 from fastsb._runtime.team import team
 from fastsb._settings import Settings
 from fastsb._simulation.masks import sampling_mask
@@ -17,8 +16,7 @@ _COILS = 8  # enough for virtual coils
 
 
 def compile_solver() -> None:
-    """The life of a process that fills the cache with the solver's kernels, while its parent is at those for maps."""
-    Parent()
+    """Fill the cache with the solver's kernels, in a second process, while the first is at those for maps."""
     grid = _GRIDS[0]
     maps = simulate_maps(grid, _COILS)
     reconstruct(simulate_kspace(simulate_object(grid), maps, noise=0.01), maps, threads=1)

@@ -79,7 +79,7 @@ class _Findings:
         if self._sampling_changes[True] > self._sampling_changes[False]:
             notes += ("its frames are undersampled in different ways, so --series should give better images",)
         of_frames = list(self._warned)
-        if len(self._source.tasks()) > 1:
+        if len(self._source.tasks) > 1:
             of_frames = [frames_label(numbers) + message for message, numbers in self._warned.items()]
         warnings = (*of_the_file, *of_frames, *scale_warnings(self._scores))
         errors = [scores.nrmse for scores in self._scores]
@@ -96,12 +96,12 @@ def _solved(
     job: Job, workers: Workers, source: PreparedScan, findings: _Findings, maps: Spool
 ) -> Iterator[tuple[int, Array]]:
     """Each image with its position in the output, as they are finished."""
-    tasks = source.tasks()
+    tasks = source.tasks
     calls = (functools.partial(run_task, job, workers, source, numbers, len(tasks)) for numbers in tasks)
     # A series is many times the size of a frame, so none waits to be written.
     ahead = workers.cores + (_SPARE_TASKS if source.series_axis is None else 0)
     blanks = 0
-    for done, outcome in enumerate(in_order(workers.executor, calls, ahead), 1):
+    for done, outcome in enumerate(in_order(workers.executor.submit, calls, ahead), 1):
         blanks += outcome.error is not None
         if outcome.error is not None and blanks == len(tasks):
             raise outcome.error

@@ -21,15 +21,12 @@ from fastsb._method import footprint
 from fastsb._pipeline.frame import Frame, masked, mixed
 from fastsb._pipeline.frame_axes import (
     TIME_AXES,
-    first_along,
-    frames_along,
     place_of,
     series_axis,
-    sharing_axes,
     within_slice,
 )
 from fastsb._pipeline.off_resonance_inputs import ON_RESONANCE, OffResonance
-from fastsb._pipeline.sharing import CalibrationCache, FrameGroups, SliceCalibration
+from fastsb._pipeline.sharing import CalibrationCache, Planner, SliceCalibration
 from fastsb._runtime.centred import root_sum_of_squares
 from fastsb._simulation.masks import sampling_mask
 from fastsb._types import Array, warn
@@ -128,9 +125,11 @@ class PreparedScan:
         self._open_auxiliary_files(scan)
 
         self.series_axis = _series_axis(scan, options)
-        shared_axes = sharing_axes(scan.frame_axes, options.share_maps)
+        self.planner = Planner(
+            scan, self._sampled, options.share_maps, self.series_axis, CalibrationCache(slices_at_once)
+        )
+        shared_axes = self.planner.shared_axes
         if self.series_axis is not None:
-            shared_axes = [name for name in scan.frame_axes if name in (*shared_axes, self.series_axis)]
             note = f"the {scan.frame_axes[self.series_axis]} frames along {self.series_axis} are solved as one series"
             scan = dataclasses.replace(scan, notes=(*scan.notes, note))
         if options.share_maps and len(scan) > 1 and not within_slice(scan.frame_axes):
@@ -138,14 +137,11 @@ class PreparedScan:
         if set(shared_axes) - {self.series_axis} and self._maps is None and scan.coils > 1:
             note = f"one estimate of the maps serves every {' and '.join(shared_axes)} of a slice"
             scan = dataclasses.replace(scan, notes=(*scan.notes, note))
-        cache = CalibrationCache(slices_at_once)
-        self.groups = FrameGroups(
-            self._sampled, scan.frame_axes, cache, shared_axes, scan._is_cartesian, reach=scan._reach
-        )
         self.scan, self.numbers = selected(scan, options.frames)
         self.positions: dict[int, list[int]] = {}  # of each frame in the output, which may hold one twice
         for position, number in enumerate(self.numbers):
             self.positions.setdefault(number, []).append(position)
+        self.tasks = self.planner.schedule(self.numbers)
         self._patterns = self._undersampling()
         self.task_bytes = self._memory_needed()
 
@@ -198,18 +194,6 @@ class PreparedScan:
         footprint.require_reconstruction(*problem)
         return footprint.reconstruction_bytes(*problem)
 
-    def tasks(self) -> list[list[int]]:
-        """The frames that are solved together. Those that share maps follow each other, so that few maps are kept."""
-        axes = self.source.frame_axes
-        joined = [] if self.series_axis is None else [self.series_axis]
-        groups: dict[int, dict[int, list[int]]] = {}
-        for number in self.numbers:
-            place = place_of(axes, number)
-            group = groups.setdefault(first_along(axes, place, self.groups.shared_axes), {})
-            if (first := first_along(axes, place, joined)) not in group:
-                group[first] = frames_along(axes, number, joined)
-        return [task for group in groups.values() for task in group.values()]
-
     def _read(self, number: int) -> Frame:
         frame = masked(self.source[number], None if self._mask is None else self._mask(number))
         kspace, calibration = frame.kspace, frame.calibration
@@ -243,14 +227,10 @@ class PreparedScan:
     def prepare(self, numbers: Sequence[int]) -> Prepared:
         """Read, mask, whiten and compress the frames of one task, and find their maps."""
         options = self.options
-        frames = list(map(self._sampled, numbers))
-        compresses = options.coils is not None or options.energy is not None
-        needs_maps = self._maps is None and self.source.coils > 1
-        if self.series_axis is not None:
-            needs_maps = needs_maps and self.groups.has_more_than(numbers, frames)
-        shared = None
-        if needs_maps or (compresses and self.groups.shared_axes):
-            shared = self.groups.calibration(numbers[0], frames[0])
+        frames, shared = self.planner.group(numbers, needs_maps=self._maps is None)
+        compresses, needs_maps = options.coils is not None or options.energy is not None, shared is not None
+        if compresses and shared is None and self.planner.shared_axes:
+            shared = self.planner.calibration(numbers[0], frames[0])
 
         compression = None
         if compresses and shared is not None:

@@ -14,10 +14,12 @@ from fastsb._io.geometry import Geometry
 from fastsb._io.raw.header import Header
 from fastsb._operators.sample_points import density_compensation
 from fastsb._pipeline.frame import Frame
-from fastsb._pipeline.sharing import ScanFrame, plain_fields
+from fastsb._pipeline.sharing import CalibrationCache, ScanFrame, plain_fields
 from fastsb._runtime.centred import crop, root_sum_of_squares
 from fastsb._runtime.grey import plane_axes
 from fastsb._types import Array, Shape, collect_warnings
+
+_KEPT_BYTES = 1 << 28  # of calibration data, at most, since the caller may ask for the frames in any order
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +96,10 @@ class Scan:
                 raise ValueError(f"the frames of {self.path} differ in their shots; read them one by one")
             target[:] = frame.kspace
         return stack
+
+    @functools.cached_property
+    def _calibrations(self) -> CalibrationCache:
+        return CalibrationCache(max(_KEPT_BYTES // (8 * self.coils * math.prod(self.grid)), 1))
 
     def _repr_html_(self) -> str:
         """The middle frame's zero-filled image, beside what is known of the scan."""

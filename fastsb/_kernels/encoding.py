@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastsb._kernels.convolution import Passes, convolve_lines, lay_out_gains
 from fastsb._kernels.sweeps import (
     Axis,
     Rows,
@@ -59,31 +58,24 @@ def _balanced_blocks(blocks: Array, part: int, parts: int) -> range:
 
 
 @for_each
-def _filter_lines(
-    part: int, item: int, axis: Axis, passes: Passes, coils: Coils, images: Array, weights: Array, out: Array
-) -> None:
+def _filter_lines(part: int, item: int, axis: Axis, coils: Coils, images: Array, weights: Array, out: Array) -> None:
     """Rank 1: each few rows of one block and frame pass through every coil while they are in cache."""
-    near, far, gains, maps = axis.buffers[part, 0], axis.buffers[part, 1], axis.buffers[part, 2], coils.maps
+    near, far, maps = axis.buffers[part, 0], axis.buffers[part, 1], coils.maps
     block, frame = divmod(item, len(images))
-    top, is_fused = block * coils.block_rows, len(out) > 0 and len(passes.order) > 0
+    top = block * coils.block_rows
     stop = top + coils.blocks[block, 2]
-    if is_fused and coils.blocks[block, 0]:
-        lay_out_gains(weights[frame % len(weights)], ZERO, ZERO, ZERO, gains)
     for first in range(top + coils.blocks[block, 1], stop, len(near)):
         count = min(len(near), stop - first)
         for coil in range(coils.blocks[block, 0]):
             expand(near, maps[coil], images[frame], first, count, ZERO)
-            if is_fused:
-                convolve_lines(passes, gains, near, ZERO, images.shape[3], far)
-            else:
-                fft(axis, axis.forward, near, far)
-                if len(out) == 0:
-                    for line in range(count):
-                        add_power(weights[part, 0], far[line])
-                    continue
+            fft(axis, axis.forward, near, far)
+            if len(out) == 0:
                 for line in range(count):
-                    weigh(far[line], weights[frame % len(weights), 0])
-                fft(axis, axis.backward, far, near)
+                    add_power(weights[part, 0], far[line])
+                continue
+            for line in range(count):
+                weigh(far[line], weights[frame % len(weights), 0])
+            fft(axis, axis.backward, far, near)
             is_last = coil + 1 == coils.blocks[block, 0]
             next_maps = count * maps.strides[2] - coil * maps.strides[0] if is_last else maps.strides[0]
             combine(near, maps[coil], out[0, frame], first, count, axis.length, coil > 0, next_maps)
@@ -116,12 +108,12 @@ def _filter_blocks(
     rows = Rows(block, coils.blocks[block, 1], coils.blocks[block, 2])
     own = portion(coils.blocks[block, 0] - work.first_coil - work.coils_left_out, group, work.groups)
     start, stop = work.first_coil + own.start, work.first_coil + own.stop
-    target, is_fused = out[group, frame] if back else images[frame], back and len(sweep.x_passes.order) > 0
+    target = out[group, frame] if back else images[frame]
     for coil in range(start, stop + 1):
         leaving = coil - 1 if back and coil > start else -1
         entering = coil if coil < stop else -1
         turn = (own.start, leaving, entering)
-        along_x(team, (sweep, workspace, rows, coils.maps, turn, images[frame], target, is_fused))
+        along_x(team, (sweep, workspace, rows, coils.maps, turn, images[frame], target))
         if entering < 0:
             break
         if sweep.rank == 3:
@@ -147,7 +139,7 @@ def apply_circulant(team: Team, sweep: Sweep, coils: Coils, images: Array, weigh
     """
     items, helps = len(images) * len(coils.blocks), len(out) > 0
     if sweep.rank == 1:
-        _filter_lines(team, (sweep.x, sweep.passes, coils, images, weights, out), items, helps)
+        _filter_lines(team, (sweep.x, coils, images, weights, out), items, helps)
         return
     # One block or coil that is left over would keep all other threads waiting, so they do it together.
     workspaces, last_coil = len(sweep.transposed), coils.blocks[0, 0] - 1
@@ -186,7 +178,7 @@ def from_spectrum(
     along_last(team, (sweep, workspace, rows, spectrum, True))
     if sweep.rank == 3:
         along_y(team, (sweep, workspace, True))
-    along_x(team, (sweep, workspace, rows, maps, (coils[0], coils[1], -1), out, out, False))
+    along_x(team, (sweep, workspace, rows, maps, (coils[0], coils[1], -1), out, out))
 
 
 @shared
@@ -200,7 +192,7 @@ def _transform_blocks(
         if back:
             from_spectrum(team, sweep, part, rows, maps, (coil, coil), spectra[item], image)
             continue
-        along_x(team, (sweep, part, rows, maps, (coil, -1, coil), image, image, False))
+        along_x(team, (sweep, part, rows, maps, (coil, -1, coil), image, image))
         if sweep.rank == 3:
             along_y(team, (sweep, part, False))
         along_last(team, (sweep, part, rows, spectra[item], False))

@@ -8,15 +8,6 @@ along a few contiguous rows, which are then transposed tile by tile so that the 
 
 from typing import NamedTuple
 
-from fastsb._kernels.butterflies import MIDDLE_RADIX
-from fastsb._kernels.convolution import (
-    Passes,
-    columns_to_rows,
-    convolve_lanes,
-    convolve_lines,
-    lay_out_gains,
-    rows_to_columns,
-)
 from fastsb._kernels.simd import conj_product, keep, lanes, load, power, prefetch, product, store, transpose, zero
 from fastsb._runtime.compiler import ZERO, helper, inlined
 from fastsb._runtime.parallel import Team, call_address, portion, shared
@@ -30,7 +21,7 @@ class Axis(NamedTuple):
     forward: int
     backward: int
     length: int  # of the image; the FFT is longer where the axis is embedded
-    buffers: Array  # (parts, 3, rows of a plan, pitch)
+    buffers: Array  # (parts, 2, rows of a plan, pitch)
 
 
 class Sweep(NamedTuple):
@@ -43,8 +34,6 @@ class Sweep(NamedTuple):
     x: Axis
     y: Axis
     last: Axis  # x, y or z
-    passes: Passes  # along the last axis
-    x_passes: Passes  # empty unless the convolution of a whole plane is fused
     transposed: Array  # (workspaces, rows, pitch)
     spectral: Array  # (workspaces, rows, pitch), along the last axis; `transposed` itself for rank 2
     solo: Team
@@ -140,12 +129,11 @@ def add_power(sums: Array, row: Array) -> None:
 @shared
 def along_x(
     part: int, parts: int, sweep: Sweep, workspace: int, rows: Rows, maps: Array, coils: tuple[int, int, int],
-    image: Array, out: Array, is_fused: bool,
+    image: Array, out: Array,
 ) -> None:  # fmt: skip
     """Take one coil of a block from `transposed` into `out`, and put the next coil in its place while in cache.
 
-    `coils` is (the first to reach `out`, the one that leaves, the one that enters), with -1 for none. If it `is_fused`,
-    only `filter_last` can make use of `transposed`.
+    `coils` is (the first to reach `out`, the one that leaves, the one that enters), with -1 for none.
     """
     axis, transposed, side = sweep.x, sweep.transposed[workspace], lanes(out)
     near, far = axis.buffers[workspace + part, 0], axis.buffers[workspace + part, 1]
@@ -160,18 +148,12 @@ def along_x(
         first = (rows.block * planes + plane) * sweep.y.length + y
         count = min(side, rows.stop - y)
         if leaving >= 0:
-            if is_fused:
-                columns_to_rows(sweep.x_passes, near, image.shape[2], far, transposed, y)
-            else:
-                for k in range(0, len(transposed) // step, side):
-                    transpose(transposed, (k * step + plane, y, step), far, (0, k, 1))
-                fft(axis, axis.backward, far, near)
+            for k in range(0, len(transposed) // step, side):
+                transpose(transposed, (k * step + plane, y, step), far, (0, k, 1))
+            fft(axis, axis.backward, far, near)
             combine(near, maps[leaving], out, first, count, axis.length, leaving > earliest, next_group)
         if entering >= 0:
             expand(near, maps[entering], image, first, count, next_group)
-            if is_fused:
-                rows_to_columns(sweep.x_passes, near, image.shape[2], far, transposed, y)
-                continue
             fft(axis, axis.forward, near, far)
             for k in range(0, len(transposed) // step, side):
                 transpose(far, (0, k, 1), transposed, (k * step + plane, y, step))
@@ -218,19 +200,10 @@ def _clear_unfilled(lines: Array, start: int, stop: int) -> None:
 def filter_last(part: int, parts: int, sweep: Sweep, workspace: int, rows: Rows, weights: Array, back: bool) -> None:
     """Transform the last axis. Then apply the weights and go `back`, or else add the power to the weights."""
     axis, spectral, side = sweep.last, sweep.spectral[workspace], lanes(sweep.spectral)
-    far, gains = axis.buffers[workspace + part, 1], axis.buffers[workspace + part, 2]
-    (start, stop), order = _filled(sweep, rows), sweep.x_passes.order
+    far, (start, stop) = axis.buffers[workspace + part, 1], _filled(sweep, rows)
     for group in portion(len(spectral) // side, part, parts):
-        first, middle = group * side, group * side + side // 2
+        first = group * side
         lines = spectral[first : first + side]
-        if back and len(order):
-            lay_out_gains(weights, order[first], order[middle], len(order) // MIDDLE_RADIX, gains)
-            convolve_lanes(sweep.passes, gains, start, stop, lines)
-            continue
-        if back and len(sweep.passes.order):
-            lay_out_gains(weights, first, middle, ZERO + 1, gains)
-            convolve_lines(sweep.passes, gains, lines, start, stop, far)
-            continue
         _clear_unfilled(lines, start, stop)
         fft(axis, axis.forward, lines, far)
         if back:

@@ -1,7 +1,5 @@
 """Judging a finished run, and telling the user if it has come out badly.
 
-Each fault is a warning's text. It is empty if the user has had one for the same cause, and None if there is no fault.
-
 A warning takes a misfit of 0.4, or 40% of the data and far more than their noise. Along a trajectory it takes 0.6, or
 0.3 near the edges. Given maps that fail only near the edges earn a note.
 """
@@ -9,6 +7,7 @@ A warning takes a misfit of 0.4, or 40% of the data and far more than their nois
 import math
 from typing import NamedTuple
 
+from fastsb._findings import Code, Finding
 from fastsb._method import noise
 from fastsb._method.bregman import History
 from fastsb._method.misfit import Misfit, measure_misfit
@@ -18,7 +17,7 @@ from fastsb._method.solve import Run
 from fastsb._method.start import Start
 from fastsb._method.stop import FEWEST_ITERATIONS, StoppingRule
 from fastsb._runtime.parallel import Team
-from fastsb._settings import Settings, chooses_length
+from fastsb._settings import Settings
 from fastsb._types import warn
 
 _MOST_RESIDUAL, _ABOVE_NOISE = 0.4, 4  # of the data; times the energy of their noise
@@ -28,20 +27,6 @@ _LIKE_ITS_ALIAS = 0.8  # of the peak; what is missing shows in its aliases too
 _GROWTH = 1.5  # of the data residual, over its least
 _RESOLVED_RESIDUAL = 0.01  # growth below this is of no concern
 _DENOISERS_RESIDUAL, _BEYOND_EXCUSE = 0.15, 2  # a denoiser that merely blurs leaves less
-_CHECK_DENOISER = "Check that the denoiser keeps the image's units, orientation and phase, and amplifies nothing"
-_WRONG_MAPS = (
-    "the maps may be conjugated, mirrored, transposed, in another coil order, or from another scan; leave them out, "
-    "and they are estimated"
-)
-_DENSITY_WEIGHTED = (
-    "kspace looks weighted by its density compensation already, which gives an image of edges; pass the samples as "
-    "they were acquired, without the ramp filter or other weights"
-)
-
-
-class Findings(NamedTuple):
-    misfit: Misfit
-    notes: tuple[str, ...]
 
 
 class Review(NamedTuple):
@@ -49,23 +34,23 @@ class Review(NamedTuple):
 
     misfit: Misfit | None  # of the least-squares fit, if there is one
     has_users_maps: bool
-    doubt: str | None = None  # about estimated maps
+    finding: Finding | None = None  # about estimated maps
     notes: tuple[str, ...] = ()  # of repairs
 
 
-def audit(team: Team, start: Start, plan: Plan, run: Run, review: Review) -> Findings:
+def audit(team: Team, start: Start, plan: Plan, run: Run, review: Review) -> tuple[Misfit, tuple[str, ...]]:
     """Find the image's misfit, and warn of the one likeliest cause if it is bad."""
     notes = review.notes
     _warn_of_pcg(run.history, start.problem.settings)
-    message = _DENSITY_WEIGHTED if start.problem.sampling.is_density_weighted(start.kspace) else review.doubt
-    if message is None and not (run.was_interrupted or run.history.breakdowns):
-        message, remarks = _fault_of_fit(start, review)
-        notes += remarks
-        if message is None:
-            message = _fault_of_run(start, plan, run, review.has_users_maps)
-    if message:
-        warn(message)
-    return Findings(_misfit_of_image(team, start, run, review.misfit), notes)
+    fault = Code.DENSITY_WEIGHTED() if start.problem.sampling.is_density_weighted(start.kspace) else review.finding
+    if fault is None and not (run.was_interrupted or run.history.breakdowns):
+        fault = _fault_of_fit(start, review)
+        if fault is not None and fault.code is Code.MISFIT_AT_EDGE:
+            notes, fault = (*notes, str(fault)), None
+        fault = fault or _fault_of_run(start, plan, run, review.has_users_maps)
+    if fault is not None:
+        warn(fault)
+    return _misfit_of_image(team, start, run, review.misfit), notes
 
 
 def _misfit_of_image(team: Team, start: Start, run: Run, of_fit: Misfit | None) -> Misfit:
@@ -76,67 +61,60 @@ def _misfit_of_image(team: Team, start: Start, run: Run, of_fit: Misfit | None) 
     return measure_misfit(team, start)
 
 
-def _fault_of_run(start: Start, plan: Plan, run: Run, has_users_maps: bool) -> str | None:
+def _fault_of_run(start: Start, plan: Plan, run: Run, has_users_maps: bool) -> Finding | None:
     """A warning of what the fit has not shown. With few coils, that explains any data."""
     asked, residuals = start.problem.settings, run.data_residuals
     # The automatic mu fits all but the noise, given a few iterations.
     should_fit = asked.mu is None and asked.smoothing <= 2 and len(residuals) >= FEWEST_ITERATIONS
     if should_fit and run.has_denoiser and _is_denoisers_fault(start, residuals[-1]):
-        return (
-            f"the run did not converge on the data: the denoiser keeps the image from explaining {residuals[-1]:.0%} "
-            f"of them. {_CHECK_DENOISER}"
-        )
-    message = start.problem.sampling.shortfall(len(start.kspace[0])) if should_fit else None
-    if not message and (asked.mu is None or chooses_length(asked)):
-        message = convergence_fault(run.history, plan.stop, residuals, chooses_length(asked), run.has_denoiser)
-    if not message and should_fit:
-        message = _widespread_fault(start, residuals[-1] ** 2 * start.data.energy, has_users_maps)
-    return message
+        return Code.DENOISER_RESISTS(share=residuals[-1])
+    fault = start.problem.sampling.shortfall(len(start.kspace[0])) if should_fit else None
+    if not fault and (asked.mu is None or asked.n_outer is None):
+        fault = convergence_fault(run.history, plan.stop, residuals, asked.n_outer is None, run.has_denoiser)
+    if not fault and should_fit:
+        fault = _widespread_fault(start, residuals[-1] ** 2 * start.data.energy, has_users_maps)
+    return fault
 
 
-def _widespread_fault(start: Start, left: float, has_users_maps: bool) -> str | None:
+def _widespread_fault(start: Start, left: float, has_users_maps: bool) -> Finding | None:
     """A warning if an image has `left` much of the data's energy, and far more than their noise."""
     unexplained = (left + start.data.discarded) / (start.data.energy + start.data.discarded)
     if unexplained < _MOST_RESIDUAL**2 or unexplained <= _ABOVE_NOISE * _noise_fraction(start):
         return None
-    seen = f"the image leaves {math.sqrt(unexplained):.0%} of the data unexplained, far more than their noise"
     cause = _cause(start, has_users_maps, is_at_edge=False)
-    return cause and f"{seen}: {cause}"
+    return Code.WIDESPREAD_MISFIT(share=math.sqrt(unexplained), cause=cause) if cause else Code.ALREADY_REPORTED()
 
 
-def _fault_of_fit(start: Start, review: Review) -> tuple[str | None, tuple[str, ...]]:
-    """A warning or a note of what the least-squares fit leaves, for which no weight or denoiser is to blame."""
+def _fault_of_fit(start: Start, review: Review) -> Finding | None:
+    """Judge what the least-squares fit leaves, for which no weight or denoiser is to blame."""
     misfit, has_users_maps = review.misfit, review.has_users_maps
     if misfit is None or start.fit is None:
-        return None, ()
-    if (message := _widespread_fault(start, start.fit.misfit, has_users_maps)) is not None:
-        return message, ()
+        return None
+    if fault := _widespread_fault(start, start.fit.misfit, has_users_maps):
+        return fault
     factors = start.problem.sampling.law_factors
     if misfit.peak <= _MOST_MISFIT * min(factors.edge_misfit, factors.misfit):
-        return None, ()
+        return None
     is_at_edge = misfit.peaks_at_edge
     if misfit.peak <= _MOST_MISFIT * (factors.edge_misfit if is_at_edge else factors.misfit):
-        return None, ()
+        return None
     outside = misfit.outside(start.problem.maps)
     is_cropped = (misfit.beyond_noise() * outside).max() > _LIKE_ITS_ALIAS * misfit.peak
     pixel = misfit.worst_pixel(outside if is_cropped else True)
-    seen = f"the image leaves signal of {misfit.peak:.0%} of its brightness unexplained near pixel {pixel}"
-    if is_cropped:
-        remedy = "leave them out, and they are estimated" if has_users_maps else "pass maps from another scan"
-        cause = f"the maps are zero there, and cut off tissue; {remedy}"
-    elif has_users_maps and misfit.is_confined_to_edges:
-        return None, (f"{seen}, at the edge; estimated maps may do better there",)
-    else:
-        cause = _cause(start, has_users_maps, is_at_edge)
-    if cause and not has_users_maps and not start.problem.settings.repair:
-        cause += ". Or allow repairs"
-    return cause and f"{seen} (see result.misfit, or --picture): {cause}", ()
+    if has_users_maps and misfit.is_confined_to_edges and not is_cropped:
+        return Code.MISFIT_AT_EDGE(peak=misfit.peak, pixel=pixel)
+    crop = Code.GIVEN_MAPS_CROP if has_users_maps else Code.ESTIMATED_MAPS_CROP
+    if (cause := crop() if is_cropped else _cause(start, has_users_maps, is_at_edge)) is None:
+        return Code.ALREADY_REPORTED()
+    if not has_users_maps and not start.problem.settings.repair:
+        cause = Code.REPAIRS_ARE_OFF(cause=cause)
+    return Code.LOCAL_MISFIT(peak=misfit.peak, pixel=pixel, cause=cause)
 
 
-def _cause(start: Start, has_users_maps: bool, is_at_edge: bool) -> str:
-    """Why no image explains the data. Empty if the user has been told."""
+def _cause(start: Start, has_users_maps: bool, is_at_edge: bool) -> Finding | None:
+    """Find why no image explains the data. None means that the user has been told."""
     cause = start.problem.sampling.cause_of_misfit(start.kspace, is_at_edge)
-    return f"{_WRONG_MAPS}. If that is no better, {cause}" if cause and has_users_maps else cause
+    return Code.WRONG_MAPS(cause=cause) if cause and has_users_maps else cause
 
 
 def _noise_fraction(start: Start) -> float:
@@ -155,7 +133,7 @@ def _is_denoisers_fault(start: Start, residual: float) -> bool:
 
 def convergence_fault(
     history: History, stop: StoppingRule, residuals: list[float], chose_length: bool, has_denoiser: bool = False
-) -> str | None:
+) -> Finding | None:
     """A warning of a data residual that grows; or, unless the user has fixed the length, of an image that moves on."""
     late = residuals[FEWEST_ITERATIONS - 1 :]
     if not late or stop.last_step(history) < stop.settled_step:
@@ -163,17 +141,11 @@ def convergence_fault(
     worst, least = max(late[-3:]), min(late[: max(len(late) - 2, 1)])
     # From a fit that explains too much, the residual rightly rises, in ever shorter steps.
     slows_down = max(history.moved[-3:]) <= min(history.moved[:-3])
+    advice = Code.CHECK_DENOISER() if has_denoiser else Code.CHECK_MAPS()
     if worst > _RESOLVED_RESIDUAL and worst > _GROWTH * least and not slows_down:
-        advice = "Check that any maps fit the data; then try less smoothing (--smoothing 0.5)"
-        return f"the run did not converge: its data residual grew or swung, from {least:.3f} to {worst:.3f}. " + (
-            _CHECK_DENOISER if has_denoiser else f"{advice} or more PCG steps (--max-pcg 3)"
-        )
+        return Code.DIVERGED(least=least, worst=worst, advice=advice)
     if chose_length and stop.is_still_moving(history):
-        return (
-            f"the image had not settled after {len(residuals)} iterations: it still moved by "
-            f"{stop.last_step(history):.2%} of its brightness in each. Allow more, as with "
-            "Settings(n_outer=200) or --n-outer 200. " + (_CHECK_DENOISER if has_denoiser else "Check any maps too")
-        )
+        return Code.NOT_SETTLED(iterations=len(residuals), step=stop.last_step(history), advice=advice)
     return None
 
 

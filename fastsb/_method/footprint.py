@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fastsb._findings import Code
 from fastsb._operators.sketch import SKETCH_COILS
 from fastsb._runtime.memory import require
 from fastsb._settings import Settings, resolved
@@ -42,7 +43,7 @@ def reconstruction_bytes(
 def require_reconstruction(
     shape: Shape, sets: int, dtype: np.dtype[Any], settings: Settings, copies: int, frames: int = 1
 ) -> None:
-    helps = ["compress the coils (compress_coils, --coils)", "remove readout oversampling", "reconstruct it in slabs"]
+    helps = [str(Code.COMPRESS_COILS()), "remove readout oversampling", "reconstruct it in slabs"]
     helps += ["use complex64"] * (dtype == np.complex128) + ["use the decimated wavelet"] * bool(settings.undecimated)
     size = reconstruction_bytes(shape, sets, dtype, settings, copies, frames)
     require(

@@ -14,6 +14,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fastsb._findings import Code
 from fastsb._method import constants
 from fastsb._method.noise_background import background_noise
 from fastsb._method.noise_profile import Profile, noise_profile
@@ -76,9 +77,6 @@ def reconciled(stated: float | None, estimated: float) -> float:
     if stated is None or not estimated:
         return estimated if stated is None else stated
     if not estimated / _FAR_BELOW <= stated <= estimated * _FAR_ABOVE:
-        warn(
-            f"the file's noise scan gives a level of {stated:.3g}, and the data show {estimated:.3g}; going by the "
-            "data. To insist on a level, give Settings(noise=...) or --noise"
-        )
+        warn(Code.NOISE_SCAN_DISAGREES(stated=stated, estimated=estimated))
         return estimated
     return min(max(stated, estimated / _NEAR), estimated * _NEAR)

@@ -9,7 +9,7 @@ from fastsb._method.start import Start
 from fastsb._method.stop import StoppingRule
 from fastsb._method.units import Units
 from fastsb._runtime.parallel import Team
-from fastsb._settings import Settings, chooses_length, filled_in
+from fastsb._settings import USUAL_ITERATIONS, Settings, filled_in
 
 MOST_ITERATIONS = 60  # of a run that stops once it has converged
 
@@ -28,7 +28,7 @@ def make_plan(team: Team, start: Start, stated_noise: float | None, has_denoiser
     """Fill in every weight that the settings leave open. `stated_noise` is the level by a noise scan."""
     problem, settings, units, settled_step = start.problem, start.problem.settings, start.units, 0.0
     sampling, encoding, smooth_step = problem.sampling, problem.encoding, math.inf
-    stops_itself = chooses_length(settings) and settings.prior == "cosines" and settings.mu is None
+    stops_itself = settings.n_outer is None and settings.prior == "cosines" and settings.mu is None
     if settings.mu is None:
         assert start.fit is not None
         coverage, level = encoding.coverage(team).within_band(sampling.band.share), settings.noise
@@ -51,6 +51,6 @@ def make_plan(team: Team, start: Start, stated_noise: float | None, has_denoiser
         settings,
         units,
         data_weight=weights.data_weight(settings) * sampling.gain * problem.maps.strength**2,
-        most_iterations=MOST_ITERATIONS if stops_itself else settings.n_outer,
+        most_iterations=MOST_ITERATIONS if stops_itself else settings.n_outer or USUAL_ITERATIONS,
         stop=StoppingRule(units.level * math.sqrt(pixels), settled_step, stops_itself, start.is_given, smooth_step),
     )

@@ -13,14 +13,14 @@ from fastsb._calibration.evolution import Contrast
 from fastsb._calibration.pooling import Samples, time_average, with_pooled_centre
 from fastsb._calibration.region import Region, longest_side, usable_centre
 from fastsb._checks import appearance, plausibility
-from fastsb._kernels.first_look import looks_centred
+from fastsb._findings import Code, Finding
 from fastsb._method.band import Band
 from fastsb._method.constants import LawFactors
 from fastsb._operators.cartesian import CartesianEncoding, CartesianSamples
 from fastsb._operators.encoding import Encoding
-from fastsb._operators.layout import Layout, kernel_view
+from fastsb._operators.layout import Layout
 from fastsb._operators.maps import CoilMaps
-from fastsb._runtime.centred import centre, crop, three_lengths
+from fastsb._runtime.centred import centre, crop
 from fastsb._runtime.recent import remembered
 from fastsb._runtime.spread import spread_indices
 from fastsb._settings import Settings
@@ -139,20 +139,12 @@ class Sampling(abc.ABC):
         """Warn if the data do not look like k-space."""
 
     @abc.abstractmethod
-    def shortfall(self, coils: int) -> str | None:
+    def shortfall(self, coils: int) -> Finding | None:
         """A warning if so many coils cannot fill the gaps between the samples, which leaves no misfit."""
 
     @abc.abstractmethod
-    def cause_of_misfit(self, kspace: Sequence[Array], is_at_edge: bool) -> str:
-        """The likely reason why no image explains the data under the right maps. Empty if the user has had one."""
-
-
-def _looks_centred(kspace: Array, mask: Array) -> bool:
-    """Whether `appearance` would find no fault, and the echo at the centre."""
-    if min(mask.shape) < appearance.SHORT_AXIS:
-        return False
-    flat_mask = kernel_view(np.ascontiguousarray(mask)).ravel()
-    return looks_centred(kernel_view(kspace).reshape(len(kspace), -1), flat_mask, three_lengths(mask.shape))
+    def cause_of_misfit(self, kspace: Sequence[Array], is_at_edge: bool) -> Finding | None:
+        """The likely reason why no image explains the data under the right maps. None if the user has had one."""
 
 
 class CartesianSampling(Sampling):
@@ -213,11 +205,11 @@ class CartesianSampling(Sampling):
 
     def calibration(self, kspace: Sequence[Array], peak: float, name: str) -> Calibration:
         samples, contrast = self._time_average(kspace), Contrast.STEADY
-        is_centred = _looks_centred(*samples)
-        is_diagnosed = not is_centred and plausibility.warn_of_appearance(*samples, name)
+        is_diagnosed = plausibility.warn_of_appearance(*samples, name)
         if len(kspace) > 1:
             samples, contrast = with_pooled_centre(samples, self._frames(kspace))
             return Calibration(*samples, peak, noisy_coil_weights(*samples), contrast, is_diagnosed=is_diagnosed)
+        is_centred = not is_diagnosed and appearance.echo_centre(*samples) == tuple(n // 2 for n in self.grid)
         find_centre = self._usable_centre if is_centred else None
         return Calibration(
             *samples, peak, self.coil_weights(kspace), is_diagnosed=is_diagnosed, find_centre=find_centre
@@ -250,12 +242,10 @@ class CartesianSampling(Sampling):
         return max(round(self.acceleration), 2) if is_coherent else 1
 
     @remembered
-    def shortfall(self, coils: int) -> str | None:
+    def shortfall(self, coils: int) -> Finding | None:
         return plausibility.aliasing(self._ever_sampled(), coils)
 
-    def cause_of_misfit(self, kspace: Sequence[Array], is_at_edge: bool) -> str:
+    def cause_of_misfit(self, kspace: Sequence[Array], is_at_edge: bool) -> Finding | None:
         if plausibility.is_diagnosed(kspace[self.fullest], self.masks[self.fullest]):
-            return ""
-        if is_at_edge:
-            return "the object may reach the edges of the field of view, where estimated maps blend; pass maps (--maps)"
-        return "the scan may hold motion, spikes or lines in the wrong place, or not match its calibration data"
+            return None
+        return Code.REACHES_EDGES() if is_at_edge else Code.CORRUPT_SAMPLES()

@@ -14,7 +14,7 @@ from fastsb._operators.system import LinearSystem
 from fastsb._result import Callback
 from fastsb._runtime.parallel import Team
 from fastsb._runtime.progress import announce
-from fastsb._settings import Settings, filled_in
+from fastsb._settings import USUAL_ITERATIONS, Settings, filled_in
 from fastsb._types import Array
 
 
@@ -40,7 +40,7 @@ def solve(team: Team, start: Start, plan: Plan, callback: Callback | None, denoi
     for history in split_bregman(team, system, regularisers, settings, has_split):
         residuals.append(start.data.residual(history.explained[-1]))
         done = len(residuals)
-        announce("iterations", min(done / settings.n_outer, 1))  # a run that stops itself takes about so many
+        announce("iterations", min(done / (settings.n_outer or USUAL_ITERATIONS), 1))
         if callback is not None:
             was_interrupted = wants_to_stop(callback, done, residuals[-1], lambda: plan.units.image(system.x))
         if was_interrupted or done == plan.most_iterations or plan.stop.has_converged(history, system.direction):

@@ -13,6 +13,7 @@ from fastsb._calibration.gradient_delays import gradient_delays
 from fastsb._calibration.spokes import Spokes
 from fastsb._calibration.trajectory_centre import CentralSamples
 from fastsb._checks.density import is_density_weighted
+from fastsb._findings import Code, Finding
 from fastsb._method.band import Band
 from fastsb._method.constants import ALONG_TRAJECTORIES
 from fastsb._method.footprint import reconstruction_bytes
@@ -96,7 +97,7 @@ class TrajectorySampling(Sampling):
         require(
             size + numbers * dtype.itemsize + (_BYTES_FOR_EACH_POINT + _BYTES_KEPT * len(self._planes)) * len(points),
             f"reconstructing {coils} coils along this trajectory, on the grid {self.grid},",
-            "its convolution doubles every axis that is not Cartesian. Compress the coils (compress_coils, --coils), "
+            f"its convolution doubles every axis that is not Cartesian, so {Code.COMPRESS_COILS()}, "
             "or keep the centre of k-space for a smaller grid",
         )
 
@@ -240,13 +241,8 @@ class TrajectorySampling(Sampling):
         """The distance from the centre of k-space to the nearest sample."""
         return float(np.linalg.norm(self._profile.points, axis=1).min())
 
-    def shortfall(self, coils: int) -> str | None:
-        if self._gap <= _WIDEST_BRIDGED_GAP:
-            return None
-        return (
-            f"the trajectory comes no closer to the centre of k-space than {self._gap:.1f} cycles per field of view, "
-            "so the image may have bright and dark patches; add samples that fill the gap"
-        )
+    def shortfall(self, coils: int) -> Finding | None:
+        return Code.GAP_AT_CENTRE(gap=self._gap) if self._gap > _WIDEST_BRIDGED_GAP else None
 
     def other_calibration(
         self, kspace: Sequence[Array], frames_cancel: Callable[[], bool]
@@ -311,14 +307,6 @@ class TrajectorySampling(Sampling):
         lacks_origin = mask is not None and not points[~mask][:, self._transformed_axes].any()
         return is_density_weighted(self._along_profile(kspace), radii, lacks_origin, lambda: self._central_peak(kspace))
 
-    def cause_of_misfit(self, kspace: Sequence[Array], is_at_edge: bool) -> str:
-        if is_at_edge:
-            return (
-                "the object may reach beyond the field of view; pass a larger grid (--grid), and scale the trajectory "
-                "with it"
-            )
-        field = "need a field map (--field-map)" if self.field_map is None else "a field map of the wrong sign or unit"
-        return (
-            "the trajectory may have its axes swapped or mirrored, or its shots in another order than kspace; or the "
-            f"scan may have gradient delays that are not corrected, or {field}"
-        )
+    def cause_of_misfit(self, kspace: Sequence[Array], is_at_edge: bool) -> Finding:
+        field = Code.NO_FIELD_MAP if self.field_map is None else Code.WRONG_FIELD_MAP
+        return Code.EXCEEDS_GRID() if is_at_edge else Code.WRONG_TRAJECTORY(cause=field())

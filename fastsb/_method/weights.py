@@ -119,7 +119,8 @@ def _for_wavelet(settings: Settings, traits: Traits, units: Units) -> dict[str, 
     noise, detail, acceleration = traits[:3]
     sparsity = min(max(acceleration, 2 * math.sqrt(acceleration)), _MOST_ACCELERATION)
     weight = sparsity * math.sqrt(detail / noise) / noise if noise else math.inf
-    stretch = min(USUAL_ITERATIONS / settings.n_outer, 1) if settings.feedback else _WITHOUT_FEEDBACK
+    iterations = settings.n_outer or USUAL_ITERATIONS
+    stretch = min(USUAL_ITERATIONS / iterations, 1) if settings.feedback else _WITHOUT_FEEDBACK
     mu = max(min(constants.FITTED.wavelet_mu * weight * stretch, _MOST_MU_FOR_DETAIL * detail), _LEAST_MU * stretch)
     mu /= settings.smoothing * units.settings_level
     # Couplings far above mu make feedback overshoot and ring.

@@ -6,7 +6,7 @@ How the hot path is laid out:
   rows are padded to whole vectors. The padding must stay zero, since it enters the sums.
 - Kernels use the explicit 64-byte vectors of `_kernels/simd.py`, so nothing depends on LLVM's auto-vectoriser. They
   are compiled without Numba's runtime, so one that allocates fails to compile.
-- The fused convolutions take lengths that are 4 times a product of 2, 3, 5 and 7.
+- Every FFT is a cached pyFFTW plan for a few rows, which the kernels call between their other passes.
 - A `@shared` kernel runs in parts on a `Team` that waits on a mailbox. Numba's threading layers either abort under
   concurrent use or break after `fork`.
 - Each thread keeps to its rows, from clearing a buffer to its last use: where cores share no cache, moving an image

@@ -18,13 +18,11 @@ from fastsb._operators.maps import CoilMaps
 from fastsb._operators.point_spread import PointSpread
 from fastsb._operators.sketch import sketch_phases
 from fastsb._runtime.buffers import aligned_empty, pack_length, whole_packs
-from fastsb._runtime.compiler import ByPrecision
 from fastsb._runtime.fft import convolution_length, row_plans
 from fastsb._runtime.parallel import Team, new_sums
 from fastsb._types import Array
 
 _MIXED_AT_ONCE = 248  # samples of each coil
-_apply_adjoint = ByPrecision(apply_adjoint)
 
 
 @functools.lru_cache(32)
@@ -127,7 +125,7 @@ class CartesianEncoding(Encoding):
             values, sums, own_kept, own_whole = self._samples(team, data, points, scale)
             kept, whole = kept + own_kept, whole + own_whole
             out = images[frame : frame + 1] if partial is None else partial
-            _apply_adjoint(self.layout.dtype, team, sweep, coils, Samples(values, points.targets), spectra, out)
+            apply_adjoint(team, sweep, coils, Samples(values, points.targets), spectra, out)
             if partial is not None:
                 partial.sum(0, out=images[frame])
             sketch.append(sums)
@@ -142,7 +140,7 @@ class CartesianEncoding(Encoding):
         spectra = self._block.new_spectra(len(sweep.spectral))
         for sums, points, out in zip(measured, itertools.cycle(self._sampled.points), tall):
             samples = Samples(sums.reshape(1, math.prod(sums.shape[:3]), sums.shape[3]), points.targets, adds=True)
-            _apply_adjoint(self.layout.dtype, team, sweep, unit, samples, spectra, out)
+            apply_adjoint(team, sweep, unit, samples, spectra, out)
 
     def forward(self, team: Team, image: Array) -> Array:
         layout, maps = self.layout, self.maps.coils.maps

@@ -14,11 +14,8 @@ from fastsb._kernels.pcg import Circulant
 from fastsb._operators.maps import CoilMaps
 from fastsb._operators.point_spread import PointSpread
 from fastsb._runtime.buffers import aligned_empty
-from fastsb._runtime.compiler import ByPrecision
 from fastsb._runtime.parallel import Team
 from fastsb._types import Array, Shape
-
-_apply_circulant = ByPrecision(apply_circulant)
 
 
 class Measurement(NamedTuple):
@@ -52,7 +49,7 @@ def sum_of_groups(team: Team, circulant: Circulant, image: Array, partial: Array
     sweep, coils, weights = circulant
     shape = (-1, *coils.maps.shape[1:])
     out = partial.reshape(len(partial), *shape)
-    _apply_circulant(sweep.spectral.dtype, team, sweep, coils, image.reshape(shape), weights, out)
+    apply_circulant(team, sweep, coils, image.reshape(shape), weights, out)
     for group in partial[1:]:
         partial[0] += group
     return np.asarray(partial[0])
@@ -156,7 +153,7 @@ class Encoding(abc.ABC):
         items = len(blocks) if len(blocks) > 1 else int(each_map.blocks[0, 0])
         ones, sums = np.empty((1, 0, *layout.padded), layout.dtype), transform.new_weights(team.size)
         sweep = transform.sweep(team.size, items, mirrored=True)
-        _apply_circulant(layout.dtype, team, sweep, each_map, ones, sums, ones[None][:0])
+        apply_circulant(team, sweep, each_map, ones, sums, ones[None][:0])
         return np.asarray(sums.sum(0))
 
     def with_maps(self, maps: CoilMaps) -> Self:

@@ -6,11 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from fastsb._kernels.convolution import passes_for
 from fastsb._kernels.encoding import Coils, apply_circulant
 from fastsb._kernels.sweeps import Axis, Sweep
 from fastsb._runtime.buffers import aligned_empty, aligned_zeros, pack_length, whole_packs
-from fastsb._runtime.compiler import ByPrecision
 from fastsb._runtime.fft import RowPlans, row_pitch, row_plans
 from fastsb._runtime.parallel import Team
 from fastsb._runtime.recent import remembered
@@ -18,7 +16,6 @@ from fastsb._runtime.team import SOLO
 from fastsb._types import Array, Shape
 
 _LINE_BATCH_BYTES = 8192  # of the rows that pass through all coils together; they should stay in first-level cache
-_apply_circulant = ByPrecision(apply_circulant)
 
 
 def _resize_lags(values: Array, axis: int, length: int, reach: int) -> Array:
@@ -32,7 +29,7 @@ def _resize_lags(values: Array, axis: int, length: int, reach: int) -> Array:
 
 def fft_axis(plans: RowPlans, length: int, parts: int) -> Axis:
     """One axis of a sweep. It holds the addresses of the plans, which must outlive it."""
-    buffers = aligned_zeros((parts, 3, *plans.shape), plans.dtype)
+    buffers = aligned_zeros((parts, 2, *plans.shape), plans.dtype)
     return Axis(plans.execute, plans.forward, plans.backward, length, buffers)
 
 
@@ -44,10 +41,8 @@ class Transform:
 
     def __init__(self, shape: Shape, dtype: np.dtype[Any], lengths: Shape | None = None) -> None:
         self.shape, self.dtype, self.lengths = shape, dtype, lengths or shape
-        self.batch, self._passes = pack_length(dtype), passes_for(self.lengths[0], dtype)
-        fuses_planes = len(shape) == 2 and len(self._passes.order) and self.lengths[1] % self.batch == 0
-        self._x_passes = passes_for(self.lengths[1] if fuses_planes else 0, dtype)
-        if len(shape) == 1 and not len(self._passes.order):
+        self.batch = pack_length(dtype)
+        if len(shape) == 1:
             fitting = max(_LINE_BATCH_BYTES // (self.lengths[0] * dtype.itemsize), 1)
             self.batch = min(1 << fitting.bit_length() - 1, 8)
         self._plans = [row_plans(length, self.batch, dtype) for length in self.lengths]
@@ -72,7 +67,7 @@ class Transform:
             rows = self.padded[0] * whole_packs(self.shape[0], self.dtype)
             transposed = aligned_zeros((1, rows, row_pitch(self.lengths[1], self.dtype)), self.dtype)
         x, y = axes[-1], axes[max(rank - 2, 0)]
-        return Sweep(rank, x, y, axes[0], self._passes, self._x_passes, transposed, spectral, SOLO)
+        return Sweep(rank, x, y, axes[0], transposed, spectral, SOLO)
 
     def new_spectra(self, count: int) -> Array:
         """Room for the spectra that a sweep works in, which for one axis is none."""
@@ -92,8 +87,8 @@ class Transform:
     def convolve(self, team: Team, images: Array, weights: Array) -> None:
         """Apply circulants to (count, 1, rows, pitch) in place. The images take the `weights` in turn."""
         unit = self.unit_coil(images.shape[2])
-        _apply_circulant(
-            self.dtype, team, self.sweep(team.size, len(images) * len(unit.blocks)), unit, images, weights, images[None]
+        apply_circulant(
+            team, self.sweep(team.size, len(images) * len(unit.blocks)), unit, images, weights, images[None]
         )
 
     def new_weights(self, count: int) -> Array:

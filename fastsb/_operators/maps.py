@@ -20,7 +20,6 @@ from fastsb._operators.layout import Layout
 from fastsb._operators.peaks import peak_magnitudes, unit_scale
 from fastsb._operators.sketch import SKETCH_COILS, sketch_phases
 from fastsb._runtime.buffers import aligned_empty, pack_length
-from fastsb._runtime.compiler import ByPrecision
 from fastsb._runtime.fft import row_pitch
 from fastsb._runtime.parallel import Team
 from fastsb._runtime.recent import remembered
@@ -36,7 +35,6 @@ _PLATEAU = 90  # the percentile of the power that maps are taken to fade from
 _SPIKE_RADIUS = 2  # pixels
 _FEWEST_TO_MIX = {True: 3, False: 6}  # by whether each block has its own; fewer coils have none to spare
 _PROBES = {1: 56, 2: 248, 3: 504}  # pixels that a block's virtual coils are chosen from, by its rank
-_compress_blocks = ByPrecision(compress_blocks)
 
 
 def _unpacked(layout: Layout, packed: Array, scale: float) -> Array:
@@ -230,7 +228,7 @@ class CoilMaps:
         for first, slab in slabs:
             own = slice(first // rows, math.ceil((first + slab.shape[2]) / rows))
             blocks = Blocks(self.mixing[own], self.counts[own], rows, first, self._fewest)
-            _compress_blocks(layout.dtype, team, slab, self.power, blocks, loss, mixed, scratch)
+            compress_blocks(team, slab, self.power, blocks, loss, mixed, scratch)
         return mixed
 
     def whole_blocks(self) -> Array:

@@ -11,12 +11,10 @@ from fastsb._kernels.stencils import Timeline, Weights, apply_stencils
 from fastsb._operators.encoding import Encoding, sum_of_groups
 from fastsb._operators.preconditioner import Preconditioner
 from fastsb._runtime.buffers import aligned_empty
-from fastsb._runtime.compiler import ByPrecision
 from fastsb._runtime.parallel import Team, new_sums
 from fastsb._types import Array, Shape
 
 NO_FEEDBACK = Feedback()
-_pcg = ByPrecision(pcg.pcg)
 
 
 class Solve(NamedTuple):
@@ -99,8 +97,7 @@ class LinearSystem:
         if feedback.momentum and not self._has_momentum:
             self._vectors.work[:] = self._vectors.normal_work[:] = 0
         self._has_momentum = bool(feedback.momentum)
-        kind = self.x.dtype, self._system.inverse.tridiagonal is None
-        return Solve(*_pcg(kind, self._team, self._system, self._vectors, limits, self._floor, feedback))
+        return Solve(*pcg.pcg(self._team, self._system, self._vectors, limits, self._floor, feedback))
 
     def rest(self) -> None:
         """Free the preconditioner and the vectors that only a solve needs. `weigh` and `restart` go on from here."""

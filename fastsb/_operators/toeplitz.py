@@ -15,7 +15,6 @@ import numpy as np
 from fastsb._operators.encoding import Coverage, Encoding, Measurement
 from fastsb._operators.equaliser import Equaliser
 from fastsb._operators.fourier import Transform
-from fastsb._operators.gridding import Gridding
 from fastsb._operators.layout import Layout
 from fastsb._operators.maps import CoilMaps
 from fastsb._operators.point_spread import PointSpread
@@ -88,10 +87,6 @@ class ToeplitzSamples:
         return PointSpread(self._transform, eigenvalues)
 
     @remembered
-    def gridding(self, frame: int) -> Gridding:
-        return Gridding(self.points[frame], self.shape)
-
-    @remembered
     def equaliser(self) -> Equaliser:
         own, points = max(zip(self.frames, self.points, strict=True), key=lambda frame: len(frame[1]))
         return Equaliser(points, own, self.shape, self._dtype)
@@ -149,16 +144,8 @@ class ToeplitzEncoding(Encoding):
                 targets[sets, plane] += np.square(abs(image))
         return sums
 
-    @property
-    def _is_flat(self) -> bool:
-        """Whether the gridding kernel can stand in for FINUFFT."""
-        return len(self._shape) == 2 and self.layout.dtype == np.complex64
-
     def _to_images(self, team: Team, frame: int, planes: list[Array], images: Array, sketch: Array) -> None:
         """Set a frame's `images` to S^H F^H of its planes and any sum of squares; and its `sketch` likewise."""
-        if self._is_flat:
-            self._sampled.gridding(frame % len(self._samples)).combined(team, self.maps, planes, images, sketch)
-            return
         jobs = [(plane, coil) for plane, coils in enumerate(planes) for coil in range(len(coils))]
         combine = functools.partial(self._combined, frame, planes, jobs, len(images) > self.maps.sets, sketch)
         images[...] = sum(in_portions(combine, len(jobs), max(team.size // self.frames, 1)))
@@ -177,7 +164,7 @@ class ToeplitzEncoding(Encoding):
                     self._to_images(team, frame, planes, images[frame], sketch[frame])
 
         with single_threaded_blas():
-            in_portions(fill, self.frames, 1 if self._is_flat else team.size)
+            in_portions(fill, self.frames, team.size)
         kept, whole = energies.sum(0).tolist()
         adjoint = np.ascontiguousarray(images[:, :sets]).reshape(-1, *layout.padded)
         roots = np.sqrt(images[:, sets].real) if squares else None

@@ -14,5 +14,3 @@ What differs from a Cartesian scan lives behind `Sampling`; a trajectory of dist
 Each stage calls `announce` in `_runtime/progress.py`. The command's bar listens there, and a listener cancels a run
 by raising. The user's callback sees only the iterations of the last pass.
 """
-
-from fastsb._runtime import old_pickles  # noqa: F401 - it names the modules that have moved away from here

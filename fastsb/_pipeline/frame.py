@@ -4,9 +4,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from fastsb import _migrations
 from fastsb._calibration.preparation import mix_coils
 from fastsb._checks import arguments
-from fastsb._runtime import old_pickles
 from fastsb._types import Array, Shape
 
 
@@ -34,7 +34,7 @@ class Frame:
     trajectory: Array | None = field(default=None, repr=False)
     grid: Shape | None = None
 
-    __setstate__ = old_pickles.restore_frame
+    __setstate__ = _migrations.restore_frame
 
 
 def plain_fields(frame: Frame) -> tuple[Array, Array | None, float | None, Array | None, Shape | None]:

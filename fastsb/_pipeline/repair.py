@@ -20,8 +20,9 @@ from collections.abc import Callable
 import numpy as np
 
 from fastsb._calibration import mending
-from fastsb._calibration.espirit import ERRATIC_FRAMES, FOLD_OVER, Calibration, Estimate
+from fastsb._calibration.espirit import Calibration, Estimate
 from fastsb._calibration.evolution import Contrast
+from fastsb._findings import Code, Finding
 from fastsb._method.coil_images import completed_coil_images, frames_cancel
 from fastsb._method.misfit import FAINT, GRAVE, PLAIN, VISIBLE
 from fastsb._pipeline.trials import Attempt, Trials, amplifies, better, far_better
@@ -34,24 +35,20 @@ _FEWEST_PIXELS = 16  # along an axis whose edges are mended
 _REFITS, _SPARE = 2, 1.25  # the second is the fewest coils for them, over the acceleration
 _OWN_CENTRE = "the calibration data did not fit the scan, so the maps come from its own centre of k-space"
 _UNCROPPED = "the maps had cut off some tissue, which has been restored"
-_BEYOND_REPAIR = (
-    "the maps cut off tissue that the calibration data do not show, as where the phase is steep, and it aliases too "
-    "much to restore; see result.misfit, or --picture. Pass maps from another scan (--maps, --calibration)"
-)
 _REFITTED = "the maps have been fitted again, to the whole scan"
 
 
 def repaired(trials: Trials, best: Attempt, may_repair: bool, is_foreign: bool) -> Attempt:
-    """The best attempt, with its notes and any doubt. An estimate `is_foreign` if it comes from other data."""
+    """The best attempt, with its notes and any finding. An estimate `is_foreign` if it comes from other data."""
     with collect_warnings():
         if may_repair:
             best = _recalibrated(trials, best, is_foreign)
             best = _with_open_edges(trials, best)  # first, since its aliases would pass for cropped tissue
             best = _uncropped(trials, best)
-            if best.misfit.peak > GRAVE and best.estimate.doubt != _BEYOND_REPAIR:
+            if best.misfit.peak > GRAVE and best.estimate.finding != Code.LOST_TISSUE():
                 best = far_better(best, _refitted(trials, best, _REFITTED))
-        doubt = _doubt(trials, best)
-    return best._replace(estimate=best.estimate._replace(doubt=doubt, data=None))
+        finding = _finding(trials, best)
+    return best._replace(estimate=best.estimate._replace(finding=finding, data=None))
 
 
 def _recalibrated(trials: Trials, first: Attempt, is_foreign: bool) -> Attempt:
@@ -103,7 +100,7 @@ def _uncropped(trials: Trials, first: Attempt) -> Attempt:
     if is_explained and not amplifies(first, trial):
         return trial
     if lost.max() > GRAVE and (is_explained or (has_alias and not misfit.peaks_at_edge)):
-        return first._replace(estimate=first.estimate._replace(doubt=_BEYOND_REPAIR))
+        return first._replace(estimate=first.estimate._replace(finding=Code.LOST_TISSUE()))
     return first
 
 
@@ -199,16 +196,13 @@ def _refitted(trials: Trials, best: Attempt, note: str | None = None) -> Attempt
     return best
 
 
-def _doubt(trials: Trials, best: Attempt) -> str | None:
-    """The calibration's warning. Two sets are advised if, and only if, they explain the data far better than one.
-
-    It is empty if the user has had a warning about these data already.
-    """
+def _finding(trials: Trials, best: Attempt) -> Finding | None:
+    """Find what speaks against the maps. Two sets are advised only if they explain the data far better than one."""
     estimate, data = best.estimate, best.estimate.data
     if data is not None and data.is_diagnosed:
-        return ""
-    if estimate.doubt and not estimate.overlaps:
-        return estimate.doubt
+        return Code.ALREADY_REPORTED()
+    if estimate.finding and not estimate.overlaps:
+        return estimate.finding
     if data is None or data.is_gridded or best.start.problem.maps.sets > 1:
         return None
     # Edges that meet pass for an overlap, and mending them leaves no misfit. A true one may leave little.
@@ -218,6 +212,6 @@ def _doubt(trials: Trials, best: Attempt) -> str | None:
         return None
     two = trials._replace(set_axis=(2,)).attempt(trials.estimate(lambda: data, 2))
     if far_better(best, two) is two:
-        return FOLD_OVER
+        return Code.FOLD_OVER()
     is_from_pooling = is_suspect and data.contrast is not Contrast.STEADY and not estimate.maps.open_axes
-    return ERRATIC_FRAMES if is_from_pooling else None
+    return Code.ERRATIC_FRAMES() if is_from_pooling else None

@@ -1,13 +1,11 @@
-"""What the frames of one slice share: their pooled calibration data and their maps, made once and kept while needed."""
+"""Which frames are solved together, and what those of one slice share: their pooled calibration data and their maps."""
 
 import collections
 import dataclasses
-import math
 import os
 import threading
-import weakref
-from collections.abc import Callable, Collection, Hashable, Sequence
-from typing import TYPE_CHECKING, Any, Protocol, SupportsIndex
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, SupportsIndex
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,8 +28,6 @@ from fastsb._types import Array, Shape, collect_warnings, warn
 
 if TYPE_CHECKING:  # loading a scan does not wait for Numba
     from fastsb._calibration.espirit import Estimate
-
-_KEPT_BYTES = 1 << 28  # at most, for a scan whose frames the caller may ask for in any order
 
 
 class _Once:
@@ -83,11 +79,13 @@ class CalibrationCache:
     """The calibrations of the slices that were used last."""
 
     def __init__(self, size: int) -> None:
-        self._size, self._lock = size, threading.Lock()
+        self._size, self._lock, self._process = size, threading.Lock(), os.getpid()
         self._slices: collections.OrderedDict[Hashable, _Once] = collections.OrderedDict()
 
     def get(self, key: Hashable, pool: Callable[[], Pooled | None]) -> SliceCalibration | None:
         """The slice's calibration, or None if it is empty. Each frame repeats the warnings of its own reading."""
+        if self._process != os.getpid():  # after a fork, a thread that is gone may hold the locks
+            self._lock, self._process, self._slices = threading.Lock(), os.getpid(), collections.OrderedDict()
         with self._lock:
             entry = self._slices.setdefault(key, _Once())
             self._slices.move_to_end(key)
@@ -96,17 +94,44 @@ class CalibrationCache:
         return entry.get(key, lambda: (pooled := pool()) and SliceCalibration(pooled))[0]
 
 
-@dataclasses.dataclass(frozen=True)
-class FrameGroups:
-    """Frames that can be read by number, and which of them share their maps."""
+class Group(NamedTuple):
+    """The frames of one solve: a single frame, or a series."""
 
-    read: Reader
-    axes: FrameAxes
-    cache: CalibrationCache
-    shared_axes: Collection[str]
-    is_cartesian: bool = True
-    variant: Hashable = None  # tells apart, in one cache, the ways of reading the same frames
-    reach: int | None = None  # the most points that the frames sample together
+    frames: list[Frame]
+    shared: SliceCalibration | None  # what its maps come from, unless from its own data
+
+
+class Planner:
+    """The one place that decides which frames of a scan are solved together, and which share their maps."""
+
+    def __init__(
+        self, scan: "FrameSource", read: Reader, share_maps: bool | None, series_axis: str | None = None,
+        cache: CalibrationCache | None = None, variant: Hashable = None,
+    ) -> None:  # fmt: skip
+        """`read` gives the frames as they are to be solved. A `variant` tells such ways apart in one `cache`."""
+        self.read, self.axes, self.series_axis = read, scan.frame_axes, series_axis
+        shared = {*sharing_axes(self.axes, share_maps), series_axis}
+        self.shared_axes = [name for name in self.axes if name in shared]
+        self._scan, self._cache, self._variant = scan, cache or scan._calibrations, variant
+
+    def schedule(self, numbers: Iterable[int]) -> list[list[int]]:
+        """List the solves that give these frames. Those that share maps follow each other, so few maps are kept."""
+        joined = [] if self.series_axis is None else [self.series_axis]
+        slices: dict[int, dict[int, list[int]]] = {}
+        for number in numbers:
+            place = place_of(self.axes, number)
+            solves = slices.setdefault(first_along(self.axes, place, self.shared_axes), {})
+            if (first := first_along(self.axes, place, joined)) not in solves:
+                solves[first] = frames_along(self.axes, number, joined)
+        return [solve for solves in slices.values() for solve in solves.values()]
+
+    def group(self, numbers: Sequence[int], needs_maps: bool) -> Group:
+        """Read the frames of one solve. A series pools itself, unless its slice has more for the maps to go by."""
+        frames = list(map(self.read, numbers))
+        if needs_maps and self.series_axis is not None:
+            shares_with_others = not set(frames_along(self.axes, numbers[0], self.shared_axes)) <= set(numbers)
+            needs_maps = shares_with_others or any(frame.calibration is not None for frame in frames)
+        return Group(frames, self.calibration(numbers[0], frames[0]) if needs_maps and self._scan.coils > 1 else None)
 
     def _pooled_along(self, number: int, varying: Collection[str]) -> SliceCalibration | None:
         if all(self.axes[name] == 1 for name in varying):
@@ -116,9 +141,9 @@ class FrameGroups:
         def pool() -> Pooled | None:
             in_time = frames_along(self.axes, first, set(varying) & {*TIME_AXES, "frame"})
             numbers = frames_along(self.axes, first, varying)
-            return pool_frames(self.read, numbers, in_time, self.is_cartesian, self.reach)
+            return pool_frames(self.read, numbers, in_time, self._scan._is_cartesian, self._scan._reach)
 
-        return self.cache.get((first, *varying, self.variant), pool)
+        return self._cache.get((first, *varying, self._variant), pool)
 
     def calibration(self, number: int, frame: Frame) -> SliceCalibration | None:
         """What the frame shares, or borrows from its slice for want of a calibration region. None if it has its own."""
@@ -131,11 +156,6 @@ class FrameGroups:
             warn("it has no calibration region of its own, so its maps come from the pooled frames of its slice")
             return borrowed
         return None
-
-    def has_more_than(self, numbers: Sequence[int], frames: Sequence[Frame]) -> bool:
-        """Whether the slice has more for the maps to go by than the k-space of one series, which pools itself."""
-        shares_with_others = not set(frames_along(self.axes, numbers[0], self.shared_axes)) <= set(numbers)
-        return shares_with_others or any(frame.calibration is not None for frame in frames)
 
 
 class FrameSource(Protocol):
@@ -159,28 +179,21 @@ class FrameSource(Protocol):
     @property
     def _sample_times(self) -> Callable[[int], Array] | None: ...
 
+    @property
+    def _calibrations(self) -> CalibrationCache: ...
+
     def __getitem__(self, index: int) -> Frame: ...
 
 
-_caches: "weakref.WeakKeyDictionary[FrameSource, CalibrationCache]" = weakref.WeakKeyDictionary()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_caches.clear)  # another thread may have held their locks
-
-
-def groups_of(scan: FrameSource, mask: ArrayLike | None = None, share_maps: bool | None = None) -> FrameGroups:
-    """A scan's frames, of which only the data within `mask` count."""
-    slice_bytes = 8 * scan.coils * math.prod(scan.grid)
-    cache = _caches.setdefault(scan, CalibrationCache(max(_KEPT_BYTES // slice_bytes, 1)))
-    kept = None if mask is None else arguments.numeric("mask", mask)
-    variant = None if kept is None else (kept.shape, np.packbits(kept != 0).tobytes())
+def within_masks(scan: FrameSource, masks: Callable[[int], ArrayLike | None]) -> Reader:
+    """Return a reader of a scan's frames, of which only the data within each one's mask count."""
+    fitted = arguments.mask_array if scan._is_cartesian else sample_mask
 
     def read(number: int) -> Frame:
-        frame = scan[number]
-        fitted = arguments.mask_array if scan._is_cartesian else sample_mask
-        return frame if kept is None else masked(frame, fitted(kept, frame.kspace.shape[1:]))
+        frame, mask = scan[number], masks(number)
+        return frame if mask is None else masked(frame, fitted(mask, frame.kspace.shape[1:]))
 
-    shared_axes = sharing_axes(scan.frame_axes, share_maps)
-    return FrameGroups(read, scan.frame_axes, cache, shared_axes, scan._is_cartesian, variant, scan._reach)
+    return read
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -235,9 +248,11 @@ def _is_as_read(frame: Frame, original: Array, is_shared: bool) -> bool:
 
 
 def calibration_for(
-    frame: Frame, mask: ArrayLike | None = None, share_maps: bool | None = None, *, is_fresh: bool = False
+    frame: Frame,
+    mask: ArrayLike | None = None,
+    share_maps: bool | None = None,
 ) -> SliceCalibration | None:
-    """What a frame shares with the others of its scan. One that `is_fresh` has not been in the caller's hands."""
+    """What a frame shares with the others of its scan."""
     if isinstance(frame, SentFrame):
         if share_maps is False or frame._shared is None:
             return None
@@ -247,9 +262,11 @@ def calibration_for(
     scan, number = frame._origin
     if scan.coils == 1 or not within_slice(scan.frame_axes):
         return None
-    groups = groups_of(scan, mask, share_maps)
+    kept = None if mask is None else arguments.numeric("mask", mask)
+    variant = None if kept is None else (kept.shape, np.packbits(kept != 0).tobytes())
+    groups = Planner(scan, within_masks(scan, lambda _: kept), share_maps, variant=variant)
     if not groups.shared_axes and has_calibration_region(frame):
         return None
     with collect_warnings():
-        original = frame.kspace if is_fresh else scan[number].kspace
+        original = scan[number].kspace
     return groups.calibration(number, frame) if _is_as_read(frame, original, bool(groups.shared_axes)) else None

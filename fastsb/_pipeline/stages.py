@@ -113,7 +113,7 @@ def _reviewed(trials: Trials, request: Request, first: _First) -> tuple[Start, R
     if misfit is None and start.fit is not None:
         misfit = measure_misfit(team, start)
     if estimate is None or misfit is None:
-        return start, Review(misfit, acquisition.has_users_maps, estimate and estimate.doubt)
+        return start, Review(misfit, acquisition.has_users_maps, estimate and estimate.finding)
     if not isinstance(source, SliceCalibration):
         attempt = Attempt(estimate, start, misfit)
         estimate, start, misfit = repaired(trials, attempt, settings.repair, is_foreign=source is not None)
@@ -121,7 +121,7 @@ def _reviewed(trials: Trials, request: Request, first: _First) -> tuple[Start, R
     if settings.repair and starts_from_fit and estimate.is_separate and remove_ghosts(team, start, estimate.thumbnail):
         note = "the coils alone left ghosts, which the separate calibration scan has helped to put back in place"
         estimate = estimate._replace(notes=(*estimate.notes, note))
-    return start, Review(misfit, False, estimate.doubt, estimate.notes)
+    return start, Review(misfit, False, estimate.finding, estimate.notes)
 
 
 def thread_count(inputs: Inputs, threads: int | None) -> int:

@@ -3,21 +3,39 @@
 import contextlib
 import hashlib
 import os
-import sys
+import threading
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
+import platformdirs
+
 from fastsb._runtime.atomic import whole_file
+from fastsb._types import FastsbWarning
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
+_has_warned = threading.Event()
 
 
 def cache_folder() -> Path:
     if chosen := os.environ.get("FASTSB_CACHE_DIR"):
         return Path(chosen)
-    for variable in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "LOCALAPPDATA"):
-        if base := os.environ.get(variable):
-            return Path(base, "fastsb")
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "fastsb"
+    if base := os.environ.get("NUMBA_CACHE_DIR"):
+        return Path(base, "fastsb")
+    return platformdirs.user_cache_path("fastsb", appauthor=False, opinion=False)
+
+
+@contextlib.contextmanager
+def optional() -> Iterator[None]:
+    """Go on after any fault of the cache. The first one earns a warning, since every start is then slow."""
+    try:
+        yield
+    except Exception as error:
+        if not _has_warned.is_set():
+            _has_warned.set()
+            advice = "Set FASTSB_CACHE_DIR to a folder that can be written, or upgrade fastsb"
+            message = f"the cache does not work ({error}), so every process compiles its kernels again. {advice}"
+            warnings.warn(message, FastsbWarning, stacklevel=1)
 
 
 def fingerprint(*facts: object) -> str:
@@ -39,7 +57,7 @@ def read(name: str) -> bytes | None:
 
 
 def write(name: str, payload: bytes) -> None:
-    with contextlib.suppress(OSError, RuntimeError):
+    with optional():
         path = cache_folder() / name
         path.parent.mkdir(parents=True, exist_ok=True)
         with whole_file(path, durable=False) as partial:

@@ -1,6 +1,5 @@
 """How kernels are compiled and cached: the flags stand here alone."""
 
-import contextlib
 import functools
 import hashlib
 import os
@@ -16,6 +15,7 @@ import numba
 import numpy as np
 
 from fastsb._runtime import cache
+from fastsb._version import __version__
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -38,8 +38,6 @@ try:
     from numba.core.compiler_lock import global_compiler_lock
     from numba.core.cpu import CPUTargetOptions
 
-    from fastsb._runtime import linking
-
     _lock = global_compiler_lock._lock
     for _flag in ("_nrt", "no_cfunc_wrapper", "no_cpython_wrapper", "forceinline"):
         getattr(CPUTargetOptions, _flag)
@@ -56,18 +54,11 @@ if hasattr(os, "register_at_fork"):
 
 @functools.cache
 def _build_folder() -> str:
-    """A name that changes with the source of any kernel and with the tools that compile it."""
-    runtime = Path(__file__).parent
-    patterns: tuple[str, ...] = (
-        "_kernels/*.py*",
-        "_runtime/compiler.py*",
-        "_runtime/linking.py*",
-        "_runtime/parallel.py*",
-    )
-    patterns += ("_checks/appearance.py*",)  # whose constants a kernel uses
-    paths = [path for pattern in patterns for path in runtime.parent.glob(pattern)]
-    sources = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()
-    tools = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
+    """Return a name that changes with the release, the source that kernels are made from, and the compiler."""
+    package = Path(__file__).parents[1]
+    paths = sorted([*package.glob("_kernels/*.py*"), *package.glob("_runtime/*.py*")])  # kernels import nothing else
+    sources = hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
+    tools = (__version__, sys.version, numba.__version__, llvmlite.__version__, np.__version__)
     return f"kernels/{cache.fingerprint(sources, tools)}"
 
 
@@ -89,8 +80,6 @@ def _loaded(payload: bytes, context: Any) -> Any:
     from numba.core.runtime import rtsys
 
     rebuild, codegen = CompileResult._rebuild, context.codegen()
-    if not hasattr(codegen._library_class, "_get_module_for_linking"):
-        return None
     name, machine_code, bitcode, symbols, facts = pickle.loads(payload)
     if b"NRT_" in machine_code:
         rtsys.initialize(context)
@@ -106,7 +95,7 @@ class _KernelCache(NullCache):
 
     Numba's own cache misses changes to a callee in another file, raises when no folder is writable, and keeps
     an index that processes filling it at once can cross. This one rests on Numba's private interfaces, so whatever
-    goes wrong in it counts as a miss.
+    goes wrong in it counts as a miss, with a warning.
     """
 
     def __init__(self, name: str) -> None:
@@ -117,51 +106,31 @@ class _KernelCache(NullCache):
         return f"{_build_folder()}/{self._name}-{key}"
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:
-        with contextlib.suppress(Exception):
-            payload = cache.read(self._entry(signature, target_context.codegen()))
-            if payload is not None and (result := _loaded(payload, target_context)) is not None:
-                return result
+        with cache.optional():
+            if payload := cache.read(self._entry(signature, target_context.codegen())):
+                return _loaded(payload, target_context)
         for listener in compile_listeners:
             listener()
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        with contextlib.suppress(Exception):
+        with cache.optional():
             if not result.library.has_dynamic_globals:
                 cache.write(self._entry(signature, result.codegen), _stored(result))
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls."""
-    dispatcher = numba.njit(pipeline_class=linking.KERNEL, **_FLAGS)(function)
+    dispatcher = numba.njit(**_FLAGS)(function)
     dispatcher._cache = _KernelCache(f"{function.__module__}.{function.__qualname__}")
     return cast(Function, dispatcher)
 
 
-class ByPrecision:
-    """A kernel whose arguments have one set of types for each precision, and whose arrays are all C-contiguous.
-
-    Numba takes longer to tell the types of many nested arguments than the work on a small image takes. So it is asked
-    only once. The tests ask each time, and compare.
-    """
-
-    def __init__(self, compiled: Any) -> None:
-        self.kernel = compiled
-        self._entry_points: dict[object, Callable[..., Any]] = {}
-
-    def __call__(self, kind: object, *arguments: Any) -> Any:
-        """`kind` is the dtype of the images, or whatever else tells the sets of types apart."""
-        if kind not in self._entry_points:
-            self._entry_points[kind] = self.kernel.compile(tuple(map(numba.typeof, arguments)))
-        return self._entry_points[kind](*arguments)
-
-
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call. It is cached as part of them."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, pipeline_class=linking.HELPER, **_FLAGS)(function))
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_FLAGS)(function))
 
 
 def inlined(function: Function) -> Function:
     """A `helper` that is small enough to stand in every inner loop that calls it."""
-    compile_inlined = numba.njit(no_cpython_wrapper=True, forceinline=True, pipeline_class=linking.INLINED, **_FLAGS)
-    return cast(Function, compile_inlined(function))
+    return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_FLAGS)(function))

@@ -1,9 +1,6 @@
 """Refusing at once a job that cannot fit in memory."""
 
 import contextlib
-import math
-import os
-import re
 import threading
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,13 +10,6 @@ _ALWAYS_FITS = 1 << 27
 
 class NotEnoughMemoryError(MemoryError, ValueError):
     """The arguments describe a job that is too large for this machine."""
-
-
-def _kilobytes(file: str, field: str) -> int:
-    found = re.search(rf"^{field}:\s*(\d+) kB", Path(file).read_text(), re.MULTILINE)
-    if found is None:
-        raise OSError(f"{file} has no {field}")
-    return 1024 * int(found[1])
 
 
 def _cgroup_limits() -> list[int]:
@@ -36,20 +26,16 @@ def _cgroup_limits() -> list[int]:
 
 
 def available_bytes() -> float:
-    """What this process can still allocate, as far as the system tells."""
-    room = [math.inf]
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        room.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(OSError):
-        room.append(_kilobytes("/proc/meminfo", "MemAvailable"))
-    with contextlib.suppress(OSError):
-        room += [limit - _kilobytes("/proc/self/status", "RssAnon") for limit in _cgroup_limits()]
-    with contextlib.suppress(ImportError, OSError):
-        import resource
+    """Return what this process can still allocate. psutil does not see the limits of a container."""
+    import psutil
 
-        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-            room.append(limit - _kilobytes("/proc/self/status", "VmSize"))
-    return max(min(room), 0)
+    process, room = psutil.Process(), [psutil.virtual_memory().available]
+    used = process.memory_info()
+    with contextlib.suppress(AttributeError, OSError):  # only Linux has these limits
+        if (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+            room.append(limit - used.vms)
+        room += [limit - (used.rss - used.shared) for limit in _cgroup_limits()]
+    return max(int(min(room)), 0)
 
 
 def require(size: int, job: str, advice: str) -> None:
@@ -62,13 +48,21 @@ def require(size: int, job: str, advice: str) -> None:
 class Budget:
     """Lets items of a batch run together only while they fit together. One alone always may."""
 
-    def __init__(self) -> None:
-        self._total, self._taken, self._change = available_bytes(), 0, threading.Condition()
+    def __init__(self, total: float | None = None) -> None:
+        self._total, self._taken, self._change = total, 0, threading.Condition()
+
+    @property
+    def total(self) -> float:
+        """The memory that was available when it first mattered."""
+        if self._total is None:
+            self._total = available_bytes()
+        return self._total
 
     @contextlib.contextmanager
     def reserve(self, size: int) -> Iterator[None]:
+        total = self.total if self._taken + size > _ALWAYS_FITS else _ALWAYS_FITS
         with self._change:
-            self._change.wait_for(lambda: self._taken == 0 or self._taken + size <= self._total)
+            self._change.wait_for(lambda: self._taken == 0 or self._taken + size <= total)
             self._taken += size
         try:
             yield

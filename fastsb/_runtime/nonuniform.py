@@ -1,4 +1,4 @@
-"""The package's Fourier convention at any points, by FINUFFT, for work outside the hot path.
+"""The package's Fourier convention at any points, by FINUFFT.
 
 Each plan runs on one thread. FINUFFT's own threads are OpenMP's, which would go on spinning against the team.
 """

@@ -203,3 +203,9 @@ def test_holes_are_those_that_scipy_fills():
         margins = inside.ravel() - 0.5
         fill_holes(three_lengths(inside.shape), margins, np.empty(inside.size, bool))
         assert np.array_equal(margins > 0, scipy.ndimage.binary_fill_holes(inside).ravel())
+
+
+def test_a_frame_brings_its_reference_scan():
+    full = fastsb.simulate_kspace(fastsb.simulate_object((64, 64)), fastsb.simulate_maps((64, 64), 4), noise=0.01)
+    frame = fastsb.Frame(full * (np.arange(64) % 2 == 0), calibration=full[..., 20:44])
+    np.testing.assert_array_equal(fastsb.espirit(frame), fastsb.espirit(frame.kspace, calibration=frame.calibration))

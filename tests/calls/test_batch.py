@@ -112,3 +112,17 @@ def test_any_executor():
         results = fastsb.reconstruct_batch(KSPACES, MAPS, executor=executor)
     assert_like_single_calls(results, KSPACES, MAPS)
     np.testing.assert_array_equal(results[3].maps, MAPS[3])
+
+
+@pytest.mark.parametrize("is_interleaved", [False, True])
+def test_a_scan_with_a_mask_for_each_frame_gives_the_images_of_a_folder_run(is_interleaved, in_folder):
+    full = scan(acceleration=1)[0]
+    np.save("scan.npy", np.array([full * np.exp(0.1j * echo) for echo in range(6)], np.complex64))
+    masks = [fastsb.sampling_mask((64, 64), 2, seed=echo, calibration=16) for echo in range(6)]
+    if is_interleaved:
+        masks = [np.tile((np.arange(64) + echo) % 2 == 0, (64, 1)) for echo in range(6)]
+    np.save("masks.npy", masks)
+    options = fastsb.Options(axes="echo,coil,y,x", mask="masks.npy")
+    (report,) = fastsb.reconstruct_files("scan.npy", "out", options=options)
+    results = fastsb.reconstruct_batch(fastsb.load("scan.npy", axes=options.axes), masks=np.array(masks))
+    assert error([result.image for result in results], np.load(report.output)) < 1e-4

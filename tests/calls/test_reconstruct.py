@@ -230,7 +230,7 @@ def test_a_job_that_cannot_fit_is_refused_with_the_estimate():
         *itertools.product(("mu", "lam", "gamma", "tv_weight", "wavelet_weight", "noise"), (-1, np.nan, np.inf, "1")),
         *((name, 0) for name in ("mu", "smoothing", "normalize_to", "n_outer", "n_inner", "max_pcg", "levels")),
         *(("wavelet", name) for name in ("bior2.2", "dmey", "morl", "nothing", 4)),
-        ("n_outer", 2.5), ("tol", 1), ("tv", "iso"), ("start", None), ("preconditioner", "ilu"), ("feedback", "no"),
+        ("n_outer", 2.5), ("tol", 1), ("tv", "iso"), ("start", "zero"), ("preconditioner", "ilu"), ("feedback", "no"),
     ],
 )  # fmt: skip
 def test_bad_settings_are_named(name, value):

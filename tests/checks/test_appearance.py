@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 import fastsb
-from fastsb._checks import appearance
-from fastsb._checks.appearance import Cause, diagnose, wrong_domain
-from fastsb._method.sampling import _looks_centred
+from fastsb._checks.appearance import diagnose, wrong_domain
+from fastsb._findings import Code
 from tests import reference
 from tests.helpers import noise, scan
 
@@ -17,7 +16,7 @@ SIGNS = (-1.0) ** np.arange(96)
 
 def cause(kspace):
     found = diagnose(kspace.astype(np.complex64), kspace.any(0))
-    return found and found.cause
+    return found and found.code
 
 
 def said(work, *arguments, **options):
@@ -57,7 +56,7 @@ def test_one_diagnosis(mistake):
 def test_a_split_volume(axis):
     kspace = scan((32, 40, 36), 4, calibration=12)[0]
     signs = np.expand_dims(SIGNS[: kspace.shape[axis + 1]], tuple({0, 1, 2} - {axis}))
-    assert f"--shift {axis} " in diagnose(kspace * signs, kspace.any(0)).text
+    assert f"--shift {axis} " in str(diagnose(kspace * signs, kspace.any(0)))
 
 
 def test_chopped_data_are_named_when_the_maps_do_not_fit_them():
@@ -96,7 +95,7 @@ def test_noise_and_a_spike_are_not_misnamed():
 
 def test_a_reader_hears_only_of_what_it_can_convert():
     kspace = scan((96, 96), 8)[0]
-    assert "--coil-images" in wrong_domain(abs(reference.ifft(kspace, (1, 2))))
+    assert "--coil-images" in str(wrong_domain(abs(reference.ifft(kspace, (1, 2)))))
     assert wrong_domain(kspace * SIGNS) is None
 
 
@@ -106,7 +105,7 @@ def test_a_reader_hears_only_of_what_it_can_convert():
 def test_real_scans_pass_until_they_are_chopped(real_scan, name):
     kspace = fastsb.load(real_scan(name)).kspace
     assert cause(kspace) is None
-    assert cause(kspace * (-1.0) ** np.arange(kspace.shape[-1])) is Cause.SPLIT_OBJECT
+    assert cause(kspace * (-1.0) ** np.arange(kspace.shape[-1])) is Code.SPLIT_OBJECT
 
 
 @pytest.mark.parametrize("others", [[], [(20, 45), (50, 12)]], ids=["alone", "among others"])
@@ -116,26 +115,3 @@ def test_the_kspace_of_a_point_source_at_the_centre_is_no_image(sigma, others):
     spots[*np.transpose([(32, 32), *others])] = 1
     kspace = fastsb.simulate_kspace(spots, np.ones((1, 64, 64)), noise=sigma)
     assert abs(fastsb.reconstruct(kspace).image[32, 32]) == pytest.approx(1, rel=0.05)
-
-
-def test_the_quick_look_passes_ordinary_scans_and_none_that_has_a_diagnosis_or_an_echo_elsewhere():
-    rng, passed = np.random.default_rng(0), []
-    spoilers = {
-        "none": lambda k: k,
-        "noise": lambda k: k + rng.uniform(0, 3) * (rng.normal(size=k.shape) + 1j * rng.normal(size=k.shape)),
-        "moved": lambda k: np.roll(k, rng.integers(-6, 7), rng.integers(1, k.ndim)),
-        "chopped": lambda k: k * (-1) ** np.arange(k.shape[-1]),
-        "real": lambda k: k.real + 0j,
-        "images": lambda k: np.fft.ifftn(k, axes=range(1, k.ndim)),
-        "spike": lambda k: k + 1e3 * (rng.random(k.shape[1:]) < 0.003),
-    }
-    for grid in [(48, 40), (33, 64), (16, 20), (24, 20, 28)] * 6:
-        full = fastsb.simulate_kspace(fastsb.simulate_object(grid), fastsb.simulate_maps(grid, 3), noise=0.01)
-        for name, spoil in spoilers.items():
-            kspace = np.ascontiguousarray(spoil(full), np.complex64)
-            mask = fastsb.sampling_mask(grid, rng.choice([1, 1.5]), calibration=8, seed=len(passed))
-            passed.append(_looks_centred(kspace, mask))
-            if passed[-1]:
-                assert appearance.diagnose(kspace, mask) is None, name
-                assert appearance.echo_centre(kspace, mask) == tuple(n // 2 for n in grid), name
-            assert passed[-1] or name != "none" or min(grid) < 32

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import psutil
 import pytest
 import scipy.io
 from PIL import Image
@@ -22,7 +23,7 @@ from fastsb._cli.parser import SETTINGS, build_parser
 from fastsb._cli.warm_up import compile_solver
 from fastsb._metrics import ssim
 from fastsb._runtime import compiler
-from fastsb._runtime.child import Child, ChildEndedError
+from fastsb._runtime.executors import worker_process
 from tests import reference
 from tests.helpers import SINGLE, TIME_LIMIT, error, magnitude_error, needs, noise, run_python, scan, write_cfl
 
@@ -382,7 +383,7 @@ def test_only_a_terminal_gets_the_progress_line():
     os.close(terminal)
     with open(ours, "rb", buffering=0) as screen:
         shown = screen.read(4096)
-    assert re.search(rb"\[-+\] 0% reading.* maps", shown)
+    assert re.search(rb"0% \|.*, reading.*, maps", shown)
 
 
 @pytest.mark.parametrize(
@@ -421,21 +422,17 @@ def test_series_asks_for_the_axes_if_it_finds_no_time(capsys):
 
 @pytest.mark.parametrize(("threads", "expected"), [(1, 0), (2, 1)])
 def test_a_second_core_helps_to_compile_and_stops_with_the_run(threads, expected, monkeypatch):
-    children = []
+    helpers = []
     monkeypatch.setattr(console, "thread_count", int)
-    monkeypatch.setattr(console, "Child", lambda main: children.append(Child(main)) or children[-1])
+    monkeypatch.setattr(console, "worker_process", lambda: helpers.append(worker_process()) or helpers[-1])
     with console.Console(quiet=True).running(threads):
-        assert not children
+        assert not helpers
         for listener in 2 * compiler.compile_listeners:
             listener()
-        for child in children:
-            child.wait_until_ready()
-    assert [child.is_alive for child in children] == [False] * expected
+        processes = [psutil.Process(helper.submit(os.getpid).result()) for helper in helpers]
+    assert [process.is_running() for process in processes] == [False] * expected
 
 
 def test_the_helping_process_runs_through():
-    child = Child(compile_solver)
-    child.wait_until_ready()
-    with pytest.raises(ChildEndedError, match="exit status 0"):
-        child.receive()
-    child.close()
+    with worker_process() as helper:
+        assert helper.submit(compile_solver).exception() is None

@@ -7,17 +7,19 @@ import signal
 import subprocess
 import sys
 import textwrap
+import threading
 import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 
 import fastsb
 from fastsb._checks import arguments
 from fastsb._folders import processes, run
 from fastsb._runtime import memory
-from fastsb._runtime.child import Child
+from fastsb._runtime.executors import worker_process
 from tests.folders.test_runs import KSPACE, assert_whole, make_scans, outputs, posix
 from tests.helpers import TIME_LIMIT
 
@@ -25,19 +27,19 @@ pytestmark = pytest.mark.usefixtures("in_folder")
 
 # It has no main guard, and notes each time that it is run and each process that it starts.
 SCRIPT = """
-    import fastsb
+    import os, fastsb
     from fastsb._checks import arguments
     from fastsb._folders import processes
 
-    class Noted(processes.Child):
-        def wait_until_ready(self):
-            super().wait_until_ready()
-            with open("children", "a") as file:
-                print(self._process.pid, file=file)
+    def noted(start=processes.worker_process):
+        process = start()
+        with open("children", "a") as file:
+            print(process.submit(os.getpid).result(), file=file)
+        return process
 
     with open("runs", "a") as file:
         print("run", file=file)
-    processes.Child, processes._START_SECONDS, processes._PROCESS_BYTES = Noted, -1, 0
+    processes.worker_process, processes._START_SECONDS, processes._LEAST_SHARE = noted, -1, 0
     arguments.available_cpus = lambda: 2
     assert all(report.status == "done" for report in fastsb.reconstruct_files("scans", "out"))
 """
@@ -48,17 +50,17 @@ def children(monkeypatch):
     """The processes that a run on two cores starts."""
     started = []
 
-    class Noted(Child):
-        def __init__(self, main):
-            super().__init__(main)
-            started.append(self)
+    def noted():
+        process = worker_process()
+        started.append(psutil.Process(process.submit(os.getpid).result()))
+        return process
 
     fastsb.reconstruct(KSPACE)
-    monkeypatch.setattr(processes, "Child", Noted)
-    monkeypatch.setattr(processes, "_PROCESS_BYTES", 0)
+    monkeypatch.setattr(processes, "worker_process", noted)
+    monkeypatch.setattr(processes, "_LEAST_SHARE", 0)
     monkeypatch.setattr(arguments, "available_cpus", lambda: 2)
     yield started
-    assert not any(child.is_alive for child in started)
+    assert not any(child.is_running() for child in started)
 
 
 @pytest.fixture
@@ -98,52 +100,40 @@ def test_outputs_reports_and_receipts_are_those_of_threads(children, eager):
     assert [report.status for report in resumed].count("skipped") == 5
 
 
-def test_progress_and_the_memory_budget_span_the_processes(children, eager, monkeypatch):
-    held, most, fractions, stages = [], [], [], set()
-
-    class Tight(memory.Budget):
-        @contextlib.contextmanager
-        def reserve(self, size):
-            with super().reserve(size):
-                held.append(size)
-                most.append(len(held))
-                yield
-                held.pop()
-
-    monkeypatch.setattr(memory, "available_bytes", lambda: 1)
-    monkeypatch.setattr(run, "Budget", Tight)
-    jobs = planned(4, frames=2)
-    run.run_here(jobs, 2, meter=lambda job, done: job is jobs[0] and fractions.append(done), stage=stages.add)
-    assert children and most == [1] * 8
-    assert fractions == [0.5, 1.0, 1.0] and "reading" in stages
+def test_a_file_that_needs_more_than_a_share_of_the_memory_stays_on_the_threads(children, eager, monkeypatch):
+    here = []
+    monkeypatch.setattr(run, "Budget", lambda: memory.Budget(1000))
+    monkeypatch.setattr(processes, "run_job", lambda *given, run=processes.run_job: here.append(1) or run(*given))
+    assert [report.status for report in run.run_here(planned(4), 2)] == ["done"] * 4
+    assert children and len(here) == 4
 
 
 @posix
-def test_a_worker_that_dies_fails_only_its_file(children, eager, monkeypatch):
-    def converse(child, job, workers, original=processes._converse):
-        dying = workers._replace(progress=lambda *_: child.kill())
-        return original(child, job, dying if job.source.stem == "1" else workers)
+def test_a_worker_that_dies_fails_only_its_file(children, eager):
+    def kill_the_writer():
+        while not done.wait(0.002):
+            for child in children:
+                if any(file.path.endswith(".1.npy.lock") for file in child.open_files()):
+                    return child.kill()
 
-    monkeypatch.setattr(processes, "_converse", converse)
-    reports = run.run_here(planned(5, frames=8), 2)
+    done = threading.Event()
+    threading.Thread(target=kill_the_writer, daemon=True).start()
+    reports = run.run_here(planned(5, frames=20), 2)
+    done.set()
     assert [report.status for report in reports] == ["done", "failed", "done", "done", "done"]
-    assert "worker process was ended by signal 9" in reports[1].error
-    assert len(outputs()) == 4 and not list(Path("out").glob(".*partial"))
-    assert_whole(outputs(), 8)
+    assert "worker process died" in reports[1].error
+    assert len(outputs()) == 4 and [path.name for path in Path("out").glob(".*")] == [".fastsb"]
+    assert_whole(outputs(), 20)
 
 
-@pytest.mark.parametrize("obstacle", ["no interpreter", "no package", "local options", "the script's options"])
+@pytest.mark.parametrize("obstacle", ["embedded Python", "options that do not pickle"])
 def test_threads_take_over_where_processes_cannot(children, eager, monkeypatch, obstacle):
     class Own(fastsb.Options):
-        pass
+        def __reduce_ex__(self, protocol):
+            raise TypeError("it does not pickle")
 
-    if obstacle == "no interpreter":
-        monkeypatch.setattr(sys, "executable", str(Path("python").absolute()))
-    elif obstacle == "no package":
-        monkeypatch.setattr(processes.serve, "__module__", "absent")
-    elif obstacle == "the script's options":
-        Own.__module__, Own.__qualname__ = "__main__", "Own"
-        monkeypatch.setattr(sys.modules["__main__"], "Own", Own, raising=False)
+    if obstacle == "embedded Python":
+        monkeypatch.setattr(sys, "executable", "matlab")
     make_scans(6)
     reports = fastsb.reconstruct_files("scans", "out", options=Own() if "options" in obstacle else None)
     assert [report.status for report in reports] == ["done"] * 6

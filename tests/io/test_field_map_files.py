@@ -30,7 +30,7 @@ def write_raw(shots=ARMS, heights=(0,), vendor="other", **fields):
 def times_of(path, **options):
     np.save("field.npy", FIELD)
     source = PreparedScan(path, Options(field_map="field.npy", **options))
-    prepared = source.prepare(source.tasks()[0])
+    prepared = source.prepare(source.tasks[0])
     return np.broadcast_to(prepared.off_resonance.sample_times[0], prepared.frames[0].kspace.shape[1:])
 
 

@@ -13,7 +13,6 @@ import fastsb
 from fastsb._calibration.preparation import crop_readout
 from fastsb._folders import spokes
 from fastsb._io.raw import cartesian, oversampling, readouts
-from fastsb._io.readers import hdf5_records
 from fastsb._runtime import atomic
 from tests import raw_files
 from tests.helpers import error, noise
@@ -54,17 +53,6 @@ def test_only_acquired_lines_are_transformed_and_each_once(write, monkeypatch):
     assert [count for _, count in blocks] == [4, 4, 3]
 
 
-def test_ismrmrd_samples_are_read_once_and_not_by_the_library(monkeypatch):
-    slices = [readout for at in range(10) for readout in raw_files.readouts(slice=at, height=5 * at)]
-    write_ismrmrd("scan.h5", slices, PROTOCOL)
-    by_library = noted(monkeypatch, h5py.Dataset, "__getitem__")
-    direct = noted(monkeypatch, hdf5_records.Records, "arrays")
-    assert error(fastsb.load("scan.h5").kspace, np.stack([KSPACE] * 10)) < 1e-6
-    assert [len(index) for node, index, *_ in by_library if node.dtype.names] == [2]
-    count = sum(len(numbers) for _, name, numbers in direct if name == "data")
-    assert count == 12 * LINES + 2  # the checks on opening look at one frame twice
-
-
 def appended(path, records):
     with ismrmrd.Dataset(path) as file:
         for record in records:
@@ -74,16 +62,16 @@ def appended(path, records):
 
 
 @pytest.mark.parametrize(
-    ("of_file", "of_table", "is_plain"),
+    ("of_file", "of_table"),
     [
-        ({}, None, True),
-        ({}, {"chunks": (5,)}, True),
-        ({"libver": "latest"}, {"chunks": (7,), "maxshape": (None,)}, True),
-        ({}, {"compression": "gzip"}, False),
-        ({"userblock_size": 512}, {}, False),
+        ({}, None),
+        ({}, {"chunks": (5,)}),
+        ({"libver": "latest"}, {"chunks": (7,), "maxshape": (None,)}),
+        ({}, {"compression": "gzip"}),
+        ({"userblock_size": 512}, {}),
     ],
 )
-def test_every_layout_of_an_ismrmrd_table_gives_the_same_frame(of_file, of_table, is_plain):
+def test_every_layout_of_an_ismrmrd_table_gives_the_same_frame(of_file, of_table):
     with h5py.File(write_ismrmrd("first.h5", raw_files.readouts()[::-1], PROTOCOL)) as file:
         records, header = file["dataset/data"][:], file["dataset/xml"][:]
     with h5py.File("scan.h5", "w", **of_file) as file:
@@ -92,8 +80,6 @@ def test_every_layout_of_an_ismrmrd_table_gives_the_same_frame(of_file, of_table
             file.create_dataset("dataset/data", data=records, **of_table)
     if of_table is None:
         appended("scan.h5", records)
-    with h5py.File("scan.h5") as file:
-        assert (hdf5_records.locate(Path("scan.h5"), file["dataset/data"]) is not None) == is_plain
     np.testing.assert_array_equal(fastsb.load("scan.h5").kspace, fastsb.load("first.h5").kspace)
 
 

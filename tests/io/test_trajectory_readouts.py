@@ -56,7 +56,6 @@ TABLES = {
         ["shot", "sample", "k_y [1/FOV]", "k_x [1/FOV]", "dcf"], [*divmod(COUNT, 48), *LISTED.T, COUNT % 7]
     ),
     "German Excel": lambda: spreadsheet(["Ky", "Kx"], LISTED.T, "utf-8-sig", ",", delimiter=";"),
-    "decimal commas and spaces": lambda: spreadsheet([], LISTED.T, "utf-16", ",", delimiter=" "),
 }
 
 

@@ -9,8 +9,7 @@ import scipy.ndimage
 
 from fastsb._calibration import coarse, support
 from fastsb._calibration.subspace import projector_samples, signal_subspace
-from fastsb._kernels import arrays, hermitian, matrices, tissue, virtual_coils
-from fastsb._operators.gridding import Gridding
+from fastsb._kernels import arrays, matrices, tissue, virtual_coils
 from fastsb._operators.layout import Layout, team_zeros
 from fastsb._operators.maps import CoilMaps
 from fastsb._operators.sketch import sketch_matrix
@@ -18,7 +17,7 @@ from fastsb._runtime.buffers import aligned_zeros, whole_packs
 from fastsb._runtime.centred import three_lengths, to_images, to_kspace
 from fastsb._runtime.team import unstaffed_team
 from tests import reference
-from tests.helpers import ROUNDING, SINGLE, Operators, error, noise, random_mask
+from tests.helpers import ROUNDING, Operators, error, noise, random_mask
 from tests.kernels.test_kernels import every_grid, every_split, supports
 
 
@@ -101,26 +100,6 @@ def test_draining_images(dtype, parts, sets):
     assert not source.any()
 
 
-@every_split
-@pytest.mark.parametrize("kind", ["graded", "low rank", "diagonal", "repeated", "zero"])
-def test_diagonalising(dtype, parts, sets, kind):
-    size = 24 * sets
-    values = {
-        "graded": np.geomspace(1, 1e-8, size),
-        "low rank": (np.arange(size) < 5) * 3.0,
-        "diagonal": np.arange(size) % 7.0,
-        "repeated": np.arange(size) % 2 + 1.0,
-        "zero": np.zeros(size),
-    }[kind]
-    basis = np.eye(size) if kind == "diagonal" else np.linalg.qr(noise((size, size)))[0]
-    matrix = (basis * values @ basis.conj().T).astype(dtype)
-    vectors, bands = np.empty_like(matrix), np.empty((2, size))
-    hermitian.diagonalise(matrix.copy(), float(np.finfo(dtype).eps), vectors, np.empty((2, size), dtype), bands)
-    np.testing.assert_allclose(np.sort(bands[0]), np.sort(values), rtol=0, atol=ROUNDING[dtype])
-    np.testing.assert_allclose(vectors @ vectors.conj().T, np.eye(size), rtol=0, atol=ROUNDING[dtype])
-    np.testing.assert_allclose(vectors @ matrix, bands[0, :, None] * vectors, rtol=0, atol=ROUNDING[dtype])
-
-
 @pytest.mark.parametrize("coarse_grid", [(32, 32), (19, 27), (12, 11, 14), (1, 32)], ids=str)
 @pytest.mark.parametrize(("sigma", "background"), [(1e-3, 0), (0.03, 0), (0, 0.3)])
 def test_finding_and_including_tissue(coarse_grid, sigma, background):
@@ -182,23 +161,6 @@ def test_clearing_and_subtracting_by_portions(dtype, parts, sets):
     assert not words.any() and not out.any()
     arrays.scaled_difference(team, first, second, 0.3, out)
     assert error(out, 0.3 * (first - second)) < ROUNDING[dtype]
-
-
-@pytest.mark.parametrize("grid", [(40, 48), (17, 33), (1, 9), (3, 23, 34)], ids=str)
-@pytest.mark.parametrize(("parts", "sets"), [(1, 1), (3, 2)])
-def test_gridding_is_the_exact_sum(grid, parts, sets):
-    team, shape = unstaffed_team(parts), grid[-2:]
-    layout = Layout(grid, tuple(range(len(grid))), grid, 2, SINGLE)
-    points = np.random.default_rng(0).uniform(-0.5, 0.5, (200, 2)) * shape
-    points[:3] = np.outer([-0.5, 0, 0.5], shape)
-    maps, values = 0.3 * noise((sets, 4, *grid), 0, SINGLE), noise((np.prod(grid[:-2], dtype=int), 7, 200), 1, SINGLE)
-    along = [np.exp(2j * np.pi * np.outer(k, np.arange(n) - n // 2) / n) for k, n in zip(points.T, shape, strict=True)]
-    images = np.einsum("pcj,jy,jx->cpyx", values, *along).reshape(7, *grid)
-    out, sketch = layout.zeros(sets + 1), layout.zeros(3)
-    Gridding(points, shape).combined(team, CoilMaps(team, layout, maps, normalize=False), list(values), out, sketch)
-    assert error(layout.unpack(out[:sets]), (maps.conj() * images[:4]).sum(1)) < ROUNDING[SINGLE]
-    assert error(layout.unpack(out[sets]).real, (abs(images[:4]) ** 2).sum(0)) < ROUNDING[SINGLE]
-    assert error(layout.unpack(sketch), images[4:]) < ROUNDING[SINGLE]
 
 
 @every_split

@@ -199,7 +199,7 @@ def test_without_feedback_it_reaches_the_minimum_that_chambolle_pock_reaches(tv)
     kspace, maps, mask = small_problem((10, 12))
     settings = Settings(
         mu=30, lam=5, gamma=5, wavelet_weight=0.5, levels=2, undecimated=False, shrink_coarse=True, tv=tv,
-        normalize_to=None, feedback=False, n_outer=3000, max_pcg=3,
+        normalize_to=None, feedback=False, n_outer=3000, max_pcg=3, wavelet="db2",
     )  # fmt: skip
     E, D, W = (
         reference.Encoding(maps, mask),

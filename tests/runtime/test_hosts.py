@@ -1,6 +1,5 @@
 """fastsb inside other people's programs. Whatever could crash or hang runs in a subprocess."""
 
-import math
 import os
 import shutil
 import sys
@@ -11,8 +10,6 @@ from pathlib import Path
 import pytest
 
 import fastsb
-from fastsb._checks.arguments import thread_count
-from fastsb._runtime import cpus
 from tests.helpers import run_python, scan
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork, signals and permissions")
@@ -236,25 +233,15 @@ def test_a_kernel_compiled_on_a_cached_callee_stands_alone(tmp_path):
     assert printed == ["compiled 6", "compiled 7", "7"]
 
 
-@pytest.mark.parametrize(
-    ("groups", "files", "quota"),
-    [
-        ("0::/", {"cpu.max": "250000 100000"}, 2.5),
-        ("0::/", {"cpu.max": "max 100000"}, math.inf),
-        ("0::/pod/job", {"pod/cpu.max": "50000 100000", "pod/job/cpu.max": "400000 100000"}, 0.5),
-        ("4:cpu,cpuacct:/docker/1\n0::/", {"cpu/cpu.cfs_quota_us": "300000", "cpu/cpu.cfs_period_us": "100000"}, 3),
-        ("4:cpu:/job", {"cpu/job/cpu.cfs_quota_us": "-1", "cpu/job/cpu.cfs_period_us": "100000"}, math.inf),
-        ("3:cpuset:/job\nnonsense", {"cpu/job/cpu.max": "1 1", "cpu.max": ""}, math.inf),
-    ],
-)
-def test_a_containers_quota_limits_the_default_threads(tmp_path, monkeypatch, groups, files, quota):
-    for name, text in {"proc/self/cgroup": groups, **{f"sys/fs/cgroup/{n}": text for n, text in files.items()}}.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    assert cpus.cpu_quota(str(tmp_path)) == quota
-    monkeypatch.setattr(cpus, "cpu_quota", lambda: quota)
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
-    assert thread_count(None) == {2.5: 2, 0.5: 1, 3: 3, math.inf: 8}[quota]
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
+def test_the_default_threads_follow_the_affinity():
+    run("""
+        import os
+        from fastsb._checks.arguments import thread_count
+        assert 1 <= thread_count(None) <= len(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+        assert thread_count(None) == thread_count(8) == 1
+    """)
 
 
 def test_foreign_wisdom_is_ignored(tmp_path):
@@ -278,10 +265,14 @@ def installed_copy(in_folder):
     return Path(shutil.copytree(Path(fastsb.__file__).parent, "fastsb", ignore=shutil.ignore_patterns("__pycache__")))
 
 
-def test_a_change_to_any_kernel_file_retires_the_cache(installed_copy):
+@pytest.mark.parametrize(
+    ("name", "line"),
+    [("_kernels/simd.py", "# a change"), ("_runtime/buffers.py", "# a change"), ("_version.py", "__version__ = '9'")],
+)
+def test_a_new_release_or_a_change_to_any_source_of_a_kernel_retires_the_cache(installed_copy, name, line):
     assert [run_python(TINY_JOB, FASTSB_CACHE_DIR="cache") for _ in range(2)] == ["1", "0"]
-    with (installed_copy / "_kernels" / "simd.py").open("a") as file:
-        file.write("# an upgrade\n")
+    with (installed_copy / name).open("a") as file:
+        print(line, file=file)
     assert run_python(TINY_JOB, FASTSB_CACHE_DIR="cache") == "1"
 
 
@@ -291,7 +282,9 @@ def test_no_writable_folder_anywhere(installed_copy):
         (folder / "__pycache__").touch()
     unset = dict.fromkeys(("FASTSB_CACHE_DIR", "NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "LOCALAPPDATA"))
     home = dict.fromkeys(("HOME", "USERPROFILE"), Path("home").resolve())
-    assert run_python("import fastsb; fastsb.reconstruct\n" + TINY_JOB, **unset, **home) == "1"
+    warned = "import warnings; warnings.showwarning = lambda message, *_: print(message)\n"
+    warning, compiled = run_python(warned + TINY_JOB, **unset, **home).splitlines()
+    assert "the cache does not work" in warning and "FASTSB_CACHE_DIR" in warning and compiled == "1"
 
 
 @pytest.mark.parametrize(

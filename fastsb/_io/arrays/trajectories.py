@@ -16,6 +16,7 @@ from fastsb._checks import appearance, arguments
 from fastsb._checks.coverage import spread_of_energy
 from fastsb._checks.trajectory import as_floats, coordinates_last, used_axes
 from fastsb._checks.trajectory_units import decide
+from fastsb._findings import Code
 from fastsb._io import cfl
 from fastsb._io.arrays import axes as axis_names
 from fastsb._io.arrays.axes import PARTS, SKIPPED, SPATIAL, Names
@@ -35,7 +36,7 @@ _PARALLEL = 1 - 1e-5  # a cosine
 def is_radial(kspace: Array) -> bool:
     """Whether finite `(coils, *grid)` is in truth a list of readouts that all cross the centre."""
     diagnosis = appearance.diagnose(kspace, sampled_points(kspace)) if kspace.ndim == 3 else None
-    return diagnosis is not None and diagnosis.cause is appearance.Cause.NOT_CARTESIAN
+    return diagnosis is not None and diagnosis.code is Code.NOT_CARTESIAN
 
 
 def grids_of_maps(request: Request, coils: int, rank: int, is_raw: bool = False) -> list[Shape]:

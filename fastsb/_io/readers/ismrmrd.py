@@ -11,7 +11,7 @@ from fastsb._io.raw.assembly import assemble
 from fastsb._io.raw.header import Header, parse_ismrmrd_header
 from fastsb._io.raw.selection import main_space
 from fastsb._io.raw.timing import SIEMENS_TICK, tick_of
-from fastsb._io.readers import hdf5, hdf5_records
+from fastsb._io.readers import hdf5
 from fastsb._io.request import Request
 from fastsb._io.scan import Scan
 from fastsb._types import Array
@@ -69,17 +69,11 @@ def _measure_trajectories(rows: Array, alike: Array, stored: Array) -> None:
         rows["extent"][alike, :, : points.shape[1]] = np.stack([points.min(2), points.max(2)], 1)
 
 
-def _tables(data: Any, located: hdf5_records.Records | None) -> Iterator[Array]:
-    has_trajectories = "traj" in data.dtype.names and (located is None or located.places["traj"].any())
+def _tables(data: Any) -> Iterator[Array]:
     for first in range(0, len(data), _CHUNK):
-        if located is None:
-            # Whole records: asked for the heads alone, HDF5 reads the samples anyway and never frees them.
-            records = data[first : first + _CHUNK]
-            yield _table(records["head"], records["traj"] if has_trajectories else (), first)
-        else:
-            heads = located.heads[first : first + _CHUNK]
-            numbers = first + np.arange(len(heads))
-            yield _table(heads, list(located.arrays("traj", numbers)) if has_trajectories else (), first)
+        # Whole records: asked for the heads alone, HDF5 reads the samples anyway and never frees them.
+        records = data[first : first + _CHUNK]
+        yield _table(records["head"], records["traj"] if "traj" in data.dtype.names else (), first)
 
 
 def _holds_acquisitions(group: Any) -> bool:
@@ -110,16 +104,12 @@ def scan(path: Path, request: Request) -> Scan | None:
         if not 0 < len(data) <= path.stat().st_size:
             raise ValueError(f"it promises {len(data)} acquisitions, and holds none or far fewer")
         hdf5.require_filters(data)
-        located = hdf5_records.locate(path, data)
-        rows = np.concatenate(list(_tables(data, located)))
+        rows = np.concatenate(list(_tables(data)))
         header = parse_ismrmrd_header(np.ravel(group["xml"][()])[0], main_space(rows)) if "xml" in group else Header()
     image = rows[readouts.is_imaging(rows)]
     rows["clock"] *= SIEMENS_TICK if header.is_siemens else tick_of(image, header.repetition_time)
 
     def field(name: str, sources: Array) -> Iterator[Array]:
-        if located is not None and located.are_current:
-            yield from located.arrays(name, sources)
-            return
         with hdf5.open_hdf5(path) as file:
             for at in range(0, len(sources), _CHUNK):
                 numbers, order = np.unique(sources[at : at + _CHUNK], return_inverse=True)  # h5py wants them sorted

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fastsb._calibration.preparation import eigenpairs
 from fastsb._kernels.stencils import Weights
 from fastsb._kernels.virtual_coils import drain_images, mix_images
 from fastsb._method.regularisers.base import Context, Regulariser
@@ -25,11 +26,10 @@ _RENEWALS = (4, 8)  # steps before which the components are found anew
 def principal_components(frames: Array) -> Array:
     """The unitary matrix that forms them from (frames, pixels), strongest first."""
     with single_threaded_blas():
-        _, vectors = np.linalg.eigh((frames @ frames.conj().T).astype(np.complex128))
-    vectors = vectors[:, ::-1]
-    # Each vector's phase is arbitrary; fix it by the frames' order, which no rounding can upset.
-    overlaps = np.linspace(1, 2, len(vectors)) ** 2 @ vectors
-    return np.ascontiguousarray((vectors * np.exp(-1j * np.angle(overlaps))).conj().T, frames.dtype)
+        _, rows = eigenpairs((frames @ frames.conj().T).astype(np.complex128))
+    # Frames that are alike have no clear largest entry, so fix the phases by their order.
+    overlaps = rows @ np.linspace(1, 2, len(rows)) ** 2
+    return np.ascontiguousarray(rows * np.exp(-1j * np.angle(overlaps))[:, None], frames.dtype)
 
 
 class OnComponents:

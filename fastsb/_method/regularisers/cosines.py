@@ -18,11 +18,8 @@ from fastsb._method.regularisers.components import OnComponents
 from fastsb._operators.layout import team_zeros
 from fastsb._operators.maps import CoilMaps
 from fastsb._runtime.buffers import COMPACT, aligned_empty, aligned_zeros, pack_length, whole_packs
-from fastsb._runtime.compiler import ByPrecision
 from fastsb._runtime.parallel import Team
 from fastsb._types import Array
-
-_cosine_step = ByPrecision(cosine_step)
 
 
 @functools.lru_cache(4)
@@ -53,8 +50,7 @@ class Cosines:
         )
 
     def step(self, team: Team, image: Array, residual: Array) -> None:
-        _cosine_step(
-            self._bregman.dtype,
+        cosine_step(
             team,
             self._plane,
             self._rule,

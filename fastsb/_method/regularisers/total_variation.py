@@ -4,11 +4,8 @@ from fastsb._kernels.stencils import Weights, tv_step
 from fastsb._method.regularisers.base import Context
 from fastsb._operators.layout import Layout, team_zeros
 from fastsb._runtime.buffers import COMPACT, aligned_zeros
-from fastsb._runtime.compiler import ByPrecision
 from fastsb._runtime.parallel import Team
 from fastsb._types import Array
-
-_tv_step = ByPrecision(tv_step)
 
 
 class TotalVariation:
@@ -30,7 +27,7 @@ class TotalVariation:
         self._edges = aligned_zeros((team.size, images, self._grid[1] + 1, layout.padded[1]), layout.dtype)
 
     def step(self, team: Team, image: Array, residual: Array) -> None:
-        _tv_step(self._bregman.dtype, team, self._grid, self._rule, image, self._bregman, residual, self._edges)
+        tv_step(team, self._grid, self._rule, image, self._bregman, residual, self._edges)
 
 
 def build(context: Context) -> TotalVariation | None:

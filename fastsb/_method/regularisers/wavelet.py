@@ -15,12 +15,9 @@ from fastsb._method.regularisers.base import Context, Regulariser
 from fastsb._method.regularisers.components import OnComponents
 from fastsb._operators.layout import Layout
 from fastsb._runtime.buffers import aligned_zeros, whole_packs
-from fastsb._runtime.compiler import ByPrecision
 from fastsb._runtime.parallel import Team
 from fastsb._settings import Settings, wavelet_filters
 from fastsb._types import Array, Shape
-
-_analyse, _synthesise = ByPrecision(analyse), ByPrecision(synthesise)
 
 
 @functools.lru_cache(64)
@@ -107,14 +104,13 @@ class Wavelet:
 
     def step(self, team: Team, image: Array, residual: Array) -> None:
         coarsest, finest = self._stages[:0:-1], self._stages[0]
-        kind = image.dtype, finest.analysis.taps, finest.synthesis.taps
         for which, (source, target) in enumerate(zip(image.reshape(len(image), -1), residual, strict=True)):
             for stage in self._stages:
-                _analyse(kind, team, stage.analysis, source, stage.bands, stage.bregman[which], stage.limits)
+                analyse(team, stage.analysis, source, stage.bands, stage.bregman[which], stage.limits)
                 source = stage.flat_bands[0]
             for stage, finer in zip(coarsest, self._stages[-2::-1], strict=True):
-                _synthesise(kind, team, stage.synthesis, stage.flat_bands, finer.bands[0], 0.0)
-            _synthesise(kind, team, finest.synthesis, finest.flat_bands, target, self._weight)
+                synthesise(team, stage.synthesis, stage.flat_bands, finer.bands[0], 0.0)
+            synthesise(team, finest.synthesis, finest.flat_bands, target, self._weight)
 
 
 def build(context: Context) -> Regulariser | None:

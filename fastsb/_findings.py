@@ -1,0 +1,157 @@
+"""What the stages find out about a scan, as data, and the one place where that is put into words.
+
+A stage returns or raises a `Finding`: a code and its numbers. Other code may look at those, and never at the text.
+"""
+
+import enum
+from typing import Any, NamedTuple
+
+_CHECK_DENOISER = "Check that the denoiser keeps the image's units, orientation and phase, and amplifies nothing"
+_NO_PEAK = "of shape {shape} is taken as (coils, *grid), but it has no peak along axis {axis}"
+
+
+class Finding(NamedTuple):
+    """Its `values` may hold other findings, such as a cause."""
+
+    code: "Code"
+    values: dict[str, Any]
+
+    def __str__(self) -> str:
+        return self.code.value.format(**self.values)
+
+
+@enum.unique
+class Code(enum.Enum):
+    """The kinds of finding, with their wording. Calling one makes a `Finding`."""
+
+    def __call__(self, **values: Any) -> Finding:
+        return Finding(self, values)
+
+    ALREADY_REPORTED = ""  # the user has had a warning for the same cause
+
+    # Data that do not look like centred Cartesian k-space. Each follows the name of the array or file.
+    COIL_IMAGES = "looks like coil images, not k-space; if so, pass --coil-images (load's coil_images=True)"
+    UNCENTRED = (
+        "looks like uncentred k-space, with its peak at an edge; if so, pass --uncentred (load's uncentred=True)"
+    )
+    COILS_NOT_FIRST = _NO_PEAK + ", and one along axis 0. Check that the coils come first (--axes)"
+    STACK_OF_SLICES = _NO_PEAK + ". For a stack of 2D slices, use reconstruct_batch (or --axes)"
+    WRONG_AXES = _NO_PEAK + (
+        ". Check that the coils come first (--axes), and that this axis has not been Fourier transformed already"
+    )
+    NOT_CARTESIAN = _NO_PEAK + (
+        ". Every readout crosses the centre, as in a radial or spiral scan, which is not Cartesian: pass its "
+        "trajectory (--trajectory)"
+    )
+    NO_PHASE = "has lost its phase: it holds only {kept} of each complex sample. Save and read it as complex numbers"
+    SPLIT_OBJECT = (
+        "gives an object that is split over the image's edges along grid {noun} {axes}, as after a plain fft2 or with "
+        "chopped data; if so, pass --shift {axes} (load's shift='{axes}'), or negate every second sample along each "
+        "such axis"
+    )
+
+    # The sampling.
+    NO_CALIBRATION_REGION = (
+        "kspace has no usable calibration region: its fully sampled centre is {found}, and coil maps need at least "
+        "{least} samples along each axis. Check that k-space is centred; pass maps (--maps); or estimate them from a "
+        "separate scan with espirit(kspace, calibration=...) (--calibration)"
+    )
+    TOO_FEW_SHOTS = (
+        "the trajectory is too sparse at the centre of k-space to estimate coil maps: they need a block of {least} "
+        "cycles per field of view sampled at about the Nyquist spacing, which takes some 8 spokes. Use more shots, "
+        "pass maps (--maps), or estimate them from a separate scan with calibration="
+    )
+    SPARSE_CENTRE = (
+        "the trajectory is undersampled even at the centre of k-space, so the coil maps are uncertain, and the image "
+        "may hold aliasing; maps from a separate scan would be better"
+    )
+    UNSAMPLED_CENTRE = (
+        "the centre of k-space is not sampled, and lies too far from any sample for these coils to reach it, so the "
+        "image may have bright and dark patches. Include the central line, or the calibration lines, in the data; "
+        "more iterations (--n-outer 200) help a little"
+    )
+    GAP_AT_CENTRE = (
+        "the trajectory comes no closer to the centre of k-space than {gap:.1f} cycles per field of view, so the image "
+        "may have bright and dark patches; add samples that fill the gap"
+    )
+    TOO_FEW_COILS = (
+        "the sampling is even, with an acceleration of {acceleration:.1f}, which {coils} cannot unfold; expect "
+        "fold-over. It takes at least as many coils, or irregular sampling"
+    )
+    DENSITY_WEIGHTED = (
+        "kspace looks weighted by its density compensation already, which gives an image of edges; pass the samples "
+        "as they were acquired, without the ramp filter or other weights"
+    )
+
+    # Estimated maps.
+    FOLD_OVER = (
+        "one set of maps cannot explain the data, as when the object is larger than the field of view; expect a "
+        "fold-over band. Use two: sets=2, or --sets 2"
+    )
+    ERRATIC_FRAMES = (
+        "the maps may be wrong, and leave ghosts: the frames have too small a calibration region of their own, and "
+        "their contrast or phase changes too fast to pool them. Pass maps (--maps), or estimate them from a separate "
+        "scan (--calibration)"
+    )
+    INTERFERENCE = (
+        "coil {coil} (counted from 0) holds noise or interference that the others do not, which spoils the maps; "
+        "whiten with a noise scan, or leave that coil out"
+    )
+    LOST_TISSUE = (
+        "the maps cut off tissue that the calibration data do not show, as where the phase is steep, and it aliases "
+        "too much to restore; see result.misfit, or --picture. Pass maps from another scan (--maps, --calibration)"
+    )
+
+    # An image that does not explain its data, and the causes.
+    WIDESPREAD_MISFIT = "the image leaves {share:.0%} of the data unexplained, far more than their noise: {cause}"
+    LOCAL_MISFIT = (
+        "the image leaves signal of {peak:.0%} of its brightness unexplained near pixel {pixel} (see result.misfit, "
+        "or --picture): {cause}"
+    )
+    MISFIT_AT_EDGE = (
+        "the image leaves signal of {peak:.0%} of its brightness unexplained near pixel {pixel}, at the edge; "
+        "estimated maps may do better there"
+    )
+    GIVEN_MAPS_CROP = "the maps are zero there, and cut off tissue; leave them out, and they are estimated"
+    ESTIMATED_MAPS_CROP = "the maps are zero there, and cut off tissue; pass maps from another scan"
+    WRONG_MAPS = (
+        "the maps may be conjugated, mirrored, transposed, in another coil order, or from another scan; leave them "
+        "out, and they are estimated. If that is no better, {cause}"
+    )
+    REPAIRS_ARE_OFF = "{cause}. Or allow repairs"
+    REACHES_EDGES = (
+        "the object may reach the edges of the field of view, where estimated maps blend; pass maps (--maps)"
+    )
+    EXCEEDS_GRID = (
+        "the object may reach beyond the field of view; pass a larger grid (--grid), and scale the trajectory with it"
+    )
+    CORRUPT_SAMPLES = "the scan may hold motion, spikes or lines in the wrong place, or not match its calibration data"
+    WRONG_TRAJECTORY = (
+        "the trajectory may have its axes swapped or mirrored, or its shots in another order than kspace; or the scan "
+        "may have gradient delays that are not corrected, or {cause}"
+    )
+    NO_FIELD_MAP = "need a field map (--field-map)"
+    WRONG_FIELD_MAP = "a field map of the wrong sign or unit"
+
+    # The run.
+    DIVERGED = "the run did not converge: its data residual grew or swung, from {least:.3f} to {worst:.3f}. {advice}"
+    NOT_SETTLED = (
+        "the image had not settled after {iterations} iterations: it still moved by {step:.2%} of its brightness in "
+        "each. Allow more, as with Settings(n_outer=200) or --n-outer 200. {advice}"
+    )
+    DENOISER_RESISTS = (
+        "the run did not converge on the data: the denoiser keeps the image from explaining {share:.0%} of them. "
+        + _CHECK_DENOISER
+    )
+    CHECK_DENOISER = _CHECK_DENOISER
+    CHECK_MAPS = (
+        "Check that any maps fit the data; then try less smoothing (--smoothing 0.5) or more PCG steps (--max-pcg 3)"
+    )
+    NOISE_SCAN_DISAGREES = (
+        "the file's noise scan gives a level of {stated:.3g}, and the data show {estimated:.3g}; going by the data. To "
+        "insist on a level, give Settings(noise=...) or --noise"
+    )
+    WAVELET_SELECTED = (
+        "{name}={value!r} selects the paper's wavelet as the prior; prior='cosines' (--prior) keeps the default one"
+    )
+    COMPRESS_COILS = "compress the coils (compress_coils, --coils)"
