@@ -83,6 +83,7 @@ class Gains:
             from fastsb._method.trajectory_sampling import TrajectorySampling
             from fastsb._operators.sample_points import Trajectory
             from fastsb._pipeline.inputs import Request, checked_inputs
+            from fastsb._pipeline.planner import Group
             from fastsb._pipeline.stages import run_stages
             from fastsb._runtime.team import unstaffed_team
         except ImportError:
@@ -93,7 +94,9 @@ class Gains:
         def steps(preconditioner: Any) -> int:
             settings = fastsb.Settings(n_outer=5, tol=1e-4, max_pcg=300, preconditioner=preconditioner)
             problem = Problem(team, maps[None], sampling, settings, kspace.dtype, ())
-            inputs = dataclasses.replace(checked_inputs([fastsb.Frame(kspace, trajectory=points)], maps), maps=problem)
+            inputs = dataclasses.replace(
+                checked_inputs(Group([fastsb.Frame(kspace, trajectory=points)], maps)), maps=problem
+            )
             return sum(run_stages(inputs, Request(settings, threads=1)).pcg_iterations)
 
         return steps("circulant") / steps("none")

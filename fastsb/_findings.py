@@ -1,9 +1,17 @@
-"""What the stages find out about a scan, as data, and the one place where that is put into words.
+"""What the stages find out about a scan, and the one place where that is put into words for the user.
 
-A stage returns or raises a `Finding`: a code and its numbers. Other code may look at those, and never at the text.
+A stage returns a `Finding`, or passes it to `warn`. It is a code and its numbers. Other code may look at those, and
+never at the text.
 """
 
+import contextlib
+import contextvars
 import enum
+import os
+import re
+import sys
+import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 _CHECK_DENOISER = "Check that the denoiser keeps the image's units, orientation and phase, and amplifies nothing"
@@ -27,9 +35,11 @@ class Code(enum.Enum):
     def __call__(self, **values: Any) -> Finding:
         return Finding(self, values)
 
+    TEXT = "{text}"  # for a reader's warning, which no other code acts on
     ALREADY_REPORTED = ""  # the user has had a warning for the same cause
 
-    # Data that do not look like centred Cartesian k-space. Each follows the name of the array or file.
+    # Data that do not look like centred Cartesian k-space, and the causes.
+    NOT_KSPACE = "{name} {cause}"
     COIL_IMAGES = "looks like coil images, not k-space; if so, pass --coil-images (load's coil_images=True)"
     UNCENTRED = (
         "looks like uncentred k-space, with its peak at an edge; if so, pass --uncentred (load's uncentred=True)"
@@ -56,6 +66,7 @@ class Code(enum.Enum):
         "{least} samples along each axis. Check that k-space is centred; pass maps (--maps); or estimate them from a "
         "separate scan with espirit(kspace, calibration=...) (--calibration)"
     )
+    LEFT_BLANK = "it has no calibration region, nor has the rest of its slice, so its image is left zero"
     TOO_FEW_SHOTS = (
         "the trajectory is too sparse at the centre of k-space to estimate coil maps: they need a block of {least} "
         "cycles per field of view sampled at about the Nyquist spacing, which takes some 8 spokes. Use more shots, "
@@ -155,3 +166,50 @@ class Code(enum.Enum):
         "{name}={value!r} selects the paper's wavelet as the prior; prior='cosines' (--prior) keeps the default one"
     )
     COMPRESS_COILS = "compress the coils (compress_coils, --coils)"
+
+
+class FastsbWarning(UserWarning):
+    """The result may not be the image that was wanted; the message says why."""
+
+
+_collected: contextvars.ContextVar[list[Finding] | None] = contextvars.ContextVar("warnings", default=None)
+
+
+@contextlib.contextmanager
+def collect_warnings() -> Iterator[list[Finding]]:
+    """Gather this thread's warnings in a list, which `warnings.catch_warnings` cannot do safely."""
+    findings: list[Finding] = []
+    token = _collected.set(findings)
+    try:
+        yield findings
+    finally:
+        _collected.reset(token)
+
+
+def printable(text: str) -> str:
+    """The text with its control codes spelled out. Names come from files, and must not drive the terminal."""
+    codes_and_line_controls = "[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]"
+    return re.sub(codes_and_line_controls, lambda found: ascii(found[0])[1:-1], text)
+
+
+def warn(finding: Finding | str) -> None:
+    """Issue a `FastsbWarning` that points at the caller's line outside the package."""
+    finding = Code.TEXT(text=finding) if isinstance(finding, str) else finding
+    if finding.code is Code.ALREADY_REPORTED:
+        return
+    if (findings := _collected.get()) is not None:
+        findings.append(finding)
+        return
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(printable(str(finding)), FastsbWarning, stacklevel=level)
+
+
+def one_line(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        text = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    else:
+        text = str(error) or type(error).__name__
+    return " ".join(text.split())

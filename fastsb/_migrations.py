@@ -9,6 +9,9 @@ from typing import Any
 
 # Pickles name a class by its module. Each of these modules is gone, and its classes are found in the other.
 _MOVED = {
+    "_pipeline.frame": "_io.scan",
+    "_pipeline.pooling": "_calibration.pooling",
+    "_pipeline.sharing": "_migrations",
     "_pipeline.options": "_folders.options",
     "_pipeline.report": "_folders.report",
 }
@@ -24,6 +27,17 @@ def register_moved_classes() -> None:
             return getattr(importlib.import_module(f"fastsb.{_MOVED[self.__name__.removeprefix('fastsb.')]}"), name)
 
     sys.modules.update({f"fastsb.{old}": Moved(f"fastsb.{old}") for old in _MOVED})
+
+
+def SliceCalibration(pooled: Any) -> Any:
+    """Open the pooled calibration data of a slice. This and the next function stand in for classes."""
+    return importlib.import_module("fastsb._pipeline.planner").SliceCalibration(pooled)
+
+
+def SentFrame(*fields: Any) -> Any:
+    """Open a frame of a scan, whose last field is what it shares with its slice."""
+    planner = importlib.import_module("fastsb._pipeline.planner")
+    return planner.with_origin(planner.Frame(*fields[:5]), 0, fields[-1])
 
 
 class OpenCount(int):

@@ -4,11 +4,18 @@ import base64
 import io
 from collections.abc import Mapping
 from html import escape
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fastsb._findings import collect_warnings
+from fastsb._runtime.centred import root_sum_of_squares
 from fastsb._runtime.grey import WHITE_MISFIT, brightest_white, planes, tiled, to_grey
-from fastsb._types import Array
+from fastsb._runtime.nonuniform import density_compensation
+from fastsb._types import Array, Shape
+
+if TYPE_CHECKING:
+    from fastsb._io.scan import Frame, Scan
 
 _MOST_TILES = 9
 _SHOWN_PIXELS = 320  # along the longer side
@@ -53,3 +60,36 @@ def html(image: Array | None, summary: Mapping[str, object], aspect: float = 1.0
     rows = "".join(_row(name, value) for name, value in summary.items())
     layout = "display:flex;flex-wrap:wrap;gap:1em;align-items:flex-start"
     return f'<div style="{layout}">{picture}<table>{rows}</table></div>'
+
+
+def scan_html(scan: "Scan") -> str:
+    """Show the middle frame's zero-filled image, beside what is known of the scan."""
+    counted = ", ".join(f"{name} {length}" for name, length in scan.frame_axes.items())
+    summary: dict[str, object] = {"file": scan.path.name, "format": scan.format, "coils": scan.coils}
+    summary |= {"grid": " x ".join(map(str, scan.grid)), "frames": counted or 1}
+    if scan.geometry is not None:
+        summary["voxel"] = " x ".join(f"{size:.3g}" for size in scan.geometry.voxel) + " mm"
+    try:
+        with collect_warnings():
+            frame = scan[len(scan) // 2]
+    except (OSError, ValueError, MemoryError) as error:
+        return html(None, summary | {"error": error})
+    if frame.trajectory is None:
+        summary |= {"sampled": f"{frame.kspace.any(0).mean():.0%}", "picture": "zero-filled"}
+    else:
+        summary |= {"shots": " of ".join(map(str, frame.kspace.shape[1:])) + " samples", "picture": "gridded"}
+    with np.errstate(all="ignore"):
+        image = scan.crop(_rough_image(frame, scan.grid))
+    return html(image, summary | {"notes": "; ".join(scan.notes)}, scan.pixel_aspect)
+
+
+def _rough_image(frame: "Frame", grid: Shape) -> Array:
+    """Put each sample on its nearest point of the grid, which needs no FINUFFT, and combine the coils."""
+    if frame.trajectory is None:
+        return root_sum_of_squares(frame.kspace)
+    points = frame.trajectory.reshape(-1, len(grid))
+    nearest = (np.rint(points).astype(int) + np.array(grid) // 2) % grid
+    weighted = frame.kspace.reshape(len(frame.kspace), -1) * density_compensation(points, grid, [True] * len(grid))
+    kspace = np.zeros((len(weighted), *grid), np.complex64)
+    np.add.at(kspace, (slice(None), *nearest.T), weighted)  # type: ignore[arg-type]
+    return root_sum_of_squares(kspace)

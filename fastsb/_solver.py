@@ -11,20 +11,21 @@ from numpy.typing import ArrayLike
 
 from fastsb._checks import arguments
 from fastsb._checks.trajectory import coordinates_last
+from fastsb._findings import collect_warnings
+from fastsb._io.scan import Frame
 from fastsb._method.problem import Problem
 from fastsb._method.regularisers.base import Denoiser
 from fastsb._method.sampling import Sampling
 from fastsb._operators.exact import ExactOperators
 from fastsb._pipeline import stages, trajectory_inputs
 from fastsb._pipeline.acquisition import sampling_of
-from fastsb._pipeline.frame import Frame
 from fastsb._pipeline.inputs import Inputs, Request, checked_inputs
-from fastsb._pipeline.off_resonance_inputs import OffResonance
+from fastsb._pipeline.planner import Group
 from fastsb._result import Callback, Result
 from fastsb._runtime.parallel import Team
 from fastsb._runtime.team import team
 from fastsb._settings import Settings, checked_settings
-from fastsb._types import Array, Shape, collect_warnings
+from fastsb._types import Array, Shape
 
 
 class _Form(NamedTuple):
@@ -79,7 +80,10 @@ class Solver:
         self._request = Request(checked_settings(settings), threads)
         maps = arguments.numeric("maps", maps)
         self._mask, self._points = _copy("mask", mask), _copy("trajectory", trajectory)
-        self._off_resonance = OffResonance(_copy("field_map", field_map), _copy("sample_times", sample_times))
+        self._off_resonance: dict[str, Any] = {
+            "field_map": _copy("field_map", field_map),
+            "sample_times": _copy("sample_times", sample_times),
+        }
         if not 2 <= maps.ndim <= 5:
             raise ValueError(
                 f"maps must be (coils, *grid) or (sets, coils, *grid) on a 2D or 3D grid; got {maps.shape}"
@@ -114,7 +118,7 @@ class Solver:
         """The checked inputs of a call in this form, with zeros for the data that are yet to come."""
         blank = np.broadcast_to(np.zeros((), form.dtype), (form.shape[0], *form.samples))
         frame = Frame(blank, trajectory=self._points, grid=grid or form.shape[1:])
-        return checked_inputs([frame], maps, self._mask, off_resonance=self._off_resonance)
+        return checked_inputs(Group([frame], maps, self._mask)._replace(**self._off_resonance))
 
     def _encoding_parts(self, inputs: Inputs, threads: int, *, exact: bool) -> tuple[Array, Sampling]:
         """The maps as (sets, coils, *grid), and the sampling."""
@@ -208,5 +212,6 @@ class Solver:
         given = (self._copy_maps(), self._mask, self.settings, self._request.threads)
         if self._points is None:
             return Solver, given
-        field = {name: value for name, value in self._off_resonance._asdict().items() if value is not None}
-        return functools.partial(Solver, trajectory=self._points, grid=self._form.shape[1:], **field), given
+        return functools.partial(
+            Solver, trajectory=self._points, grid=self._form.shape[1:], **self._off_resonance
+        ), given

@@ -18,6 +18,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import fastsb
+from fastsb._findings import collect_warnings
 from fastsb._io import cfl
 from fastsb._io.arrays import axes
 from fastsb._io.raw import readouts as table
@@ -25,7 +26,6 @@ from fastsb._io.raw.assembly import assemble
 from fastsb._io.raw.header import Header
 from fastsb._io.readers import text as text_reader
 from fastsb._io.request import Request
-from fastsb._types import collect_warnings
 from tests import bruker_files, philips_files, raw_files
 from tests.helpers import noise
 

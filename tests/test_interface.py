@@ -18,14 +18,15 @@ LAYERS = [
     "_folders",
     "_calls",
     "_solver",
-    "_io",
     "_pipeline",
     "_method",
     "_simulation",
     "_calibration",
     "_operators",
     "_kernels",
-    "_result _settings _metrics _notebook",
+    "_result",
+    "_io _notebook",
+    "_settings _metrics _coils",
     "_checks",
     "_runtime",
     "_types _version _migrations _findings",
@@ -38,6 +39,13 @@ def call(name, function):
     return f"{name}{inspect.Signature(parameters)}"
 
 
+def is_promised(owner, member):
+    """A scan and a frame are plain data, with more fields than their docstrings promise."""
+    if owner in (fastsb.Scan, fastsb.Frame) and member not in ("kspace", "crop"):
+        return re.search(rf"^(\w+, )?{member}(, \w+)?$", inspect.getdoc(owner), re.MULTILINE) is not None
+    return member[0] != "_"
+
+
 def python_interface():
     for name in sorted(set(fastsb.__all__) - {"__version__"}):
         value = getattr(fastsb, name)
@@ -46,7 +54,7 @@ def python_interface():
         if inspect.isclass(value):
             yield f"class {name}({value.__base__.__name__})"
             fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
-            for member in sorted(member for member in {*fields, *vars(value)} if member[0] != "_"):
+            for member in sorted(name for name in {*fields, *vars(value)} if is_promised(value, name)):
                 method = getattr(value, member, None)
                 is_method = inspect.isfunction(method) or inspect.ismethod(method)
                 yield call(f"{name}.{member}", method) if is_method else f"{name}.{member}"

@@ -18,11 +18,11 @@ import numpy as np
 
 from fastsb._calibration import coarse, support
 from fastsb._calibration.evolution import Contrast
-from fastsb._calibration.preparation import eigenpairs, mix_coils
 from fastsb._calibration.region import Region, dimensions_of, longest_side, usable_centre
 from fastsb._calibration.subspace import fitting_kernel, projector_samples, signal_subspace
 from fastsb._checks import appearance
-from fastsb._findings import Code, Finding
+from fastsb._coils import eigenpairs, mix_coils
+from fastsb._findings import Code, Finding, warn
 from fastsb._kernels.tissue import include_tissue
 from fastsb._operators.coarse_maps import CoarseMaps
 from fastsb._operators.peaks import unit_scale
@@ -30,7 +30,7 @@ from fastsb._runtime.blas import single_threaded_blas
 from fastsb._runtime.centred import three_lengths
 from fastsb._runtime.parallel import Team
 from fastsb._runtime.progress import announce
-from fastsb._types import Array, Shape, warn
+from fastsb._types import Array, Shape
 
 DEFAULT_CROP = 0.8
 _COARSE_SIDE, _FINER_SIDE, _LONG_SIDE = 32, 48, 200

@@ -17,7 +17,7 @@ import numpy as np
 
 from fastsb._calibration.conjugate_gradients import RIDGE, conjugate_gradients
 from fastsb._calibration.polynomial_maps import under_polynomial_maps
-from fastsb._calibration.preparation import mix_coils, principal_coils
+from fastsb._coils import mix_coils, principal_coils
 from fastsb._runtime.centred import to_images, to_kspace
 from fastsb._types import Array
 

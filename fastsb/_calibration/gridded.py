@@ -13,9 +13,10 @@ import numpy as np
 from fastsb._calibration.coil_fit import CoilFit, ScatteredPoints
 from fastsb._calibration.region import SMALLEST_SIDE, longest_side
 from fastsb._findings import Code
-from fastsb._operators.sample_points import Trajectory, cartesian_axes, density_compensation
+from fastsb._operators.sample_points import Trajectory, cartesian_axes
 from fastsb._runtime.blas import single_threaded_blas
 from fastsb._runtime.centred import crop, to_kspace
+from fastsb._runtime.nonuniform import density_compensation
 from fastsb._runtime.recent import Recent, remembered
 from fastsb._types import Array, Shape
 

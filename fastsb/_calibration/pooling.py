@@ -7,7 +7,9 @@ Frames are summed in phase, without any that cancels more than it adds. A region
 lacking.
 """
 
+import dataclasses
 import math
+import statistics
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
@@ -16,6 +18,9 @@ import numpy as np
 from fastsb._calibration.evolution import Contrast, without_evolution
 from fastsb._calibration.region import SMALLEST_SIDE, Region, longest_side, region_shape, sampled_centre
 from fastsb._checks.appearance import echo_centre
+from fastsb._coils import sampled_points
+from fastsb._findings import warn
+from fastsb._io.scan import Frame, FrameReader
 from fastsb._kernels.arrays import add_samples
 from fastsb._operators.layout import kernel_view
 from fastsb._runtime.blas import single_threaded_blas
@@ -29,6 +34,9 @@ _FITTED_FRAMES, _MOST_FITTED_FRAMES = 24, 96
 _WINDOW_SIDE = {2: 48, 3: 24}  # more than ESPIRiT looks at
 _OBJECT_LEVEL = 0.1  # of the brightest low-resolution pixel
 _NULL_LEVEL = 0.05  # of a pixel's brightest frame; a darker pixel is no worse
+
+
+_POOLED_TRAJECTORIES = 32
 
 
 class Samples(NamedTuple):
@@ -233,3 +241,86 @@ def with_pooled_centre(average: Samples, frames: Sequence[Samples]) -> tuple[Sam
         return average, Contrast.STEADY
     average.kspace[:, *best.window], average.mask[best.window] = best.samples
     return average, best.contrast
+
+
+class Pooled(NamedTuple):
+    """The calibration data of a slice."""
+
+    data: Frame  # the centre of k-space; or samples, with their trajectory
+    usual_samples: int  # how many a frame has
+    contrast: Contrast = Contrast.STEADY
+    witness: Frame | None = None  # one whole frame, on which the maps are checked and repaired for all
+
+
+def _calibration_of(frame: Frame) -> Array:
+    return frame.kspace if frame.calibration is None else frame.calibration
+
+
+def has_calibration_region(frame: Frame) -> bool:
+    return frame.trajectory is not None or region_side(sampled_points(_calibration_of(frame))) >= SMALLEST_SIDE
+
+
+def warn_if_incomplete(kspace: Array, pooled: Pooled) -> None:
+    """Warn of a Cartesian frame with some samples, but under half of the usual number or none near the centre."""
+    mask = sampled_points(kspace)
+    middle = centre(mask.shape, tuple(min(length, AMPLE_SIDE + 1) for length in mask.shape))
+    count = int(np.count_nonzero(mask))
+    if count > 0 and (2 * count < pooled.usual_samples or not mask[middle].any()):
+        warn("it is incomplete: it lacks the centre of k-space or most of the samples that the other frames have")
+
+
+def _samples(kspace: Array) -> Samples | None:
+    """A damaged frame is reported when its own turn comes, and must not spoil the others."""
+    return Samples(kspace, sampled_points(kspace)) if np.isfinite(kspace).all() else None
+
+
+def _joined_shots(read: FrameReader, numbers: Sequence[int]) -> Frame:
+    """Join neighbours in time, since evenly spaced frames may all repeat one rotation of the trajectory."""
+    start = max(len(numbers) - _POOLED_TRAJECTORIES, 0) // 2
+    frames = [read(number) for number in numbers[start : start + _POOLED_TRAJECTORIES]]
+    kspace = np.concatenate([frame.kspace.reshape(len(frame.kspace), -1) for frame in frames], axis=1)
+    each = [np.asarray(frame.trajectory) for frame in frames]
+    trajectory = np.concatenate([points.reshape(-1, points.shape[-1]) for points in each])
+    return Frame(kspace, trajectory=trajectory, grid=frames[0].grid)
+
+
+def _witness(read: FrameReader, numbers: Sequence[int]) -> Frame | None:
+    """The middle frame, unless it is damaged or empty. It is a plain one, which does not keep its scan alive."""
+    frame = read(numbers[len(numbers) // 2])
+    return dataclasses.replace(frame, origin=None) if np.isfinite(frame.kspace).all() and frame.kspace.any() else None
+
+
+def pool_frames(
+    read: FrameReader,
+    numbers: Sequence[int],
+    same_contrast: Sequence[int],
+    is_cartesian: bool,
+    reach: int | None = None,
+) -> Pooled | None:
+    """Pool the frames `numbers`, of which `same_contrast` differ only in time. None if all are empty.
+
+    `reach` is the most points that they sample together, where that is known without reading them.
+    """
+    if not is_cartesian:
+        return Pooled(_joined_shots(read, same_contrast), 0, witness=_witness(read, numbers))
+    counts: list[int] = []
+    has_gaps_to_fill = True
+
+    def read_calibration(number: int) -> Samples | None:
+        nonlocal has_gaps_to_fill
+        frame = read(number)
+        samples = _samples(_calibration_of(frame))
+        if samples is not None and samples.mask.any():
+            own = samples.mask if frame.calibration is None else sampled_points(frame.kspace)
+            counts.append(int(np.count_nonzero(own)))
+            has_gaps_to_fill &= frame.calibration is not None or counts[-1] != reach
+        return samples
+
+    def read_to_fill_gaps(number: int) -> Samples | None:
+        return _samples(read(number).kspace) if has_gaps_to_fill else None
+
+    pooled = pooled_centre(read_to_fill_gaps, read_calibration, numbers, same_contrast)
+    if pooled is None:
+        return None
+    usual_samples = statistics.median_low(counts or [0])
+    return Pooled(Frame(pooled.samples.kspace), usual_samples, pooled.contrast, _witness(read, numbers))

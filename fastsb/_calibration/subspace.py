@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fastsb._calibration.preparation import eigenpairs
 from fastsb._calibration.support import coil_norm
+from fastsb._coils import eigenpairs
 from fastsb._kernels.matrices import Factoring, Table, leading_part, multiply
 from fastsb._runtime.buffers import aligned_empty, whole_packs
 from fastsb._runtime.centred import along_leading_axes

@@ -1,36 +1,34 @@
 """Many reconstructions from arrays, in order."""
 
-import contextlib
 import copy
 import dataclasses
 import functools
 import itertools
-import threading
-from collections.abc import Callable, Iterable, Iterator, Sized
-from concurrent.futures import CancelledError
+from collections.abc import Iterable, Iterator, Sized
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastsb._calibration.region import NoMapsError
 from fastsb._calls.single import as_frame
 from fastsb._checks import arguments
-from fastsb._io.scan import Scan
-from fastsb._method import footprint
-from fastsb._pipeline.frame import Frame, plain_fields
-from fastsb._pipeline.inputs import Request, checked_inputs
-from fastsb._pipeline.off_resonance_inputs import OffResonance
-from fastsb._pipeline.sharing import CalibrationCache, Planner, ScanFrame, SentFrame, calibration_for, within_masks
-from fastsb._pipeline.stages import blank_result, run_stages
+from fastsb._findings import warn
+from fastsb._io.scan import Frame, Scan
+from fastsb._pipeline.inputs import Inputs, Request, checked_inputs
+from fastsb._pipeline.planner import (
+    Group,
+    Planner,
+    calibration_for,
+    within_masks,
+)
+from fastsb._pipeline.runner import Runner, Task, thread_runner
+from fastsb._pipeline.stages import run_stages
 from fastsb._pipeline.trajectory_inputs import coil_samples, grid_rank, one_for_each
 from fastsb._result import Result
-from fastsb._runtime import memory
-from fastsb._runtime.executors import as_executor, in_order, submitter, thread_executor
-from fastsb._runtime.progress import watching
+from fastsb._runtime.executors import as_executor, submitter
 from fastsb._settings import Settings, checked_settings
 from fastsb._solver import Solver
-from fastsb._types import Array, Shape, collect_warnings, warn
+from fastsb._types import Array, Shape
 
 _REMOTE_ITEMS = 256
 _MISSING = object()
@@ -94,61 +92,6 @@ def _paired(kspaces: Iterator[Any], **others: _Each) -> Iterator[list[Any]]:
             raise ValueError(f"{name} has more items than kspaces, which has {count}; to share one, pass {name}[None]")
 
 
-class _Outcome(NamedTuple):
-    result: Result
-    warnings: list[str]
-    error: NoMapsError | None  # for a frame of a scan that was left zero
-
-
-@dataclasses.dataclass(frozen=True)
-class _Batch:
-    """What all items have in common. Those on this process's threads also share a solver, memory and a way to stop."""
-
-    request: Request
-    calibration: Callable[[int, Frame, Any], Any]
-    solver: Solver | None = None
-    budget: memory.Budget | None = None
-    stop: threading.Event | None = None
-
-    def run(self, index: int, frame: Frame, is_frame: bool, maps: Any, mask: Any, field: OffResonance) -> _Outcome:
-        try:
-            with collect_warnings() as messages, watching(self._heed_stop):
-                result, lack = self._solve(index, frame, is_frame, maps, mask, field)
-        except (ValueError, TypeError) as error:
-            error.args = (f"item {index}: {error}",)
-            raise
-        return _Outcome(result, [f"item {index}: {message}" for message in messages], lack)
-
-    def _heed_stop(self, stage: str, done: float) -> None:
-        if self.stop is not None and self.stop.is_set():
-            raise CancelledError
-
-    def _solve(
-        self, index: int, frame: Frame, is_frame: bool, maps: Any, mask: Any, field: OffResonance
-    ) -> tuple[Result, NoMapsError | None]:
-        shared = self.calibration(index, frame, mask) if maps is None else None
-        inputs = checked_inputs([frame], maps, mask, shared=shared, off_resonance=field)
-        size = footprint.reconstruction_bytes(inputs.shape, self.request.sets, inputs.dtype, self.request.settings, 1)
-        with self.budget.reserve(size) if self.budget else contextlib.nullcontext():
-            if self.solver is not None and not is_frame:
-                return self.solver.solve(frame.kspace), None
-            try:
-                return run_stages(inputs, self.request), None
-            except NoMapsError as error:
-                if not is_frame:
-                    raise
-                return blank_result(inputs, self.request), error
-
-
-def _calibration(planner: Planner | None, share_maps: bool | None, index: int, frame: Frame, mask: Any) -> Any:
-    """Find what an item shares with its slice. A whole scan has a `planner`; a frame on its own knows its scan."""
-    if planner is None:
-        return calibration_for(frame, mask, share_maps)
-    if len(frame.kspace) == 1:
-        return None
-    return planner.calibration(index, frame if mask is None or planner.shared_axes else planner.read(index))
-
-
 def _snapshot(item: Any) -> Any:
     """A generator may refill one buffer, so what it yields is copied before the next is asked for."""
     if not isinstance(item, Frame):
@@ -168,11 +111,11 @@ def _ranks(frame: Frame) -> tuple[int, int]:
 
 def _as_one_slice(frames: list[Frame]) -> Iterable[Frame]:
     """Items that are to share their maps, as a scan. The frames of a scan already know where they belong."""
-    if not frames or any(isinstance(frame, ScanFrame) for frame in frames):
+    if not frames or any(frame.origin for frame in frames):
         return frames
     if len(shapes := {np.shape(frame.kspace) for frame in frames}) > 1 and frames[0].trajectory is None:
         raise ValueError(f"items that share their maps must have one shape; got {sorted(shapes)}")
-    inputs = checked_inputs(frames, name="kspaces")
+    inputs = checked_inputs(Group(frames), "kspaces")
     grid = inputs.grid
 
     def read(number: int) -> Frame:
@@ -181,7 +124,12 @@ def _as_one_slice(frames: list[Frame]) -> Iterable[Frame]:
         return dataclasses.replace(frames[number], kspace=kspace, trajectory=points, grid=grid)
 
     axes = {"frame": len(frames)}
-    return Scan(Path("kspaces"), "arrays", inputs.shape[0], grid, axes, grid, read, _is_cartesian=not inputs.points)
+    return Scan(Path("kspaces"), "arrays", inputs.shape[0], grid, axes, grid, read, is_cartesian=not inputs.points)
+
+
+def _by_solver(solver: Solver, inputs: Inputs, request: Request) -> Result:
+    """Items with the same maps and mask share a set-up, which knows nothing of a file's noise level."""
+    return solver.solve(inputs.kspace[0]) if inputs.noise is None else run_stages(inputs, request)
 
 
 def reconstruct_batch(
@@ -250,47 +198,43 @@ def reconstruct_batch(
     first = list(itertools.islice(rest, cores))
     if not first:
         return []
-    example, is_frame = first[0]
+    example, _ = first[0]
     of_maps, of_samples = _ranks(example)
     each_map, each_mask = _for_each_item("maps", maps, of_maps), _for_each_item("masks", masks, of_samples)
     each_field = _for_each_item("field_map", field_map, of_maps - 1)
     each_times = _for_each_item("sample_times", sample_times, of_samples)
     request = dataclasses.replace(request, threads=cores // len(first) if executor is None else workers or 1)
     planner = None
-    if isinstance(kspaces, Scan) and maps is None:  # its frames pool their data, each within its own mask
+    if isinstance(kspaces, Scan):  # its frames pool their data, each within its own mask
         listed = list(itertools.islice(each_mask.values, len(kspaces) + 1))
         if len(listed) >= len(kspaces):  # or else they are refused in their turn
-            cache = None if masks is None else CalibrationCache(kspaces.frame_axes.get("slice", 1))
-            planner = Planner(kspaces, within_masks(kspaces, listed.__getitem__), share_maps, cache=cache)
+            planner = Planner(kspaces, within_masks(kspaces, listed.__getitem__), share_maps)
         each_mask = each_mask._replace(values=iter(listed))
-    calibration = functools.partial(_calibration, planner, share_maps)
-    batch, stop = _Batch(request, functools.partial(_calibration, None, share_maps)), threading.Event()
-    if executor is None:
-        solver = None
-        is_one_problem = maps is not None and masks is not None and each_map.is_shared and each_mask.is_shared
-        if is_one_problem and not is_frame and trajectory is None and sets == 1:
-            solver = Solver(next(each_map.values), next(each_mask.values), request.settings, request.threads)
-        batch = _Batch(request, calibration, solver, memory.Budget(), stop)
+    solve = run_stages
+    is_one_problem = maps is not None and masks is not None and each_map.is_shared and each_mask.is_shared
+    if is_one_problem and executor is None and example.trajectory is None and field_map is None and sets == 1:
+        solver = Solver(next(each_map.values), next(each_mask.values), request.settings, request.threads)
+        solve = functools.partial(_by_solver, solver)
 
-    def tasks() -> Iterator[Callable[[], _Outcome]]:
+    def group(index: int, frame: Frame, own_maps: Any, mask: Any, hertz: Any, seconds: Any) -> Group:
+        shared = None
+        if own_maps is None:
+            shared = planner.calibration(index) if planner else calibration_for(frame, mask, share_maps)
+        return Group([dataclasses.replace(frame, origin=None)], own_maps, mask, False, shared, hertz, seconds)
+
+    def tasks() -> Iterator[Task]:
         frames = itertools.chain(first, rest)
         items = _paired(frames, maps=each_map, masks=each_mask, field_map=each_field, sample_times=each_times)
-        for index, ((frame, is_frame), own_maps, mask, *hertz_and_seconds) in enumerate(items):
-            field = OffResonance(*hertz_and_seconds).for_frames([frame])
-            if executor is not None:
-                frame = SentFrame(
-                    *plain_fields(frame), None, calibration(index, frame, mask) if own_maps is None else None
-                )
-            yield functools.partial(batch.run, index, frame, is_frame, own_maps, mask, field)
+        for index, ((frame, is_frame), *others) in enumerate(items):
+            own = functools.partial(group, index, frame, *others)  # which may read a file, so it stays in this process
+            yield Task(f"item {index}: ", own if executor is None else own(), request, is_frame, solve=solve)
 
     if executor is None:
-        with thread_executor(len(first), stop) as threads:
-            outcomes = list(in_order(threads.submit, tasks(), 2 * cores))
+        with thread_runner(len(first)) as runner:
+            outcomes = list(runner.run(tasks(), 2 * cores))
     else:
-        outcomes = list(in_order(submitter(as_executor(executor)), tasks(), _REMOTE_ITEMS))
-    if all(outcome.error for outcome in outcomes):
-        raise ValueError(f"item 0: {outcomes[0].error}")
-    for outcome in outcomes:
-        for message in outcome.warnings:
-            warn(message)
-    return [outcome.result for outcome in outcomes]
+        outcomes = list(Runner(submitter(as_executor(executor))).run(tasks(), _REMOTE_ITEMS))
+    for index, outcome in enumerate(outcomes):
+        for finding in outcome.warnings:
+            warn(f"item {index}: {finding}")
+    return [outcome.value for outcome in outcomes]

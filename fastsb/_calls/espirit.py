@@ -9,14 +9,16 @@ from numpy.typing import ArrayLike
 from fastsb._calibration.espirit import DEFAULT_CROP, estimate_maps
 from fastsb._calls.single import as_frame
 from fastsb._checks import arguments
+from fastsb._findings import warn
+from fastsb._io.scan import Frame
 from fastsb._pipeline.acquisition import acquire, without_delays
 from fastsb._pipeline.calibration import calibration_data
-from fastsb._pipeline.frame import Frame
 from fastsb._pipeline.inputs import Inputs, checked_inputs
+from fastsb._pipeline.planner import Group
 from fastsb._pipeline.stages import thread_count
 from fastsb._runtime import memory
 from fastsb._runtime.team import team
-from fastsb._types import Array, Shape, warn
+from fastsb._types import Array, Shape
 
 
 def espirit(
@@ -74,7 +76,7 @@ def espirit(
     frame = as_frame(kspace, trajectory, grid)
     if calibration is not None:
         frame = dataclasses.replace(frame, calibration=cast(Array, calibration))
-    inputs = checked_inputs([frame], masks=mask)
+    inputs = checked_inputs(Group([frame], masks=mask))
     shape, dtype = inputs.shape, inputs.dtype
     sets = arguments.integer("sets (at most one for each coil)", sets, 1, shape[0])
     kernel = None if kernel is None else arguments.integer("kernel", kernel, 2, 12)

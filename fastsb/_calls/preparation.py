@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastsb._calibration import preparation
-from fastsb._calibration.preparation import mix_coils
+from fastsb import _coils
 from fastsb._checks import appearance, arguments
-from fastsb._io.scan import Scan
-from fastsb._pipeline.frame import Frame
-from fastsb._pipeline.sharing import with_mixed_coils
+from fastsb._coils import mix_coils
+from fastsb._findings import warn
+from fastsb._io.scan import Frame, Scan
+from fastsb._pipeline.planner import with_mixed_coils
 from fastsb._pipeline.trajectory_inputs import coil_samples
-from fastsb._types import Array, warn
+from fastsb._types import Array
 
 _FLAT_SAMPLES = 16  # two axes of which one is so much longer are no image, but a list of samples for each coil
 
@@ -119,7 +119,7 @@ def normalize_maps(maps: ArrayLike, *, axis: int = 0) -> Array:
     """
     maps = _values("maps", maps)
     axis = arguments.integer("axis", axis, -maps.ndim, maps.ndim - 1)
-    return preparation.with_unit_norm(maps, axis)
+    return _coils.with_unit_norm(maps, axis)
 
 
 def compress_coils(
@@ -158,19 +158,19 @@ def compress_coils(
     """
     given = _Coils(kspace, maps)
     if readout is None:
-        return given.mixed(preparation.compression_matrix(given.each, coils, energy))
+        return given.mixed(_coils.compression_matrix(given.each, coils, energy))
     if given.frames or (given.maps is not None and given.maps.shape[given.axis_of_maps :] != given.each[0].shape):
         raise ValueError(
             "readout is for an array of Cartesian k-space, with maps on its grid: a trajectory has no common readout "
             "axis, and a frame's calibration data have another"
         )
     axis = _readout_axis("readout", readout, np.ndim(kspace), given.array, given.axis + 1)  # type: ignore[arg-type]
-    compressed, matrices = preparation.compress_along_readout(given.array.swapaxes(0, given.axis), axis, coils, energy)
+    compressed, matrices = _coils.compress_along_readout(given.array.swapaxes(0, given.axis), axis, coils, energy)
     compressed = np.ascontiguousarray(compressed.swapaxes(0, given.axis))
     if given.maps is None:
         return compressed
     sets_axes = given.axis_of_maps
-    return compressed, preparation.mix_along(matrices, given.maps, sets_axes, sets_axes + axis - given.axis)
+    return compressed, _coils.mix_along(matrices, given.maps, sets_axes, sets_axes + axis - given.axis)
 
 
 def whiten(
@@ -207,8 +207,8 @@ def whiten(
         raise ValueError("give either noise, a scan of (coils, samples), or covariance, a (coils, coils) matrix")
     given = _Coils(kspace, maps, len(stated) if stated.ndim else None)
     count = len(given.each[0])
-    covariance = stated if noise is None else preparation.noise_covariance(stated, count)
-    return given.mixed(preparation.whitening_matrix(covariance, count)[0])
+    covariance = stated if noise is None else _coils.noise_covariance(stated, count)
+    return given.mixed(_coils.whitening_matrix(covariance, count)[0])
 
 
 def remove_oversampling(kspace: ArrayLike, *, axis: int = -1, factor: float = 2.0) -> Array:
@@ -229,5 +229,5 @@ def remove_oversampling(kspace: ArrayLike, *, axis: int = -1, factor: float = 2.
     axis = _readout_axis("axis", axis, given.ndim, kspace)
     if not 1 <= arguments.number("factor", factor) <= kspace.shape[axis]:
         raise ValueError(f"factor must be from 1 to the readout's length, not {factor}")
-    cropped = preparation.crop_readout(kspace, axis, round(kspace.shape[axis] / factor))
+    cropped = _coils.crop_readout(kspace, axis, round(kspace.shape[axis] / factor))
     return cropped[0] if given.ndim == 2 else cropped

@@ -9,13 +9,11 @@ from numpy.typing import ArrayLike
 
 from fastsb._calls.single import as_frame, refuse_sampling
 from fastsb._checks import arguments
-from fastsb._io.scan import Scan
+from fastsb._io.scan import Frame, Scan, masked, series_axis
 from fastsb._method.regularisers.base import Denoiser
-from fastsb._pipeline.frame import Frame, masked
-from fastsb._pipeline.frame_axes import place_of, series_axis
 from fastsb._pipeline.inputs import Request, checked_inputs, series_masks
-from fastsb._pipeline.off_resonance_inputs import OffResonance
-from fastsb._pipeline.sharing import CalibrationCache, Planner, ScanFrame, calibration_for
+from fastsb._pipeline.off_resonance_inputs import times_for_each
+from fastsb._pipeline.planner import Group, Planner, calibration_for
 from fastsb._pipeline.stages import run_stages
 from fastsb._pipeline.trajectory_inputs import one_for_each
 from fastsb._result import Callback, Result
@@ -83,17 +81,15 @@ def reconstruct_series(
     (12, 64, 64)
     """
     request = Request(checked_settings(settings), threads, sets, callback, initial, denoiser)
-    off_resonance = OffResonance(field_map, sample_times)
     if isinstance(kspace, Frame):
         raise TypeError("kspace must be a series, such as a whole scan; reconstruct takes one frame")
     if isinstance(kspace, Scan):
         refuse_sampling(trajectory, grid)
-        return _of_scan(kspace, maps, masks, off_resonance, request)
+        return _of_scan(kspace, maps, masks, field_map, sample_times, request)
     frames = _frames(kspace, trajectory, grid)
     has_reference = maps is None and frames[0].calibration is not None
     shared = calibration_for(frames[0], share_maps=True) if has_reference else None
-    inputs = checked_inputs(frames, maps, masks, is_series=True, shared=shared, off_resonance=off_resonance)
-    return run_stages(inputs, request)
+    return run_stages(checked_inputs(Group(frames, maps, masks, True, shared, field_map, sample_times)), request)
 
 
 def along_axis(request: Request, axis: str | None) -> Request:
@@ -107,8 +103,7 @@ def _frames(kspace: Any, trajectory: Any, grid: Shape | None) -> list[Frame]:
     """The frames of a stack or a list, which must all be of one slice."""
     is_listed = isinstance(kspace, list | tuple) and len(kspace) > 0
     items = list(kspace if is_listed else np.atleast_1d(arguments.numeric("kspace", kspace)))
-    origins = [item._origin for item in items if isinstance(item, ScanFrame) and item._origin is not None]
-    slices = {place_of(scan.frame_axes, number).get("slice", 0) for scan, number in origins}
+    slices = {item.origin.slice for item in items if isinstance(item, Frame) and item.origin is not None}
     if len(slices) > 1:
         raise ValueError(f"a series is of one slice, and these frames are of {len(slices)}; slices count fastest")
     each = None
@@ -118,7 +113,7 @@ def _frames(kspace: Any, trajectory: Any, grid: Shape | None) -> list[Frame]:
     return [as_frame(item, own, grid) for item, own in zip(items, each or [trajectory] * len(items), strict=True)]
 
 
-def _of_scan(scan: Scan, maps: ArrayLike | None, masks: Any, off_resonance: OffResonance, request: Request) -> Result:
+def _of_scan(scan: Scan, maps: ArrayLike | None, masks: Any, field_map: Any, times: Any, request: Request) -> Result:
     """Solve each series that a scan of one slice holds."""
     if (slices := scan.frame_axes.get("slice", 1)) > 1:
         raise ValueError(
@@ -126,23 +121,25 @@ def _of_scan(scan: Scan, maps: ArrayLike | None, masks: Any, off_resonance: OffR
             "--series on the whole file; if they are not slices, name the axis with load(path, axes=...)"
         )
     axis = series_axis(scan.frame_axes)
-    if masks is not None and not scan._is_cartesian:
+    if masks is not None and not scan.is_cartesian:
         raise ValueError("masks are for Cartesian k-space, and this scan has a trajectory")
     each = [None] * len(scan) if masks is None else series_masks(masks, len(scan), scan.grid)
-    cache = None if masks is None else CalibrationCache(1)
-    planner = Planner(scan, lambda number: masked(scan[number], each[number]), True, axis, cache)
+    planner = Planner(scan, lambda number: masked(scan[number], each[number]), True, axis, kept_slices=1)
     request = along_axis(request, axis)
     initial = None if request.initial is None else arguments.numeric("initial", request.initial)
     if initial is not None and initial.shape[:1] != (len(scan),):
         raise ValueError(f"initial must have an image for each of the {len(scan)} frames; got shape {initial.shape}")
     series, results = planner.schedule(range(len(scan))), []
     for numbers in series:
-        frames, shared = planner.group(numbers, needs_maps=maps is None)
+        group = planner.group(numbers, needs_maps=maps is None)._replace(maps=maps, is_series=True, field_map=field_map)
+        if field_map is None:
+            group = group._replace(sample_times=times)  # to be refused
+        elif times is not None:
+            own_times = times_for_each(times, len(scan), group.frames[0].kspace.ndim - 1)
+            pairs = zip(group.frames, numbers, strict=True)
+            group.frames[:] = [dataclasses.replace(frame, sample_times=own_times[number]) for frame, number in pairs]
         own = dataclasses.replace(request, initial=None if initial is None else initial[numbers])
-        field = off_resonance.of_some(numbers, len(scan), frames[0].kspace.ndim - 1)
-        results.append(
-            run_stages(checked_inputs(frames, maps, is_series=True, shared=shared, off_resonance=field), own)
-        )
+        results.append(run_stages(checked_inputs(group), own))
     if len(results) == 1:
         return results[0]
     image = np.empty((len(scan), *results[0].image.shape[1:]), results[0].image.dtype)

@@ -4,12 +4,10 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from fastsb._io.scan import Scan
+from fastsb._io.scan import Frame, Scan
 from fastsb._method.regularisers.base import Denoiser
-from fastsb._pipeline.frame import Frame
 from fastsb._pipeline.inputs import Request, checked_inputs
-from fastsb._pipeline.off_resonance_inputs import OffResonance
-from fastsb._pipeline.sharing import calibration_for
+from fastsb._pipeline.planner import Group, calibration_for
 from fastsb._pipeline.stages import run_stages
 from fastsb._result import Callback, Result
 from fastsb._settings import Settings, checked_settings
@@ -123,5 +121,4 @@ def reconstruct(
         raise TypeError("kspace must be one frame, such as scan[0]; reconstruct_batch takes a whole scan")
     frame = as_frame(kspace, trajectory, grid)
     shared = calibration_for(frame, mask) if maps is None else None
-    off_resonance = OffResonance(field_map, sample_times)
-    return run_stages(checked_inputs([frame], maps, mask, shared=shared, off_resonance=off_resonance), request)
+    return run_stages(checked_inputs(Group([frame], maps, mask, False, shared, field_map, sample_times)), request)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastsb._checks import arguments
 from fastsb._types import Array, Shape
 
 MOST_SETS = 4
@@ -151,3 +152,11 @@ def mask_array(value: ArrayLike, grid: Shape) -> Array:
     if not mask.any():
         raise ValueError("mask is empty; expected at least one sampled point")
     return mask
+
+
+def sample_mask(mask: ArrayLike, samples: Shape) -> Array:
+    """A boolean view on all of one coil's samples."""
+    given = arguments.numeric("mask", mask)
+    if any(length not in (1, own) for length, own in zip(given.shape[::-1], samples[::-1], strict=False)):
+        raise ValueError(f"with a trajectory, mask must broadcast to the samples, {samples}; got {given.shape}")
+    return arguments.mask_array(given, samples)

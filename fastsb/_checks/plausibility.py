@@ -1,14 +1,10 @@
 """Warnings for arguments that are valid, but almost certainly not what was meant."""
 
-import contextlib
-import contextvars
-from collections.abc import Iterator
-
 import numpy as np
 
 from fastsb._checks.appearance import diagnose
-from fastsb._findings import Code, Finding
-from fastsb._types import Array, warn
+from fastsb._findings import Code, Finding, warn
+from fastsb._types import Array
 
 _MOST_EMPTY = 0.25  # of a mask's points
 _ROUND_OFF = 1e-7  # of the peak
@@ -16,24 +12,12 @@ _FOLD, _BLUR = 0.6, 1 / 12  # a copy this strong, and further off than this shar
 _LEAST_CENTRE = 0.05
 _FEWEST_TO_FOLD = 16  # samples; fewer may be even by chance
 
-_is_diagnosed = contextvars.ContextVar("is_diagnosed", default=False)
-
-
-@contextlib.contextmanager
-def diagnosed(already: bool) -> Iterator[None]:
-    """One diagnosis is enough: if the user has `already` had one for these data, this thread gives no other."""
-    token = _is_diagnosed.set(already)
-    try:
-        yield
-    finally:
-        _is_diagnosed.reset(token)
-
 
 def warn_of_appearance(kspace: Array, mask: Array, name: str = "kspace") -> bool:
     """Warn of the likeliest reason why this does not look like centred Cartesian k-space, and say if there is one."""
     diagnosis = diagnose(kspace, mask)
-    if diagnosis and not _is_diagnosed.get():
-        warn(f"{name} {diagnosis}")
+    if diagnosis:
+        warn(Code.NOT_KSPACE(name=name, cause=diagnosis))
     return diagnosis is not None
 
 
@@ -108,8 +92,3 @@ def warn_of_unsampled_centre(reached: float) -> None:
     """
     if reached < _LEAST_CENTRE:
         warn(Code.UNSAMPLED_CENTRE())
-
-
-def is_diagnosed(kspace: Array, mask: Array) -> bool:
-    """Whether the user knows of a fault in these data, from an earlier warning or from one that is given now."""
-    return _is_diagnosed.get() or warn_of_appearance(kspace, mask)

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastsb._checks.coverage import Coverage
-from fastsb._types import Array, Shape, warn
+from fastsb._findings import warn
+from fastsb._types import Array, Shape
 
 _HALF, _RADIANS, _CYCLES = "-0.5 to 0.5", "-pi to pi", "cycles per field of view"
 _OVERSAMPLED, _ONE_SCALE = "cycles per oversampled field of view", ", with one scale for all axes"

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from fastsb._checks.arguments import thread_count
+from fastsb._findings import printable
 from fastsb._runtime import compiler
 from fastsb._runtime.executors import worker_process
-from fastsb._types import printable
 
 
 def duration(seconds: float) -> str:

@@ -16,10 +16,9 @@ from fastsb._folders.comparison import zero_filled
 from fastsb._io.pictures import side_by_side
 from fastsb._io.save import check_target, reserved, save
 from fastsb._metrics import nrmse
-from fastsb._operators.sample_points import density_compensation
 from fastsb._result import Result
 from fastsb._runtime.atomic import whole_file
-from fastsb._runtime.nonuniform import from_samples
+from fastsb._runtime.nonuniform import density_compensation, from_samples
 from fastsb._settings import Settings
 from fastsb._simulation.masks import sampling_mask
 from fastsb._simulation.objects import simulate_kspace, simulate_maps, simulate_object

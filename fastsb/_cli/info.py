@@ -5,13 +5,13 @@ import sys
 
 import numpy as np
 
-from fastsb._calibration.preparation import sampled_points
 from fastsb._calibration.region import region_shape, sampled_centre
+from fastsb._coils import sampled_points
+from fastsb._findings import collect_warnings, printable
 from fastsb._folders.prepared import load_as_chosen
-from fastsb._io.scan import Scan
+from fastsb._io.scan import Frame, Scan
 from fastsb._method.band import acceleration_of
-from fastsb._pipeline.frame import Frame
-from fastsb._types import Array, Shape, collect_warnings, printable
+from fastsb._types import Array, Shape
 
 
 def _sides(shape: Shape) -> str:
@@ -40,11 +40,11 @@ def _trajectory_sampling(trajectory: Array) -> list[str]:
 
 
 def _voxel(scan: Scan) -> list[str]:
-    if scan._geometry is None:
+    if scan.geometry is None:
         return []
-    order = " (readout, phase, slice)" if scan._readout is not None else ""
-    apart = "" if scan._geometry.spacing is None else f", with slices {scan._geometry.spacing:.3g} mm apart"
-    return [f"voxel{order}: {' x '.join(f'{size:.3g}' for size in scan._geometry.voxel)} mm{apart}"]
+    order = " (readout, phase, slice)" if scan.readout is not None else ""
+    apart = "" if scan.geometry.spacing is None else f", with slices {scan.geometry.spacing:.3g} mm apart"
+    return [f"voxel{order}: {' x '.join(f'{size:.3g}' for size in scan.geometry.voxel)} mm{apart}"]
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -62,12 +62,12 @@ def run(arguments: argparse.Namespace) -> int:
         *(_cartesian_sampling(frame) if frame.trajectory is None else _trajectory_sampling(frame.trajectory)),
         *_voxel(scan),
     ]
-    if scan._echo_times:
-        lines.append(f"echo times: {', '.join(f'{1e3 * time:.3g}' for time in scan._echo_times)} ms")
-    lines += [f"from one {name} to the next: {seconds:.3g} s" for name, seconds in (scan._intervals or {}).items()]
+    if scan.echo_times:
+        lines.append(f"echo times: {', '.join(f'{1e3 * time:.3g}' for time in scan.echo_times)} ms")
+    lines += [f"from one {name} to the next: {seconds:.3g} s" for name, seconds in (scan.intervals or {}).items()]
     if frame.noise is not None:
         lines.append(f"noise: {frame.noise:.3g}")
     print("\n".join(map(printable, lines)))
     for message in messages:
-        print(f"fastsb: warning: {printable(message)}", file=sys.stderr)
+        print(f"fastsb: warning: {printable(str(message))}", file=sys.stderr)
     return 0

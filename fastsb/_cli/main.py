@@ -10,7 +10,7 @@ import threading
 from collections.abc import Sequence
 
 from fastsb._cli.parser import build_parser
-from fastsb._runtime.messages import one_line
+from fastsb._findings import one_line, printable
 
 
 def _import_quickly(module: str) -> None:
@@ -46,8 +46,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
             _import_quickly(module)
         return int(importlib.import_module(module).run(parsed))
     except (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError) as error:
-        from fastsb._types import printable  # it imports NumPy, which must wait for `_import_quickly`
-
         print(f"fastsb: error: {printable(one_line(error))}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:

@@ -3,13 +3,13 @@
 from fastsb._calls.espirit import espirit
 from fastsb._calls.series import reconstruct_series
 from fastsb._calls.single import reconstruct
+from fastsb._findings import collect_warnings
 from fastsb._operators.layout import team_zeros
 from fastsb._runtime.buffers import COMPACT
 from fastsb._runtime.team import team
 from fastsb._settings import Settings
 from fastsb._simulation.masks import sampling_mask
 from fastsb._simulation.objects import simulate_kspace, simulate_maps, simulate_object
-from fastsb._types import collect_warnings
 
 _GRIDS = ((32, 32), (31, 37), (16, 16, 16), (13, 17, 19))  # lengths that FFTW takes as they are, and awkward ones
 _COILS = 8  # enough for virtual coils

@@ -4,7 +4,6 @@ import collections
 import contextlib
 import dataclasses
 import errno
-import functools
 import statistics
 import time
 from collections.abc import Iterator
@@ -12,22 +11,22 @@ from pathlib import Path
 
 import numpy as np
 
+from fastsb._findings import Code, Finding, collect_warnings
 from fastsb._folders.comparison import Scores, scale_warnings
 from fastsb._folders.job import Job, Workers
 from fastsb._folders.overview import Overview
 from fastsb._folders.prepared import PreparedScan
 from fastsb._folders.receipts import Receipt
 from fastsb._folders.report import FileReport
-from fastsb._folders.tasks import Image, Outcome, frames_label, run_task
+from fastsb._folders.tasks import Image, Kept, frames_label, tasks_of
 from fastsb._io.errors import reading
 from fastsb._io.readers import bruker
 from fastsb._io.save import check_target, reserved, staged
+from fastsb._io.scan import first_along, place_of, series_axis
 from fastsb._io.stack import Stack
-from fastsb._pipeline.frame_axes import first_along, place_of, series_axis
 from fastsb._runtime.atomic import is_partial, whole_file
-from fastsb._runtime.executors import in_order
 from fastsb._runtime.spool import Spool
-from fastsb._types import Array, collect_warnings
+from fastsb._types import Array
 
 _SPARE_TASKS = 2  # beyond one for each core, so that none waits while a frame is written
 
@@ -35,8 +34,8 @@ _SPARE_TASKS = 2  # beyond one for each core, so that none waits while a frame i
 class _Findings:
     """What the frames of a file tell, beside their images."""
 
-    def __init__(self, source: PreparedScan) -> None:
-        self._source = source
+    def __init__(self, source: PreparedScan, of_the_file: list[Finding]) -> None:
+        self._source, self._of_the_file = source, of_the_file
         self.settings = [source.options.settings] * len(source.numbers)
         self.overview: Overview | None = None
         self.writer_notes: list[str] = []
@@ -48,12 +47,14 @@ class _Findings:
         self._last_sampling: dict[int, int | None] = {}
         self._sampling_changes: collections.Counter[bool] = collections.Counter()
 
-    def add(self, outcome: Outcome) -> None:
+    def add(self, outcome: Kept, warnings: list[Finding]) -> None:
         self._misfit = max(self._misfit, outcome.misfit)
         for note in outcome.notes:
             self._noted[note].update(image.number for image in outcome.images)
-        for message in outcome.warnings:
-            self._warned[message].update(image.number for image in outcome.images)
+        is_diagnosed = any(finding.code is Code.NOT_KSPACE for finding in self._of_the_file)
+        for finding in warnings:
+            if not (is_diagnosed and finding.code is Code.NOT_KSPACE):  # one diagnosis is enough
+                self._warned[str(finding)].update(image.number for image in outcome.images)
         for image in outcome.images:
             for position in self._source.positions[image.number]:
                 self.settings[position] = outcome.settings
@@ -72,7 +73,7 @@ class _Findings:
             self._sampling_changes[None not in pair and pair[0] != pair[1]] += 1
         self._last_sampling[series] = image.sampling
 
-    def report(self, job: Job, of_the_file: list[str], seconds: float) -> FileReport:
+    def report(self, job: Job, seconds: float) -> FileReport:
         count, every = len(self._source.numbers), set(self._source.numbers)
         noted = (note if numbers == every else frames_label(numbers) + note for note, numbers in self._noted.items())
         notes = (*self._source.scan.notes, *noted, *self.writer_notes)
@@ -81,7 +82,7 @@ class _Findings:
         of_frames = list(self._warned)
         if len(self._source.tasks) > 1:
             of_frames = [frames_label(numbers) + message for message, numbers in self._warned.items()]
-        warnings = (*of_the_file, *of_frames, *scale_warnings(self._scores))
+        warnings = (*map(str, self._of_the_file), *of_frames, *scale_warnings(self._scores))
         errors = [scores.nrmse for scores in self._scores]
         similarities = [scores.ssim for scores in self._scores if scores.ssim is not None]
         report = FileReport(
@@ -96,17 +97,19 @@ def _solved(
     job: Job, workers: Workers, source: PreparedScan, findings: _Findings, maps: Spool
 ) -> Iterator[tuple[int, Array]]:
     """Each image with its position in the output, as they are finished."""
-    tasks = source.tasks
-    calls = (functools.partial(run_task, job, workers, source, numbers, len(tasks)) for numbers in tasks)
+    runner, count = workers.runner, len(source.tasks)
+
+    def watch(stage: str, done: float) -> None:
+        workers.stage(stage)
+        if count == 1 and done:
+            workers.progress(job, done)
+
     # A series is many times the size of a frame, so none waits to be written.
-    ahead = workers.cores + (_SPARE_TASKS if source.series_axis is None else 0)
-    blanks = 0
-    for done, outcome in enumerate(in_order(workers.executor.submit, calls, ahead), 1):
-        blanks += outcome.error is not None
-        if outcome.error is not None and blanks == len(tasks):
-            raise outcome.error
-        findings.add(outcome)
-        workers.progress(job, done / len(tasks))
+    ahead = runner.cores + (_SPARE_TASKS if source.series_axis is None else 0)
+    outcomes = runner.run(tasks_of(job, source, runner.cores // workers.open_files), ahead, watch)
+    for done, (outcome, warnings, _) in enumerate(outcomes, 1):
+        findings.add(outcome, warnings)
+        workers.progress(job, done / count)
         for image in outcome.images:
             for position in source.positions[image.number]:
                 if outcome.maps is not None:
@@ -114,11 +117,11 @@ def _solved(
                 yield position, image.values
 
 
-def _convert(job: Job, workers: Workers, receipt: Receipt | None, warnings: list[str]) -> FileReport:
+def _convert(job: Job, workers: Workers, receipt: Receipt | None, warnings: list[Finding]) -> FileReport:
     began, options = time.perf_counter(), job.options
     workers.stage("reading")
-    source = PreparedScan(job.source, options, slices_at_once=workers.cores + 1)
-    scan, findings = source.scan, _Findings(source)
+    source = PreparedScan(job.source, options, slices_at_once=workers.runner.cores + 1)
+    scan, findings = source.scan, _Findings(source, warnings)
     sets = {"set": source.sets} if source.sets > 1 else {}
     plain = Stack((), scan.frame_axes, sets, scan.image_grid, np.dtype(np.complex64), scan, findings.settings)
     maps_stack = dataclasses.replace(plain, inner=sets | {"coil": scan.coils}, grid=scan.grid)
@@ -136,7 +139,7 @@ def _convert(job: Job, workers: Workers, receipt: Receipt | None, warnings: list
         if job.picture is not None and findings.overview is not None:
             partials[job.picture] = renamings.enter_context(whole_file(job.picture))
             findings.overview.write(partials[job.picture], job.picture.suffix)
-        report = findings.report(job, warnings, time.perf_counter() - began)
+        report = findings.report(job, time.perf_counter() - began)
         if receipt is not None:
             receipt.write(partials, report)
     return report
@@ -167,7 +170,7 @@ def run_job(job: Job, workers: Workers) -> FileReport:
                 return job.as_given(dataclasses.replace(skipped, error=reason))
         if job.run is not None:
             job.output.parent.mkdir(parents=True, exist_ok=True)
-        with reserved(job.targets, workers.stop.is_set):
+        with reserved(job.targets, workers.runner.stop.is_set):
             receipt = None if job.run is None else Receipt(job)
             # A cluster runs a job again when its worker dies, perhaps after the output was finished.
             if receipt is not None and (job.resume or receipt.is_from_this_run) and receipt.is_up_to_date:

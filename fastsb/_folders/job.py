@@ -2,21 +2,18 @@
 
 import os
 import re
-import threading
 from collections.abc import Callable
-from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
+from fastsb._findings import one_line, printable
 from fastsb._folders.options import AUXILIARY_FILES, Options
 from fastsb._folders.overview import check_overview
 from fastsb._folders.report import FileReport
 from fastsb._io.formats import files_of, split_variable
 from fastsb._io.save import check_format, output_files
-from fastsb._runtime.memory import Budget
-from fastsb._runtime.messages import one_line
-from fastsb._types import printable
+from fastsb._pipeline.runner import Runner
 
 
 def auxiliary_files(options: Options) -> list[Path]:
@@ -97,10 +94,7 @@ class Job:
 class Workers(NamedTuple):
     """What the jobs of one process have in common."""
 
-    executor: Executor  # solves their frames
-    cores: int
+    runner: Runner  # solves their frames
     open_files: int
-    budget: Budget
-    stop: threading.Event
     progress: Callable[[Job, float], None]
     stage: Callable[[str], object]

@@ -5,13 +5,14 @@ from dataclasses import dataclass, field
 
 from fastsb._checks import arguments
 from fastsb._folders.selection import parse_frames
-from fastsb._pipeline.frame_axes import SERIES_AXES
+from fastsb._io.scan import SERIES_AXES
 from fastsb._settings import Settings, checked_settings
 from fastsb._simulation.masks import PATTERNS
 
 AUXILIARY_FILES = ("maps", "mask", "calibration", "noise_scan", "reference", "trajectory", "field_map")
 """The options that name a file to read, as FILE or FILE:VARIABLE."""
 
+_SHORTEST_DWELL = 0.01  # microseconds; no scanner samples so fast
 CARTESIAN_ONLY = ("mask", "calibration", "remove_oversampling", "readout", "undersample", "coil_images", "uncentred")
 
 
@@ -81,7 +82,8 @@ class Options:
         if self.maps is not None and (self.sets > 1 or self.calibration is not None):
             raise ValueError("sets and calibration are for estimating maps, and maps are given")
         if self.dwell_time is not None:
-            arguments.number("dwell_time", self.dwell_time, positive=True)
+            if arguments.number("dwell_time", self.dwell_time, positive=True) < _SHORTEST_DWELL:
+                raise ValueError(f"--dwell-time is in microseconds, and {self.dwell_time:g} looks like seconds")
             if self.field_map is None:
                 raise ValueError("dwell_time is for correcting off-resonance, which needs field_map too")
         self._check_series()

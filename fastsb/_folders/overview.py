@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from fastsb._calibration.preparation import sampled_points
+from fastsb._coils import sampled_points
 from fastsb._folders.comparison import Scores, is_unlike, zero_filled
 from fastsb._io.errors import optional
-from fastsb._io.scan import Scan
+from fastsb._io.scan import Frame, Scan
 from fastsb._method.band import acceleration_of
-from fastsb._pipeline.frame import Frame
 from fastsb._result import Result
 from fastsb._runtime.grey import WHITE_MISFIT, planes, white_level
 from fastsb._types import Array
@@ -38,7 +37,7 @@ class Overview:
     def __init__(
         self, scan: Scan, frame: Frame, result: Result, image: Array, reference: Array | None, scores: Scores | None
     ) -> None:
-        self._aspect, self._residuals = scan._pixel_aspect, result.data_residuals
+        self._aspect, self._residuals = scan.pixel_aspect, result.data_residuals
         self._mask = self._shots = None
         shown = _middle_plane(image)
         mu = result.settings.mu

@@ -3,46 +3,30 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from fastsb._calibration.preparation import compression_matrix, crop_readout, mix_coils, whitening_matrix
 from fastsb._checks import arguments
-from fastsb._folders.field import ScanField
+from fastsb._checks.shot_ends import joined_lengths, listed_lengths, places_in_shots
+from fastsb._coils import compression_matrix, crop_readout, mix_coils, whitening_matrix
+from fastsb._findings import warn
 from fastsb._folders.options import Options
 from fastsb._folders.selection import selected
 from fastsb._folders.spokes import binned
 from fastsb._io import companions, formats
+from fastsb._io.field_maps import load_field_map
 from fastsb._io.load import load_for_maps
 from fastsb._io.references import Reference, load_reference, warn_if_undersampled
-from fastsb._io.scan import Scan
+from fastsb._io.scan import TIME_AXES, Frame, Scan, masked, mixed, place_of, series_axis, within_slice
 from fastsb._method import footprint
-from fastsb._pipeline.frame import Frame, masked, mixed
-from fastsb._pipeline.frame_axes import (
-    TIME_AXES,
-    place_of,
-    series_axis,
-    within_slice,
-)
-from fastsb._pipeline.off_resonance_inputs import ON_RESONANCE, OffResonance
-from fastsb._pipeline.sharing import CalibrationCache, Planner, SliceCalibration
+from fastsb._pipeline.planner import Group, Planner
 from fastsb._runtime.centred import root_sum_of_squares
 from fastsb._simulation.masks import sampling_mask
-from fastsb._types import Array, warn
+from fastsb._types import Array
 
 _PLAIN_FORMATS = (formats.NPY, formats.NPZ, formats.MAT, formats.MAT73, formats.HDF5)
 _READING_OPTIONS = ("variable", "axes", "coil_images", "uncentred", "shift", "trajectory", "grid", "voxel_size")
-
-
-class Prepared(NamedTuple):
-    """One frame, or the frames of one series."""
-
-    frames: list[Frame]
-    maps: Array | None
-    shared: SliceCalibration | None
-    mixing: Array | None  # from the file's coils to these
-    off_resonance: OffResonance
 
 
 def load_as_chosen(path: Path, choices: Any, maps: str | None = None) -> Scan:
@@ -55,7 +39,7 @@ def _without_oversampling(scan: Scan, axis: int) -> Scan:
     grid = tuple(max(length // 2, 1) if index == axis else length for index, length in enumerate(scan.grid))
     note = f"readout oversampling removed along grid axis {axis}: {scan.grid[axis]} to {grid[axis]} samples"
     image_grid = tuple(map(min, grid, scan.image_grid))
-    return dataclasses.replace(scan, grid=grid, image_grid=image_grid, notes=(*scan.notes, note), _reach=None)
+    return dataclasses.replace(scan, grid=grid, image_grid=image_grid, notes=(*scan.notes, note), reach=None)
 
 
 def _has_guessed_axes(scan: Scan, options: Options) -> bool:
@@ -78,7 +62,7 @@ def _as_one_slice(scan: Scan, options: Options) -> Scan:
 def _series_axis(scan: Scan, options: Options) -> str | None:
     if options.series not in (None, "auto"):
         meant = TIME_AXES if options.series == "time" else (options.series,)
-        if options.series == "phase" and (scan._bart_frames or {}).get("set"):
+        if options.series == "phase" and (scan.bart_frames or {}).get("set"):
             meant = ("phase", "set")  # earlier releases gave that name to BART's dimension 11, whatever it held
         if (named := next((name for name in meant if name in scan.frame_axes), None)) is None:
             found = f"its frames are counted by {', '.join(scan.frame_axes)}" if scan.frame_axes else "it has one frame"
@@ -111,13 +95,13 @@ class PreparedScan:
     def __init__(self, path: Path, options: Options, slices_at_once: int = 1) -> None:
         self.options = options
         scan = _as_one_slice(load_as_chosen(path, options, options.maps), options)
-        if not scan._is_cartesian:
+        if not scan.is_cartesian:
             options.check_for_trajectory()
         if options.spokes_per_frame is not None:
-            if scan._is_cartesian:
+            if scan.is_cartesian:
                 raise ValueError("--spokes-per-frame needs a scan with a trajectory; pass it with --trajectory")
             scan = binned(scan, options.spokes_per_frame, slices_at_once)
-        self.source, self.is_diagnosed = scan, scan._is_diagnosed
+        self.source = scan
         self._mask = None if options.mask is None else companions.load_mask(options.mask, scan)
         self._readout = self._readout_axis(scan)
         if options.remove_oversampling and self._readout is not None:
@@ -125,9 +109,7 @@ class PreparedScan:
         self._open_auxiliary_files(scan)
 
         self.series_axis = _series_axis(scan, options)
-        self.planner = Planner(
-            scan, self._sampled, options.share_maps, self.series_axis, CalibrationCache(slices_at_once)
-        )
+        self.planner = Planner(scan, self._sampled, options.share_maps, self.series_axis, slices_at_once)
         shared_axes = self.planner.shared_axes
         if self.series_axis is not None:
             note = f"the {scan.frame_axes[self.series_axis]} frames along {self.series_axis} are solved as one series"
@@ -146,12 +128,12 @@ class PreparedScan:
         self.task_bytes = self._memory_needed()
 
     def _readout_axis(self, scan: Scan) -> int | None:
-        axis, rank = scan._readout, len(scan.grid)
+        axis, rank = scan.readout, len(scan.grid)
         if self.options.readout is not None:
             axis = arguments.integer("readout", self.options.readout, -rank, rank - 1) % rank
         if not self.options.remove_oversampling:
             return axis
-        if scan._oversampling_removed:
+        if scan.oversampling_removed:
             raise ValueError("its readout oversampling is removed on reading; leave out --remove-oversampling")
         return int(np.argmax(scan.grid)) if axis is None else axis
 
@@ -161,14 +143,12 @@ class PreparedScan:
         self.sets = options.sets
         if options.maps is not None:
             self._maps, self.sets = companions.load_maps(options.maps, scan)
-        self._field = None if options.field_map is None else ScanField(options.field_map, options, scan)
+        self._field_map = None if options.field_map is None else load_field_map(options.field_map, scan)
         self._calibration = None
         if options.calibration is not None:
             file, variable = formats.split_variable(options.calibration)
             alike = dataclasses.replace(options, variable=variable, axes=None, voxel_size=None)
-            calibration = load_as_chosen(file, alike)
-            self._calibration = companions.fit_calibration(calibration, self.source)
-            self.is_diagnosed |= calibration._is_diagnosed
+            self._calibration = companions.fit_calibration(load_as_chosen(file, alike), self.source)
         self._whitening: Array | None = None
         if options.noise_scan is not None:
             if scan.whitening is not None:
@@ -204,7 +184,23 @@ class PreparedScan:
             kspace = crop_readout(arguments.finite("kspace", kspace), axis, self.scan.grid[self._readout])
             if calibration is not None:
                 calibration = crop_readout(calibration, axis, calibration.shape[axis] // 2)
-        return mixed(Frame(kspace, calibration, frame.noise, frame.trajectory, frame.grid), self._whitening)
+        times = frame.sample_times if self._field_map is None else self._sample_times(number, frame)
+        frame = dataclasses.replace(frame, kspace=kspace, calibration=calibration, sample_times=times)
+        return mixed(frame, self._whitening)
+
+    def _sample_times(self, number: int, frame: Frame) -> Array:
+        """Return the file's own times, or those that `--dwell-time` gives, counted from the start of each shot."""
+        if self.options.dwell_time is None:
+            if frame.sample_times is None:
+                raise ValueError("it states no dwell time, which --field-map needs; give --dwell-time in microseconds")
+            return frame.sample_times
+        shots, samples, rank = np.shape(frame.trajectory)  # type: ignore[arg-type]
+        points = np.reshape(frame.trajectory, (-1, rank))  # type: ignore[arg-type]
+        if self.source.readout_lengths is not None:
+            lengths = joined_lengths(points, self.source.readout_lengths(number))
+        else:
+            lengths = joined_lengths(points, np.full(shots, samples)) if shots > 1 else listed_lengths(points)
+        return places_in_shots(lengths).reshape(shots, samples) * (self.options.dwell_time * 1e-6)
 
     def _undersampling(self) -> Array | None:
         """What `undersample` keeps: one mask, or one for each frame of a series."""
@@ -224,13 +220,13 @@ class PreparedScan:
     def _sampled(self, number: int) -> Frame:
         return masked(self._read(number), self._pattern(number))
 
-    def prepare(self, numbers: Sequence[int]) -> Prepared:
+    def prepare(self, numbers: Sequence[int]) -> Group:
         """Read, mask, whiten and compress the frames of one task, and find their maps."""
         options = self.options
-        frames, shared = self.planner.group(numbers, needs_maps=self._maps is None)
-        compresses, needs_maps = options.coils is not None or options.energy is not None, shared is not None
+        group = self.planner.group(numbers, needs_maps=self._maps is None)
+        frames, shared, compresses = group.frames, group.shared, options.coils is not None or options.energy is not None
         if compresses and shared is None and self.planner.shared_axes:
-            shared = self.planner.calibration(numbers[0], frames[0])
+            shared = self.planner.calibration(numbers[0])
 
         compression = None
         if compresses and shared is not None:
@@ -246,5 +242,7 @@ class PreparedScan:
             maps = self._maps(numbers[0])
             maps = maps if mixing is None else mix_coils(mixing, maps, 1)
             maps = maps[0] if len(maps) == 1 else maps
-        off_resonance = ON_RESONANCE if self._field is None else self._field.of(numbers, frames)
-        return Prepared(frames, maps, shared if needs_maps else None, mixing, off_resonance)
+        field_map = self._field_map and self._field_map(numbers[0])
+        if self._field_map and len(numbers) > 1 and not np.array_equal(field_map, self._field_map(numbers[-1])):  # type: ignore[arg-type]
+            warn("the frames of a series share one field map, so the first frame's is taken for all")
+        return Group(frames, maps, None, group.is_series, group.shared and shared, field_map, None, mixing)

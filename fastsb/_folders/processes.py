@@ -17,8 +17,9 @@ from typing import Any, Self
 from fastsb._folders.convert import run_job
 from fastsb._folders.job import Job, Workers
 from fastsb._folders.report import FileReport
+from fastsb._pipeline.runner import thread_runner
 from fastsb._runtime.atomic import locked
-from fastsb._runtime.executors import thread_executor, worker_process
+from fastsb._runtime.executors import worker_process
 from fastsb._runtime.memory import Budget
 
 _START_SECONDS = 1.0
@@ -44,9 +45,8 @@ def _run_alone(job: Job, memory: float, plugins: list[str]) -> FileReport | None
     """Run a job in this worker process. Return None if it needs more `memory`."""
     for name in plugins:
         importlib.import_module(name)
-    share, stop = _Share(memory), threading.Event()
-    with thread_executor(1, stop) as frame_thread:
-        report = run_job(job, Workers(frame_thread, 1, 1, share, stop, lambda *_: None, lambda _: None))
+    with thread_runner(1, share := _Share(memory)) as runner:
+        report = run_job(job, Workers(runner, 1, lambda *_: None, lambda _: None))
     return None if share.is_exceeded else report
 
 
@@ -58,14 +58,16 @@ class Crew:
         self._sizes = {job.output: job.size for job in jobs}
         self._waiting_bytes, self._done_bytes, self._done_seconds = sum(self._sizes.values()), 0, 0.0
         self._processes: dict[int, Any] = {}  # by the thread that drives each
-        self._may_start = len(jobs) > workers.cores > 1 and workers.budget.total > workers.cores * _LEAST_SHARE
+        self._may_start = (
+            len(jobs) > workers.runner.cores > 1 and workers.runner.budget.total > workers.runner.cores * _LEAST_SHARE
+        )
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *details: object) -> None:
         with self._lock:
-            self._workers.stop.set()
+            self._workers.runner.stop.set()
             processes = list(self._processes.values())
         for process in processes:
             process.shutdown(kill_workers=True)
@@ -74,7 +76,7 @@ class Crew:
         size, report = self._sizes[job.output], None
         if (process := self._process_for(size)) is not None:
             report = self._run_in(process, job)
-        if self._workers.stop.is_set() and report is None:
+        if self._workers.runner.stop.is_set() and report is None:
             raise CancelledError
         report = report or run_job(job, self._workers)
         if report.status == "done":
@@ -84,7 +86,7 @@ class Crew:
         return report
 
     def _pays_to_start(self) -> bool:
-        cores = self._workers.cores
+        cores = self._workers.runner.cores
         seconds_left = self._done_seconds * self._waiting_bytes / (self._done_bytes * cores) if self._done_bytes else 0
         return seconds_left * min(_LOSS_PER_CORE * cores, _MOST_LOSS) > _START_SECONDS
 
@@ -95,8 +97,8 @@ class Crew:
             with self._lock:
                 self._waiting_bytes -= size
                 # A file that would outlast all others is left to the threads, where its frames can use every core.
-                is_last = size * (self._workers.cores - 1) > self._waiting_bytes
-                if self._workers.stop.is_set() or is_last or not self._may_start:
+                is_last = size * (self._workers.runner.cores - 1) > self._waiting_bytes
+                if self._workers.runner.stop.is_set() or is_last or not self._may_start:
                     return None
                 if thread in self._processes or not self._pays_to_start():
                     return self._processes.get(thread)
@@ -111,9 +113,9 @@ class Crew:
         """Return the job's report, or None if the job cannot run in a process."""
         from loky.process_executor import TerminatedWorkerError
 
-        budget, plugins = self._workers.budget, [name for name in _PLUGINS if name in sys.modules]
+        budget, plugins = self._workers.runner.budget, [name for name in _PLUGINS if name in sys.modules]
         try:
-            with budget.reserve(share := int(budget.total // self._workers.cores)):
+            with budget.reserve(share := int(budget.total // self._workers.runner.cores)):
                 return process.submit(_run_alone, job, share, plugins).result()  # type: ignore[no-any-return]
         except Exception as error:
             with self._lock:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import threading
 import uuid
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor, Future, as_completed
@@ -16,8 +15,8 @@ from fastsb._folders.options import AUXILIARY_FILES, Options
 from fastsb._folders.processes import Crew
 from fastsb._folders.report import FileReport, write_report
 from fastsb._io.formats import files_of, source_of
+from fastsb._pipeline.runner import thread_runner
 from fastsb._runtime.executors import as_executor, thread_executor
-from fastsb._runtime.memory import Budget
 from fastsb._types import PathLike
 
 Listener = Callable[[FileReport], object]
@@ -55,12 +54,14 @@ def run_here(
 
     In a long run, the files' threads hand them to worker processes.
     """
-    cores, stop = arguments.thread_count(threads), threading.Event()
+    cores = arguments.thread_count(threads)
     files = min(cores, len(jobs))
-    with thread_executor(files, stop) as file_threads, thread_executor(cores, stop) as frame_threads:
-        workers = Workers(frame_threads, cores, files, Budget(), stop, meter, stage)
-        with Crew(jobs, workers) as crew:
-            return _collect({file_threads.submit(crew.run, job): job for job in jobs}, finished, meter)
+    with (
+        thread_runner(cores) as runner,
+        thread_executor(files, runner.stop) as file_threads,
+        Crew(jobs, Workers(runner, files, meter, stage)) as crew,
+    ):
+        return _collect({file_threads.submit(crew.run, job): job for job in jobs}, finished, meter)
 
 
 def reconstruct_on_worker(job: Job, threads: int) -> FileReport:

@@ -2,9 +2,7 @@
 
 import dataclasses
 
-from fastsb._io.geometry import Geometry
-from fastsb._io.scan import Scan
-from fastsb._pipeline.frame_axes import place_of
+from fastsb._io.scan import Geometry, Scan, place_of
 
 
 def parse_frames(text: str) -> list[int | slice]:
@@ -44,19 +42,19 @@ def selected(scan: Scan, frames: str | None) -> tuple[Scan, list[int]]:
     slices = [place.get("slice", 0) for place in places]
     axis = "slice" if varying <= {"slice"} else "frame"
 
-    geometry = scan._geometry
+    geometry = scan.geometry
     if geometry is not None and axis == "slice":
         geometry = geometry.select(slices)
     elif geometry is not None:
         geometry = Geometry(geometry.voxel) if "slice" in varying else geometry.select(slices[:1])
 
     echo_times = None
-    if scan._echo_times is not None:
-        each = tuple(scan._echo_times[place.get("contrast", 0)] for place in places)
+    if scan.echo_times is not None:
+        each = tuple(scan.echo_times[place.get("contrast", 0)] for place in places)
         if varying == {"contrast"}:
             axis, echo_times = "contrast", each
         elif "contrast" not in varying:
             echo_times = each[:1]
 
     axes = {axis: len(chosen)} if len(chosen) > 1 else {}
-    return dataclasses.replace(scan, frame_axes=axes, _geometry=geometry, _echo_times=echo_times), chosen
+    return dataclasses.replace(scan, frame_axes=axes, geometry=geometry, echo_times=echo_times), chosen

@@ -7,9 +7,7 @@ import numpy as np
 
 from fastsb._checks.shot_ends import joined_lengths, listed_lengths
 from fastsb._io.raw.readouts import occurrences
-from fastsb._io.scan import Scan
-from fastsb._pipeline.frame import Frame
-from fastsb._pipeline.frame_axes import first_along, place_of
+from fastsb._io.scan import Frame, Scan, first_along, place_of
 from fastsb._types import Array
 
 
@@ -49,13 +47,10 @@ class _Sorted:
 
     def bin(self, number: int) -> Frame:
         samples = self._samples(number)
-        return dataclasses.replace(
-            self._frame, kspace=self._kspace.take(samples, 1), trajectory=self._trajectory[samples]
-        )
-
-    def times(self, number: int, times: Array) -> Array:
-        """A bin's part of the whole frame's sample times."""
-        return np.broadcast_to(times, self._shape)[np.unravel_index(self._samples(number), self._shape)]
+        if (times := self._frame.sample_times) is not None:
+            times = np.broadcast_to(times, self._shape)[np.unravel_index(samples, self._shape)]
+        kspace, trajectory = self._kspace.take(samples, 1), self._trajectory[samples]
+        return dataclasses.replace(self._frame, kspace=kspace, trajectory=trajectory, sample_times=times)
 
 
 def binned(scan: Scan, spokes: int, frames_at_once: int = 1) -> Scan:
@@ -63,7 +58,7 @@ def binned(scan: Scan, spokes: int, frames_at_once: int = 1) -> Scan:
 
     @functools.lru_cache(max(frames_at_once, 2))
     def whole_frame(number: int) -> _Sorted:
-        return _Sorted(scan[number], spokes, None if scan._readout_lengths is None else scan._readout_lengths(number))
+        return _Sorted(scan[number], spokes, None if scan.readout_lengths is None else scan.readout_lengths(number))
 
     available = whole_frame(0).spokes
     bins, left_over = divmod(available, spokes)
@@ -72,27 +67,16 @@ def binned(scan: Scan, spokes: int, frames_at_once: int = 1) -> Scan:
     others = {name: length for name, length in scan.frame_axes.items() if name != "repetition"}
     axes = {"repetition": bins * scan.frame_axes.get("repetition", 1)} | others
 
-    def source(number: int) -> tuple[int, int]:
-        """The scan's frame that this one is from, and its bin there."""
+    def read(number: int) -> Frame:
         place = place_of(axes, number)
         place["repetition"], own_bin = divmod(place["repetition"], bins)
-        return first_along(scan.frame_axes, place, ()), own_bin
-
-    def read(number: int) -> Frame:
-        whole, own_bin = source(number)
-        return whole_frame(whole).bin(own_bin)
-
-    def sample_times(number: int) -> Array:
-        assert scan._sample_times is not None
-        whole, own_bin = source(number)
-        times = scan._sample_times(whole)
-        is_shared = len(times) == 1 and scan._readout_lengths is None
-        return times if is_shared else whole_frame(whole).times(own_bin, times)
+        return whole_frame(first_along(scan.frame_axes, place, ())).bin(own_bin)
 
     note = f"{available} spokes binned into {bins} frame{'s' * (bins > 1)} of {spokes}"
     if left_over:
         note += f"; the last {left_over} are left out"
     frame_axes = {name: length for name, length in axes.items() if length > 1}
-    times = None if scan._sample_times is None else sample_times
-    result = dataclasses.replace(scan, frame_axes=frame_axes, notes=(*scan.notes, note))
-    return dataclasses.replace(result, _read=read, _sample_times=times, _readout_lengths=None, _intervals=None)
+    notes = (*scan.notes, note)
+    return dataclasses.replace(
+        scan, frame_axes=frame_axes, notes=notes, read=read, readout_lengths=None, intervals=None
+    )

@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from fastsb._calibration.preparation import crop_readout, mix_coils, noise_covariance
 from fastsb._checks import appearance, arguments
+from fastsb._coils import crop_readout, mix_coils, noise_covariance
+from fastsb._findings import warn
 from fastsb._io import formats, matching, old_files
 from fastsb._io.arrays import stored
 from fastsb._io.arrays.named import Named
@@ -15,7 +16,7 @@ from fastsb._io.errors import reading
 from fastsb._io.formats import split_variable
 from fastsb._io.scan import Scan
 from fastsb._runtime.centred import crop, to_images
-from fastsb._types import Array, Shape, warn
+from fastsb._types import Array, Shape
 
 _THUMBNAIL = 16
 _WHITE = 255
@@ -79,7 +80,7 @@ def fit_calibration(calibration: Scan, scan: Scan) -> Callable[[int], Array]:
             f"calibration must have the scan's {scan.coils} coils, and one frame in all, for each slice, "
             f"or for each of its {len(scan)} frames"
         )
-    readout = scan._readout if scan._oversampling_removed and not calibration._oversampling_removed else None
+    readout = scan.readout if scan.oversampling_removed and not calibration.oversampling_removed else None
 
     def is_oversampled(order: Shape) -> bool:
         return readout is not None and calibration.grid[order[readout]] == 2 * scan.grid[readout]
@@ -133,7 +134,7 @@ def _resampled(maps: Array, grid: Shape) -> Array:
 def _misfits(scan: Scan, candidates: list[Array]) -> list[float]:
     """The share of a thumbnail of the scan's coil images that each `(coils, *grid)` of maps leaves out."""
     frame = scan[len(scan) // 2]
-    if not scan._is_cartesian or frame.kspace.shape[1:] != scan.grid:
+    if not scan.is_cartesian or frame.kspace.shape[1:] != scan.grid:
         return [1.0] * len(candidates)
     images = _thumbnail(frame.kspace if frame.calibration is None else frame.calibration)
     misfits = []
@@ -173,8 +174,8 @@ def _from_text(source: str, array: stored.Stored, scan: Scan) -> Array:
     vector = array.read_all().ravel()
     if len(vector) not in scan.grid and len(vector) - 1 in scan.grid and vector[0] == 0:
         vector = vector[1:]  # pandas calls its one column or row 0
-    axes = [axis for axis, length in enumerate(scan.grid) if length == len(vector) and axis != scan._readout]
-    if len(axes) < 2 or not scan._is_cartesian:
+    axes = [axis for axis, length in enumerate(scan.grid) if length == len(vector) and axis != scan.readout]
+    if len(axes) < 2 or not scan.is_cartesian:
         return vector
     kspace = scan[len(scan) // 2].kspace
     lines = {axis: kspace.any(tuple(set(range(kspace.ndim)) - {1 + axis})) for axis in axes}
@@ -205,10 +206,10 @@ def _bart_masks(array: stored.Stored, scan: Scan) -> tuple[list[Array], Callable
         mask = on_grid(frames[0], dimensions)
         if mask.ndim != 1 + rank or any(own not in (1, n) for own, n in zip(mask.shape[1:], scan.grid, strict=True)):
             return math.inf
-        return float(np.count_nonzero(np.diff(mask, axis=1 + scan._readout))) if scan._readout else 0
+        return float(np.count_nonzero(np.diff(mask, axis=1 + scan.readout))) if scan.readout else 0
 
     # A raw scan's mask may be in the order of the grid, or the other way round, as BART has it.
-    own = scan._bart_axes or tuple(range(rank))
+    own = scan.bart_axes or tuple(range(rank))
     dimensions = min((own, tuple(sorted(own))), key=changes_along_readout)
     return [on_grid(frame, dimensions) for frame in frames], matching.frame_numbers(frame_axes, scan)
 
@@ -232,9 +233,7 @@ def _plain_masks(array: stored.Stored, scan: Scan) -> tuple[list[Array], Callabl
 def _along_its_axis(mask: Array, scan: Scan) -> Array:
     """A vector of lines goes along the one axis that has its length."""
     axes = [
-        axis
-        for axis, length in enumerate(scan.grid)
-        if length == mask.size == max(mask.shape) and axis != scan._readout
+        axis for axis, length in enumerate(scan.grid) if length == mask.size == max(mask.shape) and axis != scan.readout
     ]
     return mask.reshape([-1 if axis == axes[0] else 1 for axis in range(len(scan.grid))]) if len(axes) == 1 else mask
 

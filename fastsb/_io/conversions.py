@@ -7,9 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from fastsb._checks import arguments
-from fastsb._io.geometry import Geometry
-from fastsb._io.scan import Scan
-from fastsb._pipeline.frame import Frame
+from fastsb._io.scan import Frame, Geometry, Scan
 from fastsb._runtime.centred import to_kspace
 from fastsb._types import Array
 
@@ -18,11 +16,11 @@ _ROUNDING = 3e-7  # of the peak of k-space, after two FFTs in single precision
 
 def _converted(scan: Scan, convert: Callable[[Array], Array]) -> Scan:
     def read(index: int) -> Frame:
-        frame = scan._read(index)
+        frame = scan.read(index)
         calibration = None if frame.calibration is None else convert(frame.calibration)
         return dataclasses.replace(frame, kspace=convert(frame.kspace), calibration=calibration)
 
-    return dataclasses.replace(scan, _read=read)
+    return dataclasses.replace(scan, read=read)
 
 
 def from_coil_images(scan: Scan) -> Scan:
@@ -32,7 +30,7 @@ def from_coil_images(scan: Scan) -> Scan:
         kspace[:, peaks < _ROUNDING * peaks.max()] = 0  # never sampled, which only zeros show
         return kspace
 
-    return dataclasses.replace(_converted(scan, transform), _reach=None)
+    return dataclasses.replace(_converted(scan, transform), reach=None)
 
 
 def centred(scan: Scan) -> Scan:
@@ -74,8 +72,8 @@ def with_voxel_size(scan: Scan, voxel_size: Sequence[float]) -> Scan:
     if len(sizes) not in (rank, 3):
         spacing = ", and may add the spacing of the slices" if rank == 2 else ""
         raise ValueError(f"voxel_size needs millimetres for the {rank} axes of the grid{spacing}; got {len(sizes)}")
-    if scan._readout:  # which comes first in a geometry
+    if scan.readout:  # which comes first in a geometry
         sizes[:rank] = sizes[:rank][::-1]
-    stated = scan._geometry or Geometry((1.0, 1.0, 1.0))
+    stated = scan.geometry or Geometry((1.0, 1.0, 1.0))
     x, y, z = (*sizes, stated.voxel[2])[:3]
-    return dataclasses.replace(scan, _geometry=Geometry((x, y, z), spacing=stated.spacing if len(sizes) < 3 else None))
+    return dataclasses.replace(scan, geometry=Geometry((x, y, z), spacing=stated.spacing if len(sizes) < 3 else None))

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fastsb._types import printable
+from fastsb._findings import printable
 
 # The fault lies with the machine or the file system, and the file may be sound.
 _SYSTEM_FAULTS = (errno.ENOMEM, errno.EMFILE, errno.ENFILE, errno.EIO, errno.ESTALE, errno.EAGAIN, errno.ENAMETOOLONG)

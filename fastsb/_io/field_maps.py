@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
+from fastsb._findings import warn
 from fastsb._io import formats, scan_images
 from fastsb._io.arrays import stored
 from fastsb._io.errors import reading
-from fastsb._io.geometry import Geometry
 from fastsb._io.readers import nifti
-from fastsb._io.scan import Scan
+from fastsb._io.scan import Geometry, Scan
 from fastsb._runtime.centred import with_edges_continued
-from fastsb._types import Array, warn
+from fastsb._types import Array
 
 _Reader = Callable[[int], Array]
 _MARGIN = 1.0  # voxels of the map, beyond its outermost, in which the scan's middle may still lie
@@ -20,6 +20,8 @@ _MARGIN = 1.0  # voxels of the map, beyond its outermost, in which the scan's mi
 
 def load_field_map(source: str, scan: Scan) -> _Reader:
     """A reader of each frame's field map, on `scan.grid`."""
+    if scan.is_cartesian:
+        raise ValueError("--field-map is for a scan with a trajectory, and this one is Cartesian")
     path, variable = formats.split_variable(source)
     with reading(path):
         format, arrays = formats.arrays(path, variable, formats.FIELD_MAPS)
@@ -58,7 +60,7 @@ def _filled(field: Array) -> Array:
 
 
 def _from_nifti(path: Path, values: Array, scan: Scan) -> _Reader | None:
-    affine, geometry = nifti.affine(path), scan._geometry
+    affine, geometry = nifti.affine(path), scan.geometry
     # An identity, or voxel sizes alone, is what a script writes when it knows no place.
     if affine is not None and (affine != np.diag(affine.diagonal())).any():
         if geometry is not None and geometry.directions is not None:

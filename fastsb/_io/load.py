@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from fastsb._checks import appearance, arguments
+from fastsb._findings import Code, warn
 from fastsb._io import cfl, companions, conversions, formats
 from fastsb._io.arrays import axes as axis_names
 from fastsb._io.arrays import stored, trajectories
@@ -18,60 +19,7 @@ from fastsb._io.raw.assembly import assemble_array
 from fastsb._io.readers import pulseq
 from fastsb._io.request import SUPPLY_TRAJECTORY, Request
 from fastsb._io.scan import Scan
-from fastsb._types import Array, PathLike, Shape, warn
-
-
-def load(
-    path: PathLike,
-    *,
-    variable: str | None = None,
-    axes: str | Sequence[str] | None = None,
-    coil_images: bool = False,
-    uncentred: bool = False,
-    shift: str | Sequence[int] | None = None,
-    trajectory: PathLike | None = None,
-    grid: Sequence[int] | None = None,
-    voxel_size: Sequence[float] | None = None,
-) -> Scan:
-    """Open k-space from NumPy, MATLAB, BART, fastMRI, ISMRMRD, Siemens, Bruker or Philips, recognised by content.
-
-    Parameters
-    ----------
-    variable
-        Which array to read where the file holds several, such as "raw" or "scan.data".
-    axes
-        A name for each axis of a plain array, such as "coil,y,x" or "x,y,slice,coil". None infers them.
-    coil_images
-        The file holds coil images, to be transformed to k-space.
-    uncentred
-        The file's k-space has its zero frequency at index 0.
-    shift
-        The axes of the grid along which to move the image by half its field of view: "0,1", a sequence, or "all".
-    trajectory
-        The k-space positions of a non-Cartesian scan that does not hold them, as FILE or FILE:VARIABLE; or the
-        Pulseq sequence of any scan.
-    grid
-        The image's size, for a scan with a trajectory. None takes it from the file, or from the trajectory's extent.
-    voxel_size
-        Millimetres for each axis of the grid, and then for the spacing of 2D slices. It claims no orientation.
-
-    Returns
-    -------
-    Scan
-        Its frames are read when they are asked for.
-
-    Raises
-    ------
-    ValueError
-        For a file that is damaged, unsupported or ambiguous; the message says what to do.
-
-    Examples
-    --------
-    >>> np.save("scan.npy", fastsb.simulate_kspace(fastsb.simulate_object((64, 48)), fastsb.simulate_maps((64, 48), 4)))
-    >>> fastsb.load("scan.npy")[0].kspace.shape
-    (4, 64, 48)
-    """
-    return load_for_maps(path, None, variable, axes, coil_images, uncentred, shift, trajectory, grid, voxel_size)
+from fastsb._types import Array, PathLike, Shape
 
 
 def load_for_maps(
@@ -79,7 +27,7 @@ def load_for_maps(
     coil_images: bool = False, uncentred: bool = False, shift: str | Sequence[int] | None = None,
     trajectory: PathLike | None = None, grid: Sequence[int] | None = None, voxel_size: Sequence[float] | None = None,
 ) -> Scan:  # fmt: skip
-    """Open a scan as `load` does. A trajectory whose grid is not stated takes that of the file of `maps`."""
+    """Open a scan as `load` describes. A trajectory whose grid is not stated takes that of the file of `maps`."""
     path = Path(path)
     if not isinstance(variable, str | None):
         raise TypeError(f"variable must be a name or None, not {variable!r}")
@@ -97,15 +45,15 @@ def load_for_maps(
         request, sources = _with_trajectory(request, os.fspath(trajectory))
     with reading(path):
         scan = open_scan(path, request)
-        if scan._is_cartesian and request.grid not in (None, scan.grid):
+        if scan.is_cartesian and request.grid not in (None, scan.grid):
             raise ValueError(f"it is Cartesian, on a grid of {scan.grid}; --grid is for scans with a trajectory")
-        if not scan._is_cartesian and (coil_images or uncentred or shift is not None):
+        if not scan.is_cartesian and (coil_images or uncentred or shift is not None):
             raise ValueError("it has a trajectory, and --coil-images, --uncentred and --shift are for Cartesian scans")
-    scan = dataclasses.replace(scan, _sources=(*scan._sources, *sources))
+    scan = dataclasses.replace(scan, sources=(*scan.sources, *sources))
     if coil_images or uncentred:
         scan = conversions.from_coil_images(scan) if coil_images else conversions.centred(scan)
-    elif scan._is_cartesian and scan._header is None:
-        scan = _with_appearance_checked(scan)
+    elif scan.is_cartesian and scan.format not in formats.RAW and request.sequence is None:
+        _check_appearance(scan)
     if shift is not None:
         scan = conversions.shifted(scan, shift)
     return scan if voxel_size is None else conversions.with_voxel_size(scan, voxel_size)
@@ -155,7 +103,7 @@ def open_scan(path: Path, request: Request) -> Scan:
             return scan
         if format.arrays is not None:
             scan = _array_scan(path, format.name, format.arrays(path, request.variable), request)
-            return dataclasses.replace(scan, _sources=cfl.pair(path) if format.name == formats.CFL else ())
+            return dataclasses.replace(scan, sources=cfl.pair(path) if format.name == formats.CFL else ())
     raise ValueError("it holds no k-space")
 
 
@@ -199,17 +147,15 @@ def _own_trajectory(arrays: dict[str, stored.Stored], kspace: stored.Stored) -> 
     return None
 
 
-def _with_appearance_checked(scan: Scan) -> Scan:
-    """Warn of what `load`'s own options would mend; the reconstruction looks for the rest."""
+def _check_appearance(scan: Scan) -> None:
+    """Warn of what `load`'s own options would correct; the reconstruction looks for the rest."""
     kspace = scan[len(scan) // 2].kspace
     if not np.isfinite(kspace).all():
-        return scan
-    if doubt := appearance.wrong_domain(kspace):
-        warn(f"{scan.path} {doubt}")
-        return dataclasses.replace(scan, _is_diagnosed=True)
-    if trajectories.is_radial(kspace):
+        return
+    if cause := appearance.wrong_domain(kspace):
+        warn(Code.NOT_KSPACE(name=scan.path, cause=cause))
+    elif trajectories.is_radial(kspace):
         raise FileError(
             f"{scan.path}: every readout crosses the centre of k-space, so it is a radial or spiral scan; "
             f"{SUPPLY_TRAJECTORY}. If it is Cartesian, name its axes with --axes"
         )
-    return scan

@@ -11,8 +11,7 @@ from fastsb._io import cfl
 from fastsb._io.arrays.axes import PARTS, SKIPPED, SPATIAL, Names
 from fastsb._io.arrays.named import Named
 from fastsb._io.arrays.stored import Stored
-from fastsb._io.scan import Scan
-from fastsb._pipeline.frame_axes import place_of
+from fastsb._io.scan import Scan, place_of
 from fastsb._types import Shape
 
 _Layout = list[tuple[str, int]]
@@ -56,7 +55,7 @@ def customary_names(array: Stored, scan: Scan, grid: Shape, coils: int) -> Names
 
 def bart_names(array: Stored, scan: Scan) -> Names:
     """The names of the dimensions of an array in BART's format, which may have its frames as `bart twixread` does."""
-    axes, frames = scan.frame_axes, scan._bart_frames
+    axes, frames = scan.frame_axes, scan.bart_frames
     if frames is None and axes.get("set") != array.shape[cfl.CARDIAC_PHASES] == axes.get("phase"):
         frames = cfl.AS_TWIXREAD
     return cfl.renamed({f"{name} axis": dimension for name, dimension in (frames or {}).items()})
@@ -64,13 +63,13 @@ def bart_names(array: Stored, scan: Scan) -> Names:
 
 def _places_in_bart(scan: Scan) -> Shape:
     """The place of each axis of the grid among the axes of the same grid in BART's format."""
-    dimensions = scan._bart_axes or range(len(scan.grid))
+    dimensions = scan.bart_axes or range(len(scan.grid))
     return tuple(sorted(dimensions).index(dimension) for dimension in dimensions)
 
 
 def order_by_bart_axes(other: Scan, scan: Scan) -> Shape:
     """The order in which the `other` scan's grid axes are this one's. Unchanged unless both formats tell."""
-    if other._bart_axes is None or scan._bart_axes is None or len(other.grid) != len(scan.grid):
+    if other.bart_axes is None or scan.bart_axes is None or len(other.grid) != len(scan.grid):
         return tuple(range(len(other.grid)))
     return tuple(map(_places_in_bart(other).index, _places_in_bart(scan)))
 

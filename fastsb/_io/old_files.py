@@ -22,4 +22,4 @@ def has_false_orientation(header: Any) -> bool:
 
 def grids_of_maps(scan: Scan) -> list[Shape]:
     """The grids on which a scan's maps may have been saved. That release made room for a point that overruns."""
-    return [scan.grid] if scan._unwrapped_grid is None else [scan.grid, scan._unwrapped_grid]
+    return [scan.grid] if scan.unwrapped_grid is None else [scan.grid, scan.unwrapped_grid]

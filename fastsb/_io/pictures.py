@@ -34,7 +34,7 @@ def stack_tiles(stack: Stack, most_pixels: float) -> Iterator[Array]:
     """Every plane of every frame, where one frame's planes together may have `most_pixels`."""
     for frame in stack.frames:
         cuts = planes(stack.magnitude(frame))
-        size = tile_size(cuts.shape[1:], stack.scan._pixel_aspect if stack.scan else 1.0, most_pixels / len(cuts))
+        size = tile_size(cuts.shape[1:], stack.scan.pixel_aspect if stack.scan else 1.0, most_pixels / len(cuts))
         yield from resized(cuts, size)
 
 

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastsb._calibration.preparation import mix_coils
 from fastsb._checks import appearance, arguments
+from fastsb._coils import mix_coils
+from fastsb._findings import warn
 from fastsb._io import formats, matching, scan_images
 from fastsb._io.arrays import stored
 from fastsb._io.errors import reading
@@ -16,7 +17,7 @@ from fastsb._io.readers import foreign, nifti
 from fastsb._io.request import Request
 from fastsb._io.scan import Scan
 from fastsb._runtime.centred import root_sum_of_squares
-from fastsb._types import Array, Shape, warn
+from fastsb._types import Array, Shape
 
 _Reader = Callable[[int], Array]
 _FULLY_SAMPLED = 0.6  # of the grid; partial Fourier and a shutter stay above it
@@ -95,7 +96,7 @@ def _combined(kspace: Array, whitening: Array | None, scan: Scan) -> Array:
 
 
 def _from_scan(full: Scan, scan: Scan) -> Reference:
-    if not full._is_cartesian:
+    if not full.is_cartesian:
         raise ValueError("it has a trajectory; reconstruct it first, and pass that image as the reference")
     order = matching.order_by_bart_axes(full, scan)
     grid = tuple(full.grid[axis] for axis in order)

@@ -234,6 +234,6 @@ def save(
     stack = dataclasses.replace(stack, settings=each_frame, phase=phase, sidecar=sidecar)
     with reserved(files := output_files(path, phase=phase, sidecar=sidecar)):
         for file in files:
-            check_target(file, () if scan is None else (scan.path, *scan._sources), force)
+            check_target(file, () if scan is None else (scan.path, *scan.sources), force)
         with staged(path, stack):
             pass

@@ -38,7 +38,7 @@ def from_nifti(values: Array, affine: Array | None, scan: Scan) -> Reader | None
     rank = len(scan.grid)
     values = _oriented_like(values.reshape(*(*values.shape, 1)[:3], -1), affine, scan)
     images = values.reshape(*values.shape[:rank], -1, order="F")
-    images = images.T if scan._readout else np.moveaxis(images, -1, 0)
+    images = images.T if scan.readout else np.moveaxis(images, -1, 0)
     counts = (1, scan.frame_axes.get("slice"), len(scan))  # slices count fastest
     if images.shape[1:] not in (scan.image_grid, scan.grid) or len(images) not in counts:
         return None
@@ -47,7 +47,7 @@ def from_nifti(values: Array, affine: Array | None, scan: Scan) -> Reader | None
 
 def _oriented_like(values: Array, affine: Array | None, scan: Scan) -> Array:
     """A scanner's own image may have its axes in another order, or flipped. It is never resampled."""
-    geometry, rank = scan._geometry, len(scan.grid)
+    geometry, rank = scan.geometry, len(scan.grid)
     if affine is None or geometry is None or geometry.directions is None or geometry.positions is None:
         return values
     cosines = geometry.directions[0] @ affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)

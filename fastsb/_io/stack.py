@@ -8,8 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fastsb._io.scan import Scan
-from fastsb._pipeline.frame_axes import place_of
+from fastsb._io.scan import Scan, place_of
 from fastsb._settings import Settings
 from fastsb._types import Array, Shape
 
@@ -18,7 +17,7 @@ PLAYED_AXES = ("time", "repetition", "phase", "contrast")
 
 def readout_is_last(scan: Scan | None) -> bool:
     """Whether the grid's axes are those of the scan's geometry in reverse."""
-    return scan is not None and bool(scan._readout)
+    return scan is not None and bool(scan.readout)
 
 
 @dataclass(frozen=True)
@@ -66,7 +65,7 @@ class Stack:
 
     def echo_time(self, frame: int) -> float | None:
         """A frame's echo time in seconds, if the scan gives one for each contrast."""
-        times = None if self.scan is None else self.scan._echo_times
+        times = None if self.scan is None else self.scan.echo_times
         if times is None or len(times) != self.frame_axes.get("contrast", 1):
             return None
         return float(times[self.position(frame).get("contrast", 0)])
@@ -75,7 +74,7 @@ class Stack:
     def interval(self) -> float | None:
         """Seconds from one volume to the next, if they lie along one axis of time, whose step the scan gives."""
         others = [name for name in self.frame_axes if name != "slice"]
-        intervals = {} if self.scan is None else self.scan._intervals or {}
+        intervals = {} if self.scan is None else self.scan.intervals or {}
         return intervals.get(others[0]) if len(others) == 1 else None
 
     def magnitude(self, frame: Array) -> Array:

@@ -7,7 +7,7 @@ A warning takes a misfit of 0.4, or 40% of the data and far more than their nois
 import math
 from typing import NamedTuple
 
-from fastsb._findings import Code, Finding
+from fastsb._findings import Code, Finding, warn
 from fastsb._method import noise
 from fastsb._method.bregman import History
 from fastsb._method.misfit import Misfit, measure_misfit
@@ -18,7 +18,6 @@ from fastsb._method.start import Start
 from fastsb._method.stop import FEWEST_ITERATIONS, StoppingRule
 from fastsb._runtime.parallel import Team
 from fastsb._settings import Settings
-from fastsb._types import warn
 
 _MOST_RESIDUAL, _ABOVE_NOISE = 0.4, 4  # of the data; times the energy of their noise
 _MOST_MISFIT = 0.4  # of the bright level; sound scans stay under 0.3

@@ -14,13 +14,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastsb._findings import Code
+from fastsb._findings import Code, warn
 from fastsb._method import constants
 from fastsb._method.noise_background import background_noise
 from fastsb._method.noise_profile import Profile, noise_profile
 from fastsb._method.sampling import Sampling
 from fastsb._operators.encoding import Coverage, Encoding
-from fastsb._types import Array, warn
+from fastsb._types import Array
 
 _LEAST_SPARE = 0.05  # of the samples
 _FEW_COILS = 3  # for each set of maps; an image may explain nearly all of their data

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastsb._method.sampling import Sampling
-from fastsb._operators.sample_points import density_compensation
 from fastsb._runtime import nonuniform
+from fastsb._runtime.nonuniform import density_compensation
 from fastsb._types import Array, Shape
 
 _SIDES = {2: 64, 3: 24}  # of the tile, at most

@@ -246,6 +246,6 @@ class CartesianSampling(Sampling):
         return plausibility.aliasing(self._ever_sampled(), coils)
 
     def cause_of_misfit(self, kspace: Sequence[Array], is_at_edge: bool) -> Finding | None:
-        if plausibility.is_diagnosed(kspace[self.fullest], self.masks[self.fullest]):
+        if plausibility.warn_of_appearance(kspace[self.fullest], self.masks[self.fullest]):
             return None
         return Code.REACHES_EDGES() if is_at_edge else Code.CORRUPT_SAMPLES()

@@ -23,12 +23,13 @@ from fastsb._operators.encoding import Encoding
 from fastsb._operators.layout import Layout
 from fastsb._operators.maps import CoilMaps
 from fastsb._operators.off_resonance import OffResonantEncoding, SegmentedSamples
-from fastsb._operators.sample_points import SamplePoints, Trajectory, as_planes, cartesian_axes, density_compensation
+from fastsb._operators.sample_points import SamplePoints, Trajectory, as_planes, cartesian_axes
 from fastsb._operators.time_segments import SEGMENT_TOLERANCES, TimeSegments
 from fastsb._operators.toeplitz import ToeplitzEncoding, ToeplitzSamples
 from fastsb._runtime.blas import single_threaded_blas
 from fastsb._runtime.centred import with_edges_continued
 from fastsb._runtime.memory import require
+from fastsb._runtime.nonuniform import density_compensation
 from fastsb._runtime.recent import remembered
 from fastsb._runtime.spread import spread_indices
 from fastsb._settings import Settings

@@ -1,6 +1,5 @@
 """Where a trajectory's samples lie: which axes are Cartesian, whether they form a stack, and how dense they are."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -66,30 +65,3 @@ def as_planes(indices: Array, points: Array, axis: int, length: int) -> tuple[Ar
         if other != axis and abs(column[order] - column[order[0]]).max() > _ON_GRID:
             return None
     return indices[order], points[order[0]]
-
-
-def density_compensation(points: Array, grid: Shape, cartesian: Sequence[bool]) -> Array:
-    """1 / max(density, 1), with the density in samples for each cell of the grid, and 1 at distinct whole points.
-
-    The samples are counted on a lattice twice as fine as the grid, and then over a tent that reaches one cell.
-    """
-    lattice = tuple(length if is_whole else 2 * length for length, is_whole in zip(grid, cartesian, strict=True))
-    cells, fractions = np.zeros((1, len(points)), np.intp), np.ones((1, len(points)), np.float32)
-    for column, length, is_whole in zip(points.T, lattice, cartesian, strict=True):
-        cells *= length
-        if is_whole:
-            cells += np.rint(column).astype(np.intp) % length
-            continue
-        below = np.floor(2 * column)
-        above = fractions * (2 * column - below).astype(np.float32)
-        wrapped = np.arange(-length, length + 2) % length
-        first = below.astype(np.intp) + length
-        cells = np.concatenate([cells + wrapped.take(first + step, mode="clip") for step in (0, 1)])
-        fractions = np.concatenate([fractions - above, above])
-    counts = np.bincount(cells.ravel(), fractions.ravel(), math.prod(lattice)).astype(np.float32).reshape(lattice)
-    for axis, is_whole in enumerate(cartesian):
-        if not is_whole:
-            half = counts / 2
-            counts += np.roll(half, 1, axis)
-            counts += np.roll(half, -1, axis)
-    return np.asarray(1 / np.maximum((counts.take(cells) * fractions).sum(0), 1))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastsb._checks import arguments
+from fastsb._findings import warn
 from fastsb._method.grid_points import GridPointSampling
 from fastsb._method.problem import Problem
 from fastsb._method.sampling import CartesianSampling, Sampling
@@ -17,7 +18,7 @@ from fastsb._operators.sample_points import Trajectory
 from fastsb._pipeline.inputs import Inputs, MapSource
 from fastsb._runtime.parallel import Team
 from fastsb._runtime.recent import Recent
-from fastsb._types import Array, warn
+from fastsb._types import Array
 
 _BYTES_FOR_EACH_CELL, _BYTES_FOR_EACH_SAMPLE = 24, 160  # of all that a sampling comes to hold
 _RECENT: Recent[Sampling] = Recent(most_values=4, most_bytes=1 << 26)

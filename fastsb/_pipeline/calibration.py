@@ -6,18 +6,19 @@ import functools
 import numpy as np
 
 from fastsb._calibration.espirit import Calibration, Estimate, estimate_maps
+from fastsb._calibration.pooling import Pooled
 from fastsb._checks import arguments
+from fastsb._findings import collect_warnings
+from fastsb._io.scan import Frame
 from fastsb._pipeline.acquisition import Acquisition, acquire, without_delays
-from fastsb._pipeline.frame import Frame
 from fastsb._pipeline.inputs import Inputs, Request, checked_inputs
-from fastsb._pipeline.pooling import Pooled
+from fastsb._pipeline.planner import Group, SliceCalibration
 from fastsb._pipeline.repair import repaired
-from fastsb._pipeline.sharing import SliceCalibration
 from fastsb._pipeline.trials import Trials
 from fastsb._runtime.parallel import Team
 from fastsb._runtime.progress import announce
 from fastsb._settings import DEFAULTS, makes_fit
-from fastsb._types import Array, Shape, collect_warnings
+from fastsb._types import Array, Shape
 
 
 def calibrate(team: Team, acquisition: Acquisition, request: Request) -> Array | Estimate:
@@ -52,7 +53,7 @@ def _for_slice(team: Team, grid: Shape, sets: int, may_repair: bool | None, pool
     """The maps of all frames of a slice. They are checked on its witness, unless `may_repair` is None."""
 
     def acquired(frame: Frame, name: str) -> Acquisition:
-        as_given = acquire(team, checked_inputs([frame], name=name))
+        as_given = acquire(team, checked_inputs(Group([frame]), name))
         return without_delays(as_given) if may_repair else as_given
 
     data = calibration_data(acquired(pooled.data, "calibration"))

@@ -8,14 +8,14 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastsb._calibration.pooling import warn_if_incomplete
 from fastsb._checks import arguments
+from fastsb._io.scan import Frame
 from fastsb._method.problem import Problem
 from fastsb._method.regularisers.base import Denoiser
 from fastsb._pipeline import trajectory_inputs
-from fastsb._pipeline.frame import Frame
-from fastsb._pipeline.off_resonance_inputs import ON_RESONANCE, OffResonance
-from fastsb._pipeline.pooling import warn_if_incomplete
-from fastsb._pipeline.sharing import SliceCalibration
+from fastsb._pipeline.off_resonance_inputs import field_and_times
+from fastsb._pipeline.planner import Group, SliceCalibration
 from fastsb._result import Callback
 from fastsb._settings import DEFAULTS, Settings
 from fastsb._types import Array, Shape
@@ -76,11 +76,9 @@ def set_axis(maps: MapSource, grid: Shape, sets: int) -> Shape:
     return (sets,) * (sets > 1)
 
 
-def checked_inputs(
-    frames: Sequence[Frame], maps: ArrayLike | None = None, masks: Any = None, *, is_series: bool = False,
-    shared: SliceCalibration | None = None, name: str = "kspace", off_resonance: OffResonance = ON_RESONANCE,
-) -> Inputs:  # fmt: skip
-    """Check one frame and its mask, or a series and its masks. `shared` is what they have in common with a slice."""
+def checked_inputs(group: Group, name: str = "kspace") -> Inputs:
+    """Check a group's arguments against each other. Messages call its k-space `name`."""
+    frames, maps, masks, is_series, shared, *_ = group
     if len({frame.trajectory is None for frame in frames}) > 1:
         raise ValueError("the frames of a series must all have trajectories, or all be Cartesian")
     fit = _cartesian if frames[0].trajectory is None else trajectory_inputs.fitted
@@ -94,7 +92,7 @@ def checked_inputs(
         source = shared or _reference(frames, len(kspace[0]), grid)
     stated = [np.asarray(frame.noise).item() for frame in frames if frame.noise is not None]
     levels = [arguments.number("a frame's noise", level) for level in stated]
-    field_map, times = off_resonance.for_frames(frames).fitted(kspace, grid, bool(points))
+    field_map, times = field_and_times(group, [data.shape[1:] for data in kspace], grid)
     noise = statistics.median(levels) if levels else None
     return Inputs(kspace, masks, points, grid, source, noise, is_series, name, field_map, times)
 
@@ -104,7 +102,7 @@ def _reference(frames: Sequence[Frame], coils: int, grid: Shape) -> Inputs | Non
     data = next((frame.calibration for frame in frames if frame.calibration is not None), None)
     if data is None:
         return None
-    reference = checked_inputs([Frame(data)], name="calibration")
+    reference = checked_inputs(Group([Frame(data)]), "calibration")
     _check_reference(Frame(reference.kspace[0]), coils, grid)
     return reference
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fastsb._findings import collect_warnings, warn
 from fastsb._method.trajectory_sampling import TrajectorySampling
 from fastsb._operators.exact import ExactOperators
 from fastsb._operators.sample_points import Trajectory
@@ -17,7 +18,7 @@ from fastsb._runtime.centred import crop
 from fastsb._runtime.parallel import Team
 from fastsb._runtime.progress import announce, portion
 from fastsb._settings import Settings
-from fastsb._types import Array, Shape, collect_warnings, warn
+from fastsb._types import Array, Shape
 
 _WIDE_PASS = 0.65  # of the whole work
 

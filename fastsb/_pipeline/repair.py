@@ -22,11 +22,10 @@ import numpy as np
 from fastsb._calibration import mending
 from fastsb._calibration.espirit import Calibration, Estimate
 from fastsb._calibration.evolution import Contrast
-from fastsb._findings import Code, Finding
+from fastsb._findings import Code, Finding, collect_warnings
 from fastsb._method.coil_images import completed_coil_images, frames_cancel
 from fastsb._method.misfit import FAINT, GRAVE, PLAIN, VISIBLE
 from fastsb._pipeline.trials import Attempt, Trials, amplifies, better, far_better
-from fastsb._types import collect_warnings
 
 _EXPLAINED = 0.5  # what restored tissue may leave of it, where it lies
 _ALIAS = 0.6  # of cropped tissue: a misfit so strong within the maps is taken for its alias

@@ -8,6 +8,7 @@ import numpy as np
 
 from fastsb._calibration.espirit import Estimate
 from fastsb._checks import arguments
+from fastsb._findings import warn
 from fastsb._method import footprint
 from fastsb._method.audit import Review, audit
 from fastsb._method.ghosts import remove_ghosts
@@ -20,8 +21,8 @@ from fastsb._pipeline.acquisition import Acquisition, acquire, without_delays
 from fastsb._pipeline.calibration import calibrate
 from fastsb._pipeline.inputs import Inputs, Request, set_axis
 from fastsb._pipeline.outer_signal import without_outer_signal
+from fastsb._pipeline.planner import SliceCalibration
 from fastsb._pipeline.repair import foreseen, repaired
-from fastsb._pipeline.sharing import SliceCalibration
 from fastsb._pipeline.trials import Attempt, Trials
 from fastsb._result import Result, empty_result
 from fastsb._runtime import team as teams
@@ -29,7 +30,6 @@ from fastsb._runtime.blas import single_threaded_blas
 from fastsb._runtime.parallel import Team
 from fastsb._runtime.progress import portion
 from fastsb._settings import makes_fit, prior_notes
-from fastsb._types import warn
 
 
 def run_stages(inputs: Inputs, request: Request) -> Result:
@@ -138,12 +138,3 @@ def require_memory(inputs: Inputs, request: Request) -> None:
     copies = sum(not (array.dtype == inputs.dtype and array.flags.c_contiguous) for array in arrays)
     sets = math.prod(set_axis(inputs.maps, inputs.grid, min(request.sets, inputs.shape[0])))
     footprint.require_reconstruction(inputs.shape, sets, inputs.dtype, request.settings, copies, len(inputs.kspace))
-
-
-def blank_result(inputs: Inputs, request: Request) -> Result:
-    """What stands in for a frame without maps, so that the others of its scan keep their places."""
-    warn("it has no calibration region, nor has the rest of its slice, so its image is left zero")
-    sets, dtype = set_axis(None, inputs.grid, request.sets), inputs.dtype
-    maps_shape = (*sets, *inputs.shape)
-    image = np.zeros((*sets, *inputs.grid), dtype)
-    return empty_result(image, inputs.grid, request.settings, lambda: np.zeros(maps_shape, dtype))

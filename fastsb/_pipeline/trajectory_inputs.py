@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastsb._checks import arguments
+from fastsb._checks.arguments import sample_mask
 from fastsb._checks.trajectory import coordinates_last, standard_trajectories, used_axes
 from fastsb._checks.trajectory_units import grid_edge
-from fastsb._pipeline.frame import Frame
+from fastsb._io.scan import Frame
 from fastsb._types import Array, Shape
 
 Fitted = tuple[list[Array], Array | None, list[Array | None], list[Array], Shape]
@@ -60,14 +61,6 @@ def one_for_each(trajectory: Any, kspace: Shape, count: int | None) -> list[Any]
     frames, *samples = coordinates.shape[:-1]
     is_counted = coordinates.shape[:-1] != kspace if count is None else frames == count
     return list(coordinates) if frames > 1 and is_counted and math.prod(samples) in sizes else None
-
-
-def sample_mask(mask: ArrayLike, samples: Shape) -> Array:
-    """A boolean view on all of one coil's samples."""
-    given = arguments.numeric("mask", mask)
-    if any(length not in (1, own) for length, own in zip(given.shape[::-1], samples[::-1], strict=False)):
-        raise ValueError(f"with a trajectory, mask must broadcast to the samples, {samples}; got {given.shape}")
-    return arguments.mask_array(given, samples)
 
 
 def _on_grid(given: Sequence[Array], kspace: Sequence[Array], grid: Shape | None) -> tuple[list[Array], Shape]:

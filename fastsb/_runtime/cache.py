@@ -10,8 +10,8 @@ from pathlib import Path
 
 import platformdirs
 
+from fastsb._findings import FastsbWarning
 from fastsb._runtime.atomic import whole_file
-from fastsb._types import FastsbWarning
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _has_warned = threading.Event()

@@ -62,7 +62,7 @@ class Budget:
     def reserve(self, size: int) -> Iterator[None]:
         total = self.total if self._taken + size > _ALWAYS_FITS else _ALWAYS_FITS
         with self._change:
-            self._change.wait_for(lambda: self._taken == 0 or self._taken + size <= total)
+            self._change.wait_for(lambda: 0 in (size, self._taken) or self._taken + size <= total)
             self._taken += size
         try:
             yield

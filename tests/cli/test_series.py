@@ -14,8 +14,7 @@ from fastsb import Settings, reconstruct_series
 from fastsb._cli import demo
 from fastsb._cli.main import main
 from fastsb._folders.spokes import binned
-from fastsb._io.scan import Scan
-from fastsb._pipeline.frame import Frame
+from fastsb._io.scan import Frame, Scan
 from tests.helpers import error, write_cfl
 
 pytestmark = pytest.mark.usefixtures("in_folder")

@@ -102,7 +102,7 @@ def test_outputs_reports_and_receipts_are_those_of_threads(children, eager):
 
 def test_a_file_that_needs_more_than_a_share_of_the_memory_stays_on_the_threads(children, eager, monkeypatch):
     here = []
-    monkeypatch.setattr(run, "Budget", lambda: memory.Budget(1000))
+    monkeypatch.setattr("fastsb._pipeline.runner.Budget", lambda: memory.Budget(1000))
     monkeypatch.setattr(processes, "run_job", lambda *given, run=processes.run_job: here.append(1) or run(*given))
     assert [report.status for report in run.run_here(planned(4), 2)] == ["done"] * 4
     assert children and len(here) == 4

@@ -31,7 +31,7 @@ def times_of(path, **options):
     np.save("field.npy", FIELD)
     source = PreparedScan(path, Options(field_map="field.npy", **options))
     prepared = source.prepare(source.tasks[0])
-    return np.broadcast_to(prepared.off_resonance.sample_times[0], prepared.frames[0].kspace.shape[1:])
+    return np.broadcast_to(prepared.frames[0].sample_times, prepared.frames[0].kspace.shape[1:])
 
 
 def times_of_array(points):
@@ -121,4 +121,4 @@ def test_the_arms_of_a_stack_may_be_split_and_supplied_whole(in_folder):
     scan = fastsb.load("scan.h5", trajectory="arms.npy")
     central = scan[0].trajectory[..., 0] == 0
     np.testing.assert_allclose(scan[0].trajectory[central][:, 1:], ARMS.reshape(-1, 2))
-    np.testing.assert_allclose(scan._sample_times(0)[central], np.tile(TIMES, 6))
+    np.testing.assert_allclose(scan[0].sample_times[central], np.tile(TIMES, 6))

@@ -8,7 +8,7 @@ import pytest
 
 import fastsb
 from fastsb._cli.main import main
-from fastsb._pipeline.frame_axes import place_of
+from fastsb._io.scan import place_of
 from tests import reference
 from tests.philips_files import Export, write
 from tests.raw_files import PATIENT

@@ -17,11 +17,11 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 import fastsb
-from fastsb._io.geometry import Geometry
+from fastsb._findings import collect_warnings
 from fastsb._io.save import output_files
+from fastsb._io.scan import Geometry
 from fastsb._io.stack import Stack
 from fastsb._runtime.atomic import members
-from fastsb._types import collect_warnings
 from tests.helpers import SINGLE, needs, noise, write_stack
 
 pytestmark = pytest.mark.usefixtures("in_folder")
@@ -42,8 +42,8 @@ def raw_scan(grid=(10, 13), heights=(0,), directions=OBLIQUE, shift=0, **frame_a
         frame_axes["slice"] = len(heights)
     return fastsb.Scan(
         Path("scan.h5"), "ISMRMRD", 1, grid, frame_axes, grid, None,
-        _geometry=Geometry(VOXEL, directions, positions), _readout=len(grid) - 1,
-        _echo_times=ECHO_TIMES[: frame_axes.get("contrast", 1)],
+        geometry=Geometry(VOXEL, directions, positions), readout=len(grid) - 1,
+        echo_times=ECHO_TIMES[: frame_axes.get("contrast", 1)],
     )  # fmt: skip
 
 
@@ -53,7 +53,7 @@ def images_of(scan):
 
 def true_places(scan):
     """(frames, *grid, 3) in LPS, voxel by voxel from the definition of a geometry."""
-    geometry, places = scan._geometry, np.empty((len(scan), *scan.grid, 3))
+    geometry, places = scan.geometry, np.empty((len(scan), *scan.grid, 3))
     for frame, *index in np.ndindex(places.shape[:-1]):
         own = frame % len(geometry.positions)
         offsets = (np.array(index) - np.array(scan.grid) // 2)[::-1] * VOXEL[: len(index)]
@@ -157,7 +157,7 @@ def test_nifti_claims_no_orientation_that_it_cannot_hold(scan):
 
 @pytest.mark.parametrize("name", ["image.nii", "image.dcm"])
 def test_a_plain_array_has_its_voxel_size_and_a_note_but_no_orientation(name):
-    scan = dataclasses.replace(raw_scan(), _geometry=Geometry(VOXEL), _readout=None)
+    scan = dataclasses.replace(raw_scan(), geometry=Geometry(VOXEL), readout=None)
     stack = Stack(images_of(scan), {}, {}, scan.grid, np.dtype(SINGLE), scan)
     write_stack(Path(name), stack)
     assert ["no orientation" in note for note in stack.notes] == [True]
@@ -354,7 +354,7 @@ def test_the_phase_goes_beside_the_magnitude_under_the_names_of_bids(magnitude, 
     with collect_warnings() as warnings:
         fastsb.save(f"{magnitude}.nii.gz", sets, scan=scan, settings=fastsb.Settings.paper(2), phase=True)
     two_sidecars_apply = magnitude.startswith("sub-") and "part-mag" not in magnitude
-    assert [phase.replace("part-phase", "part-mag") in text for text in warnings] == [True] * two_sidecars_apply
+    assert [phase.replace("part-phase", "part-mag") in str(each) for each in warnings] == [True] * two_sidecars_apply
     assert set(os.listdir()) == {stem + ending for stem in (magnitude, phase) for ending in (".nii.gz", ".json")}
     assert_in_place(f"{magnitude}.nii.gz", abs(first), true_places(scan))
     assert_in_place(f"{phase}.nii.gz", np.angle(first), true_places(scan))

@@ -77,10 +77,10 @@ def plain():
 @pytest.mark.parametrize(("write", "old"), [(write, write is raw_files.write_vb) for write in raw_files.WRITERS])
 def test_bipolar_echoes_become_contrasts(bipolar, write, old):
     scan = load(bipolar, write, old)
-    assert scan.frame_axes == {"contrast": 3} and scan._geometry.voxel == pytest.approx((12, 12, 5))
+    assert scan.frame_axes == {"contrast": 3} and scan.geometry.voxel == pytest.approx((12, 12, 5))
     assert_kspace(scan, IMAGES, OTHER, 0.3 * IMAGES)
     times = bipolar.sequence.adc_times()[0] - bipolar.sequence.rf_times()[0][0]
-    assert scan._echo_times == pytest.approx(times[[N // 2, N + N // 2 - 1, 2 * N + N // 2]])
+    assert scan.echo_times == pytest.approx(times[[N // 2, N + N // 2 - 1, 2 * N + N // 2]])
 
 
 @pytest.mark.parametrize("offset", [0.5, 0.3])
@@ -136,7 +136,7 @@ def test_slices_are_found_and_ordered_by_their_excitation():
             writer.line(y, sees=sees)
     scan = load(writer)
     assert scan.frame_axes == {"slice": 3}
-    assert scan._geometry.voxel[2] == pytest.approx(8) and scan._geometry.directions is None
+    assert scan.geometry.voxel[2] == pytest.approx(8) and scan.geometry.directions is None
     assert_kspace(scan, IMAGES, JUNK, OTHER)
 
 
@@ -146,7 +146,7 @@ def test_a_volume_that_is_read_along_z():
         writer.excite()
         writer.read((x, y, -N // 2), (0, 0, 1), sees=volume)
     scan = load(writer)
-    assert scan._geometry.voxel == pytest.approx((100 / N, 24, 24)) and scan._geometry.directions is None
+    assert scan.geometry.voxel == pytest.approx((100 / N, 24, 24)) and scan.geometry.directions is None
     assert_kspace(scan, volume.transpose(0, 2, 3, 1))
 
 
@@ -200,7 +200,7 @@ def test_undersampling_partial_fourier_and_oversampling():
         writer.excite()
         writer.read((-N // 2, y), (0.5,), 2 * N)
     scan = load(writer)
-    assert scan.grid == (N, N) and scan._geometry.voxel == pytest.approx((12, 12, 5))
+    assert scan.grid == (N, N) and scan.geometry.voxel == pytest.approx((12, 12, 5))
     assert np.allclose(scan.kspace / 2**0.5, KSPACE * np.isin(LINES, (-3, 0, 3, 6))[:, None], atol=1e-3)
 
 
@@ -213,8 +213,8 @@ def test_discarded_samples_are_honoured():
 
 
 def test_orientation_is_kept_unless_the_counters_oppose_the_gradients(plain):
-    assert load(plain)._geometry.directions is not None
-    assert load(gradient_echo(LINES[::-1]))._geometry.directions is None
+    assert load(plain).geometry.directions is not None
+    assert load(gradient_echo(LINES[::-1])).geometry.directions is None
 
 
 def test_spokes_with_echoes():
@@ -224,7 +224,7 @@ def test_spokes_with_echoes():
         writer.spoke(2 * number)
         writer.spoke(2 * number + 3, sees=OTHER)
     scan = load(writer)
-    assert scan.frame_axes == {"contrast": 2} and scan._geometry.voxel == pytest.approx((12, 12, 5))
+    assert scan.frame_axes == {"contrast": 2} and scan.geometry.voxel == pytest.approx((12, 12, 5))
     assert_samples(scan, IMAGES, OTHER)
 
 
@@ -233,7 +233,7 @@ def test_a_stack_of_stars():
     for z in range(-4, 4):
         radial(4, writer, z=z, sees=volume)
     scan = load(writer)
-    assert scan._geometry.voxel == pytest.approx((12, 12, 5))
+    assert scan.geometry.voxel == pytest.approx((12, 12, 5))
     assert_samples(scan, volume)
 
 
@@ -259,7 +259,7 @@ def test_spirals_that_the_sequence_or_the_scanner_splits(events, pieces, old):
 
 def test_without_a_field_of_view_the_samples_tell_it():
     scan = load(gradient_echo(writer=Writer(fov=False)))
-    assert scan._geometry.voxel[:2] == pytest.approx((12, 12), rel=1e-4)
+    assert scan.geometry.voxel[:2] == pytest.approx((12, 12), rel=1e-4)
     assert_kspace(scan, IMAGES)
     spokes = radial(writer=Writer(fov=False))
     assert load(spokes).grid == (2 * N, 2 * N)  # as wide as the oversampled spokes see
@@ -269,7 +269,7 @@ def test_without_a_field_of_view_the_samples_tell_it():
     spiral.excite()
     spiral.spiral(0, N // 2)
     scan = load(spiral)
-    assert scan.grid[0] * scan._geometry.voxel[0] == pytest.approx(192, rel=0.02)
+    assert scan.grid[0] * scan.geometry.voxel[0] == pytest.approx(192, rel=0.02)
     assert "by the spacing of the samples" in " ".join(scan.notes)
 
 
@@ -356,7 +356,7 @@ def test_the_oldest_versions(minor):
         text + "shape_id 1\nnum_samples 100\n1\n0\n0\n97\n\nshape_id 2\nnum_samples 100\n0\n0\n98"
     )
     scan = fastsb.load(stored(KSPACE.swapaxes(0, 1)), trajectory="old.seq")
-    assert scan._geometry.voxel == pytest.approx((12, 12, 5))
+    assert scan.geometry.voxel == pytest.approx((12, 12, 5))
     assert_kspace(scan, IMAGES)
 
 
@@ -413,7 +413,7 @@ def test_real_bipolar_echoes_are_aligned(real_scan):
     first, second, third = abs(reference.ifft(scan.kspace, (2, 3)))[:, 0]
     likeness = [np.corrcoef(first.ravel(), other.ravel())[0, 1] for other in (second, third, second[:, ::-1])]
     assert min(likeness[:2]) > 0.9 > likeness[2]
-    assert scan._echo_times == pytest.approx((4e-3, 9e-3, 15e-3), abs=1e-5)
+    assert scan.echo_times == pytest.approx((4e-3, 9e-3, 15e-3), abs=1e-5)
 
 
 def test_real_spokes_have_their_nominal_trajectory(real_scan):

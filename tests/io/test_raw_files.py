@@ -172,7 +172,7 @@ def test_a_header_in_another_code_page_and_padded(tmp_path):
     path = raw_files.write_ismrmrd(tmp_path / "scan.h5", readouts(), PROTOCOL)
     with h5py.File(path, "r+") as file:
         file["dataset/xml"][0] = file["dataset/xml"][0].replace(b"Secret", b"M\xfcller") + b"\n "
-    assert fastsb.load(path)._geometry.voxel == (2, 3, 5)
+    assert fastsb.load(path).geometry.voxel == (2, 3, 5)
 
 
 def test_twix_without_its_protocol_is_refused(tmp_path):

@@ -80,25 +80,25 @@ def test_the_table_offset_is_added(load):
 def test_each_slab_has_its_own_place(load):
     rows = spot((0, 0, 0), 8, +1) + spot((0, 0, 0), 8, +1, slice=1, height=60)
     scan = load(rows, Protocol(32, 12, 8))
-    assert sorted(scan._geometry.positions[:, 2]) == [0, 60]
+    assert sorted(scan.geometry.positions[:, 2]) == [0, 60]
 
 
 def test_each_plane_has_its_own_directions(load):
     scan = load(readouts() + readouts(slice=1, rotation=(np.pi / 2, 0, 0), height=1))
-    np.testing.assert_allclose(scan._geometry.directions[:, 2], [(0, 0, 1), (0, -1, 0)], atol=1e-6)
-    np.testing.assert_allclose(scan._geometry.select([1]).directions[0, 0], (0, 0, -1), atol=1e-6)
+    np.testing.assert_allclose(scan.geometry.directions[:, 2], [(0, 0, 1), (0, -1, 0)], atol=1e-6)
+    np.testing.assert_allclose(scan.geometry.select([1]).directions[0, 0], (0, 0, -1), atol=1e-6)
 
 
 def test_a_slice_that_moves_between_frames_claims_no_place(load):
     scan = load(readouts() + readouts(repetition=1, height=30))
-    assert scan._geometry.positions is None and "claims no orientation" in scan.notes[-1]
+    assert scan.geometry.positions is None and "claims no orientation" in scan.notes[-1]
 
 
 def test_slices_with_different_fields_of_view_claim_no_place():
     entries = {f"sSliceArray.asSlice[1].{name}": 50.0 for name in ("dReadoutFOV", "dPhaseFOV", "dThickness")}
     path = raw_files.write_ve(Path("scan.dat"), readouts() + readouts(slice=1, height=9), changed(entries=entries))
     with pytest.warns(FastsbWarning, match="differ in their fields of view"):
-        assert fastsb.load(path)._geometry.positions is None
+        assert fastsb.load(path).geometry.positions is None
 
 
 def test_a_real_twix_scan_lies_on_the_scanners_own_image(real_scan):
@@ -132,7 +132,7 @@ def test_a_header_that_gives_the_base_matrix_for_oversampled_readouts(load):
 def test_phase_oversampling_under_each_of_its_names(key):
     entries = {"sSliceArray.asSlice[0].dPhaseFOV": 60.0} | key.get("entries", {})
     scan = fastsb.load(raw_files.write_ve(Path("scan.dat"), readouts(), changed(**key | {"entries": entries})))
-    assert (scan.image_grid, scan._geometry.voxel) == ((20, SAMPLES), pytest.approx((2, 3, 5)))
+    assert (scan.image_grid, scan.geometry.voxel) == ((20, SAMPLES), pytest.approx((2, 3, 5)))
 
 
 @pytest.mark.parametrize("is_true", [False, True])
@@ -152,8 +152,8 @@ def test_echo_times(load):
     times = "</encoding><sequenceParameters><TE>2.5</TE><TE>5</TE><TE>9</TE></sequenceParameters>"
     protocol = changed(edits=[("</encoding>", times)], entries={"alTE[0]": 2500, "alTE[1]": 5000, "alTE[2]": 9000})
     scan = load(readouts() + readouts(contrast=2) + readouts(phase=1) + readouts(contrast=2, phase=1), protocol)
-    assert (scan.frame_axes, scan._echo_times) == ({"phase": 2, "contrast": 2}, (0.0025, 0.009))
-    assert load(readouts())._echo_times is None
+    assert (scan.frame_axes, scan.echo_times) == ({"phase": 2, "contrast": 2}, (0.0025, 0.009))
+    assert load(readouts()).echo_times is None
 
 
 def test_a_voxel_size_that_is_given_claims_no_orientation():

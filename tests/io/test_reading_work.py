@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import fastsb
-from fastsb._calibration.preparation import crop_readout
+from fastsb._coils import crop_readout
 from fastsb._folders import spokes
 from fastsb._io.raw import cartesian, oversampling, readouts
 from fastsb._runtime import atomic

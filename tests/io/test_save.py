@@ -14,7 +14,7 @@ import scipy.io
 from PIL import Image, ImageSequence
 
 import fastsb
-from fastsb._io.geometry import Geometry
+from fastsb._io.scan import Geometry
 from fastsb._io.stack import Stack
 from tests.helpers import SINGLE, needs, noise, scan, write_cfl, write_stack
 
@@ -78,7 +78,7 @@ def assert_in_dimensions(stem, array, dimensions):
 @pytest.mark.parametrize("bart_axes", [(1, 0), (2, 0), (1, 2), (2, 1, 0), (1, 2, 0), (2, 0, 1)])
 def test_cfl_has_the_scans_dimensions_in_any_order(bart_axes):
     grid = (4, 5, 6)[: len(bart_axes)]
-    source, maps = described(grid, {"slice": 2}, _bart_axes=bart_axes), noise((2, 2, 3, *grid), dtype=SINGLE)
+    source, maps = described(grid, {"slice": 2}, bart_axes=bart_axes), noise((2, 2, 3, *grid), dtype=SINGLE)
     fastsb.save("image.cfl", maps[:, :, 0], scan=source)
     assert_in_dimensions("image", maps[:, :, 0], (13, 4, *bart_axes))
     stack = Stack(maps, source.frame_axes, {"set": 2, "coil": 3}, grid, maps.dtype, source, phase=True)
@@ -148,7 +148,7 @@ def test_gif_has_slices_side_by_side_or_else_runs_through_them():
     [((20, 24), 1, (24, 40)), ((20, 24), None, (48, 20)), ((20, 1, 24), 2, (24, 60))],
 )
 def test_pictures_have_true_proportions(name, grid, readout, width_and_height):
-    fastsb.save(name, np.ones(grid), scan=described(grid, _geometry=Geometry((1, 2, 3)), _readout=readout))
+    fastsb.save(name, np.ones(grid), scan=described(grid, geometry=Geometry((1, 2, 3)), readout=readout))
     with Image.open(name) as picture:
         assert picture.size == width_and_height
 

@@ -150,7 +150,7 @@ def test_a_volume_under_a_header_of_a_volume(door, unit):
     for points, partitions in ((ball(grid), 1), (stacked(radial(grid[1:]), 12), 12)):
         scan = load_raw(door, in_unit(unit, points, grid, fov), grid, fov, partitions)
         assert_has(scan, points, grid)
-        assert scan._geometry.voxel == pytest.approx((10, 10, 5))
+        assert scan.geometry.voxel == pytest.approx((10, 10, 5))
 
 
 @pytest.mark.parametrize("door", DOORS)
@@ -191,7 +191,7 @@ def test_a_stack_with_kz_last_keeps_its_order_and_gets_the_headers_sizes():
     grid, fov = (6, 12, 16), (30, 120, 160)
     points = stacked(radial(grid[1:]), 6)[..., ::-1]
     scan = load_raw("supplied", points / fov[::-1] * 1e3, grid, fov)
-    assert scan.grid == grid[::-1] and scan._geometry is None
+    assert scan.grid == grid[::-1] and scan.geometry is None
     np.testing.assert_allclose(scan[0].trajectory, points, atol=1e-4)
 
 
@@ -222,7 +222,7 @@ def test_a_finer_grid_keeps_the_field_of_view_of_a_stored_trajectory():
     with pytest.warns(FastsbWarning, match="of the header's matrix, which"):
         scan = load_raw("stored", points / 16, (16, 16), (160, 160), grid=(32, 32))
     assert_has(scan, points, (32, 32))
-    assert scan._geometry.voxel == (5, 5, 5)
+    assert scan.geometry.voxel == (5, 5, 5)
     with pytest.raises(ValueError, match="beyond the grid"):
         load_raw("stored", points / 16, (16, 16), (160, 160), grid=(12, 12))
 

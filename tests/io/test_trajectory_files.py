@@ -75,7 +75,7 @@ def test_a_stored_trajectory_in_each_unit(scale, unit, third):
         stored = np.dstack([stored, np.linalg.norm(POINTS, axis=-1) * (third == "density")])
     scan = load_ismrmrd(rows(stored))
     assert_is_the_scan(scan[0])
-    assert scan.notes[1].endswith(unit) and scan._geometry.voxel == (2, 2, 5)
+    assert scan.notes[1].endswith(unit) and scan.geometry.voxel == (2, 2, 5)
 
 
 def test_a_trajectory_in_no_known_unit_or_in_a_doubtful_one():
@@ -125,7 +125,7 @@ def test_a_stack_of_stars(kz):
     ]
     scan = load_ismrmrd(readouts, dataclasses.replace(RADIAL, partitions=8))
     assert_is_the_scan(scan[0], points.reshape(-1, 48, 3), kspace.reshape(COILS, -1, 48), (8, SIDE, SIDE))
-    assert scan._geometry.voxel == (2, 2, 5)
+    assert scan.geometry.voxel == (2, 2, 5)
 
 
 @pytest.mark.parametrize("write", [raw_files.write_ismrmrd, raw_files.write_ve])
@@ -141,7 +141,7 @@ def test_a_raw_file_with_a_supplied_trajectory(write, form):
     write_cfl("points", np.pad(POINTS[..., ::-1].T, [(0, 1), (0, 0), (0, 0)]))
     scan = fastsb.load(path, trajectory={"matlab": "points.mat:k", "bart": "points.cfl"}.get(form, "points.npy"))
     assert_is_the_scan(scan[1])
-    assert scan._geometry.voxel == (2, 2, 5) and scan._geometry.directions is None
+    assert scan.geometry.voxel == (2, 2, 5) and scan.geometry.directions is None
 
 
 def test_a_supplied_trajectory_must_have_a_shot_for_each_readout():
@@ -168,7 +168,7 @@ def test_an_array_with_a_trajectory_file(order, axes):
     np.save("points.npy", POINTS)
     scan = fastsb.load("scan.npy", axes=axes, trajectory="points.npy")
     assert_is_the_scan(scan[0])
-    assert Path("points.npy") in scan._sources and "<img" in scan._repr_html_()
+    assert Path("points.npy") in scan.sources and "<img" in scan._repr_html_()
 
 
 def test_arrays_of_frames_and_of_stacks():
@@ -207,7 +207,7 @@ def test_barts_phantom_and_trajectories_in_time():
     with pytest.raises(ValueError, match="--trajectory"):
         fastsb.load("scan.cfl")
     scan = fastsb.load("scan.cfl", trajectory="points.cfl")
-    assert (scan.frame_axes, scan.grid, scan._bart_axes) == ({"repetition": 3}, (64, 64), (0, 1))
+    assert (scan.frame_axes, scan.grid, scan.bart_axes) == ({"repetition": 3}, (64, 64), (0, 1))
     frame, pixels = scan[1], (np.indices((64, 64)).reshape(2, -1) - 32) / 64
     ours = frame.kspace[0].ravel() @ np.exp(2j * np.pi * frame.trajectory.reshape(-1, 2) @ pixels)
     theirs = np.fromfile("theirs.cfl", SINGLE).reshape(2, 64, 64)[0].T.ravel()

@@ -194,7 +194,7 @@ def test_a_list_of_points_covers_readouts_of_several_lengths(slices):
     kept[:5] = kept[10:] = False
     frames = binned(scan, 5)
     assert_is_the_scan(frames[slices], POINTS[kept][None], KSPACE[:, None, kept])
-    np.testing.assert_allclose(frames._sample_times(slices), 5e-6 * np.nonzero(kept)[1][None])
+    np.testing.assert_allclose(frames[slices].sample_times, 5e-6 * np.nonzero(kept)[1][None])
     np.save("points.npy", POINTS[:, :44])
     with pytest.raises(ValueError, match=f"{13 * slices} readouts of 48 samples and {7 * slices} readouts of 40"):
         load_ismrmrd(readouts, trajectory="points.npy")

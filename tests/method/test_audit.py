@@ -5,7 +5,7 @@ import pytest
 
 import fastsb
 from fastsb import Settings
-from fastsb._operators.sample_points import density_compensation
+from fastsb._runtime.nonuniform import density_compensation
 from tests import faulty_scans as faulty
 from tests.helpers import scan
 

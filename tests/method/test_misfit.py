@@ -13,9 +13,9 @@ import fastsb
 from fastsb._method.sampling import CartesianSampling
 from fastsb._method.trajectory_sampling import TrajectorySampling
 from fastsb._operators.maps import CoilMaps
-from fastsb._operators.sample_points import Trajectory, density_compensation
+from fastsb._operators.sample_points import Trajectory
 from fastsb._operators.sketch import sketch_matrix
-from fastsb._runtime.nonuniform import from_samples, to_samples
+from fastsb._runtime.nonuniform import density_compensation, from_samples, to_samples
 from fastsb._runtime.team import unstaffed_team
 from tests import faulty_scans as faulty
 from tests import reference

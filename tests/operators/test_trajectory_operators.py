@@ -6,7 +6,8 @@ import pytest
 import fastsb
 from fastsb._method.trajectory_sampling import TrajectorySampling
 from fastsb._operators.maps import CoilMaps
-from fastsb._operators.sample_points import Trajectory, density_compensation
+from fastsb._operators.sample_points import Trajectory
+from fastsb._runtime.nonuniform import density_compensation
 from fastsb._runtime.team import unstaffed_team
 
 pytest.importorskip("finufft")

@@ -9,9 +9,7 @@ import numpy as np
 from fastsb._checks import arguments
 from fastsb._io.arrays.axes import PARTS, SKIPPED, SPATIAL, Names
 from fastsb._io.arrays.stored import Stored
-from fastsb._io.scan import Scan
-from fastsb._pipeline.frame import Frame
-from fastsb._pipeline.frame_axes import place_of
+from fastsb._io.scan import Frame, Scan, place_of
 from fastsb._types import Array
 
 _SINGLE = np.dtype(np.complex64)

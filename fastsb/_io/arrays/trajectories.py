@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
-from fastsb._calibration.preparation import sampled_points
 from fastsb._checks import appearance, arguments
 from fastsb._checks.coverage import spread_of_energy
 from fastsb._checks.trajectory import as_floats, coordinates_last, used_axes
 from fastsb._checks.trajectory_units import decide
+from fastsb._coils import sampled_points
 from fastsb._findings import Code
 from fastsb._io import cfl
 from fastsb._io.arrays import axes as axis_names
@@ -23,9 +23,7 @@ from fastsb._io.arrays.axes import PARTS, SKIPPED, SPATIAL, Names
 from fastsb._io.arrays.named import Named
 from fastsb._io.arrays.stored import Stored
 from fastsb._io.request import Request
-from fastsb._io.scan import Scan
-from fastsb._pipeline.frame import Frame
-from fastsb._pipeline.frame_axes import place_of
+from fastsb._io.scan import Frame, Scan, place_of
 from fastsb._types import Array, Shape
 
 _SAMPLE_AXES = ("y", "z", "x")  # a shot of a stack comes with all its partitions, so that runs of shots make frames
@@ -97,7 +95,7 @@ class Shots:
         pairs = zip(kspace.names, kspace.array.shape, strict=True)
         described = ", ".join(f"{words.get(name, name)} {length}" for name, length in pairs if length > 1)
         notes = (f"axes{' assumed' * assumed}: {described}", f"trajectory's unit: {reading.unit}", *reading.notes)
-        return Scan(path, format, coils, image_grid, frame_axes, image_grid, read, notes, _is_cartesian=False)
+        return Scan(path, format, coils, image_grid, frame_axes, image_grid, read, notes, is_cartesian=False)
 
 
 def _in_sample_order(array: Array, names: list[str]) -> Array:

@@ -52,10 +52,9 @@ def assemble(raw: RawFile, request: Request) -> Scan:
         scan = cartesian_scan(raw, notes)
     return dataclasses.replace(
         scan,
-        _readout=len(scan.grid) - 1,
-        _bart_axes=tuple(reversed(range(len(scan.grid)))),
-        _header=raw.header,
-        _intervals=frame_intervals(raw.rows[is_imaging(raw.rows)]),
+        readout=len(scan.grid) - 1,
+        bart_axes=tuple(reversed(range(len(scan.grid)))),
+        intervals=frame_intervals(raw.rows[is_imaging(raw.rows)]),
     )
 
 

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from fastsb._findings import warn
 from fastsb._io.arrays.stored import require_room
 from fastsb._io.raw import ordering
 from fastsb._io.raw.header import Header, Triple
@@ -29,9 +30,8 @@ from fastsb._io.raw.readouts import (
     usable_counts,
     usable_readouts,
 )
-from fastsb._io.scan import Scan
-from fastsb._pipeline.frame import Frame
-from fastsb._types import Array, Shape, warn
+from fastsb._io.scan import Frame, Scan
+from fastsb._types import Array, Shape
 
 
 @dataclasses.dataclass(frozen=True)
@@ -203,12 +203,12 @@ def cartesian_scan(raw: RawFile, notes: list[str]) -> Scan:
         block.grid,
         frames.axes,
         image_grid=tuple(max(round(length), 1) for length in wanted[-len(block.grid) :]),
-        _read=read,
+        read=read,
         notes=(*filter(done.get, done), *notes),
         whitening=whitening,
-        _geometry=geometry,
-        _echo_times=frames.echo_times(header),
-        _oversampling_removed=is_cropped,
-        _unwrapped_grid=block.unwrapped_grid,
-        _reach=block.reach(image),
+        geometry=geometry,
+        echo_times=frames.echo_times(header),
+        oversampling_removed=is_cropped,
+        unwrapped_grid=block.unwrapped_grid,
+        reach=block.reach(image),
     )

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastsb._calibration.preparation import whole_readouts
+from fastsb._coils import whole_readouts
 from fastsb._io.raw.oversampling import Cropping, nearest_samples
 from fastsb._io.raw.readouts import Fetch, usable_counts, usable_readouts
 from fastsb._types import Array

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fastsb._calibration.preparation import coil_gram, whitening_matrix
+from fastsb._coils import coil_gram, whitening_matrix
 from fastsb._io.raw.readouts import NOISE, RawFile, usable_readouts
 from fastsb._types import Array
 

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastsb._calibration.preparation import mix_coils
 from fastsb._checks.coverage import Coverage
 from fastsb._checks.shot_ends import joined_lengths, places_in_shots
 from fastsb._checks.trajectory import as_floats, coordinates_last
 from fastsb._checks.trajectory_units import Reading, decide
+from fastsb._coils import mix_coils
+from fastsb._findings import warn
 from fastsb._io.arrays.stored import require_room
 from fastsb._io.arrays.trajectories import grids_of_maps
-from fastsb._io.geometry import Geometry
 from fastsb._io.raw.noise import measure_noise
 from fastsb._io.raw.orientation import place_slices
 from fastsb._io.raw.readouts import (
@@ -29,10 +29,9 @@ from fastsb._io.raw.reversal import Points, must_turn
 from fastsb._io.raw.shots import match_shots
 from fastsb._io.raw.units import image_space
 from fastsb._io.request import Request
-from fastsb._io.scan import Scan
-from fastsb._pipeline.frame import Frame
+from fastsb._io.scan import Frame, Geometry, Scan
 from fastsb._runtime.spread import spread_indices
-from fastsb._types import Array, warn
+from fastsb._types import Array
 
 _TELLING_ROWS = 64
 
@@ -59,7 +58,7 @@ def non_cartesian_scan(raw: RawFile, request: Request, notes: list[str]) -> Scan
             raise ValueError(f"grid {request.grid} does not fit its trajectory, which needs one like {grid}")
         grid = request.grid
     whitening, level = measure_noise(raw, image, is_oversampled=True)
-    imaging = ByFrame(image)
+    imaging, has_dwell = ByFrame(image), ((image["dwell"] > 0) & np.isfinite(image["dwell"])).all()
 
     def own_rows(index: int) -> Array:
         # A shot of a stack comes with all its partitions, so that runs of shots make frames.
@@ -70,13 +69,16 @@ def non_cartesian_scan(raw: RawFile, request: Request, notes: list[str]) -> Scan
         rows = own_rows(index)
         if not len(rows):
             warn(f"{raw.path} has no readouts for frame {index}")
-            return Frame(np.zeros((coils, 1, 1), np.complex64), trajectory=np.zeros((1, 1, len(grid))), grid=grid)
+            return Frame(
+                np.zeros((coils, 1, 1), np.complex64), None, None, np.zeros((1, 1, len(grid))), grid, np.zeros(1)
+            )
         require_room((coils, int(rows["samples"].sum())))
         counts = usable_counts(rows)
         kspace = np.empty((coils, counts.sum()), np.complex64)
         for end, kept, data in zip(counts.cumsum().tolist(), kept_parts(rows), raw.fetch(rows), strict=True):
             kspace[:, end - (kept.stop - kept.start) : end] = data[:, kept]
-        points = np.concatenate(points_of(rows, turn))
+        points = np.concatenate(pieces := points_of(rows, turn))
+        times = _sample_times(rows, pieces, header.is_from_sequence) if has_dwell else None
         if reading.stacked_axis is not None:  # whole numbers spare the transforms an axis
             heights = points[:, reading.stacked_axis]
             np.rint(heights, out=heights, where=abs(heights - np.rint(heights)) < 1e-2)
@@ -88,18 +90,7 @@ def non_cartesian_scan(raw: RawFile, request: Request, notes: list[str]) -> Scan
         if not np.isfinite(kspace.view(np.float32)).all():
             raise ValueError("its readouts contain NaN or infinity")
         kspace = kspace if whitening is None else mix_coils(whitening, kspace)
-        return Frame(kspace, noise=level, trajectory=positions, grid=grid)
-
-    def sample_times(index: int) -> Array:
-        if not len(rows := own_rows(index)):
-            return np.zeros((1, 1))
-        earlier = np.zeros(len(rows))
-        if not header.is_from_sequence:  # which tells when each readout starts
-            order = np.argsort(rows["partition"], kind="stable")
-            lengths = usable_counts(rows[order]).astype(np.int64)
-            shots = joined_lengths(np.concatenate(points_of(rows[order], turn)), lengths)
-            earlier[order] = places_in_shots(shots)[np.cumsum(lengths) - lengths]
-        return _sample_times(rows, earlier)
+        return Frame(kspace, None, level, positions, grid, times)
 
     geometry, image_grid = None, grid
     if reading.fov is not None:
@@ -121,7 +112,6 @@ def non_cartesian_scan(raw: RawFile, request: Request, notes: list[str]) -> Scan
         "coils whitened with the noise scan": whitening is not None,
         "calibration readouts left out": (raw.rows["kind"] == CALIBRATION).any(),
     }
-    has_dwell = ((image["dwell"] > 0) & np.isfinite(image["dwell"])).all()
     return Scan(
         raw.path,
         raw.format,
@@ -132,20 +122,24 @@ def non_cartesian_scan(raw: RawFile, request: Request, notes: list[str]) -> Scan
         read,
         (*filter(done.get, done), *reading.notes, *notes),
         whitening,
-        _geometry=geometry,
-        _echo_times=frames.echo_times(header),
-        _is_cartesian=False,
-        _sample_times=sample_times if has_dwell else None,
-        _readout_lengths=(lambda index: usable_counts(own_rows(index))) if np.ptp(usable_counts(image)) else None,
+        geometry=geometry,
+        echo_times=frames.echo_times(header),
+        is_cartesian=False,
+        readout_lengths=(lambda index: usable_counts(own_rows(index))) if np.ptp(usable_counts(image)) else None,
     )
 
 
-def _sample_times(rows: Array, earlier: Array) -> Array:
-    """The seconds at which a frame's samples were taken, in their shape, or as (1, readout) if all readouts agree.
+def _sample_times(rows: Array, points: list[Array], is_from_sequence: bool) -> Array:
+    """Return the seconds at which a frame's samples were taken, as (1, readout) if all readouts agree.
 
-    Each readout follows so many `earlier` samples of its shot.
+    A sequence tells when each readout starts. Without one, the `points` show which readouts continue a shot.
     """
     counts, dwells = usable_counts(rows).astype(np.int64), rows["dwell"].astype(float) / 1e6
+    earlier = np.zeros(len(rows))  # samples of the same shot
+    if not is_from_sequence:
+        order = np.argsort(rows["partition"], kind="stable")
+        shots = joined_lengths(np.concatenate([points[row] for row in order]), counts[order])
+        earlier[order] = places_in_shots(shots)[np.cumsum(counts[order]) - counts[order]]
     starts = rows["elapsed"] + dwells * (rows["discard_pre"] + earlier)
     times = np.repeat(starts, counts) + np.repeat(dwells, counts) * places_in_shots(counts)
     times = times.reshape(1 if np.ptp(counts) else len(rows), -1)

@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
+from fastsb._findings import warn
 from fastsb._io.arrays.trajectories import is_radial
 from fastsb._io.raw.framing import CARTESIAN_ONLY
 from fastsb._io.raw.header import refuse_epi
 from fastsb._io.raw.readouts import IGNORED, RawFile, usable_counts, usable_readouts
 from fastsb._io.request import SUPPLY_SEQUENCE, SUPPLY_TRAJECTORY
-from fastsb._types import Array, warn
+from fastsb._types import Array
 
 _FEWEST_LINES, _CENTRAL_LINES, _MOST_LINES, _MOST_COILS = 16, 48, 512, 8
 _GHOST_GAIN, _REVERSAL_GAIN = 0.985, 0.95  # of an image's sum, once it is mended

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from fastsb._io.geometry import Geometry
+from fastsb._findings import warn
 from fastsb._io.raw.header import Header, Triple
 from fastsb._io.raw.readouts import FRAME_COUNTERS, Frames, label
-from fastsb._types import Array, warn
+from fastsb._io.scan import Geometry
+from fastsb._types import Array
 
 MOST_TURN = 0.02  # radians
 

@@ -8,9 +8,10 @@ from collections.abc import Callable
 import numpy as np
 
 from fastsb._checks.coverage import spread_of_energy
+from fastsb._findings import warn
 from fastsb._io.raw.readouts import RawFile, kept_parts
 from fastsb._runtime.spread import spread_indices
-from fastsb._types import Array, warn
+from fastsb._types import Array
 
 Points = Callable[[Array, bool], list[Array]]
 """Each row's kept `(samples, axes)` in cycles per field of view, given whether reversed rows are to be turned."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fastsb._findings import warn
 from fastsb._io.raw.readouts import (
     CALIBRATION,
     FREE_COUNTERS,
@@ -17,7 +18,7 @@ from fastsb._io.raw.readouts import (
     select,
     usable_readouts,
 )
-from fastsb._types import Array, warn
+from fastsb._types import Array
 
 _BODY_COIL_CHANNELS = 2
 _COMPARED_PAIRS = 32

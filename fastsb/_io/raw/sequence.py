@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from fastsb._findings import warn
 from fastsb._io.raw import selection
 from fastsb._io.raw.readouts import (
     CALIBRATION,
@@ -19,7 +20,7 @@ from fastsb._io.sequences import checks, encoding, images, matching
 from fastsb._io.sequences.coverage import Coverage
 from fastsb._io.sequences.lattice import find_lattice
 from fastsb._io.sequences.playback import Sequence
-from fastsb._types import Array, warn
+from fastsb._types import Array
 
 
 def described(raw: RawFile, sequence: Sequence, pixels: int | None, notes: list[str]) -> RawFile:

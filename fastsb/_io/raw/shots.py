@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastsb._checks.coverage import Coverage
+from fastsb._findings import warn
 from fastsb._io.raw.readouts import (
     IGNORED,
     Frames,
@@ -16,7 +17,7 @@ from fastsb._io.raw.readouts import (
     occurrences,
     usable_counts,
 )
-from fastsb._types import Array, warn
+from fastsb._types import Array
 
 _WINDING, _FINE = 1.5, 8  # an arm's length over its extent; and that much of it over its longest step
 

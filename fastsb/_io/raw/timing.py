@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastsb._io.raw.readouts import FRAME_COUNTERS, frame_of, select
-from fastsb._pipeline.frame_axes import TIME_AXES
+from fastsb._io.scan import TIME_AXES
 from fastsb._types import Array
 
 SIEMENS_TICK = 2.5e-3  # seconds

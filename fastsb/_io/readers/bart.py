@@ -78,7 +78,7 @@ def scan(path: Path, request: Request) -> Scan | None:
     if request.trajectory is None:
         found = named.scan(path, FORMAT, (f"axes: {named.describe()}",))
         bart_axes = tuple(map(SPATIAL.index, named.spatial))
-        return dataclasses.replace(found, _bart_axes=bart_axes, _bart_frames=frames, _sources=cfl.pair(path))
+        return dataclasses.replace(found, bart_axes=bart_axes, bart_frames=frames, sources=cfl.pair(path))
     points = request.trajectory
     if not request.trajectory_is_barts or array.shape[0] > 1:
         return None
@@ -92,4 +92,4 @@ def scan(path: Path, request: Request) -> Scan | None:
     coordinates = np.moveaxis(points.real, 0, -1).squeeze()
     found = Shots(Named(array, names), coordinates, point_names).scan(path, FORMAT, request)
     bart_axes = tuple(used_axes(coordinates) if len(found.grid) == 2 else range(3))
-    return dataclasses.replace(found, _bart_axes=bart_axes, _bart_frames=frames, _sources=cfl.pair(path))
+    return dataclasses.replace(found, bart_axes=bart_axes, bart_frames=frames, sources=cfl.pair(path))

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastsb._findings import warn
 from fastsb._io.raw import readouts
 from fastsb._io.raw.assembly import assemble
 from fastsb._io.raw.framing import CARTESIAN_ONLY, framed, refuse_options
@@ -19,7 +20,7 @@ from fastsb._io.raw.header import Header, describe_epi, names_epi
 from fastsb._io.readers.jcamp import Parameters, library
 from fastsb._io.request import Request
 from fastsb._io.scan import Scan
-from fastsb._types import Array, warn
+from fastsb._types import Array
 
 FORMAT = "Bruker ParaVision"
 _PARAMETERS, _DATA = ("acqp", "method"), ("fid", "rawdata.job0")
@@ -309,4 +310,4 @@ def scan(path: Path, request: Request) -> Scan:
         return (gains * data for data in storage.read(wanted))
 
     assembled = assemble(framed(readouts.RawFile(path, FORMAT, header, rows, fetch), shifts), request)
-    return dataclasses.replace(assembled, _sources=files(folder))
+    return dataclasses.replace(assembled, sources=files(folder))

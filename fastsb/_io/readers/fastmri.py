@@ -12,12 +12,10 @@ from fastsb._checks import arguments
 from fastsb._io.arrays import stored
 from fastsb._io.arrays.axes import infer
 from fastsb._io.arrays.named import Named
-from fastsb._io.geometry import Geometry
 from fastsb._io.raw.header import CARTESIAN, EPI, Header, parse_ismrmrd_header, refuse_epi
 from fastsb._io.readers import hdf5
 from fastsb._io.request import SUPPLY_TRAJECTORY, Request
-from fastsb._io.scan import Scan
-from fastsb._pipeline.frame import Frame
+from fastsb._io.scan import Frame, Geometry, Scan
 from fastsb._runtime.centred import crop
 from fastsb._types import Array, Shape
 
@@ -69,7 +67,7 @@ def _masked(scan: Scan, named: Named, mask: Array | None) -> Scan:
             bits &= kept_bits  # unlike a product, this also clears NaN
         return Frame(kspace)
 
-    return dataclasses.replace(scan, _read=read)
+    return dataclasses.replace(scan, read=read)
 
 
 def _upside_down(kspace: Array) -> Array:
@@ -133,10 +131,10 @@ def scan(path: Path, request: Request) -> Scan | None:
         found,
         image_grid=image_grid,
         notes=tuple(notes),
-        _geometry=_geometry(found.grid, header),
-        _readout=0,
-        _echo_times=header.echo_times[:1] or None,
-        _crops_as_fastmri=True,
+        geometry=_geometry(found.grid, header),
+        readout=0,
+        echo_times=header.echo_times[:1] or None,
+        crops_as_fastmri=True,
     )
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastsb._findings import warn
 from fastsb._io.file_pairs import file_pair
 from fastsb._io.raw import readouts
 from fastsb._io.raw.assembly import assemble
@@ -20,7 +21,7 @@ from fastsb._io.raw.header import Header, refuse_epi
 from fastsb._io.readers.philips_list import List, read_list
 from fastsb._io.request import Request
 from fastsb._io.scan import Scan
-from fastsb._types import Array, warn
+from fastsb._types import Array
 
 FORMAT = "Philips list/data"
 _SIGNATURE = b"DATA DESCRIPTION FILE"
@@ -214,4 +215,4 @@ def scan(path: Path, request: Request) -> Scan:
                 yield readout
 
     assembled = assemble(framed(readouts.RawFile(path, FORMAT, header, rows, fetch), shifts), request)
-    return dataclasses.replace(assembled, notes=(*assembled.notes, *_sense_notes(listed)), _sources=(description, data))
+    return dataclasses.replace(assembled, notes=(*assembled.notes, *_sense_notes(listed)), sources=(description, data))

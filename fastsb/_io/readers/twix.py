@@ -15,6 +15,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
+from fastsb._findings import warn
 from fastsb._io.errors import optional, parsing
 from fastsb._io.raw import readouts
 from fastsb._io.raw.assembly import assemble
@@ -23,7 +24,7 @@ from fastsb._io.raw.timing import SIEMENS_TICK
 from fastsb._io.readers import twix_coils
 from fastsb._io.request import Request
 from fastsb._io.scan import Scan
-from fastsb._types import Array, warn
+from fastsb._types import Array
 
 FORMAT = "Siemens twix"
 _NOT_IMAGE_DATA = (

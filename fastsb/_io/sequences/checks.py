@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from fastsb._findings import warn
 from fastsb._io.raw.header import CARTESIAN, refuse_epi
 from fastsb._io.raw.readouts import FRAME_COUNTERS, RawFile, is_imaging, label
 from fastsb._io.sequences.coverage import Coverage
 from fastsb._io.sequences.playback import Sequence
-from fastsb._types import Array, warn
+from fastsb._types import Array
 
 _FEWEST_READOUTS, _MOST_READOUTS = 8, 256  # that are compared
 _FAINT = 0.03  # of the strongest readouts' energy

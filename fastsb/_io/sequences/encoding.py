@@ -5,12 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fastsb._findings import warn
 from fastsb._io.raw.header import CARTESIAN, Header
 from fastsb._io.raw.readouts import IMAGE, RawFile, is_imaging, label
 from fastsb._io.sequences import extent, lattice
 from fastsb._io.sequences.coverage import Coverage
 from fastsb._io.sequences.playback import Sequence
-from fastsb._types import Array, warn
+from fastsb._types import Array
 
 _MOST_OVERSAMPLING = 2.05  # of a phase-encoded axis; a smaller field of view is that of something else
 

@@ -30,7 +30,7 @@ def _frame_dimensions(stack: Stack) -> list[int]:
     free = (name for name in cfl.DIMENSIONS[_FIRST_FREE:] if is_from_bart or name not in _PREFERRED)
     named = {name: cfl.DIMENSIONS.index(name) for name in free}
     if stack.scan is not None:
-        named |= stack.scan._bart_frames or {}
+        named |= stack.scan.bart_frames or {}
     dimensions = {name: named[name] for name in stack.frame_axes if name in named}
     for name in stack.frame_axes:
         if name not in dimensions:
@@ -40,7 +40,7 @@ def _frame_dimensions(stack: Stack) -> list[int]:
 
 
 def write(stack: Stack, header: Path, data: Path) -> None:
-    given = None if stack.scan is None else stack.scan._bart_axes
+    given = None if stack.scan is None else stack.scan.bart_axes
     grid_dimensions = given or tuple(range(len(stack.grid)))
     inner_dimensions = [cfl.DIMENSIONS.index(name) for name in stack.inner]
     frame_dimensions = _frame_dimensions(stack)

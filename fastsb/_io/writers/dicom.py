@@ -134,7 +134,7 @@ def _upright(affine: Array) -> _Turn:
 
 
 def _size_attributes(stack: Stack, turn: _Turn) -> dict[str, Any]:
-    spacing, voxel = stack.scan._spacing if stack.scan else None, voxel_size(stack)
+    spacing, voxel = stack.scan.spacing if stack.scan else None, voxel_size(stack)
     if spacing is None or voxel is None:
         return {}
     sides = spacing[-2:][:: -1 if turn.is_transposed else 1]

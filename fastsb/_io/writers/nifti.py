@@ -9,10 +9,11 @@ from typing import IO, Any, Literal
 
 import numpy as np
 
+from fastsb._findings import warn
+from fastsb._io.scan import TIME_AXES
 from fastsb._io.stack import Stack, readout_is_last
 from fastsb._io.writers.patient_space import UNKNOWN_ORIENTATION, frame_affines, slice_spacing, voxel_size
-from fastsb._pipeline.frame_axes import TIME_AXES
-from fastsb._types import Array, Shape, warn
+from fastsb._types import Array, Shape
 from fastsb._version import __version__
 
 _LPS_TO_RAS = np.diag([-1, -1, 1, 1])

@@ -10,19 +10,19 @@ UNKNOWN_ORIENTATION = "the output claims no orientation, since none is known: do
 
 def voxel_size(stack: Stack) -> tuple[float, float, float] | None:
     """Millimetres for (readout, phase, slice), or in the grid's order where the readout is unknown."""
-    if stack.scan is None or stack.scan._geometry is None or stack.scan._spacing is None:
+    if stack.scan is None or stack.scan.geometry is None or stack.scan.spacing is None:
         return None
-    return stack.scan._geometry.voxel
+    return stack.scan.geometry.voxel
 
 
 def slice_spacing(stack: Stack) -> float | None:
     """Millimetres between slices that have no positions, if the scan states them."""
-    return None if stack.scan is None or stack.scan._geometry is None else stack.scan._geometry.spacing
+    return None if stack.scan is None or stack.scan.geometry is None else stack.scan.geometry.spacing
 
 
 def frame_affines(stack: Stack) -> Array | None:
     """The (frames, 4, 4) affines from (readout, phase, slice) indices to LPS millimetres. None if unknown."""
-    geometry = None if stack.scan is None else stack.scan._geometry
+    geometry = None if stack.scan is None else stack.scan.geometry
     voxel = voxel_size(stack)
     if geometry is None or voxel is None or geometry.directions is None or geometry.positions is None:
         return None

@@ -5,8 +5,8 @@ import json
 from pathlib import Path
 from typing import Any
 
+from fastsb._findings import warn
 from fastsb._io.stack import Stack
-from fastsb._types import warn
 from fastsb._version import __version__
 
 _OTHER_PARTS = ("part-phase", "part-real", "part-imag")

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastsb._calibration.preparation import eigenpairs
+from fastsb._coils import eigenpairs
 from fastsb._kernels.stencils import Weights
 from fastsb._kernels.virtual_coils import drain_images, mix_images
 from fastsb._method.regularisers.base import Context, Regulariser

@@ -1,4 +1,4 @@
-"""Mixing coils, to compress or to whiten them, and cropping the readout."""
+"""Operations on the coils of k-space: compression, whitening, and removing the oversampling of the readout."""
 
 import functools
 from collections.abc import Sequence
