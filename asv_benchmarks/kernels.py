@@ -15,9 +15,8 @@ with contextlib.suppress(ImportError):  # asv imports every module, whichever co
     from fastsb._method.regularisers.total_variation import TotalVariation
     from fastsb._method.regularisers.wavelet import Wavelet
     from fastsb._operators.cartesian import CartesianEncoding, CartesianSamples
-    from fastsb._operators.layout import Layout
+    from fastsb._operators.layout import Layout, mask_and_peak
     from fastsb._operators.maps import CoilMaps
-    from fastsb._operators.peaks import mask_and_peak
     from fastsb._operators.system import LinearSystem
     from fastsb._runtime.team import unstaffed_team
 
@@ -115,7 +114,7 @@ class WaveletStep(_Operators):
         settings = fastsb.Settings(
             wavelet=transform.split()[-1], undecimated=undecimated, levels=1 if undecimated else 3
         )
-        self.term = Wavelet(self.layout, 1, 1, 0.25, 0.1, settings)
+        self.term = Wavelet(self.layout, 0.25, 0.1, settings)
         self.time_step()
 
     def time_step(self, *_: object) -> None:

@@ -79,7 +79,7 @@ class Gains:
     def track_steps_over_those_without_preconditioner(self) -> float:
         """On unweighted spokes, with the automatic weights and solves to 1e-4. The target is at most 1/4."""
         try:
-            from fastsb._method.problem import Problem
+            from fastsb._method.start import Problem
             from fastsb._method.trajectory_sampling import TrajectorySampling
             from fastsb._operators.sample_points import Trajectory
             from fastsb._pipeline.inputs import Request, checked_inputs
@@ -89,7 +89,7 @@ class Gains:
         except ImportError:
             return np.nan  # a commit with other internals
         kspace, maps, points = _scan(128)
-        team, sampling = unstaffed_team(1), TrajectorySampling([Trajectory(points)], _GRID, 1, weighted=False)
+        team, sampling = unstaffed_team(1), TrajectorySampling([Trajectory(points)], _GRID, weighted=False)
 
         def steps(preconditioner: Any) -> int:
             settings = fastsb.Settings(n_outer=5, tol=1e-4, max_pcg=300, preconditioner=preconditioner)

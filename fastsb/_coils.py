@@ -1,12 +1,13 @@
 """Operations on the coils of k-space: compression, whitening, and removing the oversampling of the readout."""
 
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from fastsb._checks import arguments
-from fastsb._runtime.centred import crop, to_images, to_kspace
+from fastsb._runtime.centred import nearest_indices, to_images, to_kspace
 from fastsb._types import Array
 
 _CHUNK = 1 << 15  # points at a time, which bounds the double-precision copies
@@ -144,11 +145,21 @@ def whitening_matrix(covariance: Array, coils: int) -> tuple[Array, float]:
     return (vectors[:, live] * (level / np.sqrt(variances[live]))) @ vectors[:, live].conj().T, level
 
 
+def crop_lines(lines: Array, kept: int) -> Array:
+    """Return the k-space of the central `kept` pixels along the last axis."""
+    from fastsb._runtime.fft import transform_rows  # FFTW takes a third of NumPy's time, and is slow to import
+
+    length, pixels = lines.shape[-1], transform_rows(lines, is_forward=False)
+    central = np.concatenate([pixels[..., : kept - kept // 2], pixels[..., length - kept // 2 :]], -1)
+    # One factor for each pixel stands for the centring and the scale of both transforms.
+    turns = np.fft.ifftshift(np.arange(kept) - kept // 2) * (kept // 2 / kept - length // 2 / length)
+    central *= (np.exp(2j * np.pi * turns) / math.sqrt(length * kept)).astype(lines.dtype)
+    return transform_rows(central, is_forward=True)
+
+
 def crop_readout(kspace: Array, axis: int, length: int) -> Array:
     """Keep the central `length` pixels of the image along `axis`. Points that were not sampled stay zero."""
     kspace = np.moveaxis(kspace, axis, -1)
-    full = kspace.shape[-1]
-    cropped = np.stack([to_kspace(crop(to_images(coil, [-1]), (length,)), [-1]) for coil in kspace])
-    nearest = np.clip(np.rint((np.arange(length) - length // 2) * full / length).astype(int) + full // 2, 0, full - 1)
-    cropped *= whole_readouts(sampled_points(kspace), axis)[..., nearest]
+    cropped = np.stack([crop_lines(coil, length) for coil in kspace])
+    cropped *= whole_readouts(sampled_points(kspace), axis)[..., nearest_indices(kspace.shape[-1], length)]
     return np.ascontiguousarray(np.moveaxis(cropped, -1, axis))

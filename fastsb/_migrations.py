@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import re
 import sys
 import types
 from pathlib import Path
@@ -79,3 +80,14 @@ def report_entry(entry: dict[str, Any], folder: Path) -> dict[str, Any]:
     for above in sorted({*source.parents[depth:-1], *output.parents[depth:-1]}, reverse=True):
         text = text.replace(json.dumps(str(above / "x"))[1:-2], "")
     return dict(json.loads(text), name=name.as_posix(), output=str(folder / name))
+
+
+def may_be_cfl_of_0_1(header: Path) -> bool:
+    """Whether a header is like 0.1's: 16 dimensions, each with a space after it, and nothing else."""
+    with header.open("rb") as file:
+        return re.fullmatch(rb"# Dimensions\r?\n([0-9]+ ){16}\r?\n", file.read(1024)) is not None
+
+
+def has_false_orientation(header: Any) -> bool:
+    """Whether a NIfTI file is of release 0.1, which claimed RAS where it knew nothing."""
+    return bool(bytes(header["descrip"]).startswith(b"fastsb 0.1") and header["sform_code"] != 1)

@@ -27,15 +27,7 @@ class Progress:
 
     iteration: int
     data_residual: float
-    _copy_image: Callable[[], Array] | None = field(repr=False)
-
-    @functools.cached_property
-    def image(self) -> Array:
-        # Copied on first use, or as the callback returns if it has kept this object.
-        assert self._copy_image is not None
-        image = self._copy_image()
-        vars(self)["_copy_image"] = None  # which lets go of the solver's buffers
-        return image
+    image: Array = field(repr=False)
 
 
 Callback: TypeAlias = Callable[[Progress], object]
@@ -90,7 +82,7 @@ class Result:
         return self._copy_maps()
 
     def _repr_html_(self) -> str:
-        from fastsb._notebook import html
+        from fastsb._pictures import html
 
         settings = self.settings
         summary = {

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,17 +12,16 @@ from fastsb._checks import arguments
 from fastsb._checks.trajectory import coordinates_last
 from fastsb._findings import collect_warnings
 from fastsb._io.scan import Frame
-from fastsb._method.problem import Problem
 from fastsb._method.regularisers.base import Denoiser
 from fastsb._method.sampling import Sampling
-from fastsb._operators.exact import ExactOperators
-from fastsb._pipeline import stages, trajectory_inputs
+from fastsb._method.start import Problem
+from fastsb._operators.encoding import ExactOperators
+from fastsb._pipeline import inputs, stages
 from fastsb._pipeline.acquisition import sampling_of
 from fastsb._pipeline.inputs import Inputs, Request, checked_inputs
 from fastsb._pipeline.planner import Group
 from fastsb._result import Callback, Result
-from fastsb._runtime.parallel import Team
-from fastsb._runtime.team import team
+from fastsb._runtime.team import Team, team
 from fastsb._settings import Settings, checked_settings
 from fastsb._types import Array, Shape
 
@@ -105,7 +103,7 @@ class Solver:
     def _likeliest_form(self, grid: Shape | None, dtype: np.dtype[Any]) -> _Form:
         whole = self._maps_shape
         if self._points is not None:
-            grid = trajectory_inputs.grid_of_maps(whole, self._points, grid)
+            grid = inputs.grid_of_maps(whole, self._points, grid)
             return _Form(whole[-len(grid) - 1 :], coordinates_last(self._points).shape[:-1], dtype)
         if self._mask is None:
             raise TypeError("Solver needs a mask, or else a trajectory")
@@ -120,18 +118,17 @@ class Solver:
         frame = Frame(blank, trajectory=self._points, grid=grid or form.shape[1:])
         return checked_inputs(Group([frame], maps, self._mask)._replace(**self._off_resonance))
 
-    def _encoding_parts(self, inputs: Inputs, threads: int, *, exact: bool) -> tuple[Array, Sampling]:
+    def _encoding_parts(self, inputs: Inputs, *, exact: bool) -> tuple[Array, Sampling]:
         """The maps as (sets, coils, *grid), and the sampling."""
         assert isinstance(inputs.maps, np.ndarray)
         (mask,), (blank,) = inputs.masks, inputs.kspace
-        sampling = sampling_of(inputs, [np.ones(blank.shape[1:], bool) if mask is None else mask], threads, exact=exact)
-        sampling.require_memory(len(blank), inputs.maps.size // math.prod(inputs.shape), inputs.dtype, self.settings)
+        sampling = sampling_of(inputs, [np.ones(blank.shape[1:], bool) if mask is None else mask], exact=exact)
         return arguments.as_complex("maps", inputs.maps, inputs.dtype).reshape(-1, *inputs.shape), sampling
 
     def _problem(self, inputs: Inputs) -> Problem:
         stages.require_memory(inputs, self._request)
         with team(stages.thread_count(inputs, self._request.threads)) as workers:
-            maps, sampling = self._encoding_parts(inputs, workers.size, exact=False)
+            maps, sampling = self._encoding_parts(inputs, exact=False)
             set_axis = self._maps_shape[: -len(inputs.shape)]
             return Problem(workers, maps, sampling, self.settings, inputs.dtype, set_axis)
 
@@ -144,7 +141,7 @@ class Solver:
             data = arguments.coil_array("kspace", kspace)
             shape, fits = data.shape, data.shape in (self._maps_shape, self._maps_shape[1:])
         else:
-            data, shape = trajectory_inputs.coil_samples("kspace", kspace, self._points), self._form.shape
+            data, shape = inputs.coil_samples("kspace", kspace, self._points), self._form.shape
             fits = len(data) == shape[0]
         if not fits:
             raise ValueError(f"kspace must match the solver's maps of shape {self._maps_shape}; got {data.shape}")
@@ -184,7 +181,7 @@ class Solver:
         if form not in self._operators:
             inputs = self._inputs_again(form)
             with team(threads := stages.thread_count(inputs, self._request.threads)) as workers:
-                maps, sampling = self._encoding_parts(inputs, threads, exact=True)
+                maps, sampling = self._encoding_parts(inputs, exact=True)
                 operators = ExactOperators(workers, maps, sampling.layout(form.dtype), sampling.encoding)
             self._operators[form] = operators, threads
         operators, threads = self._operators[form]

@@ -25,7 +25,7 @@ LAYERS = [
     "_operators",
     "_kernels",
     "_result",
-    "_io _notebook",
+    "_io _pictures",
     "_settings _metrics _coils",
     "_checks",
     "_runtime",

@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 
 from fastsb._metrics import nrmse, ssim
-from fastsb._notebook import html
+from fastsb._pictures import html
 from tests.helpers import noise
 
 RING = np.pad(np.pad(np.zeros((4, 4)), 3, constant_values=2), 5)  # 84 bright pixels around 16 dark ones

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from fastsb._runtime.spread import spread_indices
+from fastsb._runtime.centred import spread_indices
 from fastsb._types import Array, Shape
 
 _CANDIDATES, _MOST_SAMPLES, _LEAST_SAMPLES = 1536, 160, 24

@@ -16,20 +16,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastsb._calibration import coarse, support
+from fastsb._calibration import subspace, support
 from fastsb._calibration.evolution import Contrast
 from fastsb._calibration.region import Region, dimensions_of, longest_side, usable_centre
 from fastsb._calibration.subspace import fitting_kernel, projector_samples, signal_subspace
 from fastsb._checks import appearance
 from fastsb._coils import eigenpairs, mix_coils
 from fastsb._findings import Code, Finding, warn
-from fastsb._kernels.tissue import include_tissue
 from fastsb._operators.coarse_maps import CoarseMaps
-from fastsb._operators.peaks import unit_scale
+from fastsb._operators.layout import unit_scale
 from fastsb._runtime.blas import single_threaded_blas
-from fastsb._runtime.centred import three_lengths
-from fastsb._runtime.parallel import Team
+from fastsb._runtime.centred import low_resolution
 from fastsb._runtime.progress import announce
+from fastsb._runtime.team import Team
 from fastsb._types import Array, Shape
 
 DEFAULT_CROP = 0.8
@@ -113,12 +112,13 @@ def estimate_maps(
         sides = fitting_kernel(block.shape[1:], grid, len(block)) if kernel is None else [min(kernel, n) for n in grid]
         ghost_level = _GHOST_LEVEL if contrast in (Contrast.OFF_RESONANT, Contrast.ERRATIC) else 0
         basis = signal_subspace(workers, block, tuple(sides), threshold, ghost_level)
-        tissue = support.Tissue.of(block, firsts, coarse_grid, grid)
+        images = low_resolution(block, firsts, coarse_grid)
+        thumbnail = support.Thumbnail(block, firsts, support.relative_magnitude(images))
         announce("maps")
-        coils, signal = len(block), tissue.norms[0]
+        coils, signal = len(block), thumbnail.signal.ravel()
         tried = min(sets if is_gridded else max(sets, 2), coils)  # a spare set shows any overlap
-        found = coarse.eigenvectors(
-            workers, projector_samples(basis), tissue.images[0], coarse_grid, tried, _POWER_STEPS
+        found = subspace.eigenvectors(
+            workers, projector_samples(basis), images.reshape(coils, -1), coarse_grid, tried, _POWER_STEPS
         )
         vectors, values = found[:, :coils, : len(signal)], found[:, coils, : len(signal)].real.copy()
         to_given_coils = matrix.conj().T
@@ -127,13 +127,12 @@ def estimate_maps(
         elif _overlaps(values[sets:], signal, block, sides) and not is_diagnosed:
             finding = _interference(to_given_coils @ vectors, values[sets]) or Code.FOLD_OVER()
         margins = values[:sets] - crop
-        include_tissue(three_lengths(coarse_grid), *tissue, values[0], found[0], margins[0])
-        coarse.smooth_the_phase(found, margins)
+        support.include_tissue(thumbnail, grid, values[0], vectors[0], margins[0])
+        subspace.smooth_the_phase(vectors[:sets], margins)
         vectors = (to_given_coils @ vectors[:sets]).reshape(sets, -1, *coarse_grid)
     if weights is not None:  # back to the coils as given
         vectors /= weights
         vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-18)
-    thumbnail = support.Thumbnail(block, firsts, signal.reshape(coarse_grid))
     return Estimate(CoarseMaps(vectors, margins.reshape(sets, *coarse_grid)), thumbnail, calibration, finding=finding)
 
 

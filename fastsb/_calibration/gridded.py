@@ -7,17 +7,21 @@ twice the field of view, which oversampled readouts see, is fitted too and left 
 import functools
 import itertools
 import math
+import operator
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from fastsb._calibration.coil_fit import CoilFit, ScatteredPoints
+from fastsb._calibration.coil_fit import CoilFit, ScatteredPoints, filled_centre
+from fastsb._calibration.espirit import Calibration
 from fastsb._calibration.region import SMALLEST_SIDE, longest_side
-from fastsb._findings import Code
+from fastsb._findings import Code, Finding
 from fastsb._operators.sample_points import Trajectory, cartesian_axes
 from fastsb._runtime.blas import single_threaded_blas
+from fastsb._runtime.cache import recent, remembered
 from fastsb._runtime.centred import crop, to_kspace
 from fastsb._runtime.nonuniform import density_compensation
-from fastsb._runtime.recent import Recent, remembered
 from fastsb._types import Array, Shape
 
 _FARTHEST = 0.75  # from a point of the grid to a sample that stands for it, in cycles per field of view
@@ -31,12 +35,16 @@ _MUCH_OUTSIDE = 0.02  # of the energy
 _COPIES = 8  # of the points, at most, in all that is kept for the next call
 _FADE = 3  # pixels of the model
 
+_SMALLEST_GRIDDED = 10  # a smaller block shows that the centre is undersampled
+_MOST_CENTRAL_ACCELERATION = 4  # beyond it, not even the coils together fill the gaps
+_CALIBRATION_REACH = 14  # cycles per field of view; `cartesian_centre` looks no further
+
 
 class _Centre:
     """The block that a trajectory samples densely enough, and the points that are fitted for it."""
 
-    def __init__(self, points: Array, grid: Shape) -> None:
-        largest = tuple(min(longest_side(grid), length) for length in grid)
+    def __init__(self, arrays: Sequence[Array], grid: Shape) -> None:
+        (points,), largest = arrays, tuple(min(longest_side(grid), length) for length in grid)
         near = _within(points, largest)
         distances = _distances(points[near], largest)
         self.sides = _covered_block(distances > _FARTHEST)
@@ -55,9 +63,6 @@ class _Centre:
         return ScatteredPoints(self._points * np.divide(model, self.inner), self._weights, model)
 
 
-_RECENT: Recent[_Centre] = Recent(most_values=4, most_bytes=1 << 23)
-
-
 def cartesian_centre(kspace: Array, points: Array, grid: Shape) -> Array:
     """Centred Cartesian k-space, `(coils, *block)`, of the part of the object that lies within the field of view.
 
@@ -65,7 +70,7 @@ def cartesian_centre(kspace: Array, points: Array, grid: Shape) -> Array:
     samples are dense enough for.
     """
     points = points.reshape(-1, len(grid))
-    centre = _RECENT.get(grid, [points], _COPIES * points.nbytes, lambda arrays: _Centre(arrays[0], grid))
+    centre = recent(_Centre, [points], grid, size=_COPIES * points.nbytes)
     samples = kspace.reshape(len(kspace), -1).take(centre.indices, 1)
     peak = float(abs(samples).max())
     if not peak:
@@ -147,3 +152,48 @@ def _covered_block(uncovered: Array) -> Shape:
         emptiest = [axis for axis, share in faces.items() if share >= max(faces.values()) / 3]
         axis = max(emptiest, key=sides.__getitem__)
         sides[axis] = max(sides[axis] - 2, SMALLEST_SIDE)
+
+
+class CentralSamples(NamedTuple):
+    """The samples of all frames that lie near the centre of k-space."""
+
+    samples: Array  # (coils, samples)
+    points: Array  # (samples, axes)
+
+    @classmethod
+    def of(cls, kspace: Sequence[Array], trajectories: Sequence[Trajectory]) -> Self:
+        samples, places = [], []
+        for data, each in zip(kspace, trajectories, strict=True):
+            indices, points = each.sampled()
+            near = np.logical_and.reduce([abs(column) <= _CALIBRATION_REACH for column in points.T])
+            samples.append(data.reshape(len(data), -1).take(indices[near], 1))
+            places.append(points[near])
+        return cls(np.concatenate(samples, 1), np.concatenate(places))
+
+    def calibration(self, grid: Shape, coil_weights: Array | None, has_gap: bool = False) -> Calibration:
+        """Cartesian data: from each coil alone where the samples allow it, and else from all together."""
+        # The coils are fitted together, so a noisy one would spoil the others.
+        samples = self.samples if coil_weights is None else (self.samples.T * coil_weights).T
+        block, finding = (None, None) if has_gap else _gridded(samples, self.points, grid)
+        if block is None:
+            block = filled_centre(samples, self.points, central_compensation(self.points), grid, has_gap)
+        if coil_weights is not None:
+            block = np.ascontiguousarray((block.T / coil_weights).T)
+        mask, peak = np.ones(block.shape[1:], bool), float(abs(block).max())
+        return Calibration(block, mask, peak, coil_weights, is_gridded=True, finding=finding)
+
+
+def _gridded(samples: Array, points: Array, grid: Shape) -> tuple[Array | None, Finding | None]:
+    """The block, unless the centre is undersampled; and a warning, if it is so by far."""
+    cartesian = cartesian_axes([Trajectory(points)])
+    sides = [min(length, _SMALLEST_GRIDDED) * (not is_whole) for length, is_whole in zip(grid, cartesian, strict=True)]
+    try:
+        centre = cartesian_centre(samples, points, grid)
+    except ValueError:
+        near = (abs(points) <= _SMALLEST_GRIDDED / 2).all(1)
+        cells = math.prod(min(length, _SMALLEST_GRIDDED) for length in grid)
+        counted = central_compensation(points[near]).sum()
+        if counted < cells / _MOST_CENTRAL_ACCELERATION or not samples[:, near].any():
+            raise
+        return None, Code.SPARSE_CENTRE()
+    return centre if not centre.any() or all(map(operator.ge, centre.shape[1:], sides)) else None, None

@@ -1,26 +1,28 @@
-"""The subspace that the windows of the calibration data span, and its operator in image space."""
+"""ESPIRiT's linear algebra: the subspace of the calibration windows, and its eigenvectors on a coarse grid."""
 
 import bisect
 import functools
+import itertools
 import math
 import operator
 from typing import Any
 
 import numpy as np
 
-from fastsb._calibration.support import coil_norm
 from fastsb._coils import eigenpairs
-from fastsb._kernels.matrices import Factoring, Table, leading_part, multiply
-from fastsb._runtime.buffers import aligned_empty, whole_packs
-from fastsb._runtime.centred import along_leading_axes
-from fastsb._runtime.parallel import Team
+from fastsb._kernels.eigenmaps import Iteration, leading_eigenvectors
+from fastsb._runtime.buffers import aligned_empty, aligned_zeros, pack_length, whole_packs
+from fastsb._runtime.team import Team, in_portions
 from fastsb._types import Array, Shape
 
 _THRESHOLD_RANGE = (0.02, 0.2)  # of the largest singular value
 _ABOVE_NOISE = 1.1
 _MANY_COILS, _LONG_SIDE = 10, 400
-_RIDGE = 50  # times the precision: the rounding of a Gram matrix
+_RIDGE = 1e-12  # of a vector's energy; weaker directions are lost in the rounding of single precision
 _FULLEST = 0.85  # the share of a trial subspace that the rank may take; its weakest directions are the least exact
+
+_STEERING_STEPS = 10
+_NEAR_ZERO = 0.01  # the squared overlap below which a point counts as a zero of the reference
 
 
 def fitting_kernel(region: Shape, grid: Shape, coils: int) -> Shape:
@@ -38,23 +40,18 @@ def fitting_kernel(region: Shape, grid: Shape, coils: int) -> Shape:
     return tuple(kernel)
 
 
-@functools.lru_cache(16)
-def _offsets(shape: Shape, kernel: Shape) -> tuple[Array, Array]:
-    """Flat indices into a block of (coils, *sides): of a window's (*kernel, coils), and of each window's corner."""
-    indices: Array = np.arange(math.prod(shape)).reshape(shape)
-    entries = np.moveaxis(indices[:, *map(slice, kernel)], 0, -1).flatten()
-    corners = tuple(slice(side - own + 1) for side, own in zip(shape[1:], kernel, strict=True))
-    return entries, indices[0][corners].flatten()
+def _product(team: Team, left: Array, right: Array) -> Array:
+    """Multiply two matrices on the team's threads, since those of BLAS would compete with them."""
+    strips = np.array_split(left, team.size)
+    return np.concatenate(in_portions(team, lambda own: strips[own.start] @ right, team.size))
 
 
-def _leading_part(team: Team, windows: Table, seeds: Array) -> tuple[Table, Array, Array]:
-    """Orthonormal combinations of the windows that hold most of them, and the `eigenpairs` of their Gram matrix."""
-    dtype, lengths = windows.values.dtype, (len(windows.rows), len(windows.columns))
-    pitch, precision = whole_packs(len(seeds), dtype), float(np.finfo(dtype).eps)
-    tall, wide, squares = (aligned_empty((2, length, pitch), dtype) for length in (*lengths, pitch))
-    buffers = Factoring(tall, wide, squares, np.arange(0, pitch * max(*lengths, pitch), pitch), np.arange(pitch))
-    leading_part(team, windows, seeds, _RIDGE * precision, buffers)
-    return Table(tall.ravel(), buffers.multiples[: lengths[0]], buffers.counting), *eigenpairs(squares[0])
+def _orthonormal(vectors: Array) -> Array:
+    """Orthonormalise the columns by Cholesky QR. Directions that are lost in rounding fade, and are not amplified."""
+    exact = vectors.astype(complex)
+    gram = exact.conj().T @ exact
+    gram.flat[:: len(gram) + 1] = gram.diagonal() * (1 + _RIDGE) + 1e-30
+    return np.asarray(vectors @ np.linalg.inv(np.linalg.cholesky(gram)).conj().T.astype(vectors.dtype))
 
 
 def _noise_level(shape: Shape, energy: float, energies: list[float]) -> float:
@@ -65,25 +62,27 @@ def _noise_level(shape: Shape, energy: float, energies: list[float]) -> float:
 
 
 def _usual_size(kernel: Shape) -> int:
-    """Half as much again as the rank, unless the maps are rough or overlap; in whole packs."""
+    """Half as much again as the rank, unless the maps are rough or overlap."""
     sides = [side + 3 for side in kernel if side > 1]
     return max(math.prod(sides) * (3 if len(sides) > 2 else 5) // 40, 1) * 8
 
 
 def signal_subspace(team: Team, block: Array, kernel: Shape, threshold: float | None, ghost_level: float = 0) -> Array:
-    """An orthonormal basis, (*kernel, coils, rank), of the windows of `block` that stand out from noise and ghosts.
+    """Return an orthonormal basis, (*kernel, coils, rank), of the windows that stand out from noise and ghosts.
 
-    Zero vectors fill the rank up to whole packs.
+    It takes one power step from the strongest windows, in place of the SVD of all.
     """
-    entries, corners = _offsets(block.shape, kernel)
-    windows, shape = Table(block.ravel(), entries, corners), (len(entries), len(corners))
-    window_energies = np.square(coil_norm(block)).take(entries[:: len(block), None] + corners).sum(0)
-    energy, strongest = float(window_energies.sum(dtype=np.float64)), corners[window_energies.argsort()[::-1]]
+    views = np.lib.stride_tricks.sliding_window_view(np.moveaxis(block, 0, -1).copy(), (*kernel, len(block)))
+    windows = views.reshape(-1, math.prod(kernel) * len(block))
+    window_energies, shape = np.vecdot(windows, windows).real, windows.shape
+    energy, strongest = float(window_energies.sum(dtype=np.float64)), window_energies.argsort()[::-1]
     size = _usual_size(kernel)
     while True:
         size = min(size, *shape)
-        leading, eigenvalues, directions = _leading_part(team, windows, strongest[:size])
-        energies = np.maximum(eigenvalues[:size], 0).tolist()
+        combinations = _orthonormal(_product(team, windows, windows[strongest[:size]].T.conj()))
+        leading = _product(team, windows.T, combinations.conj())
+        eigenvalues, directions = eigenpairs(leading.conj().T @ leading)
+        energies = eigenvalues.tolist()
         largest_of_noise = _noise_level(shape, energy, energies) * sum(map(math.sqrt, shape))
         from_noise = max(_ABOVE_NOISE * largest_of_noise / math.sqrt(energies[0]), ghost_level)
         least = (threshold or min(max(from_noise, _THRESHOLD_RANGE[0]), _THRESHOLD_RANGE[1])) ** 2 * energies[0]
@@ -91,11 +90,8 @@ def signal_subspace(team: Team, block: Array, kernel: Shape, threshold: float | 
         if rank <= _FULLEST * size or size == min(shape):
             break
         size += size // 2
-    combinations = np.zeros((len(directions), whole_packs(rank, block.dtype)), block.dtype)
-    combinations[:, :rank] = directions[:rank].conj().T * eigenvalues[:rank] ** -0.5
-    basis = aligned_empty((len(entries), combinations.shape[1]), block.dtype)
-    multiply(team, leading, 1.0, combinations, basis)
-    return basis.reshape(*kernel, len(block), -1)
+    basis = leading @ (directions[:rank].conj().T * eigenvalues[:rank] ** -0.5)
+    return np.asarray(basis).reshape(*kernel, len(block), rank)
 
 
 @functools.lru_cache(32)
@@ -110,5 +106,57 @@ def projector_samples(basis: Array) -> Array:
 
     Its Fourier coefficients are correlations of the basis with itself, so these few positions determine it.
     """
-    images = along_leading_axes([_to_positions(side, basis.dtype) for side in basis.shape[:-2]], basis)
+    images = basis
+    for axis, side in enumerate(basis.shape[:-2]):
+        before, after = images.shape[:axis], images.shape[axis + 1 :]
+        images = (_to_positions(side, basis.dtype) @ images.reshape(*before, side, -1)).reshape(*before, -1, *after)
     return np.asarray(images @ images.conj().swapaxes(-1, -2))
+
+
+@functools.lru_cache(32)
+def _interpolation(count: int, length: int, dtype: np.dtype[Any]) -> Array:
+    """The exact weights, (count, pitch), from an odd count of a period's even samples to a centred grid."""
+    distances = (np.arange(length) - length // 2) / length - np.arange(count)[:, None] / count
+    weights = aligned_zeros((count, whole_packs(length, dtype)), np.finfo(dtype).dtype)
+    weights[:, :length] = np.cos(2 * np.pi * distances[..., None] * (np.arange(count) - count // 2)).mean(-1)
+    return weights
+
+
+@functools.lru_cache(32)
+def _chirps(count: int, coils: int, dtype: np.dtype[Any]) -> Array:
+    """Starts for the sets after the first, which no array of coils is likely to miss."""
+    return np.asarray(np.exp(1j * np.outer(np.arange(1, count + 1), np.arange(coils) ** 2)), dtype)
+
+
+def eigenvectors(team: Team, samples: Array, images: Array, coarse: Shape, sets: int, steps: int) -> Array:
+    """The leading eigenvectors at each point and then their eigenvalues, as (sets, coils + 1, points in whole packs).
+
+    `samples` has the matrices as `projector_samples` gives them. The first set starts from the coil `images`,
+    (coils, points), which inside the object are nearly the eigenvector.
+    """
+    (coils, points), dtype, (rows, columns) = images.shape, images.dtype, coarse[-2:]
+    *across, along_x = map(_interpolation, samples.shape, coarse, itertools.repeat(dtype))
+    matrices = aligned_empty((team.size, coils + 1, coils, pack_length(dtype)), dtype)
+    vectors = aligned_zeros((team.size, sets, coils + 1, pack_length(dtype)), dtype)
+    start = Iteration(images, _chirps(sets - 1, coils, dtype), steps, matrices, vectors)
+    out = aligned_zeros((sets, coils + 1, whole_packs(points, dtype)), dtype)
+    parts = samples.reshape(len(samples), -1).view(along_x.dtype)
+    for plane, origin in enumerate(range(0, points, rows * columns)):
+        of_plane = (across[0][:, plane] @ parts).reshape(len(across[1]), -1) if len(coarse) == 3 else parts
+        of_rows = (across[-1][:, :rows].T @ of_plane).view(dtype).reshape(rows, -1, coils, coils)
+        leading_eigenvectors(team, of_rows, along_x, (origin, columns), start, out)
+    return out
+
+
+def smooth_the_phase(vectors: Array, margins: Array) -> None:
+    """Refer the phase of (sets, coils, points) to one combination of the coils, which has no zeros within the margins.
+
+    It starts as the first coil, and climbs the mean logarithm of the overlaps, which steers it away from zeros.
+    """
+    for own, margin in zip(vectors, margins, strict=True):
+        inside, reference = own[:, margin > 0], np.eye(len(own), dtype=own.dtype)[0]
+        for _ in range(_STEERING_STEPS if inside.size else 0):
+            overlap = reference.conj() @ inside
+            reference += inside @ (overlap.conj() / (np.square(abs(overlap)) + _NEAR_ZERO)) / len(overlap)
+            reference /= np.linalg.norm(reference)
+        own *= np.sign(reference.conj() @ own + 1e-18).conj()

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastsb._calls.single import as_frame
+from fastsb._calls.reconstruct import as_frame
 from fastsb._checks import arguments
 from fastsb._findings import warn
 from fastsb._io.scan import Frame, Scan
-from fastsb._pipeline.inputs import Inputs, Request, checked_inputs
+from fastsb._pipeline.inputs import Inputs, Request, checked_inputs, coil_samples, grid_rank, one_for_each
 from fastsb._pipeline.planner import (
     Group,
     Planner,
@@ -23,7 +23,6 @@ from fastsb._pipeline.planner import (
 )
 from fastsb._pipeline.runner import Runner, Task, thread_runner
 from fastsb._pipeline.stages import run_stages
-from fastsb._pipeline.trajectory_inputs import coil_samples, grid_rank, one_for_each
 from fastsb._result import Result
 from fastsb._runtime.executors import as_executor, submitter
 from fastsb._settings import Settings, checked_settings

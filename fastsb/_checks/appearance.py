@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fastsb._findings import Code, Finding
-from fastsb._runtime.centred import sampled_block, to_images, to_kspace
+from fastsb._runtime.centred import first_frequencies, low_resolution, sampled_block, to_images, to_kspace
 from fastsb._types import Array, Shape
 
 # The peak of a line of magnitudes, over their median far from it.
@@ -264,14 +264,6 @@ def _leans_inwards(samples: Array) -> bool:
     return all(np.vdot(lines[1:], lines[:-1]).real > least for lines in along)
 
 
-@functools.lru_cache(64)
-def _tapered_waves(samples: int, side: int) -> Array:
-    """The (samples, side) transform from a block of k-space to a thumbnail whose pixel 0 is the image's edge."""
-    taper = np.sin(np.pi * np.arange(1, samples + 1) / (samples + 1))
-    positions = np.arange(side) / side - 0.5
-    return (taper[:, None] * np.exp(2j * np.pi * np.outer(np.arange(samples), positions))).astype(np.complex64)
-
-
 def _split_object(kspace: Array, mask: Array, peak: Shape) -> Finding | None:
     """An object is widest near its middle. A split one is widest at both edges of the image, with a gap between."""
     block = kspace[:, *sampled_block(mask, peak, _THUMBNAIL_SAMPLES[mask.ndim])]
@@ -279,14 +271,11 @@ def _split_object(kspace: Array, mask: Array, peak: Shape) -> Finding | None:
     if not block.size or max(sides) < SHORT_AXIS or not (top := abs(block[:, *(n // 2 for n in sides)]).max()):
         return None
     with np.errstate(all="ignore"):
-        images = (block * (1 / top)).astype(np.complex64, copy=False)
-        for samples in sides[::-1]:  # each product moves the last axis to the front
-            images = _tapered_waves(samples, _THUMBNAIL_SIDE[mask.ndim]).T @ images.reshape(-1, samples).T
-        parts = images.view(np.float32).reshape(-1, 2 * len(block))
-        energy = np.einsum("ij,ij->i", parts, parts).reshape([_THUMBNAIL_SIDE[mask.ndim]] * mask.ndim)
+        images = low_resolution(block / top, first_frequencies(sides), (_THUMBNAIL_SIDE[mask.ndim],) * mask.ndim)
+        energy = np.square(abs(images)).sum(0)
         ranked = np.sort(energy, None)
         tissue = energy > _TISSUE**2 * max(ranked[len(ranked) * 3 // 4], ranked[-1] / 8)
-    images = images.reshape(*tissue.shape, len(block))
+    images = np.moveaxis(images, 0, -1)
     axes = [
         axis
         for axis in range(mask.ndim)

@@ -1,5 +1,7 @@
 """Warnings for arguments that are valid, but almost certainly not what was meant."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fastsb._checks.appearance import diagnose
@@ -11,6 +13,12 @@ _ROUND_OFF = 1e-7  # of the peak
 _FOLD, _BLUR = 0.6, 1 / 12  # a copy this strong, and further off than this share of the field of view, is a fold
 _LEAST_CENTRE = 0.05
 _FEWEST_TO_FOLD = 16  # samples; fewer may be even by chance
+
+_INNERMOST = 0.2  # cycles per field of view; each further ring is twice as wide
+_MIDDLE, _RIM = (1 / 8, 1 / 2), 0.7  # radii, over the greatest
+_RISING = 1.5  # the power at the rim, over that in the middle
+_SLOW_FALL, _FLAT = 0.05, 0.3  # the power in the middle, over the strongest ring's; the second is that of small spots
+_DIP, _ECHO = 0.6, 8  # likewise: at the centre, and of any one sample
 
 
 def warn_of_appearance(kspace: Array, mask: Array, name: str = "kspace") -> bool:
@@ -92,3 +100,25 @@ def warn_of_unsampled_centre(reached: float) -> None:
     """
     if reached < _LEAST_CENTRE:
         warn(Code.UNSAMPLED_CENTRE())
+
+
+def is_density_weighted(samples: Array, radii: Array, lacks_origin: bool, central_peak: Callable[[], float]) -> bool:
+    """Whether the power of (coils, samples) has a dip at the centre, and hardly falls further out.
+
+    Such samples fit an image of edges as well as the true ones fit the true image, so no misfit gives them away.
+    An echo that is off centre leaves a dip too, but has a `central_peak` of power. Small spots have no fall at all.
+    A scan `lacks_origin` if its samples are zero there and nowhere else, as a ramp makes them.
+    """
+    power = np.square(abs(samples), dtype=float).sum(0)
+    shares = radii / radii.max()
+    in_middle = (shares > _MIDDLE[0]) & (shares < _MIDDLE[1])
+    if not in_middle.any():
+        return False
+    middle, rim = np.median(power[in_middle]), np.median(power[shares > _RIM])
+    rings = np.ceil(np.log2(np.maximum((radii - radii.min()) / _INNERMOST, 1))).astype(int)
+    means = np.bincount(rings, power) / np.maximum(np.bincount(rings), 1)
+    centre, strongest = means[0], means.max()
+    if not (lacks_origin or centre < _DIP * strongest) or middle >= _FLAT * strongest:
+        return False
+    is_slow = centre < middle or middle > _SLOW_FALL * strongest or rim > _RISING * middle
+    return bool(is_slow and central_peak() < _ECHO * strongest)

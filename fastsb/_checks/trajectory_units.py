@@ -8,8 +8,10 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from fastsb._checks.coverage import Coverage
+from fastsb._checks import arguments
+from fastsb._checks.trajectory import Coverage, as_floats, coordinates_last, used_axes
 from fastsb._findings import warn
 from fastsb._types import Array, Shape
 
@@ -439,3 +441,29 @@ class _Evidence:
                     f"the size of the image; pass grid (--grid) or maps, or give it in {_CYCLES}"
                 )
         return f"trajectory reaches only {reach:.3g}, so its unit is unclear; give it in {_UNITS}"
+
+
+def standard_trajectory(points: ArrayLike, samples_shape: Shape, grid: Shape | None) -> tuple[Array, Shape]:
+    """Floats of shape `(*samples_shape, axes)` in cycles per field of view, and the grid that they lie on.
+
+    The coordinates may be along the last axis or the first, or the whole array may be transposed, as BART's is. They
+    are in the order of the grid's axes, and a third that encodes nothing is dropped. Complex numbers are kx + i ky on a
+    grid of (y, x): the imaginary part is along axis 0, and the real part along axis 1.
+
+    The unit is cycles per field of view, or, if `grid` is given, -0.5 to 0.5 or -pi to pi. Without `grid`, it is the
+    smallest that holds the points.
+    """
+    (standard,), grid = standard_trajectories([(points, samples_shape)], grid)
+    return standard, grid
+
+
+def standard_trajectories(given: Sequence[tuple[ArrayLike, Shape]], grid: Shape | None) -> tuple[list[Array], Shape]:
+    """The standard form of each frame's points, given the shape of its samples. They have one unit and one grid."""
+    grid = None if grid is None else arguments.grid_shape("grid", grid)
+    pieces = [as_floats(coordinates_last(arguments.numeric("trajectory", own), tuple(shape))) for own, shape in given]
+    if len({piece.shape[-1] for piece in pieces}) > 1:
+        pieces = [piece[..., used_axes(piece)] for piece in pieces]
+    if len({piece.shape[-1] for piece in pieces}) > 1:
+        raise ValueError("the frames of a series must all have 2D trajectories, or all 3D ones")
+    reading = decide(pieces, grid)
+    return list(map(reading.in_cycles, pieces)), reading.grid

@@ -49,7 +49,7 @@ class Console:
             announced.set()
             self.say("compiling the kernels for this machine; later runs skip this (a minute or two)")
             if thread_count(threads) > 1:
-                from fastsb._cli.warm_up import compile_solver  # which a warm run need not import
+                from fastsb._cli.demo import compile_solver  # which a warm run need not import
 
                 with contextlib.suppress(OSError):
                     helper = worker_process()

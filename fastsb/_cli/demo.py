@@ -1,4 +1,4 @@
-"""fastsb demo"""
+"""`fastsb demo`, which also compiles every kernel that a default run may need."""
 
 import argparse
 import itertools
@@ -8,26 +8,35 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastsb._calls.series import reconstruct_series
-from fastsb._calls.single import reconstruct
+from fastsb._calls.preparation import espirit
+from fastsb._calls.reconstruct import reconstruct, reconstruct_series
 from fastsb._cli.console import Console
-from fastsb._cli.warm_up import fill_cache
+from fastsb._findings import collect_warnings
 from fastsb._folders.comparison import zero_filled
-from fastsb._io.pictures import side_by_side
 from fastsb._io.save import check_target, reserved, save
 from fastsb._metrics import nrmse
+from fastsb._operators.layout import team_zeros
+from fastsb._pictures import side_by_side
 from fastsb._result import Result
 from fastsb._runtime.atomic import whole_file
+from fastsb._runtime.buffers import COMPACT
 from fastsb._runtime.nonuniform import density_compensation, from_samples
+from fastsb._runtime.team import in_portions, team
 from fastsb._settings import Settings
-from fastsb._simulation.masks import sampling_mask
 from fastsb._simulation.objects import simulate_kspace, simulate_maps, simulate_object
-from fastsb._simulation.trajectories import sampling_trajectory
+from fastsb._simulation.sampling import sampling_mask, sampling_trajectory
 from fastsb._types import Array
 
 _SIDE, _COILS, _ACCELERATION, _NOISE = 256, 12, 4, 0.015
 _HEART_SIDE, _HEART_FRAMES, _HEART_ACCELERATION = 144, 20, 8
 _SPOKES, _GRIDDING_TOLERANCE = 48, 1e-4
+
+_WARM_UP_GRIDS = (
+    (32, 32),
+    (31, 37),
+    (16, 16, 16),
+    (13, 17, 19),
+)  # lengths that FFTW takes as they are, and awkward ones
 
 
 class _Trial(NamedTuple):
@@ -125,3 +134,26 @@ def run(arguments: argparse.Namespace) -> int:
         console.say(f"picture: {output}")
         fill_cache()
     return 0
+
+
+def compile_solver() -> None:
+    """Fill the cache with the solver's kernels, in a second process, while the first is at those for maps."""
+    grid = _WARM_UP_GRIDS[0]
+    maps = simulate_maps(grid, _COILS)
+    reconstruct(simulate_kspace(simulate_object(grid), maps, noise=0.01), maps, threads=1)
+
+
+def fill_cache() -> None:
+    with team(2) as two:  # even where one core is allowed, as while an image is built
+        team_zeros(two, (1,), (1,), COMPACT)
+        in_portions(two, len, 2)
+    with collect_warnings():
+        for grid in _WARM_UP_GRIDS:
+            full = simulate_kspace(simulate_object(grid), simulate_maps(grid, _COILS), noise=0.01)
+            lines = full * sampling_mask(grid, 1.5, pattern="lines", calibration=8)
+            points = full * sampling_mask(grid, 2, pattern="random", calibration=8)
+            for kspace in (lines, lines.swapaxes(1, -1), points, lines[:1], points[:1]):
+                reconstruct(kspace, threads=1)
+            reconstruct(points, espirit(points, sets=2), threads=1)
+            reconstruct_series([lines, 0.9 * lines, points], threads=1)
+        reconstruct(points, settings=Settings(tv_weight=1e3, wavelet_weight=1e3), threads=1)  # as at a very low SNR

@@ -10,7 +10,7 @@ from fastsb._coils import sampled_points
 from fastsb._findings import collect_warnings, printable
 from fastsb._folders.prepared import load_as_chosen
 from fastsb._io.scan import Frame, Scan
-from fastsb._method.band import acceleration_of
+from fastsb._method.sampling import acceleration_of
 from fastsb._types import Array, Shape
 
 

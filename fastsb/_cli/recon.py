@@ -15,7 +15,7 @@ from fastsb._cli.parser import SETTINGS
 from fastsb._folders.job import Job
 from fastsb._folders.options import Options
 from fastsb._folders.report import REPORT_NAME, FileReport, by_misfit, write_report
-from fastsb._folders.run import plan_jobs, run_here, run_on
+from fastsb._folders.run import Meter, plan_jobs, run_here, run_on
 from fastsb._io.errors import optional
 from fastsb._io.formats import holds_scans
 from fastsb._io.save import may_be_folder, output_suffix
@@ -104,6 +104,18 @@ def _cluster(address: str) -> Iterator[Executor]:
         yield as_executor(client)
 
 
+def _meter(console: Console, jobs: list[Job]) -> Meter:
+    """Return what moves the bar on, by each job's share of the bytes."""
+    sizes = {job.source: job.size for job in jobs}
+    total, reached = sum(sizes.values()), dict.fromkeys(sizes, 0.0)
+
+    def meter(job: Job, fraction: float) -> None:
+        step, reached[job.source] = fraction - reached[job.source], fraction
+        console.advance(step * sizes[job.source] / total)
+
+    return meter
+
+
 def _run_folder(arguments: argparse.Namespace, options: Options, console: Console) -> int:
     began, folder = time.perf_counter(), Path(arguments.output)
     is_one_file = len(arguments.inputs) == 1 and not holds_scans(Path(arguments.inputs[0]))
@@ -115,13 +127,7 @@ def _run_folder(arguments: argparse.Namespace, options: Options, console: Consol
         console.say(
             f"-o {folder} has no suffix, so it makes a folder; for one file, write {folder}.npy or {folder}.cfl"
         )
-    sizes = {job.source: job.size for job in jobs}
-    total, reached = sum(sizes.values()), dict.fromkeys(sizes, 0.0)
-    reports: list[FileReport] = []
-
-    def meter(job: Job, fraction: float) -> None:
-        step, reached[job.source] = fraction - reached[job.source], fraction
-        console.advance(step * sizes[job.source] / total)
+    meter, reports = _meter(console, jobs), list[FileReport]()
 
     def finished(report: FileReport) -> None:
         reports.append(report)
@@ -153,12 +159,6 @@ def run(arguments: argparse.Namespace) -> int:
         maps, picture = (None if name is None else Path(name) for name in (options.save_maps, options.picture))
         job = Job(Path(arguments.inputs[0]), Path(arguments.output), maps, picture, options, arguments.force)
         job.check_formats()
-        reached = [0.0]
-
-        def meter(_: Job, fraction: float) -> None:
-            console.advance(fraction - reached[0])
-            reached[0] = fraction
-
-        (report,) = run_here([job], arguments.threads, meter=meter, stage=console.stage)
+        (report,) = run_here([job], arguments.threads, meter=_meter(console, [job]), stage=console.stage)
         _describe(console, options, report)
         return int(report.status == "failed")

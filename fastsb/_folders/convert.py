@@ -4,31 +4,94 @@ import collections
 import contextlib
 import dataclasses
 import errno
+import functools
 import statistics
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from fastsb._calls.reconstruct import along_axis
+from fastsb._coils import mix_coils
 from fastsb._findings import Code, Finding, collect_warnings
-from fastsb._folders.comparison import Scores, scale_warnings
+from fastsb._folders.comparison import Overview, Scores, coil_images_magnitude, magnitude, scale_warnings, scores
 from fastsb._folders.job import Job, Workers
-from fastsb._folders.overview import Overview
 from fastsb._folders.prepared import PreparedScan
 from fastsb._folders.receipts import Receipt
 from fastsb._folders.report import FileReport
-from fastsb._folders.tasks import Image, Kept, frames_label, tasks_of
 from fastsb._io.errors import reading
 from fastsb._io.readers import bruker
 from fastsb._io.save import check_target, reserved, staged
-from fastsb._io.scan import first_along, place_of, series_axis
-from fastsb._io.stack import Stack
+from fastsb._io.stack import Spool, Stack
+from fastsb._pipeline.inputs import Request
+from fastsb._pipeline.planner import Group
+from fastsb._pipeline.runner import Task
+from fastsb._result import Result
 from fastsb._runtime.atomic import is_partial, whole_file
-from fastsb._runtime.spool import Spool
+from fastsb._settings import Settings
 from fastsb._types import Array
 
 _SPARE_TASKS = 2  # beyond one for each core, so that none waits while a frame is written
+
+
+class Image(NamedTuple):
+    number: int
+    values: Array
+    scores: Scores | None
+    overview: Overview | None
+
+
+class Kept(NamedTuple):
+    """What the outputs need of one solve."""
+
+    images: list[Image]  # of the frames that were asked for
+    settings: Settings
+    maps: Array | None  # for the file's own coils, so that --maps takes them back
+    misfit: float  # its peak
+    notes: tuple[str, ...]
+
+
+def frames_label(numbers: Collection[int]) -> str:
+    first, *others = sorted(numbers)
+    if not others:
+        return f"frame {first}: "
+    if len(others) <= 3:
+        return f"frames {', '.join(map(str, (first, *others)))}: "
+    return f"{len(numbers)} frames from {first} to {others[-1]}: "
+
+
+def _kept(job: Job, source: PreparedScan, numbers: list[int], group: Group, result: Result) -> Kept:
+    scan, images = source.scan, []
+    pictured = source.numbers[len(source.numbers) // 2] if job.picture is not None else None
+    solved = result.image[None] if source.series_axis is None else result.image
+    for number, values, frame in zip(numbers, solved, group.frames, strict=True):
+        if number not in source.positions:
+            continue
+        shown, reference, found, overview = values, None, None, None
+        if source.reference is not None:
+            if source.reference.is_of_coils and group.maps is not None:  # given maps have any norm
+                shown = coil_images_magnitude(values, group.maps, len(scan.grid))
+            reference = source.reference.read(number)
+            found = scores(scan.crop(magnitude(shown, len(scan.grid))), reference)
+        if number == pictured:
+            overview = Overview(scan, frame, result, scan.crop(magnitude(shown, len(scan.grid))), reference, found)
+        images.append(Image(number, scan.crop(values), found, overview))
+    maps = None
+    if job.maps_output is not None:
+        maps = result.maps.reshape(source.sets, -1, *scan.grid)
+        maps = maps if group.mixing is None else mix_coils(np.linalg.pinv(group.mixing), maps, 1)
+    return Kept(images, result.settings, maps, float(np.max(result.misfit)), result.notes)  # type: ignore[arg-type]
+
+
+def tasks_of(job: Job, source: PreparedScan, cores: int) -> Iterator[Task]:
+    """Yield the solves of a file, which share so many `cores`."""
+    count = len(source.tasks)
+    request = along_axis(Request(job.options.settings, max(cores // count, 1), job.options.sets), source.series_axis)
+    for numbers in source.tasks:
+        label, prepare = frames_label(numbers) * (count > 1), functools.partial(source.prepare, numbers)
+        yield Task(label, prepare, request, size=source.task_bytes, keep=functools.partial(_kept, job, source, numbers))
 
 
 class _Findings:
@@ -43,9 +106,6 @@ class _Findings:
         self._misfit = 0.0
         self._noted: dict[str, set[int]] = collections.defaultdict(set)
         self._warned: dict[str, set[int]] = collections.defaultdict(set)
-        self._series_axis = series_axis(source.source.frame_axes) if source.series_axis is None else None
-        self._last_sampling: dict[int, int | None] = {}
-        self._sampling_changes: collections.Counter[bool] = collections.Counter()
 
     def add(self, outcome: Kept, warnings: list[Finding]) -> None:
         self._misfit = max(self._misfit, outcome.misfit)
@@ -61,24 +121,11 @@ class _Findings:
             self.overview = image.overview or self.overview
             if image.scores is not None:
                 self._scores.append(image.scores)
-            self._follow_sampling(image)
-
-    def _follow_sampling(self, image: Image) -> None:
-        if self._series_axis is None:
-            return
-        axes = self._source.source.frame_axes
-        series = first_along(axes, place_of(axes, image.number), [self._series_axis])
-        if series in self._last_sampling:
-            pair = (self._last_sampling[series], image.sampling)
-            self._sampling_changes[None not in pair and pair[0] != pair[1]] += 1
-        self._last_sampling[series] = image.sampling
 
     def report(self, job: Job, seconds: float) -> FileReport:
         count, every = len(self._source.numbers), set(self._source.numbers)
         noted = (note if numbers == every else frames_label(numbers) + note for note, numbers in self._noted.items())
         notes = (*self._source.scan.notes, *noted, *self.writer_notes)
-        if self._sampling_changes[True] > self._sampling_changes[False]:
-            notes += ("its frames are undersampled in different ways, so --series should give better images",)
         of_frames = list(self._warned)
         if len(self._source.tasks) > 1:
             of_frames = [frames_label(numbers) + message for message, numbers in self._warned.items()]

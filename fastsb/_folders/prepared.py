@@ -8,23 +8,24 @@ from typing import Any
 import numpy as np
 
 from fastsb._checks import arguments
-from fastsb._checks.shot_ends import joined_lengths, listed_lengths, places_in_shots
-from fastsb._coils import compression_matrix, crop_readout, mix_coils, whitening_matrix
-from fastsb._findings import warn
-from fastsb._folders.options import Options
-from fastsb._folders.selection import selected
-from fastsb._folders.spokes import binned
+from fastsb._checks.trajectory import joined_lengths, listed_lengths, places_in_shots
+from fastsb._coils import compression_matrix, crop_readout, mix_coils, sampled_points, whitening_matrix
+from fastsb._findings import collect_warnings, warn
+from fastsb._folders.options import Options, selected
 from fastsb._io import companions, formats
-from fastsb._io.field_maps import load_field_map
+from fastsb._io.companions import load_field_map
+from fastsb._io.conversions import binned
 from fastsb._io.load import load_for_maps
 from fastsb._io.references import Reference, load_reference, warn_if_undersampled
-from fastsb._io.scan import TIME_AXES, Frame, Scan, masked, mixed, place_of, series_axis, within_slice
+from fastsb._io.scan import TIME_AXES, Frame, Scan, frames_along, masked, mixed, place_of, series_axis, within_slice
 from fastsb._method import footprint
+from fastsb._method.sampling import acceleration_of
 from fastsb._pipeline.planner import Group, Planner
 from fastsb._runtime.centred import root_sum_of_squares
-from fastsb._simulation.masks import sampling_mask
+from fastsb._simulation.sampling import sampling_mask
 from fastsb._types import Array
 
+_PARTIAL_FOURIER = 1.43  # the acceleration that it gives alone, at most
 _PLAIN_FORMATS = (formats.NPY, formats.NPZ, formats.MAT, formats.MAT73, formats.HDF5)
 _READING_OPTIONS = ("variable", "axes", "coil_images", "uncentred", "shift", "trajectory", "grid", "voxel_size")
 
@@ -110,22 +111,36 @@ class PreparedScan:
 
         self.series_axis = _series_axis(scan, options)
         self.planner = Planner(scan, self._sampled, options.share_maps, self.series_axis, slices_at_once)
-        shared_axes = self.planner.shared_axes
+        notes = [*scan.notes]
         if self.series_axis is not None:
-            note = f"the {scan.frame_axes[self.series_axis]} frames along {self.series_axis} are solved as one series"
-            scan = dataclasses.replace(scan, notes=(*scan.notes, note))
+            notes.append(
+                f"the {scan.frame_axes[self.series_axis]} frames along {self.series_axis} are solved as one series"
+            )
+        elif self._sampling_varies():
+            notes.append("its frames are undersampled in different ways, so --series should give better images")
         if options.share_maps and len(scan) > 1 and not within_slice(scan.frame_axes):
             warn("its frames are slices, and each slice keeps its own maps; if they are not, name the axis with --axes")
-        if set(shared_axes) - {self.series_axis} and self._maps is None and scan.coils > 1:
-            note = f"one estimate of the maps serves every {' and '.join(shared_axes)} of a slice"
-            scan = dataclasses.replace(scan, notes=(*scan.notes, note))
-        self.scan, self.numbers = selected(scan, options.frames)
+        if set(shared_axes := self.planner.shared_axes) - {self.series_axis} and self._maps is None and scan.coils > 1:
+            notes.append(f"one estimate of the maps serves every {' and '.join(shared_axes)} of a slice")
+        self.scan, self.numbers = selected(dataclasses.replace(scan, notes=tuple(notes)), options.frames)
         self.positions: dict[int, list[int]] = {}  # of each frame in the output, which may hold one twice
         for position, number in enumerate(self.numbers):
             self.positions.setdefault(number, []).append(position)
         self.tasks = self.planner.schedule(self.numbers)
         self._patterns = self._undersampling()
         self.task_bytes = self._memory_needed()
+
+    def _sampling_varies(self) -> bool:
+        """Tell whether the last two frames of what could be a series are undersampled in different ways."""
+        if (axis := series_axis(self.source.frame_axes)) is None or self.options.frames is not None:
+            return False
+        with collect_warnings():  # they come up in each frame's turn
+            pair = [self.source[number] for number in frames_along(self.source.frame_axes, 0, [axis])[-2:]]
+        first, second = (
+            sampled_points(frame.kspace) if frame.trajectory is None else frame.trajectory for frame in pair
+        )
+        is_undersampled = not self.source.is_cartesian or min(map(acceleration_of, (first, second))) > _PARTIAL_FOURIER
+        return is_undersampled and not np.array_equal(first, second)
 
     def _readout_axis(self, scan: Scan) -> int | None:
         axis, rank = scan.readout, len(scan.grid)

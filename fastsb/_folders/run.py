@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from fastsb._checks import arguments
-from fastsb._folders.job import Job, Workers, auxiliary_files
-from fastsb._folders.naming import name_outputs
+from fastsb._folders.job import Job, Workers, auxiliary_files, name_outputs
 from fastsb._folders.options import AUXILIARY_FILES, Options
 from fastsb._folders.processes import Crew
 from fastsb._folders.report import FileReport, write_report

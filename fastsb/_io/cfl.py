@@ -1,11 +1,9 @@
 """BART's pair of files: a text header of dimensions, and complex64 values with the first dimension fastest."""
 
-import codecs
 import math
 import re
 from pathlib import Path
 
-from fastsb._io.file_pairs import file_pair
 from fastsb._types import Shape
 
 DIMENSIONS = (
@@ -14,6 +12,20 @@ DIMENSIONS = (
 )  # fmt: skip
 CARDIAC_PHASES, TIME, FLOW_ENCODINGS = 6, 10, 11  # as bart twixread fills them
 AS_TWIXREAD = {"phase": CARDIAC_PHASES, "set": FLOW_ENCODINGS}
+
+
+def file_pair(path: Path, description: str, data: str) -> tuple[Path, Path]:
+    """The files with these suffixes that either of them, or their bare stem, names. Suffixes may be in any case."""
+    given = path.suffix if path.suffix.lower() in (description, data) else ""
+
+    def sibling(suffix: str) -> Path:
+        if suffix == given.lower():
+            return path
+        endings = [suffix.upper(), suffix] if given.isupper() else [suffix, suffix.upper()]
+        spellings = [path.with_name(path.name.removesuffix(given) + ending) for ending in (*endings, suffix.title())]
+        return next((spelling for spelling in spellings if spelling.exists()), spellings[0])
+
+    return sibling(description), sibling(data)
 
 
 def renamed(dimensions: dict[str, int], names: tuple[str, ...] = DIMENSIONS) -> tuple[str, ...]:
@@ -28,9 +40,7 @@ def pair(path: Path) -> tuple[Path, Path]:
 
 
 def parse_header(content: bytes) -> Shape:
-    encoding = "utf-16" if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
-    lines = [line.strip() for line in content.decode(encoding, "replace").splitlines()]
-    lines = [line for line in lines if line]
+    lines = [line.strip() for line in content.decode("utf-8-sig", "replace").splitlines() if line.strip()]
     starts = [number for number, line in enumerate(lines[:-1]) if re.fullmatch(r"#\s*dimensions\s*:?", line.lower())]
     if len(starts) != 1:
         raise ValueError("a BART header needs one '# Dimensions' line, with the lengths on the next")
@@ -44,5 +54,5 @@ def parse_header(content: bytes) -> Shape:
 
 
 def header_text(shape: Shape) -> str:
-    """The header has no space at its end, which `old_files` goes by."""
+    """The header has no space at its end, which `_migrations` goes by."""
     return f"# Dimensions\n{' '.join(map(str, shape))}\n"

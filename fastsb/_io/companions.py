@@ -1,4 +1,4 @@
-"""Maps, calibration data, masks and noise from files, matched to the k-space that they go with."""
+"""Maps, calibration data, masks, noise and field maps from files, matched to the scan that they go with."""
 
 import math
 from collections.abc import Callable
@@ -6,21 +6,26 @@ from pathlib import Path
 
 import numpy as np
 
+from fastsb import _migrations
 from fastsb._checks import appearance, arguments
 from fastsb._coils import crop_readout, mix_coils, noise_covariance
 from fastsb._findings import warn
-from fastsb._io import formats, matching, old_files
+from fastsb._io import cfl, formats, matching
 from fastsb._io.arrays import stored
-from fastsb._io.arrays.named import Named
+from fastsb._io.arrays.axes import Named
 from fastsb._io.errors import reading
 from fastsb._io.formats import split_variable
-from fastsb._io.scan import Scan
-from fastsb._runtime.centred import crop, to_images
+from fastsb._io.readers import image_files
+from fastsb._io.scan import Geometry, Scan
+from fastsb._runtime.centred import crop, first_frequencies, low_resolution, nearest_indices, with_edges_continued
 from fastsb._types import Array, Shape
 
 _THUMBNAIL = 16
 _WHITE = 255
 _CLEARLY_BETTER = 0.7  # the misfit of the less likely order of axes, over that of the likelier one
+
+_FieldReader = Callable[[int], Array]
+_MARGIN = 1.0  # voxels of the map, beyond its outermost, in which the scan's middle may still lie
 
 
 def _open(source: str, wanted: str, among: tuple[formats.Format, ...] = formats.SCANS) -> tuple[stored.Stored, bool]:
@@ -39,7 +44,7 @@ def load_maps(source: str, scan: Scan) -> tuple[Callable[[int], Array], int]:
     """A reader of each frame's (sets, coils, *grid), and the number of sets."""
     with reading(Path(source)):
         array, is_bart = _open(source, "maps")
-        for grid in old_files.grids_of_maps(scan):
+        for grid in filter(None, (scan.grid, scan.unwrapped_grid)):  # release 0.1 made room for a point that overruns
             names, orders = matching.names_and_orders(array, is_bart, scan, grid, scan.coils)
             if names is not None and orders:
                 break
@@ -59,7 +64,9 @@ def load_maps(source: str, scan: Scan) -> tuple[Callable[[int], Array], int]:
 
         order = orders[0]
         if len(orders) > 1:  # a square grid, whose shape does not tell
-            likely, other = orders[::-1] if old_files.may_be_cfl_of_0_1(split_variable(source)[0]) else orders
+            likely, other = (
+                orders[::-1] if _migrations.may_be_cfl_of_0_1(cfl.pair(split_variable(source)[0])[0]) else orders
+            )
             order = _fitting_order(scan, likely, other, lambda candidate: maps(len(scan) // 2, candidate)[0])
 
     def read(frame: int) -> Array:
@@ -119,15 +126,14 @@ def _fitting_order(scan: Scan, likely: Shape, other: Shape, maps: Callable[[Shap
 def _thumbnail(kspace: Array) -> Array:
     """Coil images at low resolution."""
     centre = crop(kspace, tuple(min(length, _THUMBNAIL) for length in kspace.shape[1:])).astype(complex)
-    return to_images(centre, range(1, centre.ndim))
+    return low_resolution(centre, first_frequencies(centre.shape[1:]), centre.shape[1:], taper=0)
 
 
 def _resampled(maps: Array, grid: Shape) -> Array:
     """The nearest values on another grid over the same field of view."""
     for axis, length in enumerate(grid, -len(grid)):
-        if (given := maps.shape[axis]) != length:
-            nearest = np.rint((np.arange(length) - length // 2) * given / length).astype(int) + given // 2
-            maps = np.take(maps, nearest, axis, mode="clip")
+        if maps.shape[axis] != length:
+            maps = maps.take(nearest_indices(maps.shape[axis], length), axis)
     return maps
 
 
@@ -247,3 +253,79 @@ def load_covariance(source: str, coils: int) -> Array:
         if coils > 1 and coils not in (noise.shape[0], noise.shape[-1]):
             raise ValueError(f"noise of shape {noise.shape} has no first or last axis of {coils} coils")
         return noise_covariance((noise if len(noise) == coils else noise.T).reshape(coils, -1), coils)
+
+
+def load_field_map(source: str, scan: Scan) -> _FieldReader:
+    """A reader of each frame's field map, on `scan.grid`."""
+    if scan.is_cartesian:
+        raise ValueError("--field-map is for a scan with a trajectory, and this one is Cartesian")
+    path, variable = formats.split_variable(source)
+    with reading(path):
+        format, arrays = formats.arrays(path, variable, formats.FIELD_MAPS)
+        _, array = stored.choose(arrays, variable, "FILE:NAME", "field map")
+        if format == formats.NIFTI.name:
+            fields = _from_nifti(path, array.read_all(), scan)
+        else:
+            is_bart, grids = format == formats.CFL, (scan.grid, scan.image_grid)
+            fitted = (matching.from_array(array, is_bart, scan, grid) for grid in grids)
+            fields = _one_each(next(filter(None, fitted), None))
+        if fields is None:
+            raise ValueError(
+                f"a field map of shape {array.shape} does not fit the scan. It must have the grid {scan.image_grid}, "
+                f"once in all, for each slice, or for each of the {len(scan)} frames; resample it first"
+            )
+
+    def read(frame: int) -> Array:
+        with reading(path):
+            return with_edges_continued(fields(frame), scan.grid)
+
+    return read
+
+
+def _one_each(images: matching.Reader | None) -> _FieldReader | None:
+    return None if images is None or len(images(0)) > 1 else lambda frame: _filled(images(frame)[0])
+
+
+def _filled(field: Array) -> Array:
+    """A masked map is NaN outside the object, where the nearest value serves best."""
+    from scipy.ndimage import distance_transform_edt  # slow to import
+
+    missing = np.isnan(field)
+    if not missing.any() or missing.all():
+        return field
+    return np.asarray(field[tuple(distance_transform_edt(missing, return_distances=False, return_indices=True))])
+
+
+def _from_nifti(path: Path, values: Array, scan: Scan) -> _FieldReader | None:
+    affine, geometry = image_files.nifti_affine(path), scan.geometry
+    # An identity, or voxel sizes alone, is what a script writes when it knows no place.
+    if affine is not None and (affine != np.diag(affine.diagonal())).any():
+        if geometry is not None and geometry.directions is not None:
+            return _at_voxels(values.reshape(*(*values.shape, 1)[:3], -1), affine, scan, geometry)
+        warn(f"the scan's orientation is unknown, so {path.name} must have its voxels in the order of a NIfTI output's")
+    return _one_each(matching.from_nifti(values, None, scan))
+
+
+def _at_voxels(volumes: Array, affine: Array, scan: Scan, geometry: Geometry) -> _FieldReader | None:
+    """The field at the place of each of the scan's voxels. A scanner measures it on a grid of its own."""
+    from scipy.ndimage import map_coordinates
+
+    assert geometry.directions is not None and geometry.positions is not None
+    slices, to_map = len(geometry.positions), np.linalg.inv(affine)
+    if volumes.shape[3] not in (1, len(scan) // slices):
+        return None
+    steps = geometry.directions * np.reshape(geometry.voxel, (3, 1)) @ to_map[:3, :3].T
+    middles = geometry.positions @ to_map[:3, :3].T + to_map[:3, 3]
+    if ((middles < -_MARGIN) | (middles > np.subtract(volumes.shape[:3], 1 - _MARGIN))).any():
+        raise ValueError("by its orientation, the field map does not cover the middle of each of the scan's slices")
+    fields = [_filled(volume.astype(np.result_type(volume, float))) for volume in np.moveaxis(volumes, 3, 0)]
+
+    def read(frame: int) -> Array:
+        volume, own = divmod(frame, slices)
+        offsets = np.moveaxis(np.indices(scan.grid), 0, -1) - np.array(scan.grid) // 2
+        places = middles[own] + offsets[..., ::-1] @ steps[own, : len(scan.grid)]
+        return np.asarray(
+            map_coordinates(fields[volume % len(fields)], np.moveaxis(places, -1, 0), order=1, mode="nearest")
+        )
+
+    return read

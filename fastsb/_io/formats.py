@@ -14,12 +14,11 @@ from fastsb._io.readers import (
     fastmri,
     foreign,
     hdf5,
+    image_files,
     ismrmrd,
     matlab,
-    nifti,
     numpy_files,
     philips,
-    png,
     pulseq,
     text,
     twix,
@@ -50,10 +49,10 @@ SCANS = (
     Format(CFL, bart.matches, bart.arrays, bart.scan),
     Format(twix.FORMAT, twix.matches, scan=twix.scan),
 )
-NIFTI = Format("NIfTI", nifti.matches, nifti.arrays)
+NIFTI = Format("NIfTI", image_files.is_nifti, image_files.nifti_arrays)
 IMAGES = (*SCANS, NIFTI)
 TEXT = Format("text", text.matches, text.arrays)
-MASKS = (*SCANS, Format("PNG", png.matches, png.arrays), TEXT)
+MASKS = (*SCANS, Format("PNG", image_files.is_png, image_files.png_arrays), TEXT)
 FIELD_MAPS = (*IMAGES, TEXT)
 TRAJECTORIES = (*SCANS, Format("text", text.matches, text.points))
 _FIRST_BYTES = 4096

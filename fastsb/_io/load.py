@@ -13,7 +13,7 @@ from fastsb._findings import Code, warn
 from fastsb._io import cfl, companions, conversions, formats
 from fastsb._io.arrays import axes as axis_names
 from fastsb._io.arrays import stored, trajectories
-from fastsb._io.arrays.named import Named
+from fastsb._io.arrays.axes import Named
 from fastsb._io.errors import FileError, reading
 from fastsb._io.raw.assembly import assemble_array
 from fastsb._io.readers import pulseq

@@ -9,11 +9,11 @@ import numpy as np
 from fastsb._checks import appearance, arguments
 from fastsb._coils import mix_coils
 from fastsb._findings import warn
-from fastsb._io import formats, matching, scan_images
+from fastsb._io import formats, matching
 from fastsb._io.arrays import stored
 from fastsb._io.errors import reading
 from fastsb._io.load import open_scan
-from fastsb._io.readers import foreign, nifti
+from fastsb._io.readers import foreign, image_files
 from fastsb._io.request import Request
 from fastsb._io.scan import Scan
 from fastsb._runtime.centred import root_sum_of_squares
@@ -70,7 +70,7 @@ def _misfit(reference: str, scan: Scan) -> str:
 
 
 def _from_array(array: stored.Stored, is_bart: bool, scan: Scan, grid: Shape, coils: int) -> Reference | None:
-    if (values := scan_images.from_array(array, is_bart, scan, grid, coils)) is None:
+    if (values := matching.from_array(array, is_bart, scan, grid, coils)) is None:
         return None
     middle = values(len(scan) // 2)
     if not middle.imag.any() or not appearance.is_kspace(middle):
@@ -115,7 +115,7 @@ def _from_scan(full: Scan, scan: Scan) -> Reference:
 
 
 def _from_nifti(path: Path, scan: Scan) -> Reference:
-    values = nifti.arrays(path, None)[""].read_all()
-    if (images := scan_images.from_nifti(values, nifti.affine(path), scan)) is None:
+    values = image_files.nifti_arrays(path, None)[""].read_all()
+    if (images := matching.from_nifti(values, image_files.nifti_affine(path), scan)) is None:
         raise ValueError(_misfit(f"an image of shape {values.shape}", scan))
     return Reference(lambda frame: _magnitude(images(frame)), False)

@@ -15,11 +15,10 @@ from numpy.typing import ArrayLike
 from fastsb._checks import arguments
 from fastsb._io.errors import optional
 from fastsb._io.scan import Scan
-from fastsb._io.stack import PLAYED_AXES, Stack
+from fastsb._io.stack import PLAYED_AXES, Spool, Stack
 from fastsb._io.writers import BY_SUFFIX, Format
 from fastsb._io.writers import sidecar as sidecars
 from fastsb._runtime.atomic import flush, locked, members, remove, whole_file
-from fastsb._runtime.spool import Spool
 from fastsb._settings import Settings
 from fastsb._types import Array, PathLike
 

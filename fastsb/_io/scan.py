@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from fastsb import _migrations, _notebook
+from fastsb import _migrations, _pictures
 from fastsb._checks import arguments
 from fastsb._coils import mix_coils
 from fastsb._io.errors import reading
+from fastsb._pictures import plane_axes
 from fastsb._runtime.centred import crop
-from fastsb._runtime.grey import plane_axes
 from fastsb._types import Array, Shape
 
 FrameAxes = dict[str, int]
@@ -223,7 +223,7 @@ class Scan:
         return stack
 
     def _repr_html_(self) -> str:
-        return _notebook.scan_html(self)
+        return _pictures.scan_html(self)
 
     @property
     def spacing(self) -> tuple[float, ...] | None:

@@ -1,10 +1,14 @@
-"""Single passes over whole coil arrays, for set-up."""
+"""Single passes over whole coil arrays, for set-up: from k-space to the samples that E^H takes, and sums over coils."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from fastsb._kernels.simd import lanes, load, maximum, power, product, store, total, transpose, zero
-from fastsb._runtime.compiler import inlined, kernel
-from fastsb._runtime.parallel import portion, shared_kernel
+from fastsb._kernels.encoding import Axis, clear, fft
+from fastsb._kernels.simd import lanes, load, power, product, store, total, transpose, zero
+from fastsb._kernels.virtual_coils import mix_row
+from fastsb._runtime.compiler import ZERO, helper, inlined, kernel
+from fastsb._runtime.team import portion, shared_kernel
 from fastsb._types import Array
 
 
@@ -60,11 +64,11 @@ def arrange(
 
 
 @shared_kernel
-def coil_power(part: int, parts: int, maps: Array, out: Array) -> None:
-    """Sum the squared magnitudes of (coils, sets, rows, pitch) over the coils."""
+def coil_power(part: int, parts: int, maps: Array, first: int, out: Array) -> None:
+    """Sum the squared magnitudes of (coils, sets, rows, pitch) over the coils, into the rows from `first` on."""
     for which in range(len(out)):
-        for at in portion(out.shape[1], part, parts):
-            target = out[which, at]
+        for at in portion(maps.shape[2], part, parts):
+            target = out[which, first + at]
             for coil in range(len(maps)):
                 row = maps[coil, which, at]
                 for i in range(0, len(target), lanes(maps)):
@@ -85,24 +89,6 @@ def sum_coils(part: int, parts: int, source: Array, phases: Array, first: int, o
                 for i in range(0, len(row), lanes(out)):
                     value = product(load(row, i), phases[coil])
                     store(target, i, value + load(target, i) if coil >= len(out) else value)
-
-
-@shared_kernel
-def power_and_sums(part: int, parts: int, maps: Array, phases: Array, first: int, powers: Array, sums: Array) -> None:
-    """Do `coil_power` and `sum_coils` in one pass, both into the rows from `first` on. There may be no `sums`."""
-    for which in range(maps.shape[1]):
-        for at in portion(maps.shape[2], part, parts):
-            summed = powers[which, first + at]
-            for coil in range(len(maps)):
-                row = maps[coil, which, at]
-                for i in range(0, len(row), lanes(maps)):
-                    value = power(load(row, i))
-                    store(summed, i, value + load(summed, i) if coil else value)
-                if len(sums):
-                    target = sums[coil % len(sums), which, first + at]
-                    for i in range(0, len(row), lanes(maps)):
-                        value = product(load(row, i), phases[coil])
-                        store(target, i, value + load(target, i) if coil >= len(sums) else value)
 
 
 @shared_kernel
@@ -139,24 +125,6 @@ def scaled_difference(part: int, parts: int, first: Array, second: Array, factor
                 store(target, i, (load(left, i) - load(right, i)) * factor)
 
 
-@shared_kernel
-def weigh_images(part: int, parts: int, images: Array, gains: Array, factor: float, out: Array, sums: Array) -> None:
-    """Set `out` to (frames, sets, rows, pitch) times the sets' real `gains`, and then times `factor`.
-
-    Each part's first sum is its largest real or imaginary part, to within a factor of 16; or NaN if any is not finite.
-    """
-    peaks = flaws = zero(out)
-    for frame in range(len(out)):
-        for which in range(out.shape[1]):
-            for at in portion(out.shape[2], part, parts):
-                row, weights, target = images[frame, which, at], gains[which, at], out[frame, which, at]
-                for i in range(0, len(row), lanes(out)):
-                    value = load(row, i) * load(weights, i) * factor
-                    store(target, i, value)
-                    peaks, flaws = maximum(maximum(peaks, value), value * -1.0), flaws + value * 0.0
-    sums[part, 0] = total(peaks / 16 + flaws)
-
-
 @kernel
 def add_samples(source: Array, indices: Array, out: Array) -> None:
     """Add the columns `indices` of (coils, points) to those of `out`."""
@@ -172,3 +140,77 @@ def wrap_line(line: Array, margin: int, length: int, reach: int) -> None:
     for i in range(reach):
         line[margin - 1 - i] = line[margin - 1 - i + length]
         line[margin + length + i] = line[margin + i]
+
+
+class Picks(NamedTuple):
+    """Flat indices into a coil's k-space, and the phases that centre the FFT there."""
+
+    indices: Array
+    phases: Array
+
+
+@shared_kernel
+def gather(
+    part: int, parts: int, axis: Axis, kspace: Array, scale: float, points: Picks, readout: Picks, out: Array
+) -> None:
+    """Set out[coil, :, j] to the inverse FFT along the readout through point j. A readout of length 1 needs none."""
+    near, far, side = axis.buffers[part, 0], axis.buffers[part, 1], lanes(out)
+    groups = out.shape[2] // side
+    for job in portion(len(kspace) * groups, part, parts):
+        coil, group = divmod(job, groups)
+        source, first = kspace[coil], group * side
+        indices = points.indices[first : first + side]
+        if len(readout.indices) == 1:
+            row = out[coil, 0]
+            clear(row, first, first + side)
+            for line in range(len(indices)):
+                row[first + line] = source[np.uintp(indices[line])]
+            store(row, first, product(load(row, first) * scale, load(points.phases, first)))
+            continue
+        for line in range(0, len(indices), 4):  # four at a time, which mostly share their lines of the cache
+            last = len(indices) - 1
+            a, b = indices[line], indices[min(line + 1, last)]
+            c, d = indices[min(line + 2, last)], indices[min(line + 3, last)]
+            to_a, to_b, to_c, to_d = near[line], near[line + 1], near[line + 2], near[line + 3]
+            for k in range(len(readout.indices)):
+                at = readout.indices[k]
+                to_a[k], to_b[k] = source[np.uintp(at + a)], source[np.uintp(at + b)]
+                to_c[k], to_d[k] = source[np.uintp(at + c)], source[np.uintp(at + d)]
+        for line in range(side):
+            row = near[line]
+            if line >= len(indices):
+                clear(row, ZERO, len(row))
+            for i in range(0, len(readout.phases), side):
+                centred = product(load(readout.phases, i), load(row, i) * scale)
+                store(row, i, product(centred, points.phases[first + line]))
+        fft(axis, axis.backward, near, far)
+        for k in range(0, out.shape[1], side):
+            transpose(far, (0, k, 1), out[coil], (k, first, 1))
+
+
+@helper
+def _energy(values: Array, position: int, coils: int) -> float:
+    result = 0.0
+    for coil in range(coils):
+        row, terms = values[coil, position], zero(values)
+        for i in range(0, len(row), lanes(row)):
+            terms += load(row, i) * load(row, i)
+        result += total(terms)
+    return result
+
+
+@shared_kernel
+def mix_samples(
+    part: int, parts: int, values: Array, positions: int, step: int, mixing: Array, counts: Array, scratch: Array,
+    sums: Array,
+) -> None:  # fmt: skip
+    """Form each block's virtual coils in place, where a block is `step` positions. Sum the energy before and after."""
+    before = after = 0.0
+    for position in portion(positions, part, parts):
+        energy, block = _energy(values, position, len(values)), position // step
+        before += energy
+        if len(mixing):
+            mix_row(mixing[block], ZERO, counts[block], values, position, values, position, scratch[part])
+            energy = _energy(values, position, counts[block])
+        after += energy
+    sums[part, 0], sums[part, 1] = before, after

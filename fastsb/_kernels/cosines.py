@@ -21,7 +21,7 @@ from fastsb._kernels.simd import (
     zero,
 )
 from fastsb._runtime.compiler import helper, inlined, kernel
-from fastsb._runtime.parallel import Team, portion, shared, shared_kernel
+from fastsb._runtime.team import Team, portion, shared, shared_kernel
 from fastsb._types import Array
 
 # The cosines are (1, 1, 1), (1, 0, -1) and (1, -2, 1), times these.

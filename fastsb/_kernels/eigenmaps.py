@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 from fastsb._kernels.simd import (
-    complex_total,
     conj_product,
     conjugate,
     joined_products,
@@ -17,12 +16,11 @@ from fastsb._kernels.simd import (
     swapped,
     zero,
 )
-from fastsb._runtime.compiler import helper, kernel
-from fastsb._runtime.parallel import portion, shared_kernel
+from fastsb._runtime.compiler import helper
+from fastsb._runtime.team import portion, shared_kernel
 from fastsb._types import Array
 
 _TINY = 1e-18
-_NEAR_ZERO = 0.01  # the squared overlap below which a point counts as a zero of the reference
 
 
 @helper
@@ -97,47 +95,6 @@ def leading_eigenvectors(
                 for coil in range(coils + 1):
                     for lane in range(count):
                         out[which, coil, at + lane] = vectors[which, coil, lane]
-
-
-@kernel
-def steer_phase(vectors: Array, margins: Array, steps: int, scratch: Array) -> None:
-    """Take from each set's (coils + 1, points) the phase of its overlap with one reference vector.
-
-    The reference starts as the first coil, and climbs the mean logarithm of the overlaps, which steers it away from
-    zeros. Only points with positive `margins` count, and the last row is used to mark them.
-    `scratch` is (coils + 1, coils in whole packs).
-    """
-    coils, side = len(scratch) - 1, lanes(vectors)
-    reference = scratch[coils]
-    for which in range(len(margins)):
-        own, counted = vectors[which], 0
-        for at in range(margins.shape[1]):
-            own[coils, at] = margins[which, at] > 0
-            counted += margins[which, at] > 0
-        share = 1 / max(counted, 1)
-        for coil in range(coils):
-            reference[coil] = coil == 0
-        for step in range(steps + 1):
-            for i in range(0, own.shape[1], side):
-                overlap = zero(vectors)
-                for coil in range(coils):
-                    overlap += product(load(own[coil], i), reference[coil].conjugate())
-                if step == steps:
-                    overlap += vectors.dtype.type(_TINY)
-                    turn = overlap / maximum(sqrt(power(overlap)), _TINY)
-                    for coil in range(coils):
-                        store(own[coil], i, conj_product(turn, load(own[coil], i)))
-                    continue
-                pull = overlap * power(load(own[coils], i)) / (power(overlap) + _NEAR_ZERO) * share
-                for coil in range(coils):
-                    term = conj_product(pull, load(own[coil], i))
-                    store(scratch[coil], 0, term + load(scratch[coil], 0) if i else term)
-            squared = 0.0
-            for coil in range(coils):
-                reference[coil] += complex_total(load(scratch[coil], 0))
-                squared += reference[coil].real ** 2 + reference[coil].imag ** 2
-            for coil in range(coils):
-                reference[coil] *= squared**-0.5
 
 
 @shared_kernel

@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
-from fastsb._kernels.encoding import Coils, apply_circulant, transform
+from fastsb._kernels.encoding import Coils, Sweep, apply_circulant, transform
 from fastsb._kernels.simd import lanes, load, store, total, zero
 from fastsb._kernels.stencils import Grid, Timeline, Weights, system_product
-from fastsb._kernels.sweeps import Sweep
 from fastsb._kernels.tridiagonal import Factors, solve_tridiagonal
 from fastsb._runtime.compiler import helper, kernel
-from fastsb._runtime.parallel import Team, portion, shared, summed
+from fastsb._runtime.team import Team, portion, shared, summed
 from fastsb._types import Array
 
 

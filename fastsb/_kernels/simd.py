@@ -150,42 +150,6 @@ def prefetch(typing: Any, row: Any, start: Any, ahead: Any) -> Any:
     return types.void(row, types.intp, types.intp), generate
 
 
-@intrinsic
-def held(typing: Any, row: Any, like: Any) -> Any:
-    """A row's first values as a tuple as long as `like`, which stays in registers where the row would be re-read."""
-    result = types.UniTuple(row.dtype, len(like))
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        array = context.make_array(row)(context, builder, args[0])
-        indices = ([context.get_constant(types.intp, i)] for i in range(len(like)))
-        pointers = (
-            cgutils.get_item_pointer(context, builder, row, array, index, boundscheck=context.enable_boundscheck)
-            for index in indices
-        )
-        return context.make_tuple(builder, result, [builder.load(pointer) for pointer in pointers])
-
-    return result(row, like), generate
-
-
-@intrinsic
-def weighted_sum(typing: Any, values: Any, start: Any, offsets: Any, weights: Any) -> Any:
-    """The sum of weights[t] * load(values, start + offsets[t]) over two tuples, unrolled."""
-    pack = _pack_of(values)
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        result = None
-        for offset, weight in zip(*(cgutils.unpack_tuple(builder, taps) for taps in args[2:]), strict=True):
-            index = [builder.add(args[1], offset)]
-            value = builder.load(
-                _pointer(context, builder, values, args[0], index, context.get_value_type(pack)), align=4
-            )
-            term = builder.fmul(value, _as_pack(context, builder, weight, weights.dtype, pack), flags=FUSED)
-            result = term if result is None else builder.fadd(result, term, flags=FUSED)
-        return result
-
-    return pack(values, types.intp, offsets, weights), generate
-
-
 def _lanewise(emit: Callable[[Any, Any, Any], Any]) -> Any:
     @intrinsic
     def apply(typing: Any, left: Any, right: Any) -> Any:
@@ -361,32 +325,6 @@ def roll(typing: Any, pack: Any, step: Any, position: Any, number: Any) -> Any:
         return builder.select(_lane_numbers(builder, "==", args[2], pack.width), inserted, rolled)
 
     return pack(pack, step, types.intp, number), generate
-
-
-def _unzip(builder: Any, first: Any, second: Any) -> list[Any]:
-    width = first.type.count
-    return [shuffle(builder, first, second, (2 * (n & ~1) + 2 * odd + n % 2 for n in range(width))) for odd in (0, 1)]
-
-
-def _zip(builder: Any, first: Any, second: Any) -> list[Any]:
-    width = first.type.count
-    order = [2 * (n // 4) + n % 2 + width * (n // 2 % 2) for n in range(2 * width)]
-    return [shuffle(builder, first, second, order[start : start + width]) for start in (0, width)]
-
-
-def _pairwise(emit: Callable[[Any, Any, Any], list[Any]]) -> Any:
-    @intrinsic
-    def apply(typing: Any, first: Any, second: Any) -> Any:
-        pair = types.UniTuple(first, 2)
-        return pair(first, second), lambda context, builder, _, args: context.make_tuple(
-            builder, pair, emit(builder, *args)
-        )
-
-    return apply
-
-
-deinterleave = _pairwise(_unzip)
-interleave = _pairwise(_zip)
 
 
 @intrinsic

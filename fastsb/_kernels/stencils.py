@@ -21,7 +21,7 @@ from fastsb._kernels.simd import (
     zero,
 )
 from fastsb._runtime.compiler import inlined, kernel
-from fastsb._runtime.parallel import Team, portion, shared, shared_kernel
+from fastsb._runtime.team import Team, portion, shared, shared_kernel
 from fastsb._types import Array
 
 Grid = tuple[int, int, int]
@@ -172,6 +172,18 @@ def time_step(
                 push = (old - new * 2) * weight
                 store(out, i, load(out, i) + push)
                 store(out_before, i, load(out_before, i) - push)
+
+
+@shared_kernel
+def shrink_step(part: int, parts: int, limit: float, coefficients: Array, bregman: Array) -> None:
+    """Soft-threshold flat coefficients c plus b to give d, update b, and replace c with d - b - c."""
+    threshold, side = zero(bregman) + limit, lanes(bregman)
+    for pack in portion(len(bregman) // side, part, parts):
+        old = load(bregman, pack * side)
+        new = old + load(coefficients, pack * side)
+        new *= remainder(power(new), threshold)
+        store(bregman, pack * side, new)
+        store(coefficients, pack * side, old - new * 2)
 
 
 @shared

@@ -57,3 +57,31 @@ def patch_spans(plane: tuple[int, int], extents: Array, side: int, bands: int, s
             used += bands * (stop - start)
         room = max(room, used)
     return room
+
+
+@kernel
+def fill_holes(lengths: tuple[int, int, int], value: float, margins: Array, is_outside: Array) -> None:
+    """Set flat margins to `value` wherever positive ones enclose them. SciPy's routine is too slow to import."""
+    planes, rows, columns = lengths
+    for at in range(len(margins)):
+        is_outside[at] = False
+    is_flooding, direction = True, 1
+    while is_flooding:  # the outside floods in from the border, in sweeps to and fro
+        is_flooding = False
+        for line in range(planes * rows):
+            z, y = divmod(line if direction > 0 else planes * rows - 1 - line, rows)
+            is_border = (planes > 1 and (z == 0 or z == planes - 1)) or (rows > 1 and (y == 0 or y == rows - 1))
+            for step in range(columns):
+                x = step if direction > 0 else columns - 1 - step
+                at = (z * rows + y) * columns + x
+                if is_outside[at] or margins[at] > 0:
+                    continue
+                is_reached = is_border or (columns > 1 and (x == 0 or x == columns - 1))
+                for stride in (planes > 1) * rows * columns, (rows > 1) * columns, int(columns > 1):
+                    is_reached = is_reached or is_outside[at - stride] or is_outside[at + stride]
+                is_outside[at] = is_reached
+                is_flooding |= is_reached
+        direction = -direction
+    for at in range(len(margins)):
+        if margins[at] <= 0 and not is_outside[at]:
+            margins[at] = value

@@ -7,7 +7,7 @@ pivots, and the last row of L, which the corners of a cyclic matrix fill in.
 from typing import NamedTuple
 
 from fastsb._kernels.simd import lanes, load, maximum, store, zero
-from fastsb._runtime.parallel import portion, shared, shared_kernel
+from fastsb._runtime.team import portion, shared, shared_kernel
 from fastsb._types import Array
 
 # The factors and the sweeps decay geometrically, and must not reach denormal numbers, which are slow.

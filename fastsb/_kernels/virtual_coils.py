@@ -15,9 +15,9 @@ from fastsb._kernels.simd import (
     total,
     zero,
 )
+from fastsb._runtime.centred import GOLDEN_RATIO
 from fastsb._runtime.compiler import ZERO, helper, kernel
-from fastsb._runtime.parallel import Team, portion, shared, shared_kernel
-from fastsb._runtime.spread import GOLDEN_RATIO
+from fastsb._runtime.team import Team, portion, shared, shared_kernel
 from fastsb._types import Array
 
 _POWER_STEPS = 2

@@ -9,14 +9,13 @@ from typing import NamedTuple
 
 from fastsb._findings import Code, Finding, warn
 from fastsb._method import noise
-from fastsb._method.bregman import History
+from fastsb._method.bregman import FEWEST_ITERATIONS, History, StoppingRule
 from fastsb._method.misfit import Misfit, measure_misfit
-from fastsb._method.noise_profile import noise_profile
-from fastsb._method.plan import Plan
-from fastsb._method.solve import Run
+from fastsb._method.noise import noise_profile
+from fastsb._method.solve import Plan, Run
 from fastsb._method.start import Start
-from fastsb._method.stop import FEWEST_ITERATIONS, StoppingRule
-from fastsb._runtime.parallel import Team
+from fastsb._method.trajectory_sampling import TrajectorySampling
+from fastsb._runtime.team import Team
 from fastsb._settings import Settings
 
 _MOST_RESIDUAL, _ABOVE_NOISE = 0.4, 4  # of the data; times the energy of their noise
@@ -39,9 +38,10 @@ class Review(NamedTuple):
 
 def audit(team: Team, start: Start, plan: Plan, run: Run, review: Review) -> tuple[Misfit, tuple[str, ...]]:
     """Find the image's misfit, and warn of the one likeliest cause if it is bad."""
-    notes = review.notes
+    notes, sampling = review.notes, start.problem.sampling
     _warn_of_pcg(run.history, start.problem.settings)
-    fault = Code.DENSITY_WEIGHTED() if start.problem.sampling.is_density_weighted(start.kspace) else review.finding
+    is_weighted = isinstance(sampling, TrajectorySampling) and sampling.is_density_weighted(start.kspace)
+    fault = Code.DENSITY_WEIGHTED() if is_weighted else review.finding
     if fault is None and not (run.was_interrupted or run.history.breakdowns):
         fault = _fault_of_fit(start, review)
         if fault is not None and fault.code is Code.MISFIT_AT_EDGE:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastsb._findings import Code
-from fastsb._operators.sketch import SKETCH_COILS
+from fastsb._operators.maps import SKETCH_COILS
 from fastsb._runtime.memory import require
 from fastsb._settings import Settings, resolved
 from fastsb._types import Shape

@@ -10,11 +10,11 @@ import functools
 import numpy as np
 
 from fastsb._calibration.conjugate_gradients import RIDGE, conjugate_gradients
-from fastsb._calibration.support import Thumbnail, magnitude
+from fastsb._calibration.support import Thumbnail, relative_magnitude
 from fastsb._method.start import Start
 from fastsb._runtime.blas import single_threaded_blas
-from fastsb._runtime.centred import low_frequencies
-from fastsb._runtime.parallel import Team
+from fastsb._runtime.centred import low_frequencies, low_resolution
+from fastsb._runtime.team import Team
 from fastsb._types import Array
 
 _TISSUE = 0.3  # of the reference's bright level; there it sets the scale
@@ -31,7 +31,10 @@ def _ghost_level(start: Start, x: Array, reference: Thumbnail) -> float:
     maps = start.problem.maps
     images = maps.layout.unpack(x.reshape(-1, *maps.inside.shape) * maps.inside).reshape(-1, *maps.layout.grid)
     block = low_frequencies(images, reference.firsts, reference.block.shape[1:], maps.layout.grid)
-    signal, wanted = magnitude(block, reference.firsts, reference.signal.shape), reference.signal
+    signal, wanted = (
+        relative_magnitude(low_resolution(block, reference.firsts, reference.signal.shape)),
+        reference.signal,
+    )
     tissue = wanted > _TISSUE
     return float((signal - _UNLIKE * np.median(signal[tissue] / wanted[tissue]) * wanted).max())
 
@@ -46,9 +49,8 @@ def remove_ghosts(team: Team, start: Start, reference: Thumbnail) -> bool:
         before = _ghost_level(start, system.x, reference)
         if not before > _GHOST:
             return False
-        weights = (
-            np.minimum(magnitude(reference.block, reference.firsts, layout.grid) / _FULL_WEIGHT, 1) + _LEAST_WEIGHT
-        )
+        brightness = relative_magnitude(low_resolution(reference.block, reference.firsts, layout.grid))
+        weights = np.minimum(brightness / _FULL_WEIGHT, 1) + _LEAST_WEIGHT
         weigh = functools.partial(np.multiply, layout.pack(team, weights.astype(layout.dtype)).real)
         ridge = RIDGE * start.problem.maps.norm**2
         x, left = conjugate_gradients(system.normal, system.measured, ridge, _STEPS, weigh)

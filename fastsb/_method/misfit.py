@@ -20,7 +20,8 @@ from fastsb._method.start import Start
 from fastsb._operators.maps import CoilMaps
 from fastsb._runtime.blas import single_threaded_blas
 from fastsb._runtime.buffers import aligned_empty
-from fastsb._runtime.parallel import Team
+from fastsb._runtime.centred import along_axes
+from fastsb._runtime.team import Team
 from fastsb._types import Array, Shape
 
 # Peaks of the misfit beyond its noise. One sound scan in ten has a plain one, and hardly any a grave one.
@@ -122,18 +123,15 @@ def _interpolation(length: int) -> Array:
 
 
 def _along_each_axis(values: Array, matrices: list[Array]) -> Array:
-    """Each product moves its axis to the other end, so after all of them the axes are in order again."""
     with single_threaded_blas():
-        for matrix in matrices:
-            values = values.reshape(len(matrix), -1).T @ matrix
-    return values.reshape([matrix.shape[1] for matrix in matrices])
+        return np.asarray(along_axes(values[None], matrices)[0])
 
 
 def measure_misfit(team: Team, start: Start) -> Misfit:
     """The misfit of the image that `start` now holds, as the mean over its frames."""
     encoding, layout = start.problem.encoding, start.problem.maps.layout
     power = aligned_empty((1, *layout.padded), layout.real)
-    coil_power(team, encoding.sketched_residuals(team, start.with_linear_phase(), start.data.sketch), power)
+    coil_power(team, encoding.sketched_residuals(team, start.with_linear_phase(), start.data.sketch), 0, power)
     blurs = [_blur(layout.grid[axis]) for axis in layout.order]
     energy = _along_each_axis(power[0, :, : layout.shape[-1]], blurs).transpose(layout.inverse_order)
     level = start.units.level * encoding.maps.norm

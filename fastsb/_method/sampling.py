@@ -2,8 +2,9 @@
 
 import abc
 import functools
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -14,22 +15,61 @@ from fastsb._calibration.pooling import Samples, time_average, with_pooled_centr
 from fastsb._calibration.region import Region, longest_side, usable_centre
 from fastsb._checks import appearance, plausibility
 from fastsb._findings import Code, Finding
-from fastsb._method.band import Band
 from fastsb._method.constants import LawFactors
 from fastsb._operators.cartesian import CartesianEncoding, CartesianSamples
 from fastsb._operators.encoding import Encoding
 from fastsb._operators.layout import Layout
 from fastsb._operators.maps import CoilMaps
-from fastsb._runtime.centred import centre, crop
-from fastsb._runtime.recent import remembered
-from fastsb._runtime.spread import spread_indices
-from fastsb._settings import Settings
+from fastsb._operators.sample_points import Trajectory, cartesian_axes
+from fastsb._runtime.cache import remembered
+from fastsb._runtime.centred import centre, crop, spread_indices
+from fastsb._runtime.team import Team
 from fastsb._types import Array, Shape
 
-if TYPE_CHECKING:
-    from fastsb._method.trajectory_sampling import TrajectorySampling
+_UNPADDED = 0.85  # the least share of the grid; an undersampled scan may miss the rim by chance
 
 _COHERENT = 0.4  # the height of an alias; those of random sampling stay below it
+
+
+class Band(NamedTuple):
+    """The smallest box around the centre that holds every sample. So partial Fourier does count as undersampling."""
+
+    lengths: Shape
+    share: float  # of the grid
+
+    @classmethod
+    def around(cls, extremes: Iterable[tuple[float, float]], grid: Shape) -> Self:
+        """`extremes` has the least and the greatest coordinate of any sample, for each axis."""
+        needed = (max(math.ceil(-2 * least), math.floor(2 * greatest) + 1) for least, greatest in extremes)
+        lengths = tuple(map(min, needed, grid))
+        return cls(lengths, math.prod(lengths) / math.prod(grid))
+
+    @classmethod
+    def of_masks(cls, masks: Array) -> Self:
+        """`masks` is (frames, *grid)."""
+        extremes = []
+        for axis, length in enumerate(masks.shape[1:], 1):
+            sampled = np.flatnonzero(masks.any(tuple(other for other in range(masks.ndim) if other != axis)))
+            first, last = (int(sampled[0]), int(sampled[-1])) if len(sampled) else (0, length - 1)
+            if min(first, length - 1 - last) < np.diff(sampled).max(initial=0) - 1:  # one more gap, and no padding
+                first, last = 0, length - 1
+            extremes.append((first - length // 2, last - length // 2))
+        return cls.around(extremes, masks.shape[1:])
+
+    @property
+    def is_padded(self) -> bool:
+        """Whether the band is plainly smaller than the grid."""
+        return self.share < _UNPADDED
+
+    def radii(self, points: Array) -> Array:
+        """The radii of (samples, axes), which are 1 where an axis leaves the band."""
+        return np.sqrt(sum(np.square(column * (2 / n)) for column, n in zip(points.T, self.lengths, strict=True)))
+
+
+def acceleration_of(mask: Array) -> float:
+    """The points for each sample, as the user would count them: without any zero-padding."""
+    band = Band.of_masks(mask[None])
+    return mask.size * (band.share if band.is_padded else 1) / max(int(np.count_nonzero(mask)), 1)
 
 
 class Places(NamedTuple):
@@ -48,21 +88,9 @@ class Sampling(abc.ABC):
     fullest: int  # the frame with the most samples
     acceleration: float  # roughly, and near the centre of k-space, where the coils must unfold the most
     law_factors = LawFactors()
-
-    @property
-    def folds(self) -> int:
-        """How many pixels fold onto each other in sharp copies, which only the coils can separate. 1 is none."""
-        return 1
-
-    @property
-    def gain(self) -> float:
-        """The factor by which the sample weights that mu refers to exceed those of the encoding."""
-        return 1.0
-
-    @property
-    def weight_of_a_cell(self) -> float:
-        """The weight of all samples in one cell of the grid, on average over the cells that have any."""
-        return 1.0
+    folds = 1  # how many pixels fold onto each other in sharp copies, which only the coils can separate
+    gain = 1.0  # the factor by which the sample weights that mu refers to exceed those of the encoding
+    weight_of_a_cell = 1.0  # that of all samples in one cell of the grid, on average over the cells that have any
 
     def arranged(self, kspace: list[Array]) -> list[Array]:
         """The user's samples as the other methods and the encoding take them."""
@@ -71,28 +99,6 @@ class Sampling(abc.ABC):
     def notes(self, dtype: np.dtype[Any]) -> tuple[str, ...]:
         """Sentences on what its encoding has chosen."""
         return ()
-
-    def without_delays(self, kspace: Sequence[Array]) -> "tuple[Sampling, tuple[str, ...]]":
-        """The sampling with any gradient delays corrected that the samples show, and a note of them."""
-        return self, ()
-
-    def widened(self, kspace: Sequence[Array], needs_maps: bool) -> "TrajectorySampling | None":
-        """The same samples on a grid that holds the whole object, if they show that this one does not."""
-        return None
-
-    def as_one_frame(self, kspace: Sequence[Array]) -> "tuple[Sampling, Array] | None":
-        """The mean of frames whose samples differ, and where it has any. None where that is not defined."""
-        return None
-
-    def other_calibration(
-        self, kspace: Sequence[Array], frames_cancel: Callable[[], bool]
-    ) -> tuple[Callable[[], Calibration], str] | None:
-        """A way to calibration data that may suit this scan better than the usual one, and the note that it earns."""
-        return None
-
-    def is_density_weighted(self, kspace: Sequence[Array]) -> bool:
-        """Whether the samples have been multiplied by their density compensation already."""
-        return False
 
     @remembered
     def outwards(self, frames: range, most: int) -> tuple[Array, list[Array], Array]:
@@ -103,15 +109,11 @@ class Sampling(abc.ABC):
         return radii[order], [each.indices for each in places], order
 
     @abc.abstractmethod
-    def require_memory(self, coils: int, sets: int, dtype: np.dtype[Any], settings: Settings) -> None:
-        """Refuse a job that cannot fit, if its encoding takes more memory than a Cartesian one."""
-
-    @abc.abstractmethod
     def layout(self, dtype: np.dtype[Any]) -> Layout:
         """The order in which the kernels hold an image's axes."""
 
     @abc.abstractmethod
-    def encoding(self, maps: CoilMaps) -> Encoding:
+    def encoding(self, team: Team, maps: CoilMaps) -> Encoding:
         """The operator E for these maps."""
 
     @abc.abstractmethod
@@ -135,10 +137,6 @@ class Sampling(abc.ABC):
         """The mean squared magnitude of a sample of the fullest frame, weighed as in the data term."""
 
     @abc.abstractmethod
-    def warn_of_appearance(self, kspace: Sequence[Array]) -> None:
-        """Warn if the data do not look like k-space."""
-
-    @abc.abstractmethod
     def shortfall(self, coils: int) -> Finding | None:
         """A warning if so many coils cannot fill the gaps between the samples, which leaves no misfit."""
 
@@ -159,9 +157,6 @@ class CartesianSampling(Sampling):
         self.acceleration = middle.size / max(int(np.count_nonzero(middle)), 1)
         self.fullest = 0 if is_shared else int(np.argmax([np.count_nonzero(mask) for mask in masks]))
 
-    def require_memory(self, coils: int, sets: int, dtype: np.dtype[Any], settings: Settings) -> None:
-        """The check of the inputs has covered it."""
-
     @remembered
     def layout(self, dtype: np.dtype[Any]) -> Layout:
         return Layout.for_masks(self.masks, dtype)
@@ -170,7 +165,7 @@ class CartesianSampling(Sampling):
     def _tables(self, layout: Layout) -> CartesianSamples:
         return CartesianSamples(layout, self.masks)
 
-    def encoding(self, maps: CoilMaps) -> Encoding:
+    def encoding(self, team: Team, maps: CoilMaps) -> Encoding:
         return CartesianEncoding(maps, self._tables(maps.layout), self.frames)
 
     def _mask(self, frame: int) -> Array:
@@ -198,6 +193,7 @@ class CartesianSampling(Sampling):
         return (len(frames) > 1 and time_average(frames)) or frames[0]
 
     def as_one_frame(self, kspace: Sequence[Array]) -> tuple[Sampling, Array] | None:
+        """Return the mean of frames whose samples differ, and where it has any. None if they are sampled alike."""
         if len(self.masks) == 1:
             return None
         average, mask = self._time_average(kspace)
@@ -237,7 +233,7 @@ class CartesianSampling(Sampling):
         return crop(np.logical_or.reduce(self.masks), self.band.lengths)
 
     @functools.cached_property
-    def folds(self) -> int:
+    def folds(self) -> int:  # type: ignore[override]
         is_coherent = plausibility.strongest_alias(self._ever_sampled()) > _COHERENT
         return max(round(self.acceleration), 2) if is_coherent else 1
 
@@ -249,3 +245,35 @@ class CartesianSampling(Sampling):
         if plausibility.warn_of_appearance(kspace[self.fullest], self.masks[self.fullest]):
             return None
         return Code.REACHES_EDGES() if is_at_edge else Code.CORRUPT_SAMPLES()
+
+
+class GridPointSampling(CartesianSampling):
+    """Cartesian samples that come as a list."""
+
+    def __init__(self, masks: Sequence[Array], places: Sequence[tuple[Array, Array]]) -> None:
+        """`places` has each frame's flat indices into a coil's samples, and into its centred k-space."""
+        super().__init__(masks)
+        self._indices_and_cells = places
+
+    @classmethod
+    def of(cls, trajectories: Sequence[Trajectory], grid: Shape) -> Self | None:
+        """The sampling of these frames, or None if any sample lies off the grid or shares its point."""
+        if not all(cartesian_axes(trajectories)):
+            return None
+        masks, places = [], []
+        for trajectory in trajectories:
+            indices, points = trajectory.sampled()
+            centred = np.rint(points).astype(np.intp) + np.array(grid) // 2
+            cells = np.ravel_multi_index(tuple(centred.T), grid, mode="wrap")
+            counts = np.bincount(cells, minlength=math.prod(grid))
+            if counts.max() > 1:
+                return None
+            masks.append(counts.reshape(grid) > 0)
+            places.append((indices, cells))
+        return cls(masks, places)
+
+    def arranged(self, kspace: list[Array]) -> list[Array]:
+        placed = np.zeros((len(kspace), len(kspace[0]), math.prod(self.grid)), kspace[0].dtype)
+        for target, data, (indices, cells) in zip(placed, kspace, self._indices_and_cells, strict=True):
+            target[:, cells] = data.reshape(len(data), -1)[:, indices]
+        return list(placed.reshape(*placed.shape[:2], *self.grid))

@@ -10,28 +10,25 @@ import numpy as np
 from fastsb._calibration.coil_noise import noisy_coil_weights
 from fastsb._calibration.espirit import Calibration
 from fastsb._calibration.gradient_delays import gradient_delays
-from fastsb._calibration.spokes import Spokes
-from fastsb._calibration.trajectory_centre import CentralSamples
-from fastsb._checks.density import is_density_weighted
+from fastsb._calibration.gridded import CentralSamples
+from fastsb._calibration.spokes import Spokes, grid_for_whole_object
+from fastsb._checks.plausibility import is_density_weighted
 from fastsb._findings import Code, Finding
-from fastsb._method.band import Band
 from fastsb._method.constants import ALONG_TRAJECTORIES
 from fastsb._method.footprint import reconstruction_bytes
-from fastsb._method.object_extent import grid_for_whole_object
-from fastsb._method.sampling import Places, Sampling
+from fastsb._method.sampling import Band, Places, Sampling
 from fastsb._operators.encoding import Encoding
 from fastsb._operators.layout import Layout
 from fastsb._operators.maps import CoilMaps
-from fastsb._operators.off_resonance import OffResonantEncoding, SegmentedSamples
+from fastsb._operators.off_resonance import SEGMENT_TOLERANCES, OffResonantEncoding, SegmentedSamples, TimeSegments
 from fastsb._operators.sample_points import SamplePoints, Trajectory, as_planes, cartesian_axes
-from fastsb._operators.time_segments import SEGMENT_TOLERANCES, TimeSegments
 from fastsb._operators.toeplitz import ToeplitzEncoding, ToeplitzSamples
 from fastsb._runtime.blas import single_threaded_blas
-from fastsb._runtime.centred import with_edges_continued
+from fastsb._runtime.cache import remembered
+from fastsb._runtime.centred import spread_indices, with_edges_continued
 from fastsb._runtime.memory import require
 from fastsb._runtime.nonuniform import density_compensation
-from fastsb._runtime.recent import remembered
-from fastsb._runtime.spread import spread_indices
+from fastsb._runtime.team import Team
 from fastsb._settings import Settings
 from fastsb._types import Array, Shape
 
@@ -72,11 +69,12 @@ class TrajectorySampling(Sampling):
     law_factors = ALONG_TRAJECTORIES
 
     def __init__(
-        self, trajectories: Sequence[Trajectory], grid: Shape, threads: int, field_map: Array | None = None,
+        self, trajectories: Sequence[Trajectory], grid: Shape, field_map: Array | None = None,
         weighted: bool = True,
     ) -> None:  # fmt: skip
         """There is a trajectory for each frame, and they are kept. With a `field_map`, in hertz, they have times."""
-        self.grid, self.frames, self._threads, self.field_map = grid, len(trajectories), threads, field_map
+        self.grid, self.frames, self.field_map = grid, len(trajectories), field_map
+        self._tables: dict[Layout, Any] = {}
         first = trajectories[0]
         is_shared = all(_is_same(each, first) for each in trajectories[1:])
         self.trajectories = list(trajectories)
@@ -119,7 +117,7 @@ class TrajectorySampling(Sampling):
         return float(np.partition(compensation, rank)[rank])
 
     @functools.cached_property
-    def gain(self) -> float:
+    def gain(self) -> float:  # type: ignore[override]
         """The encoding's weights are so much lower than mu's, which keeps N's eigenvalues to 1, as the fit expects."""
         return min(self._sparse_compensation / float(self._compensation[self.fullest].min()), _MOST_CROWDING)
 
@@ -133,7 +131,7 @@ class TrajectorySampling(Sampling):
         ]
 
     @functools.cached_property
-    def weight_of_a_cell(self) -> float:
+    def weight_of_a_cell(self) -> float:  # type: ignore[override]
         cells = sum(float(own.compensation.sum()) for own in self._samples)
         return sum(float(own.weights.sum()) for own in self._samples) / cells
 
@@ -166,10 +164,6 @@ class TrajectorySampling(Sampling):
     def layout(self, dtype: np.dtype[Any]) -> Layout:
         return Layout.for_axes(self.grid, [axis != self._stack_axis for axis in range(len(self.grid))], dtype)
 
-    @remembered
-    def _tables(self, layout: Layout) -> ToeplitzSamples:
-        return ToeplitzSamples(layout, self._samples, self._cartesian, self._threads)
-
     @functools.cached_property
     def _times(self) -> list[Array]:
         """The times of each distinct frame's samples, in its first plane."""
@@ -183,15 +177,15 @@ class TrajectorySampling(Sampling):
         with single_threaded_blas():
             return TimeSegments(self.field_map, times if times.size else np.zeros(1), SEGMENT_TOLERANCES[dtype])
 
-    @remembered
-    def _segmented(self, layout: Layout) -> SegmentedSamples:
-        with single_threaded_blas():
-            return SegmentedSamples(layout, self._tables(layout), self._segments(layout.dtype), self._times)
-
-    def encoding(self, maps: CoilMaps) -> Encoding:
-        if self.field_map is None:
-            return ToeplitzEncoding(maps, self._tables(maps.layout), self.frames)
-        return OffResonantEncoding(maps, self._segmented(maps.layout), self.frames)
+    def encoding(self, team: Team, maps: CoilMaps) -> Encoding:
+        layout = maps.layout
+        if (tables := self._tables.get(layout)) is None:
+            tables = ToeplitzSamples(team, layout, self._samples, self._cartesian)
+            if self.field_map is not None:
+                with single_threaded_blas():
+                    tables = SegmentedSamples(team, layout, tables, self._segments(layout.dtype), self._times)
+            self._tables[layout] = tables
+        return (ToeplitzEncoding if self.field_map is None else OffResonantEncoding)(maps, tables, self.frames)  # type: ignore[arg-type]
 
     def notes(self, dtype: np.dtype[Any]) -> tuple[str, ...]:
         if self.field_map is None:
@@ -224,7 +218,7 @@ class TrajectorySampling(Sampling):
             return self, (delays.note,)
         distinct = [delays.corrected(spokes) for spokes in self._spokes[: len(self._distinct)]]
         corrected = distinct * (self.frames // len(distinct))
-        return TrajectorySampling(corrected, self.grid, self._threads, self.field_map), (delays.note,)
+        return TrajectorySampling(corrected, self.grid, self.field_map), (delays.note,)
 
     def widened(self, kspace: Sequence[Array], needs_maps: bool) -> "TrajectorySampling | None":
         grid = grid_for_whole_object(kspace, self._spokes, self.grid, needs_maps) if self._spokes else self.grid
@@ -232,7 +226,7 @@ class TrajectorySampling(Sampling):
             return None
         stretched = [each._replace(points=each.points * np.divide(grid, self.grid)) for each in self.trajectories]
         field_map = None if self.field_map is None else with_edges_continued(self.field_map, grid)
-        return TrajectorySampling(stretched, grid, self._threads, field_map)
+        return TrajectorySampling(stretched, grid, field_map)
 
     def calibration(self, kspace: Sequence[Array], peak: float, name: str) -> Calibration:
         return CentralSamples.of(kspace, self.trajectories).calibration(self.grid, self.coil_weights(kspace))
@@ -286,9 +280,6 @@ class TrajectorySampling(Sampling):
         own = self._samples[self.fullest]
         powers = (np.square(abs(coil.take(own.indices)), dtype=float).mean(0) for coil in kspace[self.fullest])
         return float(np.mean([np.average(power, weights=own.weights) for power in powers]))
-
-    def warn_of_appearance(self, kspace: Sequence[Array]) -> None:
-        """The trajectory has named the axes."""
 
     @functools.cached_property
     def _near_echo(self) -> Array:

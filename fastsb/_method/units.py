@@ -4,35 +4,17 @@ The kernels' maps and data are of order one, whatever the scale of the user's an
 precision neither overflows nor slows down on denormal numbers.
 """
 
-import functools
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fastsb._checks import arguments
-from fastsb._kernels.arrays import weigh_images
 from fastsb._operators.maps import CoilMaps
-from fastsb._runtime.buffers import aligned_empty
-from fastsb._runtime.parallel import Team, new_sums
-from fastsb._runtime.team import SOLO
+from fastsb._runtime.team import Team
 from fastsb._types import Array, Shape
 
 _THRESHOLD_RANGE = (1e-12, 1e12)  # of the bright level; beyond it, shrinking removes nothing or everything
-
-
-def bright_level(image: Array) -> float:
-    """The 99th percentile of the magnitude over all sets, or its peak if the object is too small for that."""
-    magnitude = functools.reduce(np.hypot, abs(image)).ravel()
-    below, fraction = divmod(0.99 * (magnitude.size - 1), 1)
-    count = magnitude.size - int(below)
-    if len(positive := magnitude[magnitude > 0]) >= count:
-        magnitude = positive  # the many ties outside the maps would slow the selection tenfold
-    magnitude.partition(-count)
-    top = magnitude[-count:]
-    lower, upper = float(top[0]), float(top[1 - count :].min())
-    level = lower + fraction * (upper - lower)
-    return level if level > 1e-4 * top.max() else float(top.max())
 
 
 @dataclass(frozen=True)
@@ -68,14 +50,15 @@ class Units:
         """Convert the noise of one of the user's samples to that of an image of brightness 1, for unit maps."""
         return noise * self.scale / (self.level * self.maps.norm)
 
-    def image(self, x: Array, team: Team = SOLO) -> Array:
+    def image(self, x: Array) -> Array:
         """A new array in the user's layout and units."""
         maps, layout = self.maps, self.maps.layout
         x = x.reshape(-1, *maps.inside.shape)
-        scaled, sums = aligned_empty(x.shape, x.dtype), new_sums(team.size)
         with np.errstate(all="ignore"):
-            weigh_images(team, x if self.ramp is None else x * self.ramp, maps.gains, 1 / self.scale, scaled, sums)
-        peak = float(sums[:, 0].max())
+            scaled = (x if self.ramp is None else x * self.ramp) * maps.gains
+            parts = scaled.view(layout.real)
+            parts *= 1 / self.scale
+        peak = float(max(parts.max(), -parts.min()))
         underflows = peak < np.finfo(layout.real).tiny and self.level * float(np.max(maps.gain)) / self.scale < 1e-30
         if underflows or not math.isfinite(peak):
             raise ValueError(

@@ -5,14 +5,14 @@ import math
 from fastsb._kernels.pcg import Feedback
 from fastsb._method import constants
 from fastsb._method.constants import Laws, Traits
-from fastsb._method.fit import Fit
 from fastsb._method.sampling import Sampling
+from fastsb._method.start import Fit
 from fastsb._method.units import Units
 from fastsb._operators.encoding import Coverage
 from fastsb._settings import DEFAULTS, USUAL_ITERATIONS, Settings, filled_in
 from fastsb._types import Array
 
-_USUAL_ACCELERATION, _MOST_ACCELERATION = 2.2, 12
+_MOST_ACCELERATION = 12
 _PLAIN_NOISE = 0.15  # of the brightness; beyond it, the laws give up detail for smoothness
 _NOISE_IN_GRADIENT = 4.0  # for a fully sampled slice
 _UNFOLDING, _LEAST_DENSITY = 1.7, 0.4  # it grows by this power as the samples have fewer neighbours
@@ -49,12 +49,6 @@ def laws_for(frames: int, axes: int, has_denoiser: bool) -> Laws:
     if has_denoiser:
         return fitted.denoiser
     return fitted.series if frames > 1 else fitted.volume if axes == 3 else fitted.slice
-
-
-def coil_loss(acceleration: float, axes: int) -> float:
-    """The further the coils have to unfold along each of so many `axes`, the more their weak combinations count."""
-    along_each = acceleration ** (1 / axes)
-    return constants.FITTED.coil_loss * min(_USUAL_ACCELERATION / along_each, 1) ** 2
 
 
 def feedback_of(settings: Settings, iteration: int) -> Feedback:

@@ -8,18 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastsb._kernels.arrays import sum_coils
+from fastsb._kernels.arrays import Picks, gather, mix_samples, sum_coils
 from fastsb._kernels.encoding import Samples, apply_adjoint, coil_spectra
-from fastsb._kernels.samples import Picks, gather, mix_samples
 from fastsb._operators.encoding import Coverage, Encoding, Measurement
-from fastsb._operators.fourier import Transform, fft_axis
+from fastsb._operators.fourier import PointSpread, Transform, fft_axis
 from fastsb._operators.layout import Layout, kernel_view
-from fastsb._operators.maps import CoilMaps
-from fastsb._operators.point_spread import PointSpread
-from fastsb._operators.sketch import sketch_phases
+from fastsb._operators.maps import CoilMaps, sketch_phases
 from fastsb._runtime.buffers import aligned_empty, pack_length, whole_packs
 from fastsb._runtime.fft import convolution_length, row_plans
-from fastsb._runtime.parallel import Team, new_sums
+from fastsb._runtime.team import Team, new_sums
 from fastsb._types import Array
 
 _MIXED_AT_ONCE = 248  # samples of each coil

@@ -1,18 +1,17 @@
 """Maps that are known on a coarse grid, and interpolated a slab at a time, so that all need never exist at once."""
 
 import functools
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastsb._kernels.eigenmaps import interpolate_maps
-from fastsb._kernels.matrices import Table, multiply
-from fastsb._operators.layout import Layout
-from fastsb._runtime.buffers import aligned_empty, aligned_zeros
+from fastsb._kernels.filters import Taps
+from fastsb._operators.layout import Layout, filtered
+from fastsb._runtime.buffers import aligned_empty
 from fastsb._runtime.fft import row_pitch
-from fastsb._runtime.parallel import Team
+from fastsb._runtime.team import Team
 from fastsb._types import Array, Shape
 
 _SLAB_BYTES = 1 << 22  # for each thread
@@ -33,27 +32,18 @@ def _cubic(coarse: int, fine: int, widening: float, real: np.dtype[Any]) -> tupl
 
 
 @functools.lru_cache(8)
-def _interpolation(
-    shape: Shape, widening: tuple[float, ...], layout: Layout
-) -> tuple[Array, Array, Array, Array, Array]:
-    """The tables that take a C-ordered (sets, entries, *coarse grid) to the layout's rows.
-
-    They are the flat indices of its lines along the layout's last axis, by (sets, coarse rows, entries); the steps
-    along such a line; the matrix from a line to a row; and the coarse rows of each fine one, with their weights.
-    """
-    indices = np.arange(math.prod(shape)).reshape(shape).transpose(0, *(2 + axis for axis in layout.order), 1)
-    coarse = indices.shape[-len(layout.shape) - 1 : -1]
+def _interpolation(grid: Shape, widening: tuple[float, ...], layout: Layout) -> tuple[Taps, Array, Array]:
+    """Return the way from a coarse `grid` to the layout: along a row, and each fine row's sources and weights."""
+    coarse = [grid[axis] for axis in layout.axes]
     factors = [widening[axis] if widening else 1.0 for axis in layout.axes]
     cubics = [_cubic(*axis, layout.real) for axis in zip(coarse, layout.shape, factors, strict=True)]
-    to_columns = aligned_zeros((coarse[-1], layout.padded[1]), layout.dtype)
-    np.add.at(to_columns, (cubics[-1][0], np.arange(layout.shape[-1])[:, None]), cubics[-1][1])
+    columns, shares = (np.pad(table, ((0, layout.padded[1] - len(table)), (0, 0))) for table in cubics[-1])
     sources, weights = cubics[0]
     if len(coarse) == 3:
         inner_sources, inner_weights = cubics[1]
         sources = (sources[:, None, :, None] * coarse[1] + inner_sources[None, :, None, :]).reshape(-1, 16)
         weights = (weights[:, None, :, None] * inner_weights[None, :, None, :]).reshape(-1, 16)
-    by_lines = indices.reshape(-1, coarse[-1], shape[1])
-    return by_lines[:, 0].flatten(), by_lines[0, :, 0].copy(), to_columns, sources, weights
+    return Taps(columns.astype(np.uintp), shares), sources, weights
 
 
 class CoarseMaps(NamedTuple):
@@ -80,23 +70,17 @@ class CoarseMaps(NamedTuple):
             for axis, coarse in enumerate(self.margins.shape[1:])
         )
 
-    def _along_rows(self, team: Team, layout: Layout) -> tuple[Array, Array, Array]:
-        """The maps as (sets, coarse rows, coils and the margin, pitch), and each fine row's sources and weights."""
-        sets, coils, *coarse = self.vectors.shape
-        stacked = np.empty((sets, coils + 1, *coarse), layout.dtype)
-        stacked[:, :coils], stacked[:, coils] = self.vectors, self.margins * (1 + 1j)
-        lines, along_line, to_columns, sources, weights = _interpolation(stacked.shape, self.widening, layout)
-        rows = aligned_empty((len(lines), layout.padded[1]), layout.dtype)
-        multiply(team, Table(stacked.ravel(), lines, along_line), 1.0, to_columns, rows)
-        return rows.reshape(sets, -1, coils + 1, layout.padded[1]), sources, weights
-
     def slabs(self, team: Team, layout: Layout, whole: bool = False) -> Iterator[tuple[int, Array]]:
         """The first row of each slab of whole blocks, and its (coils, sets, rows, pitch), which the next overwrites."""
         sets, coils = self.vectors.shape[:2]
         height, pitch = layout.padded
         block_bytes = layout.block_rows * pitch * coils * sets * layout.dtype.itemsize
         depth = height if whole else min(max(_SLAB_BYTES // block_bytes, 1) * team.size * layout.block_rows, height)
-        rows, sources, weights = self._along_rows(team, layout)
+        along_row, sources, weights = _interpolation(self.margins.shape[1:], self.widening, layout)
+        stacked = np.concatenate([self.vectors, self.margins[:, None] * (1 + 1j)], 1, dtype=layout.dtype)
+        *across, along = (2 + axis for axis in layout.order)
+        lines = np.ascontiguousarray(stacked.transpose(0, *across, 1, along))
+        rows = filtered(team, along_row, lines.reshape(sets, -1, *lines.shape[-2:]), 3)
         memory = aligned_empty((coils * sets * depth, pitch), layout.dtype)
         scratch = aligned_empty((team.size, coils + 2, row_pitch(pitch, layout.dtype)), layout.dtype)
         for first in range(0, height, depth):

@@ -3,7 +3,7 @@
 import abc
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,10 +11,11 @@ import numpy as np
 from fastsb._kernels.arrays import expand_sets
 from fastsb._kernels.encoding import Coils, apply_circulant
 from fastsb._kernels.pcg import Circulant
+from fastsb._operators.fourier import PointSpread
+from fastsb._operators.layout import Layout
 from fastsb._operators.maps import CoilMaps
-from fastsb._operators.point_spread import PointSpread
 from fastsb._runtime.buffers import aligned_empty
-from fastsb._runtime.parallel import Team
+from fastsb._runtime.team import Team
 from fastsb._types import Array, Shape
 
 
@@ -170,3 +171,32 @@ class Encoding(abc.ABC):
         if self._fourier_diagonal is not None:
             twin._fourier_diagonal = np.roll(self._fourier_diagonal, np.negative(cycles[-rank:]), axes)
         return twin
+
+
+class ExactOperators:
+    """Images are C-contiguous and hold (sets, *grid); they come back in that shape."""
+
+    def __init__(self, team: Team, maps: Array, layout: Layout, encode: Callable[[Team, CoilMaps], Encoding]) -> None:
+        self._layout, self._encoding = (
+            layout,
+            encode(team, CoilMaps(team, layout, maps, normalize=False, is_audited=False)),
+        )
+        self._strength = self._encoding.maps.strength
+
+    def _packed(self, team: Team, image: Array) -> Array:
+        return self._layout.pack(team, image.reshape(-1, *self._layout.grid), self._strength)
+
+    def _unpacked(self, packed: Array) -> Array:
+        return np.multiply(self._layout.unpack(packed), self._strength, order="C")
+
+    def forward(self, team: Team, image: Array) -> Array:
+        return self._encoding.forward(team, self._packed(team, image))
+
+    def adjoint(self, team: Team, kspace: Array) -> Array:
+        image = self._unpacked(self._encoding.adjoint(team, kspace))
+        if not math.isfinite(abs(image).max()):
+            raise ValueError("kspace contains NaN or infinity at sampled points; expected finite values")
+        return image
+
+    def normal(self, team: Team, image: Array) -> Array:
+        return self._unpacked(self._encoding.exact_normal(team, self._packed(team, image)))

@@ -1,4 +1,4 @@
-"""The order in which the kernels see the axes, and the way to it and back."""
+"""Between the user's arrays and the kernels': the order of the axes, the padding of rows, and the scale."""
 
 import functools
 import math
@@ -8,15 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from fastsb._kernels.arrays import arrange, clear_portions
+from fastsb._checks.plausibility import warn_of_mask, warn_of_round_off
+from fastsb._kernels.arrays import arrange, clear_portions, peak_bits
+from fastsb._kernels.filters import Taps, filter_across_rows, filter_along_rows
 from fastsb._runtime.buffers import aligned_empty, aligned_zeros, whole_packs
 from fastsb._runtime.fft import convolution_length
-from fastsb._runtime.parallel import Team
-from fastsb._runtime.team import SOLO
+from fastsb._runtime.team import SOLO, Team
 from fastsb._types import Array, Shape
 
 _SHORT_ROW = 32
 _BLOCK_ROWS = 8  # that share their virtual coils
+
+_CHUNK = 4096  # numbers whose running peaks stay in the first-level cache
 
 
 def kernel_view(array: Array) -> Array:
@@ -39,6 +42,17 @@ def team_zeros(team: Team, leading: Shape, image: Shape, dtype: np.dtype[Any]) -
     if images.size:
         clear_portions(team, images.view(np.int32).reshape(math.prod(leading), -1))
     return images
+
+
+def filtered(team: Team, taps: Taps, array: Array, axis: int) -> Array:
+    """Apply a sparse matrix along an axis of a C-contiguous array whose rows are, or become, whole packs."""
+    out = aligned_empty((*array.shape[:axis], len(taps.sources), *array.shape[axis + 1 :]), array.dtype)
+    if axis == array.ndim - 1:
+        filter_along_rows(team, taps, *(each.reshape(-1, each.shape[-1]) for each in (array, out)))
+    else:
+        planes = math.prod(array.shape[:axis])
+        filter_across_rows(team, taps, *(each.reshape(planes, each.shape[axis], -1) for each in (array, out)))
+    return out
 
 
 @dataclass(frozen=True)
@@ -140,3 +154,33 @@ class Layout:
         leading = array.ndim - 2
         array = array[..., : self.shape[-1]].reshape(*array.shape[:leading], *(self.grid[axis] for axis in self.order))
         return array.transpose(*range(leading), *[leading + axis for axis in self.inverse_order])
+
+
+def peak_magnitudes(team: Team, array: Array, grid: Shape) -> Array:
+    """The largest real or imaginary magnitude at each grid point, over the leading axes; NaN if any is NaN."""
+    real = array.real.dtype
+    integer = np.dtype(f"i{real.itemsize}")
+    bits = kernel_view(array).reshape(-1, math.prod(grid)).view(integer)
+    peaks = np.empty(bits.shape[1] // 2, integer)
+    peak_bits(team, bits, np.iinfo(integer).max, np.empty((team.size, _CHUNK), integer), peaks)
+    return peaks.view(real).reshape(grid)
+
+
+def mask_and_peak(team: Team, kspace: Array, mask: Array | None, name: str = "kspace") -> tuple[Array, float]:
+    """The mask, which defaults to wherever a coil is not zero, and the largest part of any sample within it."""
+    peaks = peak_magnitudes(team, kspace, kspace.shape[1:])
+    peak = float(peaks.max() if mask is None else peaks.max(where=mask, initial=0))
+    if not math.isfinite(peak):
+        raise ValueError(f"{name} contains NaN or infinity at sampled points; expected finite values")
+    if mask is not None:
+        warn_of_mask(peaks, mask, name)
+        return mask, peak
+    sampled = peaks > 0
+    warn_of_round_off(peaks, peak, int(np.count_nonzero(sampled)), name)
+    return sampled if peak else ~sampled, peak
+
+
+def unit_scale(peak: float, dtype: Any) -> float:
+    """A power of two, which scales exactly, that brings `peak` to between 1/2 and 1."""
+    limit = np.finfo(dtype).maxexp - 2
+    return math.ldexp(1.0, -min(max(math.frexp(peak)[1], -limit), limit))

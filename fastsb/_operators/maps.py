@@ -8,23 +8,26 @@ the whole image.
 import functools
 import math
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
-from fastsb._kernels.arrays import power_and_sums, sum_coils
+from fastsb._kernels.arrays import coil_power, sum_coils
 from fastsb._kernels.encoding import Coils
 from fastsb._kernels.support import mark_support
 from fastsb._kernels.virtual_coils import Blocks, Scratch, compress_blocks
 from fastsb._operators.coarse_maps import CoarseMaps
-from fastsb._operators.layout import Layout
-from fastsb._operators.peaks import peak_magnitudes, unit_scale
-from fastsb._operators.sketch import SKETCH_COILS, sketch_phases
+from fastsb._operators.layout import Layout, peak_magnitudes, unit_scale
 from fastsb._runtime.buffers import aligned_empty, pack_length
+from fastsb._runtime.cache import remembered
 from fastsb._runtime.fft import row_pitch
-from fastsb._runtime.parallel import Team
-from fastsb._runtime.recent import remembered
-from fastsb._runtime.team import SOLO
+from fastsb._runtime.team import SOLO, Team
 from fastsb._types import Array, Shape
+
+# The sketch is a few sums of the coils, which hold about the energy of all at every pixel, whatever the signal.
+# Virtual coils suit only what the maps explain. The audit looks for the rest, and does so in the sketch.
+SKETCH_COILS = 3
+_CHIRP = 1.27  # of the phases; this one loses the least for simulated and real arrays of 4 to 32 coils
 
 _UNIFORM = 1e-3  # maps whose power varies less than this are left as they are
 _MODERATE = 100  # maps whose power is within this factor of 1 need no scaling
@@ -35,6 +38,19 @@ _PLATEAU = 90  # the percentile of the power that maps are taken to fade from
 _SPIKE_RADIUS = 2  # pixels
 _FEWEST_TO_MIX = {True: 3, False: 6}  # by whether each block has its own; fewer coils have none to spare
 _PROBES = {1: 56, 2: 248, 3: 504}  # pixels that a block's virtual coils are chosen from, by its rank
+
+
+@functools.lru_cache(32)
+def sketch_phases(coils: int, dtype: np.dtype[Any]) -> Array:
+    """Coil c goes into sum c % SKETCH_COILS with this factor. Uneven phases keep a ring of coils from cancelling."""
+    numbers = np.arange(coils)
+    return np.asarray(np.exp(1j * np.pi * _CHIRP * numbers * (numbers // SKETCH_COILS)), dtype)
+
+
+def sketch_matrix(coils: int, dtype: np.dtype[Any]) -> Array:
+    """The same as (sums, coils)."""
+    is_member = np.arange(coils) % SKETCH_COILS == np.arange(min(coils, SKETCH_COILS))[:, None]
+    return np.asarray(sketch_phases(coils, dtype) * is_member)
 
 
 def _unpacked(layout: Layout, packed: Array, scale: float) -> Array:
@@ -154,7 +170,9 @@ class CoilMaps:
 
     def _surveyed(self, team: Team, slab: Array, first: int = 0) -> Array:
         """Set the rows of `power` and of the sketch that a slab of the maps holds, and return it."""
-        power_and_sums(team, slab, sketch_phases(self.channels, slab.dtype), first, self.power, self.sketch(team))
+        coil_power(team, slab, first, self.power)
+        if self.sketch_coils:
+            sum_coils(team, slab, sketch_phases(self.channels, slab.dtype), first, self.sketch(team))
         return slab
 
     def _mark_support(self) -> tuple[float, float]:

@@ -4,6 +4,7 @@ Each time segment acts as one more coil: it has a phase on every pixel, and a To
 """
 
 import copy
+import math
 from collections.abc import Sequence
 from typing import Self
 
@@ -11,32 +12,84 @@ import numpy as np
 
 from fastsb._kernels.encoding import Coils
 from fastsb._kernels.pcg import Circulant
+from fastsb._operators.fourier import PointSpread
 from fastsb._operators.layout import Layout
 from fastsb._operators.maps import CoilMaps
-from fastsb._operators.point_spread import PointSpread
-from fastsb._operators.time_segments import TimeSegments
 from fastsb._operators.toeplitz import ToeplitzEncoding, ToeplitzSamples
 from fastsb._runtime.buffers import aligned_empty, aligned_zeros
-from fastsb._runtime.parallel import Team
-from fastsb._runtime.team import SOLO
+from fastsb._runtime.team import Team
 from fastsb._types import Array, Shape
+
+# An image would do with less, but the noise is told from a misfit that N must resolve.
+SEGMENT_TOLERANCES = {np.dtype(np.complex64): 3e-5, np.dtype(np.complex128): 1e-10}
+_MOST_CANDIDATES = 2048
+_TIMES_AT_ONCE = 1 << 14
+
+
+class TimeSegments:
+    """The few `times` from which the phase of every pixel follows at any of the samples' own.
+
+    For any frequency d within the field map's span, exp(2πi d t) is a real combination of its values at these times
+    (Fessler et al., IEEE Trans Signal Process 53:3393, 2005). N needs the differences between two pixels' frequencies,
+    and so the whole span to both sides of zero.
+    """
+
+    def __init__(self, field_map: Array, sample_times: Array, tolerance: float) -> None:
+        lowest, highest = float(field_map.min()), float(field_map.max())
+        self._field_map, self._middle = field_map, (lowest + highest) / 2
+        candidates = np.unique(sample_times)
+        if len(candidates) > _MOST_CANDIDATES:
+            candidates = np.linspace(candidates[0], candidates[-1], _MOST_CANDIDATES)
+        cycles = (highest - lowest) * (candidates[-1] - candidates[0])
+        self._frequencies = np.linspace(0, highest - lowest, 4 * math.ceil(cycles) + 16)
+        self.times = candidates[_pivots(self._waves(candidates), tolerance)]
+
+    def _waves(self, times: Array) -> Array:
+        """A row of unit norm for each time."""
+        angles = 2 * np.pi * np.outer(times, self._frequencies)
+        return np.hstack([np.cos(angles), np.sin(angles)]) / math.sqrt(len(self._frequencies))
+
+    def shares(self, sample_times: Array) -> Array:
+        """The real share of each segment in each sample, as (segments, samples)."""
+        distinct, places = np.unique(sample_times, return_inverse=True)
+        basis, triangle = np.linalg.qr(self._waves(self.times).T)
+        portions = np.array_split(distinct, len(distinct) // _TIMES_AT_ONCE + 1)
+        return np.linalg.solve(triangle, np.hstack([basis.T @ self._waves(own).T for own in portions]))[:, places]
+
+    def common_phase(self, sample_times: Array) -> Array:
+        """The phase that all pixels gain alike, and that the segments leave out."""
+        return np.asarray(np.exp(-2j * np.pi * self._middle * sample_times))
+
+    def phase(self, segment: int) -> Array:
+        """The phase of each pixel at a segment's time."""
+        return np.asarray(np.exp(-2j * np.pi * (self._field_map - self._middle) * self.times[segment]))
+
+
+def _pivots(rows: Array, tolerance: float) -> list[int]:
+    """The rows that span all others to within `tolerance`, each chosen as the worst so far. This spoils `rows`."""
+    chosen: list[int] = []
+    while (errors := np.linalg.norm(rows, axis=1)).max() > tolerance:
+        chosen.append(int(errors.argmax()))
+        direction = rows[chosen[-1]] / errors.max()
+        rows -= np.outer(rows @ direction, direction)
+    return chosen
 
 
 class SegmentedSamples:
     """A trajectory's samples, by time segments. Any maps on the same layout can share this."""
 
     def __init__(
-        self, layout: Layout, samples: ToeplitzSamples, segments: TimeSegments, times: Sequence[Array]
+        self, team: Team, layout: Layout, samples: ToeplitzSamples, segments: TimeSegments, times: Sequence[Array]
     ) -> None:
         """There are `times` for the samples of each of their frames."""
         self.samples = samples
         numbers = range(len(segments.times))
-        self.phases = np.stack([layout.pack(SOLO, segments.phase(each).astype(layout.dtype, "C")) for each in numbers])
+        self.phases = np.stack([layout.pack(team, segments.phase(each).astype(layout.dtype, "C")) for each in numbers])
         shares = [segments.shares(own) for own in times]
         pairs = zip(shares, times, strict=True)
         self.factors = [(share * segments.common_phase(own)).astype(layout.dtype) for share, own in pairs]
         self.point_spread = samples.spread(
-            [own.weights * share for own, share in zip(samples.frames, shares, strict=True)]
+            team, [own.weights * share for own, share in zip(samples.frames, shares, strict=True)]
         )
 
 

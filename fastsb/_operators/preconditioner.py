@@ -16,11 +16,11 @@ from fastsb._operators.encoding import Encoding
 from fastsb._operators.fourier import Transform, shared_transform
 from fastsb._runtime.buffers import aligned_empty, aligned_zeros
 from fastsb._runtime.fft import convolution_length, fast_length
-from fastsb._runtime.parallel import Team
+from fastsb._runtime.team import Team
 from fastsb._types import Array, Shape
 
 _WEAKEST_EIGENVALUE = 1e-6  # of the largest; without a multiple of I, A can be singular
-_WORTH_PADDING = 128
+_WORTH_PADDING = 80
 _WEAKEST_BESIDE_COUPLING = 1e-5  # less would be lost to rounding in the tridiagonal factors
 
 
@@ -37,7 +37,7 @@ def _reciprocal(values: Array) -> Array:
 
 def _padded_length(length: int) -> int:
     """FFTW takes several times as long at an awkward length, such as 368, as at the next good one."""
-    return length if length < _WORTH_PADDING or convolution_length(length) == length else fast_length(length)
+    return length if length < _WORTH_PADDING else fast_length(length)
 
 
 def _interpolated(spectra: Array, lengths: Shape) -> Array:

@@ -11,7 +11,7 @@ from fastsb._kernels.stencils import Timeline, Weights, apply_stencils
 from fastsb._operators.encoding import Encoding, sum_of_groups
 from fastsb._operators.preconditioner import Preconditioner
 from fastsb._runtime.buffers import aligned_empty
-from fastsb._runtime.parallel import Team, new_sums
+from fastsb._runtime.team import Team, new_sums
 from fastsb._types import Array, Shape
 
 NO_FEEDBACK = Feedback()

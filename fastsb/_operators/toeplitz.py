@@ -13,28 +13,55 @@ from typing import Any
 import numpy as np
 
 from fastsb._operators.encoding import Coverage, Encoding, Measurement
-from fastsb._operators.equaliser import Equaliser
-from fastsb._operators.fourier import Transform
+from fastsb._operators.fourier import PointSpread, Transform
 from fastsb._operators.layout import Layout
-from fastsb._operators.maps import CoilMaps
-from fastsb._operators.point_spread import PointSpread
+from fastsb._operators.maps import CoilMaps, sketch_matrix
 from fastsb._operators.sample_points import SamplePoints
-from fastsb._operators.sketch import sketch_matrix
 from fastsb._runtime.blas import single_threaded_blas
+from fastsb._runtime.buffers import aligned_zeros, whole_packs
+from fastsb._runtime.cache import remembered
 from fastsb._runtime.fft import convolution_length, fast_length
-from fastsb._runtime.nonuniform import in_portions, new_plan
-from fastsb._runtime.parallel import Team
-from fastsb._runtime.recent import remembered
+from fastsb._runtime.nonuniform import new_plan
+from fastsb._runtime.team import SOLO, Team, in_portions
 from fastsb._types import Array, Shape
+
+_MARGIN = 12  # mirrored pixels beyond each edge, since the filter would amplify a step there
 
 TOLERANCES = {np.dtype(np.complex64): 3e-5, np.dtype(np.complex128): 1e-12}
 
 
+class Equaliser:
+    def __init__(self, points: Array, own: SamplePoints, shape: Shape, dtype: np.dtype[np.complexfloating]) -> None:
+        """The `own` samples of a frame lie at `points`, in cycles per field of view of `shape`."""
+        self._lengths = tuple(fast_length(length + 2 * _MARGIN) for length in shape)
+        cells = np.rint(points * np.divide(self._lengths, shape)).astype(np.intp)
+        flat = np.ravel_multi_index(tuple(cells.T), self._lengths, mode="wrap")
+        sums = [np.bincount(flat, each, math.prod(self._lengths)) for each in (own.compensation, own.weights)]
+        around = here = np.array(sums, np.float32).reshape(2, *self._lengths)
+        for axis in range(1, here.ndim):
+            around = around + np.roll(around, 1, axis) + np.roll(around, -1, axis)
+        gains = np.full(self._lengths, own.compensation.max() / own.weights.max())  # far from any sample it is sparse
+        for wanted, given in (around, here):
+            np.divide(wanted, given, out=gains, where=given > 0)
+        self._transform = Transform(self._lengths, dtype)
+        self._weights = self._transform.weights(gains[None])
+
+    def apply(self, team: Team, images: Array) -> None:
+        """Filter (count, *shape) in place."""
+        shape, lengths = images.shape[1:], self._lengths
+        buffer = aligned_zeros((len(images), *lengths[:-1], whole_packs(lengths[-1], images.dtype)), images.dtype)
+        inner = buffer[:, *(slice(_MARGIN, _MARGIN + length) for length in shape)]
+        inner[...] = images
+        for axis, length in enumerate(shape, 1):
+            lines, sources = buffer.swapaxes(0, axis), np.pad(np.arange(length), _MARGIN, "symmetric") + _MARGIN
+            lines[:_MARGIN], lines[_MARGIN + length :][:_MARGIN] = lines[sources[:_MARGIN]], lines[sources[-_MARGIN:]]
+        self._transform.convolve(team, buffer.reshape(len(images), 1, math.prod(lengths[:-1]), -1), self._weights)
+        images[...] = inner
+
+
 def doubled_length(length: int) -> int:
     """The shortest fast FFT that holds every lag between so many pixels."""
-    if convolution_length(length) == length:
-        return 2 * length
-    return fast_length(2 * length - 1, (1, 3, 5, 7, 9, 15))
+    return fast_length(2 * length - 1)
 
 
 def _eigenvalues(points: Array, weights: Array, shape: Shape, periods: Shape, dtype: np.dtype[Any]) -> Array:
@@ -62,7 +89,7 @@ class ToeplitzSamples:
     The transforms run over the last `layout.rank` axes. A stack's axis comes before them, and needs only an FFT.
     """
 
-    def __init__(self, layout: Layout, frames: Sequence[SamplePoints], cartesian: Sequence[bool], threads: int) -> None:
+    def __init__(self, team: Team, layout: Layout, frames: Sequence[SamplePoints], cartesian: Sequence[bool]) -> None:
         """There may be one frame for all. `cartesian` tells the axes along which T is a circulant."""
         self.frames, self.shape, self._dtype = frames, layout.shape[-layout.rank :], layout.dtype
         axes = list(layout.axes[-layout.rank :])
@@ -71,10 +98,10 @@ class ToeplitzSamples:
         sides = [(layout.grid[axis], cartesian[axis]) for axis in axes]
         self._periods = tuple(length if is_whole else 2 * length for length, is_whole in sides)
         lengths = tuple(convolution_length(n) if is_whole else doubled_length(n) for n, is_whole in sides)
-        self._transform, self._threads = Transform(self.shape, layout.dtype, lengths), threads
-        self.point_spread = self.spread([own.weights[None] for own in frames])
+        self._transform = Transform(self.shape, layout.dtype, lengths)
+        self.point_spread = self.spread(team, [own.weights[None] for own in frames])
 
-    def spread(self, weights: Sequence[Array]) -> PointSpread:
+    def spread(self, team: Team, weights: Sequence[Array]) -> PointSpread:
         """The convolutions of each frame in turn, for its (convolutions, samples) of real weights."""
         jobs = [(points, own) for points, each in zip(self.points, weights, strict=True) for own in each]
         eigenvalues = np.empty((len(jobs), *self._periods), np.finfo(self._dtype).dtype)
@@ -83,7 +110,7 @@ class ToeplitzSamples:
             for job in own_jobs:
                 eigenvalues[job] = _eigenvalues(*jobs[job], self.shape, self._periods, self._dtype)
 
-        in_portions(fill, len(jobs), self._threads)
+        in_portions(team, fill, len(jobs))
         return PointSpread(self._transform, eigenvalues)
 
     @remembered
@@ -148,7 +175,7 @@ class ToeplitzEncoding(Encoding):
         """Set a frame's `images` to S^H F^H of its planes and any sum of squares; and its `sketch` likewise."""
         jobs = [(plane, coil) for plane, coils in enumerate(planes) for coil in range(len(coils))]
         combine = functools.partial(self._combined, frame, planes, jobs, len(images) > self.maps.sets, sketch)
-        images[...] = sum(in_portions(combine, len(jobs), max(team.size // self.frames, 1)))
+        images[...] = sum(in_portions(team if self.frames == 1 else SOLO, combine, len(jobs)))
 
     def measure(self, team: Team, kspace: Sequence[Array], scale: float, *, squares: bool = False) -> Measurement:
         layout, sets = self.layout, self.maps.sets
@@ -164,7 +191,7 @@ class ToeplitzEncoding(Encoding):
                     self._to_images(team, frame, planes, images[frame], sketch[frame])
 
         with single_threaded_blas():
-            in_portions(fill, self.frames, team.size)
+            in_portions(team, fill, self.frames)
         kept, whole = energies.sum(0).tolist()
         adjoint = np.ascontiguousarray(images[:, :sets]).reshape(-1, *layout.padded)
         roots = np.sqrt(images[:, sets].real) if squares else None
@@ -196,7 +223,7 @@ class ToeplitzEncoding(Encoding):
                     values = np.fft.fft(np.fft.ifftshift(values, 0), axis=0, norm="ortho")
                 samples[coil] = values / math.sqrt(math.prod(self._shape))
 
-        in_portions(fill, len(maps), team.size)
+        in_portions(team, fill, len(maps))
         return samples
 
     def forward(self, team: Team, image: Array) -> Array:

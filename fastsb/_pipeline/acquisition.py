@@ -9,19 +9,17 @@ import numpy as np
 
 from fastsb._checks import arguments
 from fastsb._findings import warn
-from fastsb._method.grid_points import GridPointSampling
-from fastsb._method.problem import Problem
-from fastsb._method.sampling import CartesianSampling, Sampling
+from fastsb._method.sampling import CartesianSampling, GridPointSampling, Sampling
+from fastsb._method.start import Problem
 from fastsb._method.trajectory_sampling import TrajectorySampling
-from fastsb._operators.peaks import mask_and_peak
+from fastsb._operators.layout import mask_and_peak
 from fastsb._operators.sample_points import Trajectory
 from fastsb._pipeline.inputs import Inputs, MapSource
-from fastsb._runtime.parallel import Team
-from fastsb._runtime.recent import Recent
-from fastsb._types import Array
+from fastsb._runtime.cache import recent
+from fastsb._runtime.team import Team
+from fastsb._types import Array, Shape
 
 _BYTES_FOR_EACH_CELL, _BYTES_FOR_EACH_SAMPLE = 24, 160  # of all that a sampling comes to hold
-_RECENT: Recent[Sampling] = Recent(most_values=4, most_bytes=1 << 26)
 
 
 class Acquisition(NamedTuple):
@@ -42,7 +40,7 @@ def acquire(team: Team, inputs: Inputs) -> Acquisition:
     """Convert the samples, check that they are finite, and find where there are any."""
     kspace = [arguments.as_complex(inputs.name, data, inputs.dtype) for data in inputs.kspace]
     masks, peak = _masks_and_peak(team, kspace, inputs.masks, inputs.name)
-    sampling = inputs.maps.sampling if isinstance(inputs.maps, Problem) else sampling_of(inputs, masks, team.size)
+    sampling = inputs.maps.sampling if isinstance(inputs.maps, Problem) else sampling_of(inputs, masks)
     kspace = sampling.arranged(kspace)
     has_users_maps = isinstance(inputs.maps, np.ndarray | Problem)
     return Acquisition(
@@ -53,6 +51,8 @@ def acquire(team: Team, inputs: Inputs) -> Acquisition:
 
 def without_delays(acquisition: Acquisition) -> Acquisition:
     """The acquisition along the trajectory that its spokes really took."""
+    if not isinstance(acquisition.sampling, TrajectorySampling):
+        return acquisition
     sampling, notes = acquisition.sampling.without_delays(acquisition.kspace)
     maps = acquisition.maps
     if isinstance(maps, Problem) and sampling is not maps.sampling:
@@ -75,20 +75,26 @@ def _masks_and_peak(
     return [np.zeros_like(mask) if frame in empty else mask for frame, (mask, _) in enumerate(found)], peak
 
 
-def sampling_of(inputs: Inputs, masks: Sequence[Array], threads: int, *, exact: bool = False) -> Sampling:
+def sampling_of(inputs: Inputs, masks: Sequence[Array], *, exact: bool = False) -> Sampling:
     """The sampling that suits the inputs. An `exact` one has the samples as they are given, and weighs all alike."""
-    frames, grid = len(masks), inputs.grid
+    cells = len(masks) * math.prod(inputs.grid)
     if not inputs.points:
-        return _RECENT.get(None, masks, _BYTES_FOR_EACH_CELL * frames * math.prod(grid), CartesianSampling)
-
-    def along_trajectories(arrays: Sequence[Array]) -> Sampling:
-        each = itertools.zip_longest(arrays[:frames], arrays[frames:], inputs.times)
-        trajectories = [Trajectory(points, None if mask.all() else mask, times) for points, mask, times in each]
-        on_grid = None if exact or inputs.times else GridPointSampling.of(trajectories, grid)
-        return on_grid or TrajectorySampling(trajectories, grid, threads, inputs.field_map, weighted=not exact)
-
+        return recent(CartesianSampling, masks, size=_BYTES_FOR_EACH_CELL * cells)
     if inputs.field_map is not None:  # each slice has its own, so this one would be kept in vain
-        return along_trajectories([*inputs.points, *masks])
-    doubled_cells, samples = frames * 2 ** len(grid) * math.prod(grid), sum(mask.size for mask in masks)
-    size = _BYTES_FOR_EACH_CELL * doubled_cells + _BYTES_FOR_EACH_SAMPLE * samples
-    return _RECENT.get((grid, threads, exact), [*inputs.points, *masks], size, along_trajectories)
+        return _along_trajectories([*inputs.points, *masks], inputs.grid, exact, inputs.field_map, inputs.times)
+    size = _BYTES_FOR_EACH_CELL * 2 ** len(inputs.grid) * cells + _BYTES_FOR_EACH_SAMPLE * sum(map(np.size, masks))
+    return recent(_along_trajectories, [*inputs.points, *masks], inputs.grid, exact, size=size)
+
+
+def _along_trajectories(
+    points_and_masks: Sequence[Array],
+    grid: Shape,
+    exact: bool,
+    field_map: Array | None = None,
+    times: Sequence[Array] = (),
+) -> Sampling:
+    frames = len(points_and_masks) // 2
+    each = itertools.zip_longest(points_and_masks[:frames], points_and_masks[frames:], times)
+    trajectories = [Trajectory(points, None if mask.all() else mask, own) for points, mask, own in each]
+    on_grid = None if exact or times else GridPointSampling.of(trajectories, grid)
+    return on_grid or TrajectorySampling(trajectories, grid, field_map, weighted=not exact)

@@ -1,20 +1,23 @@
 """The one place where a call's arguments are checked and fitted to each other. Nothing is copied."""
 
+import functools
+import math
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastsb._calibration.pooling import warn_if_incomplete
 from fastsb._checks import arguments
+from fastsb._checks.arguments import sample_mask
+from fastsb._checks.trajectory import coordinates_last, used_axes
+from fastsb._checks.trajectory_units import grid_edge, standard_trajectories
 from fastsb._io.scan import Frame
-from fastsb._method.problem import Problem
 from fastsb._method.regularisers.base import Denoiser
-from fastsb._pipeline import trajectory_inputs
-from fastsb._pipeline.off_resonance_inputs import field_and_times
+from fastsb._method.start import Problem
 from fastsb._pipeline.planner import Group, SliceCalibration
 from fastsb._result import Callback
 from fastsb._settings import DEFAULTS, Settings
@@ -22,6 +25,11 @@ from fastsb._types import Array, Shape
 
 MapSource: TypeAlias = "Array | Problem | SliceCalibration | Inputs | None"
 """The user's maps; a `Solver`'s, already set up; those of the slice; a separate reference scan; or the data alone."""
+
+_MOST_CYCLES = 50  # between any two pixels, over the samples' times; each takes two time segments
+
+Fitted = tuple[list[Array], Array | None, list[Array | None], list[Array], Shape]
+"""The k-space, the maps, the masks, the trajectories and the grid."""
 
 
 @dataclass(frozen=True)
@@ -81,7 +89,7 @@ def checked_inputs(group: Group, name: str = "kspace") -> Inputs:
     frames, maps, masks, is_series, shared, *_ = group
     if len({frame.trajectory is None for frame in frames}) > 1:
         raise ValueError("the frames of a series must all have trajectories, or all be Cartesian")
-    fit = _cartesian if frames[0].trajectory is None else trajectory_inputs.fitted
+    fit = _cartesian if frames[0].trajectory is None else fitted
     kspace, given_maps, masks, points, grid = fit(frames, maps, masks, is_series, name)
     if shared is not None:
         _check_reference(shared.pooled.data, len(kspace[0]), grid)
@@ -116,9 +124,7 @@ def _check_reference(data: Frame, coils: int, grid: Shape) -> None:
         )
 
 
-def _cartesian(
-    frames: Sequence[Frame], maps: ArrayLike | None, masks: Any, is_series: bool, name: str
-) -> trajectory_inputs.Fitted:
+def _cartesian(frames: Sequence[Frame], maps: ArrayLike | None, masks: Any, is_series: bool, name: str) -> Fitted:
     if is_series and np.ndim(frames[0].kspace) not in (2, 3, 4):
         shape = (len(frames), *np.shape(frames[0].kspace))
         raise ValueError(f"a series must be (frames, coils, *grid) on a 2D or 3D grid; got {shape}")
@@ -147,3 +153,146 @@ def series_masks(masks: ArrayLike, frames: int, grid: Shape) -> list[Array]:
         raise ValueError("masks are empty; expected at least one sampled point")
     each = [arguments.mask_array(mask, grid) if mask.any() else np.zeros(grid, bool) for mask in stack]
     return [each[frame % len(each)] for frame in range(frames)]
+
+
+def field_and_times(group: Group, shapes: Sequence[Shape], grid: Shape) -> tuple[Array | None, list[Array]]:
+    """Check the field map, and give each frame's times the shape of its samples. There are none without a field map."""
+    if group.field_map is None:
+        if group.sample_times is not None:
+            raise ValueError("sample_times is for correcting off-resonance, which needs field_map too")
+        return None, []
+    if group.frames[0].trajectory is None:
+        raise ValueError("field_map needs a trajectory; for Cartesian samples, pass their points on the grid as one")
+    each = [frame.sample_times for frame in group.frames]
+    if group.sample_times is not None:
+        each = times_for_each(group.sample_times, len(shapes), len(shapes[0]))
+    if any(own is None for own in each):
+        raise ValueError("field_map needs sample_times: the seconds from the excitation, or echo, to each sample")
+    field_map = _real("field_map", group.field_map, "hertz")
+    if field_map.shape != grid:
+        raise ValueError(f"field_map must have the image's grid, {grid}; got {field_map.shape}")
+    times: list[Array] = []
+    for own, shape in zip(each, shapes, strict=True):
+        values = _on_samples(_real("sample_times", own, "seconds"), shape)
+        times.append(times[-1] if times and np.array_equal(values, times[-1]) else values)  # to share the operators
+    span, duration = np.ptp(field_map), max(own.max() for own in times) - min(own.min() for own in times)
+    if span * duration > _MOST_CYCLES:
+        raise ValueError(
+            f"the field map spans {span:.4g} Hz and the samples {duration:.4g} s. That makes {span * duration:.0f} "
+            f"cycles of phase, and at most {_MOST_CYCLES} can be corrected. Check that the units are hertz and "
+            "seconds, and set the map to 0 where it is only noise"
+        )
+    return field_map, times
+
+
+def times_for_each(times: Any, frames: int, rank: int) -> list[Any]:
+    """Split times that have more than the samples' `rank` axes, or are a list of unlike arrays. Repeat others."""
+    is_listed = isinstance(times, list | tuple) and len(set(map(np.shape, times))) > 1
+    if not is_listed and np.ndim(times) <= rank:
+        return [times] * frames
+    if len(times) not in (1, frames):
+        raise ValueError(
+            f"sample_times must broadcast to the samples of one frame, or of {frames}; it has {len(times)}"
+        )
+    return list(times) * (frames // len(times))
+
+
+def _real(name: str, value: Any, unit: str) -> Array:
+    array = arguments.finite(name, arguments.numeric(name, value))
+    if array.imag.any():
+        raise TypeError(f"{name} must be real, in {unit}; got complex values")
+    return array.real.astype(float)
+
+
+def _on_samples(times: Array, shape: Shape) -> Array:
+    if times.ndim == 0:
+        raise ValueError("sample_times must hold the time of each sample, such as dwell_time * np.arange(samples)")
+    try:
+        return np.broadcast_to(times, shape)
+    except ValueError:
+        raise ValueError(f"sample_times must broadcast to one coil's samples, {shape}; got {times.shape}") from None
+
+
+def grid_rank(points: Array) -> int:
+    """The number of the grid's axes, as far as a trajectory tells it alone."""
+    return len(used_axes(coordinates_last(points)))
+
+
+def grid_of_maps(maps: Shape, points: Array, grid: Shape | None, coils: int | None = None) -> Shape:
+    """Four axes may be sets in 2D or coils in 3D, which the coils tell, or else the trajectory."""
+    if not 3 <= len(maps) <= 5:
+        raise ValueError(f"maps must be (coils, *grid) or (sets, coils, *grid) on a 2D or 3D grid; got {maps}")
+    if grid is not None:
+        grid = arguments.grid_shape("grid", grid)
+        if grid not in (maps[1:], maps[2:]):
+            raise ValueError(f"maps must be (coils, *grid) or (sets, coils, *grid) on the grid {grid}; got {maps}")
+        return grid
+    if len(maps) != 4:
+        return maps[len(maps) // 2 :]
+    if maps[:2].count(coils) == 1:
+        return maps[maps.index(coils) + 1 :]
+    return maps[-grid_rank(points) :]
+
+
+def coil_samples(name: str, kspace: ArrayLike, points: Array) -> Array:
+    """K-space as (coils, *samples). One coil needs no axis of its own."""
+    data = arguments.numeric(name, kspace)
+    if data.ndim < 2 or data.shape == coordinates_last(points).shape[:-1]:
+        return np.atleast_1d(data)[None]
+    return data
+
+
+def one_for_each(trajectory: Any, kspace: Shape, count: int | None) -> list[Any] | None:
+    """Split a trajectory that holds one for each of `count` frames of this shape. None if they all share it."""
+    sizes = (math.prod(kspace[1:]), math.prod(kspace))  # the second is for one coil without an axis
+    if isinstance(trajectory, list | tuple) and trajectory and np.size(trajectory[0]) >= sizes[0]:
+        if count in (None, len(trajectory)):
+            return list(trajectory)
+        if np.size(trajectory[0]) not in sizes:  # or else it lists the coordinates of one trajectory
+            raise ValueError(f"trajectory must be one, or one for each of the {count} frames; got {len(trajectory)}")
+        return None
+    coordinates = coordinates_last(arguments.numeric("trajectory", trajectory))
+    frames, *samples = coordinates.shape[:-1]
+    is_counted = coordinates.shape[:-1] != kspace if count is None else frames == count
+    return list(coordinates) if frames > 1 and is_counted and math.prod(samples) in sizes else None
+
+
+def _on_grid(given: Sequence[Array], kspace: Sequence[Array], grid: Shape | None) -> tuple[list[Array], Shape]:
+    """The standard trajectories, and without `grid` the smallest that holds them all. Shared ones stay shared."""
+    keys = [(id(points), data.shape[1:]) for points, data in zip(given, kspace, strict=True)]
+    distinct = dict(zip(keys, given, strict=True))
+    points, grid = standard_trajectories([(own, key[1]) for key, own in distinct.items()], grid)
+    standard = dict(zip(distinct, points, strict=True))
+    return [standard[key] for key in keys], grid
+
+
+def _within_grid(points: Array, grid: Shape, mask: Array | None) -> Array | None:
+    """The mask without the samples beyond the grid, which would count as samples at its other side."""
+    edge = grid_edge(np.array(grid))
+    if max(points.max(), -points.min()) <= edge.min():
+        return mask
+    within = functools.reduce(np.logical_and, (abs(points[..., axis]) <= edge[axis] for axis in range(len(grid))))
+    return mask if within.all() else within if mask is None else within & mask
+
+
+def fitted(frames: Sequence[Frame], maps: ArrayLike | None, masks: Any, is_series: bool, name: str) -> Fitted:
+    """Check frames that have trajectories."""
+    given = [arguments.numeric("trajectory", cast(Array, frame.trajectory)) for frame in frames]
+    kspace = [coil_samples(name, frame.kspace, points) for frame, points in zip(frames, given, strict=True)]
+    coils, grid, given_maps = len(kspace[0]), frames[0].grid, None
+    if len(counts := set(map(len, kspace))) > 1:
+        raise ValueError(f"the frames of a series must have the same coils; got {min(counts)} and {max(counts)}")
+    if maps is not None:
+        given_maps = arguments.numeric("maps", maps)
+        given_maps = given_maps[None] if given_maps.ndim == 2 else given_maps
+        grid = grid_of_maps(given_maps.shape, given[0], grid, coils)
+        if given_maps.shape[-len(grid) - 1] != coils:
+            raise ValueError(f"maps must have kspace's {coils} coils, on the grid {grid}; got {given_maps.shape}")
+    points, grid = _on_grid(given, kspace, grid)
+    may_be_for_each = is_series and masks is not None and np.ndim(masks[0]) == kspace[0].ndim - 1
+    if not (may_be_for_each and len(masks) == len(frames)):
+        masks = [masks] * len(frames)
+    pairs = zip(masks, kspace, strict=True)
+    masks = [None if mask is None else sample_mask(mask, data.shape[1:]) for mask, data in pairs]
+    masks = [_within_grid(own, grid, mask) for own, mask in zip(points, masks, strict=True)]
+    return kspace, given_maps, masks, points, grid

@@ -9,14 +9,14 @@ import numpy as np
 
 from fastsb._findings import collect_warnings, warn
 from fastsb._method.trajectory_sampling import TrajectorySampling
-from fastsb._operators.exact import ExactOperators
+from fastsb._operators.encoding import ExactOperators
 from fastsb._operators.sample_points import Trajectory
 from fastsb._pipeline.acquisition import Acquisition
 from fastsb._pipeline.inputs import Request
 from fastsb._result import Result
 from fastsb._runtime.centred import crop
-from fastsb._runtime.parallel import Team
 from fastsb._runtime.progress import announce, portion
+from fastsb._runtime.team import Team
 from fastsb._settings import Settings
 from fastsb._types import Array, Shape
 
@@ -32,7 +32,7 @@ def without_outer_signal(
     """
     kspace, sampling = acquisition.kspace, acquisition.sampling
     needs_maps = acquisition.maps is None and len(kspace[0]) > 1
-    if (wide := sampling.widened(kspace, needs_maps)) is None:
+    if not isinstance(sampling, TrajectorySampling) or (wide := sampling.widened(kspace, needs_maps)) is None:
         return acquisition, 0.0
     try:
         with collect_warnings(), portion(0, _WIDE_PASS):  # whatever concerns the user comes up again
@@ -63,5 +63,5 @@ def _outer_signal(
     """The k-space of what a wide (sets, *grid) holds around its `inner` part."""
     outer = image.copy()
     crop(outer, inner)[...] = 0
-    sampling = TrajectorySampling([trajectory], image.shape[1:], team.size, field_map, weighted=False)
+    sampling = TrajectorySampling([trajectory], image.shape[1:], field_map, weighted=False)
     return ExactOperators(team, maps, sampling.layout(image.dtype), sampling.encoding).forward(team, outer)

@@ -16,16 +16,28 @@ solved for only once, and the settings of a result repeat its repairs.
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from fastsb._calibration import mending
-from fastsb._calibration.espirit import Calibration, Estimate
+from fastsb._calibration.espirit import Calibration, Estimate, estimate_maps
 from fastsb._calibration.evolution import Contrast
 from fastsb._findings import Code, Finding, collect_warnings
-from fastsb._method.coil_images import completed_coil_images, frames_cancel
-from fastsb._method.misfit import FAINT, GRAVE, PLAIN, VISIBLE
-from fastsb._pipeline.trials import Attempt, Trials, amplifies, better, far_better
+from fastsb._method import map_repairs
+from fastsb._method.map_repairs import completed_coil_images, frames_cancel
+from fastsb._method.misfit import FAINT, GRAVE, PLAIN, VISIBLE, Misfit, measure_misfit
+from fastsb._method.start import Problem, Start, coil_weights, find_start
+from fastsb._method.trajectory_sampling import TrajectorySampling
+from fastsb._operators.coarse_maps import CoarseMaps
+from fastsb._pipeline.acquisition import Acquisition
+from fastsb._runtime.progress import announce
+from fastsb._runtime.team import Team
+from fastsb._settings import Settings
+from fastsb._types import Array, Shape
+
+_LOWER, _FAR_LOWER = 0.9, 0.65  # of the misfit
+_LOWER_MEAN = 0.93  # of its energy
+_MOST_GAIN = 4  # the energy that restored tissue may add to the image, over what it explains
 
 _EXPLAINED = 0.5  # what restored tissue may leave of it, where it lies
 _ALIAS = 0.6  # of cropped tissue: a misfit so strong within the maps is taken for its alias
@@ -35,6 +47,67 @@ _REFITS, _SPARE = 2, 1.25  # the second is the fewest coils for them, over the a
 _OWN_CENTRE = "the calibration data did not fit the scan, so the maps come from its own centre of k-space"
 _UNCROPPED = "the maps had cut off some tissue, which has been restored"
 _REFITTED = "the maps have been fitted again, to the whole scan"
+
+
+class Attempt(NamedTuple):
+    """Estimated maps, and how well their least-squares fit explains the data."""
+
+    estimate: Estimate
+    start: Start
+    misfit: Misfit
+
+
+class Trials(NamedTuple):
+    team: Team
+    acquisition: Acquisition
+    settings: Settings
+    set_axis: Shape
+    coil_weights: Array | None
+
+    @classmethod
+    def on(cls, team: Team, acquisition: Acquisition, settings: Settings, set_axis: Shape) -> Self:
+        weights = coil_weights(settings, acquisition.sampling, acquisition.kspace)
+        return cls(team, acquisition, settings, set_axis, weights)
+
+    def start_with(self, maps: Array | CoarseMaps) -> Start:
+        """Set the operators up, and find the first image."""
+        announce("set-up")
+        team, (kspace, sampling, peak, *_) = self.team, self.acquisition
+        problem = Problem(team, maps, sampling, self.settings, kspace[0].dtype, self.set_axis, self.coil_weights)
+        return find_start(team, problem, kspace, peak, self.acquisition.is_series)
+
+    def estimate(self, calibration: Callable[[], Calibration], sets: int) -> Estimate | None:
+        """Maps from other calibration data. None if those have no usable centre."""
+        try:
+            return estimate_maps(self.team, calibration(), self.acquisition.sampling.grid, sets)
+        except ValueError:
+            return None
+
+    def attempt(self, estimate: Estimate | None) -> Attempt | None:
+        """None if there are no maps, or they see no signal."""
+        if estimate is None or (start := self.start_with(estimate.maps)).is_empty:
+            return None
+        return Attempt(estimate, start, measure_misfit(self.team, start))
+
+
+def better(best: Attempt, trial: Attempt | None) -> Attempt:
+    """The trial, if it lowers the peaks of the misfit; or its mean, since the peaks may have another cause."""
+    if trial is None:
+        return best
+    is_lower = trial.misfit.beside(best.misfit) < _LOWER or trial.misfit.total < _LOWER_MEAN * best.misfit.total
+    return trial if is_lower else best
+
+
+def far_better(best: Attempt, trial: Attempt | None) -> Attempt:
+    """The trial, if it removes most of the misfit. This is the test where nothing else speaks for it."""
+    return trial if trial is not None and trial.misfit.beside(best.misfit) < _FAR_LOWER else best
+
+
+def amplifies(first: Attempt, trial: Attempt) -> bool:
+    """Whether the image gains far more energy than it explains, as when new maps are like those of their alias."""
+    before, after = (float(np.square(abs(each.start.system.x)).sum()) for each in (first, trial))
+    explained = (first.misfit.total - trial.misfit.total) * first.start.system.x.size
+    return after - before > _MOST_GAIN * explained
 
 
 def repaired(trials: Trials, best: Attempt, may_repair: bool, is_foreign: bool) -> Attempt:
@@ -59,7 +132,8 @@ def _recalibrated(trials: Trials, first: Attempt, is_foreign: bool) -> Attempt:
         return trials.attempt(estimate and estimate._replace(notes=(note,)))
 
     best = first
-    if other := sampling.other_calibration(kspace, functools.partial(frames_cancel, first.start)):
+    cancel = functools.partial(frames_cancel, first.start)
+    if isinstance(sampling, TrajectorySampling) and (other := sampling.other_calibration(kspace, cancel)):
         trial = attempt(*other)
         # The scan's own form speaks for it, and noise may hide a large error at low frequencies; so any gain counts.
         best = trial if trial is not None and trial.misfit.total < best.misfit.total else better(best, trial)
@@ -85,7 +159,7 @@ def _uncropped(trials: Trials, first: Attempt) -> Attempt:
     where = lost > VISIBLE
     tissue = [misfit.pixels(axis)[nodes] for axis, nodes in enumerate(np.nonzero(where))]
     trial = trials.attempt(
-        first.estimate.mended(mending.with_tissue(first.estimate.maps, tissue, misfit.grid), _UNCROPPED)
+        first.estimate.mended(map_repairs.with_tissue(first.estimate.maps, tissue, misfit.grid), _UNCROPPED)
     )
     if trial is None:
         return first
@@ -110,7 +184,7 @@ def _with_maps_of_tissue(trials: Trials, cropped: Attempt, widened: Attempt) -> 
         return None
     weights = held.layout.unpack(np.linalg.norm(widened.start.system.x, axis=0) * ~held.support[0])
     images = completed_coil_images(trials.team, widened.start, trials.acquisition.kspace, may_pool=False)
-    maps = mending.with_maps_of_tissue(
+    maps = map_repairs.with_maps_of_tissue(
         widened.estimate.maps, cropped.estimate.maps, (each * weights for each in images)
     )
     return trials.attempt(widened.estimate.mended(maps, None))
@@ -119,7 +193,7 @@ def _with_maps_of_tissue(trials: Trials, cropped: Attempt, widened: Attempt) -> 
 def _opened(estimate: Estimate, axes: list[int]) -> Estimate:
     named = f"{'axes' if axes[1:] else 'axis'} {', '.join(map(str, axes))}"
     note = f"the object reaches both edges along grid {named}, so the maps have been mended there"
-    return estimate.mended(mending.with_open_edges(estimate.maps, axes), note)
+    return estimate.mended(map_repairs.with_open_edges(estimate.maps, axes), note)
 
 
 def foreseen(trials: Trials, estimate: Estimate) -> Attempt | None:
@@ -132,7 +206,7 @@ def foreseen(trials: Trials, estimate: Estimate) -> Attempt | None:
     is_own_volume = data is not None and data.kspace is kspace[0] and data.find_centre and len(layout.shape) == 3
     if not (is_own_volume and layout.separates and len(estimate.maps.vectors) == 1):
         return None
-    if layout.shape[0] < _FEWEST_PIXELS or mending.clash_of_edges(estimate, layout.axes[0]) <= VISIBLE:
+    if layout.shape[0] < _FEWEST_PIXELS or map_repairs.clash_of_edges(estimate, layout.axes[0]) <= VISIBLE:
         return None
     trial = trials.attempt(_opened(estimate, [layout.axes[0]]))
     if trial is not None and trial.misfit.peak > FAINT:
@@ -187,7 +261,7 @@ def _refitted(trials: Trials, best: Attempt, note: str | None = None) -> Attempt
         images = completed_coil_images(trials.team, best.start, trials.acquisition.kspace, may_pool=number == 0)
         held, weights = best.start.problem.maps, best.start.problem.coil_weights
         within = (each * held.layout.unpack(held.inside) for each in images)  # outside, they hold only aliasing
-        maps = mending.refitted(trials.team, within, held.layout.grid, best.estimate.maps.open_axes, weights)
+        maps = map_repairs.refitted(trials.team, within, held.layout.grid, best.estimate.maps.open_axes, weights)
         trial = better(best, trials.attempt(best.estimate.mended(maps, note)))
         if trial is best:
             break

@@ -1,35 +1,37 @@
 """The one way from k-space to an image. Single calls, series, batches, files and `Solver` all take it."""
 
+import dataclasses
+import functools
 import math
 import time
 from typing import NamedTuple
 
 import numpy as np
 
-from fastsb._calibration.espirit import Estimate
+from fastsb._calibration.espirit import Calibration, Estimate, estimate_maps
+from fastsb._calibration.pooling import Pooled
 from fastsb._checks import arguments
-from fastsb._findings import warn
+from fastsb._findings import collect_warnings, warn
+from fastsb._io.scan import Frame
 from fastsb._method import footprint
 from fastsb._method.audit import Review, audit
 from fastsb._method.ghosts import remove_ghosts
 from fastsb._method.misfit import Misfit, measure_misfit
-from fastsb._method.plan import make_plan
-from fastsb._method.problem import Problem
-from fastsb._method.solve import solve
-from fastsb._method.start import Start, find_start
+from fastsb._method.sampling import CartesianSampling
+from fastsb._method.solve import make_plan, solve
+from fastsb._method.start import Problem, Start, find_start
 from fastsb._pipeline.acquisition import Acquisition, acquire, without_delays
-from fastsb._pipeline.calibration import calibrate
-from fastsb._pipeline.inputs import Inputs, Request, set_axis
+from fastsb._pipeline.inputs import Inputs, Request, checked_inputs, set_axis
 from fastsb._pipeline.outer_signal import without_outer_signal
-from fastsb._pipeline.planner import SliceCalibration
-from fastsb._pipeline.repair import foreseen, repaired
-from fastsb._pipeline.trials import Attempt, Trials
+from fastsb._pipeline.planner import Group, SliceCalibration
+from fastsb._pipeline.repair import Attempt, Trials, foreseen, repaired
 from fastsb._result import Result, empty_result
 from fastsb._runtime import team as teams
 from fastsb._runtime.blas import single_threaded_blas
-from fastsb._runtime.parallel import Team
-from fastsb._runtime.progress import portion
-from fastsb._settings import makes_fit, prior_notes
+from fastsb._runtime.progress import announce, portion
+from fastsb._runtime.team import Team
+from fastsb._settings import DEFAULTS, makes_fit, prior_notes
+from fastsb._types import Array, Shape
 
 
 def run_stages(inputs: Inputs, request: Request) -> Result:
@@ -88,12 +90,11 @@ class _First(NamedTuple):
 
 def _calibrated_start(trials: Trials, request: Request) -> _First:
     team, acquisition, settings = trials.team, trials.acquisition, request.settings
-    kspace, sampling = acquisition.kspace, acquisition.sampling
+    kspace = acquisition.kspace
     if isinstance(kept := acquisition.maps, Problem):  # a `Solver`'s, which suits coils of equal noise
         if trials.coil_weights is None:
             return _First(find_start(team, kept, kspace, acquisition.peak, acquisition.is_series))
         acquisition = acquisition._replace(maps=kept.copy_maps())
-    sampling.require_memory(len(kspace[0]), math.prod(trials.set_axis), kspace[0].dtype, settings)
 
     began = time.perf_counter()
     maps = calibrate(team, acquisition, request)
@@ -138,3 +139,55 @@ def require_memory(inputs: Inputs, request: Request) -> None:
     copies = sum(not (array.dtype == inputs.dtype and array.flags.c_contiguous) for array in arrays)
     sets = math.prod(set_axis(inputs.maps, inputs.grid, min(request.sets, inputs.shape[0])))
     footprint.require_reconstruction(inputs.shape, sets, inputs.dtype, request.settings, copies, len(inputs.kspace))
+
+
+def calibrate(team: Team, acquisition: Acquisition, request: Request) -> Array | Estimate:
+    """The maps as (sets, coils, *grid), or a coarse estimate of them. One that frames share is repaired already."""
+    kspace, sampling, source, sets = acquisition.kspace, acquisition.sampling, acquisition.maps, request.sets
+    coils, grid, dtype = len(kspace[0]), sampling.grid, kspace[0].dtype
+    # Estimating maps looks at the data. With given ones, the coils may still be last in both arrays.
+    if isinstance(sampling, CartesianSampling) and (coils > grid[-1] if isinstance(source, np.ndarray) else coils == 1):
+        sampling.warn_of_appearance(kspace)
+    if isinstance(source, np.ndarray):
+        maps = arguments.as_complex("maps", source, dtype).reshape(-1, coils, *grid)
+        if sets not in (1, len(maps)):
+            raise ValueError(f"sets={sets} is for estimating maps, and the given ones have {len(maps)}")
+        return maps
+    arguments.integer("sets (at most one for each coil)", sets, 1, coils)
+    if coils == 1:
+        return np.ones((1, 1, *grid), dtype)
+    announce("maps")
+    try:
+        if isinstance(source, SliceCalibration):
+            may_repair = request.settings.repair if makes_fit(request.settings) else None
+            return source.maps((sets, may_repair), functools.partial(_for_slice, team, grid, sets, may_repair))
+        own = acquire(team, source) if isinstance(source, Inputs) else acquisition
+        return estimate_maps(team, calibration_data(own), grid, sets)._replace(is_separate=own is not acquisition)
+    except ValueError as error:
+        if len(kspace) > 1:
+            raise ValueError(f"with all {len(kspace)} frames pooled, {error}") from None
+        raise
+
+
+def _for_slice(team: Team, grid: Shape, sets: int, may_repair: bool | None, pooled: Pooled) -> Estimate:
+    """The maps of all frames of a slice. They are checked on its witness, unless `may_repair` is None."""
+
+    def acquired(frame: Frame, name: str) -> Acquisition:
+        as_given = acquire(team, checked_inputs(Group([frame]), name))
+        return without_delays(as_given) if may_repair else as_given
+
+    data = calibration_data(acquired(pooled.data, "calibration"))
+    estimate, witness = estimate_maps(team, data._replace(contrast=pooled.contrast), grid, sets), pooled.witness
+    if witness is None or may_repair is None:
+        return estimate
+    estimate = estimate._replace(is_separate=witness.calibration is not None)
+    with collect_warnings():  # they come up when it is the frame's own turn
+        acquisition = acquired(dataclasses.replace(witness, calibration=None, grid=grid), "kspace")
+    trials = Trials.on(team, acquisition, DEFAULTS, (sets,))
+    first = trials.attempt(estimate)
+    return estimate if first is None else repaired(trials, first, may_repair, is_foreign=True).estimate
+
+
+def calibration_data(acquisition: Acquisition) -> Calibration:
+    """The Cartesian k-space that an acquisition offers for estimating maps."""
+    return acquisition.sampling.calibration(acquisition.kspace, acquisition.peak, acquisition.name)

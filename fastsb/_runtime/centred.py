@@ -1,4 +1,4 @@
-"""The package's Fourier convention in plain NumPy, for work outside the hot path."""
+"""Centred grids in plain NumPy: the package's Fourier convention, crops, and levels and samples that stand for all."""
 
 import functools
 import math
@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from fastsb._types import Array, Shape
+
+GOLDEN_RATIO = (5**0.5 + 1) / 2
 
 
 def to_kspace(images: Array, axes: Sequence[int]) -> Array:
@@ -26,26 +28,37 @@ def root_sum_of_squares(kspace: Iterable[Array]) -> Array:
     return functools.reduce(np.hypot, magnitudes)
 
 
-def along_leading_axes(matrices: Sequence[Array], array: Array) -> Array:
-    """Apply one matrix along each leading axis: for short axes, sooner than an FFT."""
-    for axis, matrix in enumerate(matrices):
-        before, after = array.shape[:axis], array.shape[axis + 1 :]
-        array = (matrix @ array.reshape(math.prod(before), -1, math.prod(after))).reshape(*before, -1, *after)
-    return array
+def along_axes(array: Array, matrices: Sequence[Array]) -> Array:
+    """Multiply each axis of (count, *lengths) by a (length, new length) matrix. For short axes that beats an FFT."""
+    for matrix in matrices:  # each product moves its axis to the end
+        array = array.reshape(len(array), len(matrix), -1).mT @ matrix
+    return array.reshape(len(array), *(matrix.shape[1] for matrix in matrices))
 
 
-@functools.lru_cache(32)
-def _some_waves(first: int, count: int, length: int, period: int, dtype: np.dtype[Any]) -> Array:
-    """The Fourier transform of `length` pixels within a `period`, as (pixels, frequencies from `first` on)."""
-    cycles = np.outer(np.arange(length) - length // 2, np.arange(first, first + count)) / period
-    return np.asarray(np.exp(-2j * np.pi * cycles) / math.sqrt(period), dtype)
+@functools.lru_cache(128)
+def _waves(first: int, count: int, length: int, period: int, taper: int, dtype: np.dtype[Any]) -> Array:
+    """Return the inverse Fourier transform as (frequencies from `first` on, pixels), under a power of a cosine."""
+    frequencies = np.arange(first, first + count)
+    cosine = np.cos(np.pi / 2 * frequencies / np.where(frequencies < 0, 1 - first, first + count))
+    cycles = np.outer(frequencies, np.arange(length) - length // 2) / period
+    return np.asarray(cosine[:, None] ** taper * np.exp(2j * np.pi * cycles), dtype)
+
+
+def low_resolution(block: Array, firsts: Shape, grid: Shape, taper: int = 1) -> Array:
+    """Return the images, (count, *grid), of a tapered block of k-space that begins at the frequencies `firsts`."""
+    axes = zip(firsts, block.shape[1:], grid, strict=True)
+    return along_axes(block, [_waves(first, side, length, length, taper, block.dtype) for first, side, length in axes])
 
 
 def low_frequencies(images: Array, firsts: Shape, sides: Shape, padded: Shape) -> Array:
-    """A block of the k-space of (count, *grid), zero-padded to the grid `padded`, from the frequencies `firsts` on."""
-    for first, side, period in zip(firsts, sides, padded, strict=True):  # each product moves its axis to the end
-        images = np.tensordot(images, _some_waves(first, side, images.shape[1], period, images.dtype), (1, 0))
-    return images
+    """Return a block of the k-space of (count, *grid), zero-padded to `padded`, from the frequencies `firsts` on."""
+    axes = zip(firsts, sides, images.shape[1:], padded, strict=True)
+    return along_axes(images, [_waves(*axis, 0, images.dtype).conj().T for axis in axes]) / math.sqrt(math.prod(padded))
+
+
+def first_frequencies(sides: Shape) -> Shape:
+    """Return the frequencies at which a centred block begins."""
+    return tuple(-(side // 2) for side in sides)
 
 
 def three_lengths(grid: Shape) -> tuple[int, int, int]:
@@ -95,3 +108,35 @@ def sampled_block(mask: Array, middle: Shape, longest: float = math.inf) -> tupl
                 pass
         faces = [face for face in faces if grow([face], 1)]
     return tuple(box)
+
+
+def bright_level(magnitude: Array) -> float:
+    """Return the 99th percentile of a magnitude, or its peak if the object is too small for that."""
+    magnitude = magnitude.flatten()
+    below, fraction = divmod(0.99 * (magnitude.size - 1), 1)
+    count = magnitude.size - int(below)
+    if len(positive := magnitude[magnitude > 0]) >= count:
+        magnitude = positive  # the many ties outside the maps would slow the selection tenfold
+    magnitude.partition(-count)
+    top = magnitude[-count:]
+    lower, upper = float(top[0]), float(top[1 - count :].min())
+    level = lower + fraction * (upper - lower)
+    return level if level > 1e-4 * top.max() else float(top.max())
+
+
+def nearest_indices(length: int, kept: int) -> Array:
+    """For each of `kept` points across a centred axis, find the nearest of the `length` points that span the same."""
+    return np.clip(np.rint((np.arange(kept) - kept // 2) * length / kept).astype(int) + length // 2, 0, length - 1)
+
+
+@functools.lru_cache(16)
+def _golden_fractions(count: int) -> Array:
+    return np.sort(np.arange(count) * GOLDEN_RATIO % 1)
+
+
+def spread_indices(length: int, most: int) -> Array:
+    """Up to `most` distinct indices below `length`, in order. Unlike a stride, they cannot fall in step with rows."""
+    if length <= most:
+        return np.arange(length)
+    indices = (_golden_fractions(most) * length).astype(np.intp)
+    return np.asarray(indices[np.diff(indices, prepend=-1) > 0])

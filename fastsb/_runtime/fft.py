@@ -6,6 +6,7 @@ which is faster than FFTW's own 2D plans and keeps planning to milliseconds.
 
 import ctypes
 import functools
+import math
 import os
 import re
 import threading
@@ -17,10 +18,14 @@ import pyfftw
 from llvmlite import binding
 
 from fastsb._runtime import cache
-from fastsb._runtime.buffers import aligned_zeros, pack_length, whole_packs
+from fastsb._runtime.buffers import aligned_empty, aligned_zeros, pack_length, whole_packs
 from fastsb._types import Array
 
 _CACHED_PLANS = 64
+# Fast lengths are a power of two times an odd factor. Each factor is given with the longest length that it is good for.
+_FAST_LENGTHS = ((1, math.inf), (3, math.inf), (5, math.inf), (15, 240), (25, math.inf))
+_ROWS_AT_ONCE = 32
+_Execute = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3)
 _EXECUTABLE_SLOT = 3
 _METHODS = ["update_arrays", "_update_arrays", "execute", "get_fftw_exe"]
 _FIELDS = ["_fftw_execute", "_plan", "_input_pointer", "_output_pointer"]
@@ -52,9 +57,9 @@ def convolution_length(length: int) -> int:
     return fast_length(2 * length - 1)
 
 
-def fast_length(least: int, odd_parts: tuple[int, ...] = (1, 3, 5, 7)) -> int:
-    """The next length that is a power of two times one of the `odd_parts`. By default, FFTW is at its best there."""
-    return min(odd << ((least - 1) // odd).bit_length() for odd in odd_parts)
+def fast_length(least: int) -> int:
+    """Return the next length at which FFTW is at its best. Others take up to three times as long for each point."""
+    return min(length for odd, most in _FAST_LENGTHS if (length := odd << ((least - 1) // odd).bit_length()) <= most)
 
 
 class _Executable(ctypes.Structure):
@@ -114,7 +119,7 @@ def _checked_addresses(plan: Any, sign: int) -> tuple[int, int]:
         raise _unsupported("its plans are laid out differently")
     length = source.shape[1]
     source[:] = np.arange(length) == length // 3
-    ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3)(executable._fftw_execute)(executable._plan, *pointers)
+    _Execute(executable._fftw_execute)(executable._plan, *pointers)
     if not np.allclose(target, np.exp(sign * 2j * np.pi * (length // 3) * np.arange(length) / length), atol=1e-4):
         raise _unsupported("a known transform came out wrong")
     return executable._fftw_execute, executable._plan
@@ -140,3 +145,15 @@ class RowPlans:
 
 
 row_plans = functools.lru_cache(_CACHED_PLANS)(RowPlans)
+
+
+def transform_rows(rows: Array, *, is_forward: bool) -> Array:
+    """Return the unnormalised FFT along the last axis, for callers outside the kernels."""
+    length, count = rows.shape[-1], rows[..., 0].size
+    plans = row_plans(length, _ROWS_AT_ONCE, rows.dtype)
+    source, target = aligned_empty((2, count + -count % _ROWS_AT_ONCE, plans.shape[1]), rows.dtype)
+    source[:count, :length], source[count:] = rows.reshape(count, length), 0
+    execute, plan = _Execute(plans.execute), plans.forward if is_forward else plans.backward
+    for start in range(source.ctypes.data, target.ctypes.data, _ROWS_AT_ONCE * source.strides[0]):
+        execute(plan, start, start + source.nbytes)
+    return target[:count, :length].reshape(rows.shape)

@@ -4,14 +4,12 @@ Each plan runs on one thread. FINUFFT's own threads are OpenMP's, which would go
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from fastsb._types import Array, Shape
-
-Outcome = TypeVar("Outcome")
 
 
 def new_plan(
@@ -47,22 +45,6 @@ def from_samples(samples: Array, points: Array, grid: Shape, tolerance: float) -
     """The adjoint of `to_samples`."""
     images = new_plan(1, points, grid, samples.dtype, tolerance, len(samples)).execute(np.ascontiguousarray(samples))
     return np.asarray(images / math.sqrt(math.prod(grid))).reshape(len(samples), *grid)
-
-
-def in_portions(work: Callable[[range], Outcome], count: int, threads: int) -> list[Outcome]:
-    """Divide `range(count)` among threads, the caller's included, which end before this returns."""
-    parts = max(min(threads, count), 1)
-    portions = [range(part, count, parts) for part in range(parts)]
-    if parts == 1:
-        return [work(portions[0])]
-    from concurrent.futures import ThreadPoolExecutor
-
-    with ThreadPoolExecutor(parts - 1, "fastsb") as pool:
-        try:
-            others = [pool.submit(work, portion) for portion in portions[1:]]
-        except RuntimeError:  # the system has no more threads
-            return [work(portion) for portion in portions]
-        return [work(portions[0]), *(other.result() for other in others)]
 
 
 def density_compensation(points: Array, grid: Shape, cartesian: Sequence[bool]) -> Array:

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastsb._checks import arguments
-from fastsb._checks.trajectory import coordinates_last, standard_trajectory
+from fastsb._checks.trajectory import coordinates_last
+from fastsb._checks.trajectory_units import standard_trajectory
 from fastsb._coils import with_unit_norm
 from fastsb._runtime.centred import to_kspace
 from fastsb._runtime.nonuniform import to_samples

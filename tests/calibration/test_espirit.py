@@ -7,7 +7,7 @@ import scipy.ndimage
 import fastsb
 from fastsb import FastsbWarning
 from fastsb._calibration.coil_noise import noisy_coil_weights
-from fastsb._kernels.tissue import fill_holes
+from fastsb._kernels.support import fill_holes
 from fastsb._runtime.centred import three_lengths
 from tests import reference
 from tests.helpers import DOUBLE, SINGLE, error, magnitude_error, needs, noise, scan
@@ -201,7 +201,7 @@ def test_holes_are_those_that_scipy_fills():
     for shape in [(40,), (33, 48), (12, 9, 14)]:
         inside = np.random.default_rng(0).random(shape) < 0.65
         margins = inside.ravel() - 0.5
-        fill_holes(three_lengths(inside.shape), margins, np.empty(inside.size, bool))
+        fill_holes(three_lengths(inside.shape), 0.1, margins, np.empty(inside.size, bool))
         assert np.array_equal(margins > 0, scipy.ndimage.binary_fill_holes(inside).ravel())
 
 

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 import fastsb
-from fastsb._calibration.gradient_delays import gradient_delays
-from fastsb._calibration.spoke_agreement import Agreement, CentralSpokes
+from fastsb._calibration.gradient_delays import Agreement, CentralSpokes, gradient_delays
 from fastsb._calibration.spokes import Spokes
 from fastsb._operators.sample_points import Trajectory
 from tests.helpers import error, magnitude_error, needs, noise

@@ -58,7 +58,7 @@ def test_the_wavelet_transform_is_an_isometry(problem, name, levels, undecimated
     settings = Settings(wavelet=name, levels=levels, undecimated=undecimated, shrink_coarse=True)
     x, out = noise((len(maps), *mask.shape)), ours.layout.zeros(len(maps))
     # With everything shrunk away, d = 0 and b = W x, so the step adds -2 W^H W x.
-    Wavelet(ours.layout, len(maps), parts, -0.5, 1e9, settings).step(ours.team, ours.pack(x), out)
+    Wavelet(ours.layout, -0.5, 1e9, settings).step(ours.team, ours.pack(x), out)
     assert error(ours.unpack(out), x) < 1e-10
 
 

@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 
 import fastsb
-from fastsb._calibration.spokes import Spokes
+from fastsb._calibration.spokes import Spokes, grid_for_whole_object
 from fastsb._method import trajectory_sampling
-from fastsb._method.object_extent import grid_for_whole_object
 from fastsb._operators.sample_points import Trajectory
 from fastsb._runtime import memory
 from fastsb._runtime.centred import crop

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fastsb import FastsbWarning
-from fastsb._checks.trajectory import standard_trajectory
+from fastsb._checks.trajectory_units import standard_trajectory
 
 GRID, SAMPLES = (64, 48), (13, 128)
 SPOKES = np.exp(1.94j * np.arange(13))[:, None] * np.arange(-64, 64) / 128

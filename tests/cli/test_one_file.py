@@ -18,9 +18,9 @@ from PIL import Image
 import fastsb
 from fastsb import Settings
 from fastsb._cli import console
+from fastsb._cli.demo import compile_solver
 from fastsb._cli.main import main
 from fastsb._cli.parser import SETTINGS, build_parser
-from fastsb._cli.warm_up import compile_solver
 from fastsb._metrics import ssim
 from fastsb._runtime import compiler
 from fastsb._runtime.executors import worker_process

@@ -13,7 +13,7 @@ import fastsb
 from fastsb import Settings, reconstruct_series
 from fastsb._cli import demo
 from fastsb._cli.main import main
-from fastsb._folders.spokes import binned
+from fastsb._io.conversions import binned
 from fastsb._io.scan import Frame, Scan
 from tests.helpers import error, write_cfl
 

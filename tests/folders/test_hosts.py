@@ -9,7 +9,7 @@ import pytest
 
 import fastsb
 from fastsb._cli.main import main
-from fastsb._folders import naming
+from fastsb._folders import job
 from tests.helpers import scan
 
 pytestmark = pytest.mark.usefixtures("in_folder")
@@ -31,7 +31,7 @@ def test_scans_on_another_drive_are_converted_and_resumed(monkeypatch, in_folder
 def test_scans_of_one_name_on_two_drives_keep_their_drives(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(os, "path", ntpath)
-        names = naming._without_common_folder([PureWindowsPath(r"C:\x\a.npy"), PureWindowsPath(r"\\lab\mri\a.npy")])
+        names = job._without_common_folder([PureWindowsPath(r"C:\x\a.npy"), PureWindowsPath(r"\\lab\mri\a.npy")])
     assert names == [Path("C/x/a.npy"), Path("lab_mri/a.npy")]
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import fastsb
 from fastsb._cli.main import main
-from fastsb._folders.overview import Overview
+from fastsb._folders.comparison import Overview
 from tests import faulty_scans as faulty
 from tests.helpers import scan
 

@@ -162,7 +162,6 @@ def test_cfl_dimensions_have_barts_meaning():
     [
         b"# Dimensions\r\n40 48 1 3 1 \r\n",
         b"\xef\xbb\xbf# Dimensions\n40\t48  1 3",
-        "# Dimensions\n40 48 1 3\n".encode("utf-16"),
         b"# Command\nfft 7 caf\xe9 out\n# Creator\nBART 9\n\n#Dimensions\n\n40 48 1 3\n# Files\n >out\n",
     ],
 )

@@ -15,8 +15,7 @@ from brukerapi.dataset import Dataset
 import fastsb
 from fastsb._cli.main import main
 from fastsb._io.scan import place_of
-from fastsb._io.stack import Stack
-from fastsb._io.writers.patient_space import frame_affines
+from fastsb._io.stack import Stack, frame_affines
 from fastsb._runtime.centred import root_sum_of_squares
 from tests.bruker_files import OBLIQUE, Study, write
 from tests.raw_files import PATIENT

@@ -7,7 +7,7 @@ import fastsb
 from fastsb._cli.main import main
 from fastsb._folders.options import Options
 from fastsb._folders.prepared import PreparedScan
-from fastsb._io.field_maps import load_field_map
+from fastsb._io.companions import load_field_map
 from tests.raw_files import Protocol, Readout, write_ismrmrd
 
 GRID, DWELL = (24, 24), 5e-6

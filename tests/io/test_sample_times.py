@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fastsb
-from fastsb._folders.spokes import binned
+from fastsb._io.conversions import binned
 from tests.raw_files import Protocol, Readout, write_ismrmrd, write_ve
 
 POINTS = fastsb.sampling_trajectory((16, 16), 6).astype(np.float32)

@@ -9,7 +9,7 @@ import scipy.io
 
 import fastsb
 from fastsb import FastsbWarning
-from fastsb._checks.trajectory import standard_trajectories, standard_trajectory
+from fastsb._checks.trajectory_units import standard_trajectories, standard_trajectory
 from fastsb._folders.options import Options
 from fastsb._folders.prepared import PreparedScan
 from tests import raw_files

@@ -9,7 +9,7 @@ import scipy.io
 
 import fastsb
 from fastsb import FastsbWarning
-from fastsb._folders.spokes import binned
+from fastsb._io.conversions import binned
 from tests import raw_files
 from tests.helpers import write_cfl
 from tests.io.test_trajectory_files import (

@@ -10,24 +10,21 @@ import pywt
 import scipy.fft
 
 from fastsb import Settings
-from fastsb._calibration import coarse
-from fastsb._kernels import arrays, cosines, encoding, pcg, samples, stencils, tridiagonal, virtual_coils, wavelets
+from fastsb._calibration import subspace
+from fastsb._kernels import arrays, cosines, encoding, filters, pcg, stencils, tridiagonal, virtual_coils
 from fastsb._kernels.pcg import Feedback, Limits
 from fastsb._kernels.simd import load, product, store
 from fastsb._kernels.stencils import Timeline, Weights
 from fastsb._method import constants
 from fastsb._method.regularisers.cosines import Cosines
-from fastsb._method.regularisers.time_variation import TimeVariation
-from fastsb._method.regularisers.total_variation import TotalVariation
+from fastsb._method.regularisers.total_variation import TimeVariation, TotalVariation
 from fastsb._method.regularisers.wavelet import Wavelet
 from fastsb._operators import coarse_maps
-from fastsb._operators.layout import Layout
+from fastsb._operators.layout import Layout, peak_magnitudes
 from fastsb._operators.maps import CoilMaps
-from fastsb._operators.peaks import peak_magnitudes
 from fastsb._runtime.buffers import aligned_empty, aligned_zeros
 from fastsb._runtime.compiler import helper, kernel
-from fastsb._runtime.parallel import for_each, shared_kernel
-from fastsb._runtime.team import team, unstaffed_team
+from fastsb._runtime.team import for_each, shared_kernel, team, unstaffed_team
 from tests import reference
 from tests.helpers import DOUBLE, ROUNDING, SINGLE, Operators, error, noise, random_mask
 
@@ -402,7 +399,7 @@ def test_wavelet_step(grid, varying, dtype, parts, sets, name, levels, undecimat
     ours, _ = operators(grid, varying, dtype, parts, sets)
     settings = Settings(wavelet=name, levels=levels, undecimated=undecimated, shrink_coarse=shrink_coarse)
     transform = reference.wavelet_transform((sets, *grid), settings)
-    term = Wavelet(ours.layout, sets, parts, 0.6, 0.5, settings)
+    term = Wavelet(ours.layout, 0.6, 0.5, settings)
     assert_bregman_steps(ours, term, transform, lambda v: reference.shrink(v, 0.5 * transform.scales), (sets, *grid))
 
 
@@ -410,7 +407,7 @@ def test_wavelet_step(grid, varying, dtype, parts, sets, name, levels, undecimat
 def test_other_filter_lengths(name):
     ours, _ = operators((13, 22), (0, 1), SINGLE, 2, 1)
     settings = Settings(wavelet=name, levels=2, undecimated=False, shrink_coarse=True)
-    term, transform = Wavelet(ours.layout, 1, 2, 0.6, 0.5, settings), reference.Decimated((1, 13, 22), settings)
+    term, transform = Wavelet(ours.layout, 0.6, 0.5, settings), reference.Decimated((1, 13, 22), settings)
     assert_bregman_steps(ours, term, transform, lambda values: reference.shrink(values, 0.5), (1, 13, 22))
 
 
@@ -437,7 +434,7 @@ def test_eigenvectors(grid, dtype, parts, sets):
         matrices = np.tensordot(waves, matrices, (1, len(grid) - 1))
     values, vectors = np.linalg.eigh(matrices)
     points, start = np.prod(grid), noise((5, np.prod(grid)), 2, dtype)
-    found = coarse.eigenvectors(unstaffed_team(parts), np.ascontiguousarray(samples, dtype), start, grid, sets, 80)
+    found = subspace.eigenvectors(unstaffed_team(parts), np.ascontiguousarray(samples, dtype), start, grid, sets, 80)
     found, found_values = found[:, :5, :points].reshape(sets, 5, *grid), found[:, 5, :points].real.reshape(sets, *grid)
     for which in range(sets):
         assert error(found_values[which], values[..., -1 - which]) < 1e-5
@@ -506,8 +503,8 @@ def test_a_kernel_that_allocates_does_not_compile():
 @pytest.mark.parametrize(
     "compiled",
     [
-        arrays.coil_power, cosines.cosine_step, encoding.apply_circulant, pcg.pcg, samples.gather, stencils.tv_step,
-        tridiagonal.factorise, virtual_coils.compress_blocks, wavelets.analyse,
+        arrays.coil_power, cosines.cosine_step, encoding.apply_circulant, pcg.pcg, arrays.gather, stencils.tv_step,
+        tridiagonal.factorise, virtual_coils.compress_blocks, filters.filter_along_rows,
     ],
 )  # fmt: skip
 def test_kernels_release_the_gil(compiled):

@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 import scipy.ndimage
 
-from fastsb._calibration import coarse, support
+from fastsb._calibration import subspace, support
 from fastsb._calibration.subspace import projector_samples, signal_subspace
-from fastsb._kernels import arrays, matrices, tissue, virtual_coils
-from fastsb._operators.layout import Layout, team_zeros
-from fastsb._operators.maps import CoilMaps
-from fastsb._operators.sketch import sketch_matrix
-from fastsb._runtime.buffers import aligned_zeros, whole_packs
-from fastsb._runtime.centred import three_lengths, to_images, to_kspace
+from fastsb._kernels import arrays, virtual_coils
+from fastsb._kernels.filters import Taps
+from fastsb._operators.layout import Layout, filtered, team_zeros
+from fastsb._operators.maps import CoilMaps, sketch_matrix
+from fastsb._runtime.buffers import aligned_zeros
+from fastsb._runtime.centred import low_resolution, to_images, to_kspace
 from fastsb._runtime.team import unstaffed_team
 from tests import reference
 from tests.helpers import ROUNDING, Operators, error, noise, random_mask
@@ -22,15 +22,12 @@ from tests.kernels.test_kernels import every_grid, every_split, supports
 
 
 @every_split
-@pytest.mark.parametrize(("rows", "inner"), [(1, 1), (5, 3), (6, 17), (20, 9)])
-@pytest.mark.parametrize("sign", [1.0, -1.0])
-def test_products_with_a_table(dtype, parts, sets, rows, inner, sign):
-    values, right = noise((100,), 0, dtype), noise((inner, 8 * sets), 1, dtype)
-    table = matrices.Table(values, *(np.random.default_rng(n).integers(50, size=n) for n in (rows, inner)))
-    right[: inner // 3, :8] = right[inner // 2 + 1 :, 8:] = 0  # which the product skips
-    left, out = values[np.add.outer(table.rows, table.columns)], np.ones((rows, 8 * sets), dtype)
-    matrices.multiply(unstaffed_team(parts), table, sign, right, out)
-    assert error(out, (left if sign > 0 else left.conj()) @ right) < ROUNDING[dtype]
+@pytest.mark.parametrize("axis", [0, 1, 2])
+def test_a_sparse_matrix_along_any_axis(dtype, parts, sets, axis):
+    array = noise((5, 3 * sets, 16), 0, dtype)
+    matrix = np.maximum(noise((8, array.shape[axis]), 1, dtype).real, 0)
+    found = filtered(unstaffed_team(parts), Taps.of(matrix), array, axis)
+    assert error(found, np.moveaxis(np.tensordot(matrix, array, (1, axis)), 0, axis)) < ROUNDING[dtype]
 
 
 def waves(count, shape):
@@ -40,18 +37,18 @@ def waves(count, shape):
     return np.tensordot(noise((shape[0], count)) * np.geomspace(1, 0.1, count), phases, 1)
 
 
-@every_split
+@pytest.mark.parametrize("dtype", ROUNDING)
 @pytest.mark.parametrize("sigma", [0, 1e-3])
 @pytest.mark.parametrize(
     ("shape", "kernel", "count"),
     [((4, 20, 17), (5, 4), 12), ((9, 24, 24), (4, 4), 50), ((3, 9, 10, 8), (3, 3, 2), 9), ((2, 1, 9), (1, 2), 2)],
 )
-def test_the_subspace_is_that_of_the_singular_vectors(dtype, parts, sets, sigma, shape, kernel, count):
+def test_the_subspace_is_that_of_the_singular_vectors(dtype, sigma, shape, kernel, count):
     block = waves(count, shape) + sigma * noise(shape, 1)
     windows = np.lib.stride_tricks.sliding_window_view(block, kernel, axis=tuple(range(1, block.ndim)))
     vectors, values, _ = np.linalg.svd(np.moveaxis(windows, 0, -1).reshape(-1, np.prod(kernel) * shape[0]).T)
     assert values[count - 1] > 0.02 * values[0] > 4 * values[count]
-    basis = signal_subspace(unstaffed_team(parts), block.astype(dtype), kernel, 0.01)
+    basis = signal_subspace(unstaffed_team(2), block.astype(dtype), kernel, 0.01)
     basis = basis.reshape(len(vectors), -1)
     assert error(basis @ basis.conj().T, vectors[:, :count] @ vectors[:, :count].conj().T) < 1e-3
 
@@ -69,10 +66,8 @@ def test_the_projectors_samples_are_those_of_its_definition():
 def test_steering_the_phase(dtype, parts, sets, coils, grid):
     vectors, inside = 1 + 0.5 * noise((sets, coils, *grid)), noise((sets, *grid), 1).real > -0.5
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
-    packed = aligned_zeros((sets, coils + 1, whole_packs(inside[0].size, dtype)), dtype)
-    packed[:, :coils, : inside[0].size] = vectors.reshape(sets, coils, -1)
-    coarse.smooth_the_phase(packed, (inside - 0.5).reshape(sets, -1).astype(packed.real.dtype))
-    found = packed[:, :coils, : inside[0].size].reshape(vectors.shape)
+    found = vectors.astype(dtype)
+    subspace.smooth_the_phase(found.reshape(sets, coils, -1), (inside - 0.5).reshape(sets, -1))
     for own, counts, result in zip(vectors, inside, found, strict=True):
         samples, combination = own[:, counts], np.eye(coils, dtype=complex)[0]
         for _ in range(10):
@@ -108,21 +103,21 @@ def test_finding_and_including_tissue(coarse_grid, sigma, background):
     image = background + np.exp(-(((radii - 0.45) / 0.25) ** 2))  # a ring
     block = to_kspace(image * noise((3, *[1] * len(axes))) + sigma * noise((3, *coarse_grid), 1), axes)
     firsts, grid = tuple(-(n // 2) for n in coarse_grid), tuple(4 * n for n in coarse_grid)
-    found = support.Tissue.of(block, firsts, coarse_grid, grid)
+    found = [low_resolution(block, firsts, coarse_grid, taper) for taper in (1, 2, 3)]
+    thumbnail = support.Thumbnail(block, firsts, support.relative_magnitude(found[0]))
 
     frequencies = np.ix_(*(np.arange(n) - n // 2 for n in coarse_grid))
     ends = [np.where(k < 0, 1 + k.size // 2, k.size - k.size // 2) for k in frequencies]
     taper = math.prod(np.cos(np.pi / 2 * k / n) for k, n in zip(frequencies, ends, strict=True))
     images = [to_images(block * taper**power, axes).reshape(3, -1) * points**0.5 for power in (1, 2, 3)]
-    assert error(found.images, images) < 1e-12
+    assert error(np.reshape(found, (3, 3, -1)), images) < 1e-12
     signal, change, smooth = np.linalg.norm([images[0], images[2] - images[1], images[2]], axis=1)
-    signal /= np.sort(signal)[int(0.99 * (points - 1))]
+    signal /= np.percentile(signal, 99)
     darkest = smooth <= np.sort(smooth)[max(int(0.03 * points), 1) - 1]
     level = smooth[darkest].max() * (change[darkest].sum() >= 0.075 * smooth[darkest].sum())
     gain = (np.prod(grid) / 3 / np.prod(np.maximum(np.multiply(coarse_grid, 5 / 16), 1))) ** 0.5
     is_tissue = (smooth > max(4 * gain * level, 3e-4 * smooth.max())) & (change < 0.15 * smooth)
-    assert error(found.norms[0], signal) < 1e-12
-    assert np.array_equal(found.is_tissue, is_tissue)
+    assert error(thumbnail.signal.ravel(), signal) < 1e-12
 
     values, vectors = 0.6 + 0.35 * np.random.default_rng(0).random(points) ** 8, noise((3, points), 2)
     expected = np.where(is_tissue & (values < 0.9), images[2] / smooth, vectors)
@@ -131,7 +126,7 @@ def test_finding_and_including_tissue(coarse_grid, sigma, background):
     margins = np.where(fringe, np.maximum(margins, 0.1), margins).squeeze()
     margins[scipy.ndimage.binary_fill_holes(margins > 0) & (margins <= 0)] = 0.1
     ours = values - 0.8
-    tissue.include_tissue(three_lengths(coarse_grid), *found, values, vectors, ours)
+    support.include_tissue(thumbnail, grid, values, vectors, ours)
     assert error(vectors, expected) < 1e-12
     assert error(ours, margins.ravel()) < 1e-12
 
@@ -161,19 +156,6 @@ def test_clearing_and_subtracting_by_portions(dtype, parts, sets):
     assert not words.any() and not out.any()
     arrays.scaled_difference(team, first, second, 0.3, out)
     assert error(out, 0.3 * (first - second)) < ROUNDING[dtype]
-
-
-@every_split
-def test_weighing_images(dtype, parts, sets):
-    images, gains = noise((2, sets, 5, 16), 0, dtype), noise((sets, 5, 16), 1, dtype).real.copy()
-    out, sums = np.empty_like(images), np.zeros((parts, 1))
-    arrays.weigh_images(unstaffed_team(parts), images, gains, 0.25, out, sums)
-    assert error(out, 0.25 * images * gains) < ROUNDING[dtype]
-    assert 1 / 16 <= sums.max() / abs(out.view(gains.dtype)).max() <= 1
-    for flaw in (np.nan, -np.inf):
-        images[1, 0, 4, 9] = flaw
-        arrays.weigh_images(unstaffed_team(parts), images, gains, 0.25, out, sums)
-        assert np.isnan(sums.max())
 
 
 @every_split

@@ -6,7 +6,7 @@ import pytest
 import fastsb
 from fastsb import Settings
 from fastsb._calibration.conjugate_gradients import RIDGE, conjugate_gradients
-from fastsb._method import constants, fit
+from fastsb._method import constants, start
 from tests import reference
 from tests.helpers import DOUBLE, SINGLE, error, noise, scan
 from tests.whole_scans import grid_points, radii, resized
@@ -26,7 +26,7 @@ def one_coil(grid, sampling):
 def endless_fit(monkeypatch):
     """The fit is bounded even if it never stops, and a run then ends where the fit does."""
     monkeypatch.setattr(constants, "FITTED", constants.FITTED._replace(fit_settled=0.0))
-    monkeypatch.setattr(fit, "_MOST_STEPS", 300)
+    monkeypatch.setattr(start, "_MOST_STEPS", 300)
     return Settings(mu=1, start="fit", n_outer=1, tv_weight=0, wavelet_weight=0, time_weight=0, feedback=False)
 
 

@@ -12,9 +12,8 @@ from PIL import Image
 import fastsb
 from fastsb._method.sampling import CartesianSampling
 from fastsb._method.trajectory_sampling import TrajectorySampling
-from fastsb._operators.maps import CoilMaps
+from fastsb._operators.maps import CoilMaps, sketch_matrix
 from fastsb._operators.sample_points import Trajectory
-from fastsb._operators.sketch import sketch_matrix
 from fastsb._runtime.nonuniform import density_compensation, from_samples, to_samples
 from fastsb._runtime.team import unstaffed_team
 from tests import faulty_scans as faulty
@@ -25,7 +24,7 @@ from tests.helpers import DOUBLE, ROUNDING, SINGLE, error, noise, random_mask, s
 def sketched_residuals(sampling, parts, maps, images, kspace, coil_loss=0.0):
     """The package's, as (sketch coils, frames, *grid)."""
     team, layout = unstaffed_team(parts), sampling.layout(maps.dtype)
-    encoding = sampling.encoding(CoilMaps(team, layout, maps, False, coil_loss))
+    encoding = sampling.encoding(team, CoilMaps(team, layout, maps, False, coil_loss))
     x = layout.pack(team, images, encoding.maps.strength)
     found = encoding.sketched_residuals(team, x, encoding.measure(team, list(kspace), 1.0).sketch)
     return layout.unpack(found).reshape(len(images), -1, *sampling.grid).swapaxes(0, 1)
@@ -64,7 +63,7 @@ def test_along_a_trajectory_they_are_compensated_for_the_density(pattern):
     flat = points.reshape(-1, 2)
     weights = density_compensation(flat, grid, (False, False))
     expected = from_samples((to_samples(maps * image, flat, 1e-4) * weights).astype(SINGLE), flat, grid, 1e-4)
-    sampling, nothing = TrajectorySampling([Trajectory(points)], grid, 1), np.zeros((1, 3, *points.shape[:-1]), SINGLE)
+    sampling, nothing = TrajectorySampling([Trajectory(points)], grid), np.zeros((1, 3, *points.shape[:-1]), SINGLE)
     assert error(sketched_residuals(sampling, 1, maps[None], image[None, None], nothing)[:, 0], expected) < 0.1
 
 

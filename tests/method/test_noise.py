@@ -5,7 +5,7 @@ import pytest
 
 import fastsb
 from fastsb._cli.main import main
-from fastsb._method.band import Band
+from fastsb._method.sampling import Band
 from tests.helpers import SINGLE, noise, scan
 from tests.reference import fft, ifft
 from tests.whole_scans import FILTERS, draw_scan, draw_traits, grid_points, radii, resized

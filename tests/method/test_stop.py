@@ -9,11 +9,10 @@ from scipy.ndimage import gaussian_filter
 
 import fastsb
 from fastsb import FastsbWarning, Settings
-from fastsb._method import plan
+from fastsb._method import solve
 from fastsb._method.audit import convergence_fault
-from fastsb._method.bregman import History
-from fastsb._method.plan import MOST_ITERATIONS
-from fastsb._method.stop import StoppingRule
+from fastsb._method.bregman import History, StoppingRule
+from fastsb._method.solve import MOST_ITERATIONS
 from tests.helpers import magnitude_error, noise, scan
 from tests.reference import ifft
 
@@ -34,7 +33,7 @@ def test_a_count_is_kept_to():
 
 def test_a_run_that_is_still_moving_at_the_cap_says_so(monkeypatch):
     kspace, maps, truth = scan(acceleration=4)
-    monkeypatch.setattr(plan, "MOST_ITERATIONS", 6)
+    monkeypatch.setattr(solve, "MOST_ITERATIONS", 6)
     far = 30 * truth[::-1]
     with pytest.warns(FastsbWarning) as caught:
         fastsb.reconstruct(kspace, maps, initial=far)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fastsb
-from fastsb._operators.time_segments import TimeSegments
+from fastsb._operators.off_resonance import TimeSegments
 from tests.helpers import error, noise
 
 pytest.importorskip("finufft")

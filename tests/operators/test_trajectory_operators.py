@@ -77,9 +77,9 @@ def test_preconditioner_is_the_dense_diagonal(case):
     grid, make_points, rank = CASES[case]
     rng, team = np.random.default_rng(1), unstaffed_team(1)
     points, maps = make_points(rng, grid), random_complex(rng, 1, 3, *grid)
-    sampling = TrajectorySampling([Trajectory(points)], grid, 1, weighted=False)
+    sampling = TrajectorySampling([Trajectory(points)], grid, weighted=False)
     layout = sampling.layout(maps.dtype)
-    encoding = sampling.encoding(CoilMaps(team, layout, maps, normalize=False))
+    encoding = sampling.encoding(team, CoilMaps(team, layout, maps, normalize=False))
     assert layout.rank == rank
 
     frequencies = np.stack(np.meshgrid(*map(np.arange, grid), indexing="ij"), -1)

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 import fastsb
-from fastsb._operators.point_spread import PointSpread
-from fastsb._pipeline import acquisition
-from fastsb._runtime.recent import Recent
+from fastsb._operators.fourier import PointSpread
+from fastsb._runtime import cache
 from tests.helpers import scan
 
 
@@ -19,7 +18,7 @@ MAPS = fastsb.simulate_maps((48, 48), 4)
 
 
 def cold(*arguments, **options):
-    acquisition._RECENT.clear()
+    cache._made.cache_clear()
     return fastsb.reconstruct(*arguments, **options).image
 
 
@@ -52,9 +51,12 @@ def test_a_trajectory_that_changes_in_place_is_another_trajectory():
     assert np.array_equal(fastsb.reconstruct(kspace, MAPS, trajectory=points).image, expected[0])
 
 
-@pytest.mark.parametrize(("size", "kept"), [(1, 3), (40, 2), (100, 1), (101, 0)])
-def test_only_so_many_values_and_bytes_are_kept(size, kept):
-    recent, made = Recent(most_values=3, most_bytes=100), []
-    for number in (0, 1, 2, 3, 4, 4, 3, 2, 1):
-        assert recent.get(None, [np.full(2, number)], size, lambda arrays: made.append(1) or arrays[0][0]) == number
-    assert len(made) == 9 - kept
+@pytest.mark.parametrize(("size", "is_kept"), [(1, True), (1 << 30, False)])
+def test_only_small_and_recent_values_are_kept(size, is_kept):
+    def value(number):
+        return cache.recent(list, [np.full(2, number)], size=size)
+
+    first = value(0)
+    assert (value(0) is first) == is_kept
+    assert [value(number)[0][0] for number in range(1, 20)] == list(range(1, 20))
+    assert value(0) is not first

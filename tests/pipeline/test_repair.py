@@ -10,7 +10,7 @@ import pytest
 import fastsb
 from fastsb import Frame, Settings
 from fastsb._pipeline import stages
-from fastsb._pipeline.trials import Trials
+from fastsb._pipeline.repair import Trials
 from fastsb._runtime.centred import crop
 from tests import faulty_scans as faulty
 from tests import reference

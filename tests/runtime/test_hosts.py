@@ -26,7 +26,7 @@ from fastsb._runtime import fft
 from fastsb._runtime import compiler
 compiled = []
 compiler.compile_listeners.append(lambda: compiled.append(1))
-from fastsb._operators.peaks import mask_and_peak
+from fastsb._operators.layout import mask_and_peak
 from fastsb._runtime.team import unstaffed_team
 assert mask_and_peak(unstaffed_team(1), np.full((2, 3, 3), -7j, np.complex64), None)[1] == 7
 fft.row_plans(48, 8, np.dtype(np.complex64))  # checks a known transform

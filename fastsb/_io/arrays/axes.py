@@ -1,16 +1,25 @@
 """What each axis of a plain array means: as the user says, or as inferred where one reading is plausible."""
 
+import dataclasses
+import functools
 import math
 import re
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
 from fastsb._checks import appearance, arguments
-from fastsb._io.arrays.one_coil import holds_frames
 from fastsb._io.arrays.stored import Stored
 from fastsb._io.request import SUPPLY_TRAJECTORY
+from fastsb._io.scan import Frame, Scan, place_of
 from fastsb._types import Array, Shape
+
+_MISSING = 0.1  # of the strong points; a coil lacks none of them
+_CENTRAL_POINTS, _CENTRAL_SIDE, _FEWEST_FRAMES = 25, 16, 3
+_ALIKE = 0.98  # real cines have 0.987 and more, and real arrays of coils under 0.7
+_UNEXPLAINED = 0.73  # real cines leave 0.8 and more, and simulated coils without a phase under 0.67
+_ROUNDING = 1e-4  # frames that differ only by a factor leave no more, and a fit to that shows nothing
 
 Names = tuple[str, ...]
 
@@ -55,6 +64,56 @@ _AS_ACQUIRED = {
     False: {3: ["y coil x"], 4: ["z y coil x", "slice y coil x"]},
     True: {3: ["x coil y"], 4: ["x coil y z", "x coil y slice"]},
 }
+
+_SINGLE = np.dtype(np.complex64)
+
+
+def _planes(array: Stored, axis: int, plane: list[int], parts: int | None) -> Array:
+    """The middle plane of k-space for each index along `axis` that has data, at the middle of every other axis."""
+    kept = sorted([axis, *plane] + ([] if parts is None else [parts]))
+    index = tuple(slice(None) if other in kept else length // 2 for other, length in enumerate(array.shape))
+    values = arguments.numeric("the array", array.read(index))
+    if parts is not None:
+        values = values[..., 0] + 1j * values[..., 1]
+    values = np.moveaxis(values, kept.index(axis), 0)
+    return values[values.any((1, 2)) & np.isfinite(values).all((1, 2))]
+
+
+def _normalised(values: Array) -> Array:
+    values = values.astype(complex) / abs(values).max()
+    return np.asarray(values / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-30))
+
+
+def _differ_by_shading(planes: Array, peak: int) -> bool:
+    """Whether each image is the mean one times a smooth map, which in k-space is a short convolution."""
+    around = np.arange(_CENTRAL_SIDE) - _CENTRAL_SIDE // 2
+    rows, columns = ((at + around) % n for at, n in zip(divmod(peak, planes.shape[2]), planes.shape[1:], strict=True))
+    centres = _normalised(planes[:, rows[:, None], columns].reshape(len(planes), -1)).reshape(-1, len(rows), len(rows))
+    windows = np.lib.stride_tricks.sliding_window_view(centres.mean(0), (3, 3)).reshape(-1, 9)
+    if not (sampled := windows.all(1)).any():
+        return True  # nothing tells, and coils are commoner
+    windows, targets = windows[sampled], centres[:, 1:-1, 1:-1].reshape(len(planes), -1).T[sampled]
+    shaded, scaled = (
+        np.linalg.norm(targets - basis @ np.linalg.lstsq(basis, targets)[0]) for basis in (windows, windows[:, 4:5])
+    )
+    return bool(scaled > _ROUNDING and shaded <= _UNEXPLAINED * scaled)
+
+
+def holds_frames(array: Stored, axis: int, plane: list[int], parts: int | None) -> bool:
+    """Coils share their sampling, and each sees the object's outline in its own way. Frames do the opposite.
+
+    `plane` has two axes of k-space, and `parts` is the last axis if it holds real and imaginary parts.
+    """
+    if len(planes := _planes(array, axis, plane, parts)) < 2:
+        return False
+    values = planes.reshape(len(planes), -1)
+    peaks = abs(values).max(0)
+    strong = values[:, peaks >= np.median(peaks[peaks > 0])]
+    if np.median((strong == 0).mean(1)) > _MISSING:
+        return True
+    likeness = np.linalg.norm(_normalised(values[:, np.argsort(peaks)[-_CENTRAL_POINTS:]]).mean(0))
+    are_alike = len(values) >= _FEWEST_FRAMES and bool(likeness > _ALIKE)
+    return are_alike and not _differ_by_shading(planes, int(peaks.argmax()))
 
 
 def parse(axes: str | Sequence[str], shape: Shape, least_spatial: int = 2) -> Names:
@@ -215,3 +274,56 @@ def infer(array: Stored, holds_images: bool = False, variable: str = "", notes: 
     for axis, name in zip(axes, reading, strict=True):
         names[axis] = name
     return tuple(names)
+
+
+@dataclasses.dataclass(frozen=True)
+class Named:
+    """The grid keeps the order in which the file has its axes, so an image is indexed as its k-space was."""
+
+    array: Stored
+    names: Names
+
+    def __post_init__(self) -> None:
+        self.array.require_samples()
+        if PARTS in self.names and self.array.is_complex:
+            raise ValueError("axes names an axis of real and imaginary parts, but the array is complex already")
+
+    def length(self, name: str) -> int:
+        return self.array.shape[self.names.index(name)] if name in self.names else 1
+
+    @functools.cached_property
+    def spatial(self) -> Names:
+        names = [name for name in self.names if name in SPATIAL]
+        singletons = [name for name in names if self.length(name) == 1]
+        return tuple(name for name in names if len(names) < 3 or name not in singletons[-1:])
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return tuple(map(self.length, self.spatial))
+
+    def frame_axes(self, *, keep: Names = ()) -> dict[str, int]:
+        """Slices count fastest."""
+        names = [name for name in self.names if name not in (*SPATIAL, "coil", PARTS, SKIPPED, *keep)]
+        return {
+            name: self.length(name) for name in sorted(names, key=lambda name: name == "slice") if self.length(name) > 1
+        }
+
+    def read(self, frame: int, leading: Names = ("coil",)) -> Array:
+        """One frame as complex64 (*leading, *grid)."""
+        position = place_of(self.frame_axes(keep=leading), frame)
+        kept = [name for name in self.names if name in (*leading, *self.spatial, PARTS)]
+        part = self.array.read(tuple(slice(None) if name in kept else position.get(name, 0) for name in self.names))
+        order = [kept.index(name) for name in (PARTS, *leading, *self.spatial) if name in kept]
+        part = arguments.numeric("the array", part).transpose(order)
+        if PARTS in kept:
+            part = part[0] + np.complex64(1j) * part[1]
+        return arguments.as_complex("the array", part, _SINGLE).reshape(*map(self.length, leading), *self.grid)
+
+    def describe(self) -> str:
+        return ", ".join(f"{name} {n}" for name, n in zip(self.names, self.array.shape, strict=True) if n > 1)
+
+    def scan(self, path: Path, format: str, notes: tuple[str, ...]) -> Scan:
+        def read(index: int) -> Frame:
+            return Frame(self.read(index))
+
+        return Scan(path, format, self.length("coil"), self.grid, self.frame_axes(), self.grid, read, notes)

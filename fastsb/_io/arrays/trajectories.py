@@ -12,15 +12,13 @@ from pathlib import Path
 import numpy as np
 
 from fastsb._checks import appearance, arguments
-from fastsb._checks.coverage import spread_of_energy
-from fastsb._checks.trajectory import as_floats, coordinates_last, used_axes
+from fastsb._checks.trajectory import as_floats, coordinates_last, spread_of_energy, used_axes
 from fastsb._checks.trajectory_units import decide
 from fastsb._coils import sampled_points
 from fastsb._findings import Code
 from fastsb._io import cfl
 from fastsb._io.arrays import axes as axis_names
-from fastsb._io.arrays.axes import PARTS, SKIPPED, SPATIAL, Names
-from fastsb._io.arrays.named import Named
+from fastsb._io.arrays.axes import PARTS, SKIPPED, SPATIAL, Named, Names
 from fastsb._io.arrays.stored import Stored
 from fastsb._io.request import Request
 from fastsb._io.scan import Frame, Scan, place_of

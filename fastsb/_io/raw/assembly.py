@@ -7,14 +7,15 @@ import numpy as np
 
 from fastsb._io.arrays.stored import Stored
 from fastsb._io.arrays.trajectories import grids_of_maps
-from fastsb._io.raw import selection, sequence
+from fastsb._io.raw import selection
 from fastsb._io.raw.cartesian import cartesian_scan
+from fastsb._io.raw.geometry import frame_intervals
 from fastsb._io.raw.header import CARTESIAN, EPI, refuse_epi
 from fastsb._io.raw.non_cartesian import non_cartesian_scan
 from fastsb._io.raw.readouts import RawFile, is_imaging
-from fastsb._io.raw.timing import frame_intervals
 from fastsb._io.request import SUPPLY_SEQUENCE, SUPPLY_TRAJECTORY, Request
 from fastsb._io.scan import Scan
+from fastsb._io.sequences import encoding
 from fastsb._io.sequences.arrays import as_raw_file
 from fastsb._types import Array
 
@@ -25,7 +26,7 @@ def assemble(raw: RawFile, request: Request) -> Scan:
     notes: list[str] = []
     selection.leave_out_other_scans(raw, notes)
     if request.sequence is not None:
-        raw = sequence.described(raw, request.sequence, _widest_side(raw, request), notes)
+        raw = encoding.described(raw, request.sequence, _widest_side(raw, request), notes)
     image = raw.rows[is_imaging(raw.rows)]
     has_line_counter = np.ptp(image["line"]) > 0
     if has_line_counter:

@@ -2,18 +2,18 @@
 
 import dataclasses
 import functools
+import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
+from fastsb._coils import crop_lines, whole_readouts
 from fastsb._findings import warn
 from fastsb._io.arrays.stored import require_room
 from fastsb._io.raw import ordering
+from fastsb._io.raw.geometry import place_slices
 from fastsb._io.raw.header import Header, Triple
-from fastsb._io.raw.lines import fill_lines
-from fastsb._io.raw.noise import measure_noise
-from fastsb._io.raw.orientation import place_slices
-from fastsb._io.raw.oversampling import nearest_samples
 from fastsb._io.raw.placement import Placement, place_counters, place_readout
 from fastsb._io.raw.readouts import (
     CALIBRATION,
@@ -26,12 +26,72 @@ from fastsb._io.raw.readouts import (
     frame_of,
     is_imaging,
     label,
+    measure_noise,
     select,
     usable_counts,
     usable_readouts,
 )
 from fastsb._io.scan import Frame, Scan
+from fastsb._runtime.centred import nearest_indices
 from fastsb._types import Array, Shape
+
+_BLOCK_SAMPLES = 1 << 16
+
+
+def fill_lines(kspace: Array, places: Array, rows: Array, fetch: Fetch, length: int, whitening: Array | None) -> float:
+    """Put each row's readout at its place in (coils, lines, kept), and return the factor by which means lower noise.
+
+    A line is `length` samples long until its oversampling is removed.
+    """
+    coils, _, kept = kspace.shape
+    order = np.argsort(places, kind="stable")
+    rows = rows[order]
+    acquired, firsts, slots = np.unique(places[order], return_index=True, return_inverse=True)
+    starts = length // 2 - rows["centre"]
+    positions = np.arange(length, dtype=starts.dtype)
+    sampled = (positions >= starts[:, None]) & (positions < (starts + usable_counts(rows))[:, None])
+    counts, noise_factor = None, 1.0
+    if len(acquired) < len(rows):
+        counts = np.add.reduceat(sampled, firsts, dtype=np.float32)
+        sampled = counts > 0
+        noise_factor = math.sqrt(np.mean(1 / counts[sampled]))
+    shape = (max(min(_BLOCK_SAMPLES // (coils * length), len(acquired)), 1), coils, length)
+    matrix = None if whitening is None else whitening.astype(np.complex64)
+    for block, lines in _sums(usable_readouts(rows, fetch), slots, starts, np.empty(shape, np.complex64)):
+        if counts is not None:
+            lines /= np.maximum(counts[block, None], 1)
+        if kept < length:
+            if (sampled[block] & (lines[:, 0] == 0)).any():  # a writer may pad with zeros
+                sampled[block] = lines.any(1)
+            lines = crop_lines(lines, kept)
+        if not np.isfinite(lines.view(np.float32)).all():
+            raise ValueError("its readouts contain NaN or infinity")
+        if matrix is None:
+            kspace[:, acquired[block]] = lines.swapaxes(0, 1)
+        else:
+            for place, line in zip(acquired[block].tolist(), lines, strict=True):
+                np.matmul(matrix, line, out=kspace[:, place])
+    if kept < length and not sampled.all():
+        line, sample = np.nonzero(~whole_readouts(sampled, -1)[:, nearest_indices(length, kept)])
+        kspace[:, acquired[line], sample] = 0
+    return noise_factor
+
+
+def _sums(readouts: Iterator[Array], slots: Array, starts: Array, buffer: Array) -> Iterator[tuple[slice, Array]]:
+    """Blocks of (lines, coils, samples) in `buffer`, and which lines they are. `slots` has each readout's line."""
+    step, length, filled = len(buffer), buffer.shape[2], -1
+    placed = zip(slots.tolist(), starts.tolist(), readouts, strict=True)
+    for number, block in itertools.groupby(placed, lambda each: each[0] // step):
+        for slot, start, data in block:
+            line = buffer[slot % step]
+            if slot == filled:
+                line[:, start : start + data.shape[1]] += data
+            else:
+                if data.shape[1] < length:
+                    line[:] = 0
+                line[:, start : start + data.shape[1]] = data
+            filled = slot
+        yield slice(number * step, filled + 1), buffer[: filled % step + 1]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +126,7 @@ class _Block:
 
     def reach(self, rows: Array) -> int:
         """At most so many points of the grid are sampled by all these readouts together."""
-        nearest = nearest_samples(self.samples.length, self.kept) - self.samples.length // 2
+        nearest = nearest_indices(self.samples.length, self.kept) - self.samples.length // 2
         covered = (nearest >= -rows["centre"].max()) & (nearest < (usable_counts(rows) - rows["centre"]).max())
         return len(np.unique(self._places(rows))) * int(covered.sum())
 

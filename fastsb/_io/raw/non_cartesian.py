@@ -4,16 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastsb._checks.coverage import Coverage
-from fastsb._checks.shot_ends import joined_lengths, places_in_shots
-from fastsb._checks.trajectory import as_floats, coordinates_last
-from fastsb._checks.trajectory_units import Reading, decide
+from fastsb._checks.trajectory import Coverage, as_floats, coordinates_last, joined_lengths, places_in_shots
+from fastsb._checks.trajectory_units import Reading, Space, decide
 from fastsb._coils import mix_coils
 from fastsb._findings import warn
 from fastsb._io.arrays.stored import require_room
 from fastsb._io.arrays.trajectories import grids_of_maps
-from fastsb._io.raw.noise import measure_noise
-from fastsb._io.raw.orientation import place_slices
+from fastsb._io.raw.geometry import place_slices
+from fastsb._io.raw.header import Header
 from fastsb._io.raw.readouts import (
     CALIBRATION,
     ByFrame,
@@ -22,18 +20,30 @@ from fastsb._io.raw.readouts import (
     is_imaging,
     kept_parts,
     label,
+    measure_noise,
     occurrences,
     usable_counts,
 )
-from fastsb._io.raw.reversal import Points, must_turn
-from fastsb._io.raw.shots import match_shots
-from fastsb._io.raw.units import image_space
+from fastsb._io.raw.shots import Points, match_shots, must_turn
 from fastsb._io.request import Request
 from fastsb._io.scan import Frame, Geometry, Scan
-from fastsb._runtime.spread import spread_indices
+from fastsb._runtime.centred import spread_indices
 from fastsb._types import Array
 
 _TELLING_ROWS = 64
+
+
+def image_space(header: Header) -> Space:
+    """The encoded x is often the samples of a readout, and y the number of shots. The reconstructed sizes are safer."""
+    fov = np.where(header.recon_fov, header.recon_fov, header.encoded_fov).astype(float)
+    oversampling = header.oversampling(0)
+    x = header.recon[0] or round(header.encoded[0] / oversampling)
+    y = header.recon[1] or (round(x * fov[1] / fov[0]) if fov[:2].all() else x)
+    resolved = min(header.encoded[0] / oversampling / x, 1.0) if x and header.encoded[0] else 1.0
+    z = max(header.encoded[2], header.recon[2])
+    if header.encoded[2] > 1:  # slab oversampling is reconstructed, and cropped afterwards
+        z, fov[2] = header.encoded[2], header.encoded_fov[2] or fov[2]
+    return Space(np.array([z, y, x]), fov[::-1], np.array([z, y * resolved, x * resolved]), oversampling)
 
 
 class _Trajectory(NamedTuple):

@@ -6,8 +6,8 @@ import numpy as np
 
 from fastsb._findings import warn
 from fastsb._io.arrays.trajectories import is_radial
-from fastsb._io.raw.framing import CARTESIAN_ONLY
 from fastsb._io.raw.header import refuse_epi
+from fastsb._io.raw.placement import CARTESIAN_ONLY
 from fastsb._io.raw.readouts import IGNORED, RawFile, usable_counts, usable_readouts
 from fastsb._io.request import SUPPLY_SEQUENCE, SUPPLY_TRAJECTORY
 from fastsb._types import Array

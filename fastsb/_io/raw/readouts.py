@@ -1,7 +1,7 @@
-"""The table of a raw file's readouts, and the frames that its counters describe."""
+"""The table of a raw file's readouts, the frames that its counters describe, and what its noise scan says."""
 
+import collections
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fastsb._coils import coil_gram, whitening_matrix
 from fastsb._io.raw.header import Header
 from fastsb._types import Array
 
@@ -35,6 +36,8 @@ READOUT = np.dtype(
 )
 Fetch = Callable[[Array], Iterator[Array]]
 """Yields an array for each row of a table."""
+
+_MOST_READOUTS = 512
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -107,31 +110,19 @@ class ByFrame:
     _LEVELS = ("slice", *FRAME_COUNTERS[:-1])
 
     def __init__(self, rows: Array) -> None:
-        self._rows = rows
-        self._tree: dict[int, Any] = {}  # a level for each counter, with its values in the order of their first rows
-        labels = label(*(rows[name] for name in self._LEVELS))
-        groups = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels)))[:-1]
-        for group in sorted(groups, key=lambda group: group[0]):
-            *path, last = (int(rows[name][group[0]]) for name in self._LEVELS)
-            functools.reduce(lambda level, value: level.setdefault(value, {}), path, self._tree)[last] = group
+        self._rows, self._indices = rows, collections.defaultdict[tuple[int, ...], list[int]](list)
+        for index, key in enumerate(rows[list(self._LEVELS)].tolist()):
+            self._indices[key].append(index)
+        self._keys = np.array(list(self._indices)).reshape(-1, len(self._LEVELS))
 
     def own(self, counters: dict[str, int]) -> Array:
-        return self._rows[self._find(counters, may_differ=())]
+        return self._rows[self._indices.get(tuple(map(counters.__getitem__, self._LEVELS)), [])]
 
     def nearest(self, counters: dict[str, int]) -> Array:
-        """One frame of the same slice: this one if it has any rows, since calibration is often acquired only once."""
-        return self._rows[self._find(counters, may_differ=self._LEVELS[1:])]
-
-    def _find(self, counters: dict[str, int], may_differ: tuple[str, ...]) -> Array:
-        level: Any = self._tree
-        for name in self._LEVELS:
-            value = counters[name]
-            if value not in level:
-                if name not in may_differ:
-                    return np.zeros(0, np.intp)
-                value = min(level, key=lambda other: abs(other - counters[name]))
-            level = level[value]
-        return np.asarray(level)
+        """Return one frame of the same slice: this one if it has any rows. Calibration is often acquired only once."""
+        keys = self._keys[self._keys[:, 0] == counters["slice"]]
+        distances = abs(keys - [counters[name] for name in self._LEVELS])
+        return self._rows[self._indices[tuple(keys[np.lexsort(distances.T[::-1])[0]])] if len(keys) else []]
 
 
 class Frames:
@@ -171,3 +162,23 @@ def describe_lengths(counts: Array, what: str = "readout") -> str:
     if len(parts) > 3:
         return f"{len(counts)} {what}s of {counts.min()} to {counts.max()} samples"
     return " and ".join(parts) or f"no {what}s"
+
+
+def measure_noise(raw: RawFile, image: Array, is_oversampled: bool) -> tuple[Array | None, float | None]:
+    """The whitening matrix, and the noise that it leaves in one imaging sample."""
+    coils = int(image["coils"][0])
+    rows = raw.rows[(raw.rows["kind"] == NOISE) & (raw.rows["coils"] == coils)][:_MOST_READOUTS]
+    gram, count = np.zeros((coils, coils), complex), 0
+    for data in usable_readouts(rows, raw.fetch):
+        gram, count = gram + coil_gram(data), count + data.shape[1]
+    if count <= 2 * coils or not gram.any() or not np.isfinite(gram).all():
+        return None, None
+    matrix, level = whitening_matrix(gram / count, coils)
+    dwells = float(rows["dwell"][0]), float(image["dwell"][0])
+    if not all(0 <= dwell < math.inf for dwell in dwells):
+        return matrix, None
+    if all(dwells):  # noise grows with the root of the bandwidth
+        level *= math.sqrt(dwells[0] / dwells[1])
+    if is_oversampled:  # the receiver's filter lowers the noise only at the edges of the band, outside the image
+        level /= math.sqrt(raw.header.noise_bandwidth)
+    return matrix, level

@@ -135,15 +135,20 @@ def settle_repeated_lines(raw: RawFile, notes: list[str]) -> bool:
         return False
     # Echoes follow each other at once; repetitions each go through all the lines.
     axis = "contrast" if np.mean(np.diff(places) == 0) > 0.4 else "repetition"
-    used = raw.rows["kind"] >= IMAGE  # calibration lines go with their images
-    rows = raw.rows[used]
-    turns = occurrences(label(counter_labels(rows), is_imaging(rows)))
-    raw.rows[axis][used] = label(rows[axis], np.minimum(turns, counts[0] - 1))
+    number_repeats(raw, axis, counts[0])
     warn(
         f"each line comes {counts[0]} times with the same counters, and they differ too much for averages. They are "
         f"taken as unlabelled echoes, slices or repetitions, and kept apart along the axis {axis!r}"
     )
     return True
+
+
+def number_repeats(raw: RawFile, axis: str, count: int) -> None:
+    """Make frames along `axis` of readouts that each come `count` times. Calibration lines go with their images."""
+    used = raw.rows["kind"] >= IMAGE
+    rows = raw.rows[used]
+    turns = occurrences(label(counter_labels(rows), is_imaging(rows)))
+    raw.rows[axis][used] = label(rows[axis], np.minimum(turns, count - 1))
 
 
 def repeats_agree(raw: RawFile, image: Array, places: Array, turns: Array) -> bool:

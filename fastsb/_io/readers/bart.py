@@ -10,8 +10,7 @@ import numpy as np
 from fastsb._checks.trajectory import used_axes
 from fastsb._io import cfl
 from fastsb._io.arrays import stored
-from fastsb._io.arrays.axes import SKIPPED, SPATIAL, Names
-from fastsb._io.arrays.named import Named
+from fastsb._io.arrays.axes import SKIPPED, SPATIAL, Named, Names
 from fastsb._io.arrays.trajectories import Shots
 from fastsb._io.request import Request
 from fastsb._io.scan import Scan

@@ -4,7 +4,9 @@ The readouts have no heads, so their order is worked out from the parameters. br
 they are read whole, and only for the pulse programs that it knows by name.
 """
 
+import contextlib
 import dataclasses
+import io
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,14 +15,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastsb._findings import warn
+from fastsb._io.errors import optional
 from fastsb._io.raw import readouts
 from fastsb._io.raw.assembly import assemble
-from fastsb._io.raw.framing import CARTESIAN_ONLY, framed, refuse_options
 from fastsb._io.raw.header import Header, describe_epi, names_epi
-from fastsb._io.readers.jcamp import Parameters, library
+from fastsb._io.raw.placement import CARTESIAN_ONLY, framed, refuse_options
 from fastsb._io.request import Request
 from fastsb._io.scan import Scan
 from fastsb._types import Array
+
+_MOST_CHARACTERS = 1 << 23  # of a file, and of a value with its repeats written out
+_REPEAT = re.compile(r"@(\d{1,9})\*\(([^()@]*)\)")
+_LARGEST_COUNT = 1 << 30
 
 FORMAT = "Bruker ParaVision"
 _PARAMETERS, _DATA = ("acqp", "method"), ("fid", "rawdata.job0")
@@ -28,6 +34,101 @@ _RECO, _VISU = "pdata/1/reco", "pdata/1/visu_pars"  # which the scanner's own re
 _WORDS = {"GO_32BIT_SGN_INT": "i4", "GO_16BIT_SGN_INT": "i2", "GO_32BIT_FLOAT": "f4", "_32_BIT": "i4", "_16_BIT": "i2"}
 _BLOCK_BYTES = 1024
 _TO_LPS = np.diag([-1.0, -1.0, 1.0])  # from the subject's axes, as ParaVision has them
+
+
+def library(module: str) -> Any:
+    return optional(f"brukerapi.{module}", "bruker", "reading Bruker scans")
+
+
+class _Text:
+    """Stands in for a path. brukerapi insists on UTF-8, which older versions of ParaVision do not write."""
+
+    def __init__(self, content: bytes) -> None:
+        # It also relies on a space at the end of each line of numbers, which editors strip.
+        self._text = re.sub(r"\r\n?|\n", " \n", content.decode("latin-1"))
+
+    def is_dir(self) -> bool:
+        return False
+
+    def open(self, *_: object, **__: object) -> io.StringIO:
+        return io.StringIO(self._text)
+
+
+@contextlib.contextmanager
+def _parsing(what: str) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception:  # brukerapi's own errors derive from nothing narrower
+        raise ValueError(f"its {what} is damaged") from None
+
+
+class Parameters:
+    """The parameters of several files together. Each is parsed when it is asked for."""
+
+    def __init__(self, *paths: Path) -> None:
+        parser = library("jcampdx").JCAMPDX
+        self._found: dict[str, Any] = {}
+        for path in paths:
+            if path.stat().st_size > _MOST_CHARACTERS:
+                raise ValueError(f"its file {path.name} is far too long for parameters")
+            text = _Text(path.read_bytes())
+            with _parsing(f"file {path.name}"):
+                self._found |= parser(text).get_parameters()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._found)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._found
+
+    def _parameter(self, name: str) -> Any:
+        if name not in self._found:
+            raise ValueError(f"its parameter {name} is missing")
+        stored = self._found[name].val_str
+        repeats = _REPEAT.findall(stored)
+        length = sum(int(count) * (len(value) + 1) for count, value in repeats)
+        if length > _MOST_CHARACTERS or len(repeats) != stored.count("*("):
+            raise ValueError(f"its parameter {name} is damaged")
+        return self._found[name]
+
+    def text(self, name: str) -> str:
+        """A word or a string, or several with spaces between them. It is empty if the parameter is absent."""
+        return " ".join(re.sub("[<>]", "", self._found[name].val_str).split()) if name in self else ""
+
+    def records(self, name: str) -> list[list[Any]]:
+        """The fields of each struct in a list of them."""
+        if not self.text(name):
+            return []
+        parameter = self._parameter(name)
+        with _parsing(f"parameter {name}"):
+            return list(map(list, parameter.nested))
+
+    def numbers(self, name: str, count: int | None = None, default: float | None = None) -> Array:
+        """All its values in one row. With a `count`, there must be so many, or one that stands for all."""
+        if default is not None and not self.text(name):
+            return np.full(1 if count is None else count, float(default))
+        parameter = self._parameter(name)
+        with _parsing(f"parameter {name}"):
+            values = np.ravel(parameter.value).astype(float)
+        if not np.isfinite(values).all() or not len(values):
+            raise ValueError(f"its parameter {name} is damaged")
+        if count is not None and len(values) not in (1, count):
+            raise ValueError(f"its parameter {name} has {len(values)} values, and should have {count}")
+        return values if count is None else np.resize(values, count)
+
+    def integers(self, name: str, count: int | None = None, default: int | None = None) -> Array:
+        values = self.numbers(name, count, default)
+        if (values != np.rint(values)).any() or abs(values).max() > _LARGEST_COUNT:
+            raise ValueError(f"its parameter {name} is damaged")
+        return values.astype(np.int64)
+
+    def count(self, name: str, default: int | None = None) -> int:
+        """Its first value, which must be a positive integer."""
+        if (value := int(self.integers(name, None, default)[0])) < 1:
+            raise ValueError(f"its parameter {name} must be positive, and is {value}")
+        return value
 
 
 def folder_of(path: Path) -> Path | None:

@@ -10,8 +10,7 @@ import numpy as np
 
 from fastsb._checks import arguments
 from fastsb._io.arrays import stored
-from fastsb._io.arrays.axes import infer
-from fastsb._io.arrays.named import Named
+from fastsb._io.arrays.axes import Named, infer
 from fastsb._io.raw.header import CARTESIAN, EPI, Header, parse_ismrmrd_header, refuse_epi
 from fastsb._io.readers import hdf5
 from fastsb._io.request import SUPPLY_TRAJECTORY, Request

@@ -28,16 +28,7 @@ def open_hdf5(path: Path) -> Any:
         for options in ({}, {"locking": True}, {"swmr": True}, {"swmr": True, "locking": False}):
             with contextlib.suppress(OSError):
                 return h5py.File(path, "r", **options)
-        if _is_being_written(path):
-            raise ValueError("a program has it open for writing, or ended without closing it (see h5clear)") from None
         raise
-
-
-def _is_being_written(path: Path) -> bool:
-    """Whether the file is open for writing. From version 3 on, the superblock has a flag for it."""
-    with path.open("rb") as file:
-        superblock = file.read(_OFFSETS[-1] + 12).partition(_SIGNATURE)[2]
-    return len(superblock) >= 4 and superblock[0] >= 3 and bool(superblock[3] & 1)
 
 
 def require_filters(node: Any) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 
 from fastsb._io.raw import readouts
 from fastsb._io.raw.assembly import assemble
+from fastsb._io.raw.geometry import SIEMENS_TICK, tick_of
 from fastsb._io.raw.header import Header, parse_ismrmrd_header
 from fastsb._io.raw.selection import main_space
-from fastsb._io.raw.timing import SIEMENS_TICK, tick_of
 from fastsb._io.readers import hdf5
 from fastsb._io.request import Request
 from fastsb._io.scan import Scan

@@ -1,21 +1,16 @@
 """MATLAB files: v5 to v7 through SciPy, and v7.3, which is HDF5."""
 
-import struct
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
 from fastsb._io.arrays import stored
 from fastsb._io.errors import parsing
 from fastsb._io.readers import hdf5
-from fastsb._types import Array, Shape
+from fastsb._types import Array
 
-_HEADER_BYTES, _VARIABLE_HEADER_BYTES = 128, 1024
-_COMPRESSED = 15
-_NOT_ARRAYS = (4, 16, 17)  # the classes of text, of functions, and of objects such as strings and tables
 _NUMERIC = (b"double", b"single", b"logical", b"int", b"uint")
 
 
@@ -65,34 +60,6 @@ def v73_arrays(path: Path, variable: str | None) -> dict[str, stored.Stored]:
         return {name: hdf5.dataset(path, node, from_matlab=True) for name, node in leaves}
 
 
-def _element(content: bytes, order: str) -> tuple[bytes, bytes]:
-    """The data of the first element, and what follows it. Up to four bytes are packed into the tag."""
-    kind, length = struct.unpack_from(order + "II", content)
-    if kind >> 16:
-        return content[4 : 4 + (kind >> 16)], content[8:]
-    return content[8 : 8 + length], content[8 + length + -length % 8 :]
-
-
-def _variables(file: BinaryIO, size: int) -> Iterator[tuple[str, Shape]]:
-    """The names and shapes of those that may hold numbers. SciPy's own listing fails at a string or a table."""
-    order = "<" if file.read(_HEADER_BYTES)[-2:] == b"IM" else ">"
-    if size < _HEADER_BYTES:
-        raise ValueError("it is truncated: the file ends within its header")
-    while len(tag := file.read(8)) == 8:
-        kind, length = struct.unpack(order + "II", tag)
-        if (end := file.tell() + length) > size:
-            raise ValueError("it is truncated: a variable runs past the end of the file")
-        content = file.read(min(length, 64 * _VARIABLE_HEADER_BYTES))
-        if kind == _COMPRESSED:
-            content = zlib.decompressobj().decompress(content, _VARIABLE_HEADER_BYTES)[8:]
-        flags, content = _element(content, order)
-        if struct.unpack_from(order + "I", flags)[0] & 0xFF not in _NOT_ARRAYS:
-            lengths, content = _element(content, order)
-            if name := _element(content, order)[0].decode("latin-1"):  # the objects' own store has none
-                yield name, struct.unpack(f"{order}{len(lengths) // 4}i", lengths)
-        file.seek(end)
-
-
 def _leaves(name: str, value: Any) -> Iterator[tuple[str, Array]]:
     from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
@@ -115,16 +82,12 @@ def _leaves(name: str, value: Any) -> Iterator[tuple[str, Array]]:
 def v5_arrays(path: Path, variable: str | None) -> dict[str, stored.Stored]:
     import scipy.io
 
-    with path.open("rb") as file:
-        listed = dict(_variables(file, path.stat().st_size))
-        named = [name for name in listed if variable is not None and variable.startswith(name)]
-        wanted = [name for name in listed if not named or name in named or name.lower() in stored.BESIDE_KSPACE]
-        for name in wanted:
-            stored.require_room(listed[name])
-        file.seek(0)
-        with parsing():
-            contents = scipy.io.loadmat(file, variable_names=wanted)
-    leaves = (leaf for name in wanted for leaf in _leaves(name, contents.get(name)))
+    with path.open("rb") as file, parsing():
+        # Strings and tables have no name here. Loaded together with the rest, they would bring warnings.
+        parts = {name: part for name, part in scipy.io.matlab.varmats_from_mat(file) if name not in ("", "None")}
+        named = [name for name in parts if variable is not None and variable.startswith(name)]
+        wanted = [name for name in parts if not named or name in named or name.lower() in stored.BESIDE_KSPACE]
+        leaves = [leaf for name in wanted for leaf in _leaves(name, scipy.io.loadmat(parts.pop(name)).get(name))]
     return {
         name: stored.whole(array.shape, array.dtype.kind == "c", array.view, from_matlab=True) for name, array in leaves
     }

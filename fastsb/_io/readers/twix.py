@@ -19,9 +19,8 @@ from fastsb._findings import warn
 from fastsb._io.errors import optional, parsing
 from fastsb._io.raw import readouts
 from fastsb._io.raw.assembly import assemble
+from fastsb._io.raw.geometry import SIEMENS_TICK
 from fastsb._io.raw.header import CARTESIAN, EPI, Header, names_epi
-from fastsb._io.raw.timing import SIEMENS_TICK
-from fastsb._io.readers import twix_coils
 from fastsb._io.request import Request
 from fastsb._io.scan import Scan
 from fastsb._types import Array
@@ -43,6 +42,47 @@ _DIALOG = "d{}OversamplingForDialog"
 _DMA_LENGTH = (1 << 25) - 1
 _HEAD_BYTES = 256  # a larger buffer would fill with samples at every head
 _TRUNCATED = "it is truncated: the data end before the measurement does"
+
+
+class Channels(NamedTuple):
+    """Of a readout, in the order of its samples."""
+
+    numbers: list[int]  # of the receivers
+    elements: list[tuple[str, str]] | None  # the coil's name and its element's, if the protocol lists them all
+
+
+def channels(protocol: dict[str, Any], selection: int, numbers: list[int]) -> Channels:
+    """The protocol lists each element with the receiver that it is connected to."""
+    try:
+        entries = protocol["MeasYaps"]["sCoilSelectMeas"]["aRxCoilSelectData"][selection]["asList"]
+        by_receiver = {
+            int(entry["lADCChannelConnected"]): (
+                str(entry["sCoilElementID"].get("tCoilID")),
+                str(entry["sCoilElementID"]["tElement"]),
+            )
+            for entry in entries
+            if entry
+        }
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError):
+        return Channels(numbers, None)
+    if not len(by_receiver) == len(set(by_receiver.values())) == len(set(numbers)) == len(numbers):
+        return Channels(numbers, None)
+    # Software versions differ in where they start to count the receivers, so only their order is used.
+    receivers = dict(zip(sorted(numbers), sorted(by_receiver), strict=True))
+    return Channels(numbers, [by_receiver[receivers[number]] for number in numbers])
+
+
+def places_among(wanted: Channels, offered: Channels) -> list[int] | None:
+    """Where each wanted channel is among the offered ones, or None if one is absent."""
+    ours: list[Any] = wanted.numbers
+    theirs: list[Any] = offered.numbers
+    if wanted.elements is not None and offered.elements is not None:
+        ours, theirs = wanted.elements, offered.elements
+    if ours == theirs:
+        return list(range(len(ours)))
+    if len(set(ours)) < len(ours) or not set(ours) <= set(theirs):
+        return None
+    return [theirs.index(channel) for channel in ours]
 
 
 def matches(path: Path, start: bytes) -> bool:
@@ -78,10 +118,10 @@ class _Records:
         file.seek(position + self.before_coils)
         return np.frombuffer(file.read(self.length(coils, samples) - self.before_coils), np.uint8).reshape(coils, -1)
 
-    def channels(self, file: BinaryIO, protocol: dict[str, Any], row: Any) -> twix_coils.Channels:
+    def channels(self, file: BinaryIO, protocol: dict[str, Any], row: Any) -> Channels:
         blocks = self.blocks(file, *row[["source", "coils", "samples"]].tolist())
         numbers = blocks[:, self._receiver_at : self._receiver_at + 2].copy().view("<u2").ravel().tolist()
-        return twix_coils.channels(protocol, int(row["free"][_COIL_SELECTION]), numbers)
+        return channels(protocol, int(row["free"][_COIL_SELECTION]), numbers)
 
     def walk(self, file: BinaryIO, position: int, end: int) -> tuple[Array, list[int]]:
         """The head and the position of each readout."""
@@ -259,7 +299,7 @@ def _borrow_noise(
         selections = readouts.label(noise["coils"], noise["free"][:, _COIL_SELECTION])
         for own in (noise[selections == selection] for selection in np.unique(selections)):
             has_noise, stored = True, int(own["coils"][0])
-            if (places := twix_coils.places_among(wanted, records.channels(file, its_protocol, own[0]))) is not None:
+            if (places := places_among(wanted, records.channels(file, its_protocol, own[0]))) is not None:
                 if places != list(range(stored)):
                     notes.append("the noise of an earlier measurement is matched to the coils by their identity")
                 own["coils"] = len(places)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from fastsb._checks import arguments
-from fastsb._checks.coverage import spread_of_energy
+from fastsb._checks.trajectory import spread_of_energy
 from fastsb._io.arrays import axes as axis_names
 from fastsb._io.arrays.axes import PARTS, SKIPPED, Names
 from fastsb._io.arrays.stored import Stored

@@ -1,4 +1,4 @@
-"""A raw file's line counters, header and trajectory, as its sequence's gradients give them."""
+"""A raw file as its Pulseq sequence describes it: the counters, the header, and any trajectory."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -6,17 +6,92 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastsb._findings import warn
+from fastsb._io.raw import selection
 from fastsb._io.raw.header import CARTESIAN, Header
-from fastsb._io.raw.readouts import IMAGE, RawFile, is_imaging, label
-from fastsb._io.sequences import extent, lattice
-from fastsb._io.sequences.coverage import Coverage
+from fastsb._io.raw.readouts import (
+    CALIBRATION,
+    IGNORED,
+    IMAGE,
+    RawFile,
+    counter_labels,
+    is_imaging,
+    label,
+    occurrences,
+)
+from fastsb._io.sequences import encoding, images, matching
+from fastsb._io.sequences.coverage import (
+    Coverage,
+    Lattice,
+    enclosing,
+    encoded_length,
+    encoding_axis,
+    field_of_view,
+    find_lattice,
+    matrix,
+)
 from fastsb._io.sequences.playback import Sequence
 from fastsb._types import Array
 
 _MOST_OVERSAMPLING = 2.05  # of a phase-encoded axis; a smaller field of view is that of something else
 
 
-def on_lattice(raw: RawFile, coverage: Coverage, found: lattice.Lattice, notes: list[str]) -> RawFile:
+def described(raw: RawFile, sequence: Sequence, pixels: int | None, notes: list[str]) -> RawFile:
+    """The file with lines on a grid, or else with a stored trajectory in cycles per field of view.
+
+    The caller's `pixels` across the image set the field of view, where the sequence defines none and allows a wider.
+    """
+    raw, sequence = matching.paired(raw, sequence)
+    if raw.header.signature and sequence.signature not in ("", raw.header.signature):
+        warn(f"by its signature, {sequence.name} is not the file that the scanner ran, so the image may be wrong")
+    coverage, rows = Coverage(sequence), raw.rows[: len(sequence.adcs)]
+    rows["dwell"], rows["elapsed"] = 1e6 * sequence.adcs["dwell"], sequence.adcs["elapsed"]
+    images.apply_labels(rows, coverage, notes)
+    heights = images.separate_slices(rows, coverage)
+    images.leave_out_unlabelled(rows, coverage, notes)
+    image = is_imaging(rows)
+    axes = images.image_axes(coverage, image)
+    images.separate_echoes(rows, coverage, axes)
+
+    lattice = find_lattice(coverage, rows["kind"] >= IMAGE, axes)
+    if lattice is None and (lattice := find_lattice(coverage, image, axes)) is not None:
+        rows["kind"][rows["kind"] == CALIBRATION] = IGNORED
+        notes.append("its reference scan is on another grid, and is left out")
+    if lattice is None:
+        raw, axes = encoding.along_trajectory(raw, coverage, axes, pixels, notes)
+    else:
+        raw, axes = encoding.on_lattice(raw, coverage, lattice, notes), lattice.axes
+    fov = np.zeros(3)
+    fov[axes] = np.array(raw.header.recon_fov[: len(axes)]) / 1e3
+    if lattice is None:
+        images.separate_turned_echoes(rows, coverage, fov)
+        images.refuse_echo_planar(rows, sequence, fov)
+    _separate_repetitions(raw, notes)
+
+    samples, distances = coverage.nearest_samples(image, fov)
+    images.check_signal(raw, sequence, distances)
+    times = sequence.adcs["time"][image] + samples * sequence.adcs["dwell"][image]
+    header = dataclasses.replace(raw.header, echo_times=_echo_times(rows["contrast"][image], times, distances))
+    return dataclasses.replace(raw, header=encoding.with_slices(header, rows, heights, sequence, axes))
+
+
+def _echo_times(contrasts: Array, times: Array, distances: Array) -> tuple[float, ...]:
+    """For each contrast, the time of the readout that comes nearest the centre of k-space."""
+    order = np.argsort(distances, kind="stable")
+    present, nearest = np.unique(contrasts[order], return_index=True)
+    return tuple(np.bincount(present, times[order[nearest]]).round(9).tolist())
+
+
+def _separate_repetitions(raw: RawFile, notes: list[str]) -> None:
+    """What a sequence acquires several times over without a label is averages if it agrees, or else repetitions."""
+    image = raw.rows[is_imaging(raw.rows)]
+    places = counter_labels(image)
+    counts = np.bincount(places)
+    if counts.min() == counts.max() > 1 and not selection.repeats_agree(raw, image, places, occurrences(places)):
+        selection.number_repeats(raw, "repetition", counts[0])
+        notes.append(f"each readout comes {counts[0]} times and differs too much for averages, so they are repetitions")
+
+
+def on_lattice(raw: RawFile, coverage: Coverage, found: Lattice, notes: list[str]) -> RawFile:
     """The file with each readout's line, partition, centre and direction."""
     sequence, old = coverage.sequence, raw.header
     rows = raw.rows[: len(sequence.adcs)]
@@ -30,12 +105,12 @@ def on_lattice(raw: RawFile, coverage: Coverage, found: lattice.Lattice, notes: 
         spare = lowest + counts > high
         rows["discard_pre"][used], rows["discard_post"][used] = spare & found.is_reversed, spare & ~found.is_reversed
         high -= 1
-    lengths = [lattice.enclosing(low, high)]
+    lengths = [enclosing(low, high)]
     rows["centre"][used] = (high + low == 1) - lowest  # readouts from 1 - n / 2 to n / 2 move down by one
 
     for counter, axis, stated in zip(("line", "partition"), encoded, old.encoded[1:], strict=False):
         with_square_pixels = round(lengths[0] * axis.fov / readout.fov)
-        length = lattice.encoded_length(axis.indices, [with_square_pixels, stated])
+        length = encoded_length(axis.indices, [with_square_pixels, stated])
         # The line at +length / 2 is the one at -length / 2 too.
         rows[counter][used] = (axis.indices + length // 2) % length
         lengths.append(length)
@@ -55,7 +130,7 @@ def on_lattice(raw: RawFile, coverage: Coverage, found: lattice.Lattice, notes: 
     return dataclasses.replace(raw, header=header)
 
 
-def _is_mirrored(as_stored: Array, found: lattice.Lattice) -> bool:
+def _is_mirrored(as_stored: Array, found: Lattice) -> bool:
     """Whether the file's own flags or counters oppose the gradients, so that its directions may be meant for either."""
     pairs = zip(("line", "partition"), found.along[1:], strict=False)
     trends = (np.dot(as_stored[counter], axis.indices - axis.indices.mean()) for counter, axis in pairs)
@@ -69,16 +144,16 @@ def along_trajectory(
     sequence, old = coverage.sequence, raw.header
     rows = raw.rows[: len(sequence.adcs)]
     image = is_imaging(rows)
-    stacks = ((axis, lattice.encoding_axis(coverage, image, axis)) for axis in axes[::-1] if len(axes) == 3)
+    stacks = ((axis, encoding_axis(coverage, image, axis)) for axis in axes[::-1] if len(axes) == 3)
     stacked, stack = next(((axis, found) for axis, found in stacks if found is not None), (None, None))
     free = [axis for axis in axes if axis != stacked]
-    fov, source = extent.field_of_view(coverage, image, free, (old.recon_fov[0] or old.encoded_fov[0]) / 1e3)
-    if pixels and not sequence.fov[free].any() and pixels < (most := max(extent.matrix(coverage, image, free, fov))):
+    fov, source = field_of_view(coverage, image, free, (old.recon_fov[0] or old.encoded_fov[0]) / 1e3)
+    if pixels and not sequence.fov[free].any() and pixels < (most := max(matrix(coverage, image, free, fov))):
         fov, source = fov * pixels / most, "by the grid, since the sequence defines none"
-    lengths, sampled, wanted = extent.matrix(coverage, image, free, fov), fov.tolist(), fov.tolist()
+    lengths, sampled, wanted = matrix(coverage, image, free, fov), fov.tolist(), fov.tolist()
     rows["line"], rows["partition"], rows["reversed"] = coverage.tracks(free), 0, False
     if stacked is not None and stack is not None:
-        length = lattice.encoded_length(stack.indices, [old.encoded[2]])
+        length = encoded_length(stack.indices, [old.encoded[2]])
         rows["partition"][image] = (stack.indices + length // 2) % length
         lengths, sampled = [*lengths, length], [*sampled, stack.fov]
         wanted.append(_kept_fov(sequence, stacked, stack.fov))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from fastsb._io.writers import cfl, dicom, gif, hdf5, matlab, nifti, npy, png
+from fastsb._io.writers import arrays, cfl, dicom, nifti, pictures
 
 
 @dataclass(frozen=True)
@@ -24,14 +24,14 @@ _NIBABEL = ("nibabel", "nifti")
 _PYDICOM = ("pydicom", "dicom")
 
 FORMATS = (
-    Format((".npy",), npy.write, is_complex=True),
+    Format((".npy",), arrays.write_npy, is_complex=True),
     Format((".cfl", ".hdr"), cfl.write, files=cfl.files, is_complex=True),
-    Format((".mat",), matlab.write, is_complex=True),
-    Format((".h5", ".hdf5"), hdf5.write, is_complex=True),
+    Format((".mat",), arrays.write_mat, is_complex=True),
+    Format((".h5", ".hdf5"), arrays.write_hdf5, is_complex=True),
     Format((".nii",), nifti.write, needs=_NIBABEL, write_phase=nifti.write_phase),
     Format((".nii.gz",), nifti.write_gzip, needs=_NIBABEL, write_phase=nifti.write_gzip_phase),
     Format((".dcm",), dicom.write, needs=_PYDICOM, write_phase=dicom.write_phase, wrote=dicom.wrote),
-    Format((".png",), png.write),
-    Format((".gif",), gif.write),
+    Format((".png",), pictures.write_png),
+    Format((".gif",), pictures.write_gif),
 )
 BY_SUFFIX = {suffix: format for format in FORMATS for suffix in format.suffixes}

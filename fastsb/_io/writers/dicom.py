@@ -16,10 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastsb._io.stack import Stack
-from fastsb._io.writers.patient_space import UNKNOWN_ORIENTATION, frame_affines, slice_spacing, voxel_size
-from fastsb._runtime.grey import brightest_white
-from fastsb._runtime.spool import Spool
+from fastsb._io.stack import UNKNOWN_ORIENTATION, Spool, Stack, frame_affines, slice_spacing, voxel_size
+from fastsb._pictures import brightest_white
 from fastsb._types import Array
 from fastsb._version import __version__
 

@@ -11,8 +11,7 @@ import numpy as np
 
 from fastsb._findings import warn
 from fastsb._io.scan import TIME_AXES
-from fastsb._io.stack import Stack, readout_is_last
-from fastsb._io.writers.patient_space import UNKNOWN_ORIENTATION, frame_affines, slice_spacing, voxel_size
+from fastsb._io.stack import UNKNOWN_ORIENTATION, Stack, frame_affines, readout_is_last, slice_spacing, voxel_size
 from fastsb._types import Array, Shape
 from fastsb._version import __version__
 

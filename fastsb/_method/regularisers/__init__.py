@@ -1,9 +1,16 @@
 """The terms of the objective besides the data's. To add one, write its module and name its builder here."""
 
-from fastsb._method.regularisers import cosines, denoiser, ridge, time_variation, total_variation, wavelet
+from fastsb._method.regularisers import cosines, denoiser, ridge, total_variation, wavelet
 from fastsb._method.regularisers.base import Context, Regulariser
 
-_BUILDERS = (total_variation.build, time_variation.build, wavelet.build, cosines.build, denoiser.build, ridge.build)
+_BUILDERS = (
+    total_variation.build,
+    total_variation.build_in_time,
+    wavelet.build,
+    cosines.build,
+    denoiser.build,
+    ridge.build,
+)
 
 
 def regularisers_for(context: Context) -> list[Regulariser]:

@@ -10,7 +10,7 @@ from fastsb._kernels.stencils import Timeline, Weights
 from fastsb._method.units import Units
 from fastsb._operators.encoding import Encoding
 from fastsb._operators.layout import Layout
-from fastsb._runtime.parallel import Team
+from fastsb._runtime.team import Team
 from fastsb._settings import Settings
 from fastsb._types import Array
 

@@ -14,7 +14,7 @@ from fastsb._kernels.virtual_coils import drain_images, mix_images
 from fastsb._method.regularisers.base import Context, Regulariser
 from fastsb._runtime.blas import single_threaded_blas
 from fastsb._runtime.buffers import aligned_empty
-from fastsb._runtime.parallel import Team
+from fastsb._runtime.team import Team
 from fastsb._types import Array
 
 _LONGEST_WINDOW = 32

@@ -18,7 +18,7 @@ from fastsb._method.regularisers.components import OnComponents
 from fastsb._operators.layout import team_zeros
 from fastsb._operators.maps import CoilMaps
 from fastsb._runtime.buffers import COMPACT, aligned_empty, aligned_zeros, pack_length, whole_packs
-from fastsb._runtime.parallel import Team
+from fastsb._runtime.team import Team
 from fastsb._types import Array
 
 

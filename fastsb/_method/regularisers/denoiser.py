@@ -5,7 +5,7 @@ import numpy as np
 from fastsb._kernels.stencils import Weights
 from fastsb._method.regularisers.base import Context, Denoiser
 from fastsb._method.units import Units
-from fastsb._runtime.parallel import Team
+from fastsb._runtime.team import Team
 from fastsb._types import Array
 
 _ANSWER = "what the denoiser returns"

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastsb._kernels.stencils import Weights
 from fastsb._method.regularisers.base import Context
-from fastsb._runtime.parallel import Team
+from fastsb._runtime.team import Team
 from fastsb._types import Array
 
 _LOST_IN_ROUNDING = 30  # times the precision, beside the data term

@@ -1,10 +1,10 @@
-"""Total variation in space, with periodic differences."""
+"""Total variation: in space, with periodic differences, and in time."""
 
-from fastsb._kernels.stencils import Weights, tv_step
+from fastsb._kernels.stencils import Timeline, Weights, time_step, tv_step
 from fastsb._method.regularisers.base import Context
 from fastsb._operators.layout import Layout, team_zeros
 from fastsb._runtime.buffers import COMPACT, aligned_zeros
-from fastsb._runtime.parallel import Team
+from fastsb._runtime.team import Team
 from fastsb._types import Array
 
 
@@ -39,3 +39,21 @@ def build(context: Context) -> TotalVariation | None:
     return TotalVariation(
         context.layout, len(context.start), context.team, lam, threshold, isotropic, context.is_compact(threshold)
     )
+
+
+class TimeVariation:
+    def __init__(self, layout: Layout, images: int, timeline: Timeline, lam_time: float, threshold: float) -> None:
+        self.weights = Weights(lam_time=lam_time)
+        self._timeline, self._threshold = timeline, threshold
+        self._bregman = layout.zeros(images)
+
+    def step(self, team: Team, image: Array, residual: Array) -> None:
+        time_step(team, self._timeline, self._threshold, self.weights.lam_time, image, self._bregman, residual)
+
+
+def build_in_time(context: Context) -> TimeVariation | None:
+    settings = context.settings
+    if context.frames == 1 or not settings.lam_time or settings.time_weight is None:
+        return None
+    lam_time, threshold = context.split(settings.lam_time, settings.time_weight)
+    return TimeVariation(context.layout, len(context.start), context.timeline, lam_time, threshold)

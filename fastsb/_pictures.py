@@ -1,18 +1,21 @@
-"""What a notebook shows for a result or a scan: a picture beside a small table."""
+"""Magnitudes as pictures in 8-bit grey, for files and for notebooks."""
 
 import base64
 import io
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fastsb._findings import collect_warnings
 from fastsb._runtime.centred import root_sum_of_squares
-from fastsb._runtime.grey import WHITE_MISFIT, brightest_white, planes, tiled, to_grey
 from fastsb._runtime.nonuniform import density_compensation
 from fastsb._types import Array, Shape
+
+_WHITE_PERCENTILE = 99.9
+WHITE_MISFIT = 0.5  # the same in every picture, so that a sound scan looks dark
 
 if TYPE_CHECKING:
     from fastsb._io.scan import Frame, Scan
@@ -20,6 +23,41 @@ if TYPE_CHECKING:
 _MOST_TILES = 9
 _SHOWN_PIXELS = 320  # along the longer side
 _MOST_PIXELS = 2 * _SHOWN_PIXELS  # a notebook's file holds the picture
+
+
+def white_level(magnitude: Array) -> float:
+    return float(np.percentile(magnitude, _WHITE_PERCENTILE) or magnitude.max() or 1)
+
+
+def brightest_white(magnitudes: Iterable[Array]) -> float:
+    """One white level for several planes. Empty ones have no say in it, and it is 0 if all are."""
+    return max((white_level(plane) for plane in magnitudes if plane.any()), default=0.0)
+
+
+def to_grey(magnitude: Array, white: float) -> Array:
+    return np.rint(np.minimum(magnitude, white) / white * 255).astype(np.uint8)
+
+
+def plane_axes(grid: Shape) -> list[int]:
+    """The axes that a picture shows, as rows and columns: a volume is cut across its shortest axis."""
+    across = int(np.argmin(grid)) if len(grid) == 3 else None
+    return [axis for axis in range(len(grid)) if axis != across]
+
+
+def planes(volume: Array) -> Array:
+    """The array as (planes, rows, columns)."""
+    return volume[None] if volume.ndim == 2 else np.moveaxis(volume, plane_axes(volume.shape), (1, 2))
+
+
+def tiled(tiles: Sequence[Array], columns: int | None = None) -> Array:
+    """Planes of one size, row by row on a sheet that is by default about as many wide as high."""
+    height, width = tiles[0].shape
+    columns = columns or math.ceil(math.sqrt(len(tiles)))
+    rows = math.ceil(len(tiles) / columns)
+    sheet = np.zeros((rows, height, columns, width), tiles[0].dtype)
+    for index, tile in enumerate(tiles):
+        sheet[index // columns, :, index % columns] = tile
+    return sheet.reshape(rows * height, columns * width)
 
 
 def _chosen_planes(image: Array) -> list[Array]:
@@ -93,3 +131,20 @@ def _rough_image(frame: "Frame", grid: Shape) -> Array:
     kspace = np.zeros((len(weighted), *grid), np.complex64)
     np.add.at(kspace, (slice(None), *nearest.T), weighted)  # type: ignore[arg-type]
     return root_sum_of_squares(kspace)
+
+
+_LABEL_HEIGHT = 22
+
+
+def side_by_side(panels: dict[str, Array]) -> Any:
+    """Labelled 2D images, on the grey scale of the first."""
+    from PIL import Image, ImageDraw, ImageFont
+
+    first = abs(next(iter(panels.values())))
+    height, width = first.shape
+    sheet = Image.new("L", (len(panels) * width, height + _LABEL_HEIGHT))
+    for index, (label, image) in enumerate(panels.items()):
+        sheet.paste(Image.fromarray(to_grey(abs(image), white_level(first))), (index * width, _LABEL_HEIGHT))
+        middle = ((index + 0.5) * width, _LABEL_HEIGHT / 2)
+        ImageDraw.Draw(sheet).text(middle, label, 255, ImageFont.load_default(14), "mm")
+    return sheet

@@ -1,4 +1,4 @@
-"""HDF5: the complex values, fastMRI's stack of magnitudes, and what describes them."""
+"""The formats that hold a plain array of complex values: NumPy, MATLAB and HDF5."""
 
 import io
 import json
@@ -11,6 +11,37 @@ import numpy as np
 from fastsb._io.stack import Stack
 from fastsb._io.writers.sidecar import shared_settings
 from fastsb._version import __version__
+
+_LARGEST_BYTES = 2**31
+
+
+def write_npy(stack: Stack, path: Path) -> None:
+    """Write NumPy's array file, with all frames along its first axis."""
+    with path.open("wb") as file:
+        header = {"descr": stack.dtype.str, "fortran_order": False, "shape": stack.shape}
+        np.lib.format.write_array_header_1_0(file, header)
+        for frame in stack.frames:
+            file.write(np.ascontiguousarray(frame, stack.dtype).data)
+
+
+def write_mat(stack: Stack, path: Path) -> None:
+    """Write MATLAB's version 5 file, with frames, sets and coils last. SciPy writes it in one piece."""
+    import scipy.io
+
+    if math.prod(stack.shape) * stack.dtype.itemsize >= _LARGEST_BYTES:
+        raise ValueError("a .mat variable is limited to 2 GB; write .h5 or .npy")
+    images = np.empty((stack.count, *stack.frame_shape), stack.dtype)
+    for target, frame in zip(images, stack.frames, strict=True):
+        target[...] = frame
+    leading = len(stack.shape) - len(stack.grid)
+    grid_first = np.moveaxis(images.reshape(stack.shape), range(leading), range(-1, -leading - 1, -1))
+    variables = {
+        "maps" if stack.holds_maps else "image": grid_first,
+        "settings": json.dumps(shared_settings(stack)),
+        "fastsb_version": __version__,
+    }
+    with path.open("wb") as file:
+        scipy.io.savemat(file, variables)
 
 
 class _DeferredErrorFile(io.FileIO):
@@ -44,7 +75,8 @@ class _DeferredErrorFile(io.FileIO):
         self.check()
 
 
-def write(stack: Stack, path: Path) -> None:
+def write_hdf5(stack: Stack, path: Path) -> None:
+    """Write HDF5: the complex values, fastMRI's stack of magnitudes, and what describes them."""
     import h5py
 
     with _DeferredErrorFile(path, "w+") as raw, h5py.File(raw, "w") as file:
