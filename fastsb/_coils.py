@@ -12,6 +12,7 @@ from fastsb._types import Array
 
 _CHUNK = 1 << 15  # points at a time, which bounds the double-precision copies
 _DEAD = 1e-10  # of the strongest noise variance
+_NEXT_COIL = 0.1  # how much less each coil counts in the phase of a virtual one than the coil before
 
 
 def sampled_points(kspace: Array) -> Array:
@@ -36,9 +37,9 @@ def eigenpairs(gram: Array) -> tuple[Array, Array]:
     """
     energies, vectors = np.linalg.eigh(gram)
     rows = vectors[..., ::-1].conj().mT
-    # Each row's phase is arbitrary; fix it, so that the order of the coils changes nothing.
-    largest = np.take_along_axis(rows, abs(rows).argmax(-1, keepdims=True), -1)
-    return np.maximum(energies[..., ::-1], 0), rows / np.sign(largest)
+    # Each row's phase is arbitrary. That of the first coil with any share in it changes smoothly from slice to slice.
+    anchor = rows @ _NEXT_COIL ** np.arange(rows.shape[-1], dtype=energies.dtype).clip(max=8)
+    return np.maximum(energies[..., ::-1], 0), rows / np.where(anchor, np.sign(anchor), 1)[..., None]
 
 
 def principal_coils(*frames: Array) -> tuple[Array, Array]:

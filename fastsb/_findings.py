@@ -90,8 +90,8 @@ class Code(enum.Enum):
         "fold-over. It takes at least as many coils, or irregular sampling"
     )
     DENSITY_WEIGHTED = (
-        "kspace looks weighted by its density compensation already, which gives an image of edges; pass the samples "
-        "as they were acquired, without the ramp filter or other weights"
+        "kspace has been multiplied by density weights already, which would give an image of edges; pass the samples "
+        "as they were acquired. To take them as they are, pass Settings(repair=False) or --no-repair"
     )
 
     # Estimated maps.
@@ -104,13 +104,9 @@ class Code(enum.Enum):
         "their contrast or phase changes too fast to pool them. Pass maps (--maps), or estimate them from a separate "
         "scan (--calibration)"
     )
-    INTERFERENCE = (
-        "coil {coil} (counted from 0) holds noise or interference that the others do not, which spoils the maps; "
-        "whiten with a noise scan, or leave that coil out"
-    )
-    LOST_TISSUE = (
-        "the maps cut off tissue that the calibration data do not show, as where the phase is steep, and it aliases "
-        "too much to restore; see result.misfit, or --picture. Pass maps from another scan (--maps, --calibration)"
+    SHIFTED_BY_PHASE = (
+        "the frames are interleaved and their phase changes, so the data fit several places of the object equally "
+        "well; the most central one has been taken. Maps from a separate scan (--maps, --calibration) would settle it"
     )
 
     # An image that does not explain its data, and the causes.
@@ -123,23 +119,20 @@ class Code(enum.Enum):
         "the image leaves signal of {peak:.0%} of its brightness unexplained near pixel {pixel}, at the edge; "
         "estimated maps may do better there"
     )
-    GIVEN_MAPS_CROP = "the maps are zero there, and cut off tissue; leave them out, and they are estimated"
-    ESTIMATED_MAPS_CROP = "the maps are zero there, and cut off tissue; pass maps from another scan"
+    MAPS_CROP = "the maps are zero there, and may cut off tissue; or {cause}"
     WRONG_MAPS = (
         "the maps may be conjugated, mirrored, transposed, in another coil order, or from another scan; leave them "
         "out, and they are estimated. If that is no better, {cause}"
     )
-    REPAIRS_ARE_OFF = "{cause}. Or allow repairs"
-    REACHES_EDGES = (
-        "the object may reach the edges of the field of view, where estimated maps blend; pass maps (--maps)"
+    REPAIRS_ARE_OFF = "{cause}. Repairs are switched off, and might help"
+    CORRUPT_SAMPLES = (
+        "the object may fold over (try sets=2, or --sets 2), or the scan may hold motion or lines in the wrong place, "
+        "or not match its calibration data"
     )
-    EXCEEDS_GRID = (
-        "the object may reach beyond the field of view; pass a larger grid (--grid), and scale the trajectory with it"
-    )
-    CORRUPT_SAMPLES = "the scan may hold motion, spikes or lines in the wrong place, or not match its calibration data"
     WRONG_TRAJECTORY = (
-        "the trajectory may have its axes swapped or mirrored, or its shots in another order than kspace; or the scan "
-        "may have gradient delays that are not corrected, or {cause}"
+        "the trajectory may have wrong angles, its axes swapped or mirrored, or its shots in another order than "
+        "kspace; or the object may reach beyond the field of view (pass a larger grid, and scale the trajectory with "
+        "it); or the scan may have motion or gradient delays, or {cause}"
     )
     NO_FIELD_MAP = "need a field map (--field-map)"
     WRONG_FIELD_MAP = "a field map of the wrong sign or unit"

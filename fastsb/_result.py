@@ -42,7 +42,8 @@ class Result:
     image
         Complex, `grid` or `(sets, *grid)`, in the units of the data, and zero where every map is.
     maps
-        The coil maps, as given or as estimated.
+        The coil maps, as given or as estimated and repaired. If a second set was chosen automatically, it is merged
+        with the first, so that `maps * image` gives the coil images. For a series that holds on average.
     settings
         The settings with every automatic choice filled in; passing them back gives the same image. For a scan of
         several series, which each make their own choices, those stay open.

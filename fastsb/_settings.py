@@ -107,9 +107,9 @@ class Settings:
     lam_time, time_weight
         As `lam` and `tv_weight`, for the differences between frames. None chooses them.
     repair
-        Correct the gradient delays of spokes. Mend estimated maps, and their ghosts, where the least-squares fit shows
-        a fault. `Result.notes` says how. Given maps are never changed, and a run without that fit, such as the
-        paper's, repairs nothing.
+        Repair defects such as fold-over, spikes, moved lines, a noisy coil and gradient delays. `Result.notes` says
+        what was done. Given maps are never changed, and a run that makes no least-squares fit, such as the paper's,
+        repairs nothing.
     """
 
     mu: float | None = None

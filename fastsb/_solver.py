@@ -52,8 +52,8 @@ class Solver:
         None means `Settings()`.
     threads
         The most threads to use. None means every core that this process may run on.
-    trajectory, grid, field_map, sample_times
-        As for `reconstruct`.
+    trajectory, grid, field_map, sample_times, weights
+        As for `reconstruct`. The weights are for `solve`, and are no part of the operators.
 
     Examples
     --------
@@ -74,14 +74,13 @@ class Solver:
         grid: Shape | None = None,
         field_map: ArrayLike | None = None,
         sample_times: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
     ) -> None:
         self._request = Request(checked_settings(settings), threads)
         maps = arguments.numeric("maps", maps)
         self._mask, self._points = _copy("mask", mask), _copy("trajectory", trajectory)
-        self._off_resonance: dict[str, Any] = {
-            "field_map": _copy("field_map", field_map),
-            "sample_times": _copy("sample_times", sample_times),
-        }
+        others = {"field_map": field_map, "sample_times": sample_times, "weights": weights}
+        self._others: dict[str, Any] = {name: _copy(name, value) for name, value in others.items()}
         if not 2 <= maps.ndim <= 5:
             raise ValueError(
                 f"maps must be (coils, *grid) or (sets, coils, *grid) on a 2D or 3D grid; got {maps.shape}"
@@ -116,7 +115,7 @@ class Solver:
         """The checked inputs of a call in this form, with zeros for the data that are yet to come."""
         blank = np.broadcast_to(np.zeros((), form.dtype), (form.shape[0], *form.samples))
         frame = Frame(blank, trajectory=self._points, grid=grid or form.shape[1:])
-        return checked_inputs(Group([frame], maps, self._mask)._replace(**self._off_resonance))
+        return checked_inputs(Group([frame], maps, self._mask, **self._others))
 
     def _encoding_parts(self, inputs: Inputs, *, exact: bool) -> tuple[Array, Sampling]:
         """The maps as (sets, coils, *grid), and the sampling."""
@@ -201,14 +200,11 @@ class Solver:
         return self._as_image(self._apply(ExactOperators.adjoint, data, form), form)
 
     def normal(self, image: ArrayLike) -> Array:
-        """Apply E^H E, for the maps as given, and much sooner than by the other two."""
+        """Apply E^H E, for the maps as given, and much faster than by the other two."""
         array, form = self._checked_image(image)
         return self._as_image(self._apply(ExactOperators.normal, array, form), form)
 
     def __reduce__(self) -> tuple[Any, ...]:
         given = (self._copy_maps(), self._mask, self.settings, self._request.threads)
-        if self._points is None:
-            return Solver, given
-        return functools.partial(
-            Solver, trajectory=self._points, grid=self._form.shape[1:], **self._off_resonance
-        ), given
+        grid = None if self._points is None else self._form.shape[1:]
+        return functools.partial(Solver, trajectory=self._points, grid=grid, **self._others), given

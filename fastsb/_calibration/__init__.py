@@ -1,1 +1,1 @@
-"""Coil maps from the fully sampled centre of k-space."""
+"""What is measured from the data before a solve: coil maps, gradient delays and outliers."""

@@ -7,18 +7,17 @@
   energy.
 - Maps are smooth, so their eigenvectors are found on a coarse grid and interpolated. Their phase refers to a
   combination of all coils that has no zero in the object.
-- A coil with over 4 times the usual noise at the rim of k-space is weighted down, and named in a warning. The maps
-  remain those of the coils as given.
+- A coil with outlying noise is weighted down. The maps remain those of the coils as given.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fastsb._calibration import subspace, support
 from fastsb._calibration.evolution import Contrast
-from fastsb._calibration.region import Region, dimensions_of, longest_side, usable_centre
+from fastsb._calibration.region import dimensions_of, longest_side, usable_centre
 from fastsb._calibration.subspace import fitting_kernel, projector_samples, signal_subspace
 from fastsb._checks import appearance
 from fastsb._coils import eigenpairs, mix_coils
@@ -38,7 +37,6 @@ _MOST_COILS = 32
 _POWER_STEPS = 8
 _GHOST_LEVEL = 0.05  # of the largest singular value: what is left of the ghosts of frames whose phase turns
 _OVERLAP_EIGENVALUE, _OVERLAP_SHARE = 0.95, 0.04
-_EVERYWHERE, _ONE_COIL = 0.4, 0.9  # the share of the image with an overlap, and of one coil that the sets span there
 
 
 class Calibration(NamedTuple):
@@ -52,7 +50,6 @@ class Calibration(NamedTuple):
     is_gridded: bool = False  # it comes from a trajectory, so nothing folds over
     is_diagnosed: bool = False  # the user knows of a fault in it, so its symptoms need no warnings
     finding: Finding | None = None  # why any maps from it may be wrong
-    find_centre: Callable[[Shape], tuple[Region, Shape]] | None = None  # `usable_centre`, if the echo is centred
 
 
 class Estimate(NamedTuple):
@@ -60,18 +57,9 @@ class Estimate(NamedTuple):
 
     maps: CoarseMaps
     thumbnail: support.Thumbnail
-    data: Calibration | None = None  # until the maps have been checked
-    is_separate: bool = False  # whether the data are a reference scan
+    overlaps: bool = False  # whether those data speak for one more set of maps
     finding: Finding | None = None  # a warning, for the caller to give
-    notes: tuple[str, ...] = ()  # of repairs
-
-    @property
-    def overlaps(self) -> bool:
-        """Whether the calibration data alone speak for a second set of maps."""
-        return self.finding is not None and self.finding.code is Code.FOLD_OVER
-
-    def mended(self, maps: CoarseMaps, note: str | None) -> "Estimate":
-        return self._replace(maps=maps, notes=(*self.notes, note) if note else self.notes)
+    notes: tuple[str, ...] = ()  # on repairs
 
 
 def estimate_maps(
@@ -84,16 +72,13 @@ def estimate_maps(
     crop: float = DEFAULT_CROP,
 ) -> Estimate:
     """Estimate the maps for `grid` on a coarser one. `fastsb.espirit` describes the options."""
-    kspace, mask, peak, weights, contrast, is_gridded, is_diagnosed, finding, find_centre = calibration
+    kspace, mask, peak, weights, contrast, is_gridded, is_diagnosed, finding = calibration
     coarse_grid = _coarse_grid(grid, dimensions_of(grid), sets)
     if peak == 0:
         vectors = np.zeros((sets, len(kspace), *coarse_grid), kspace.dtype)
         margins = np.zeros((sets, *coarse_grid), vectors.real.dtype)
         return Estimate(CoarseMaps(vectors, margins), support.Thumbnail(vectors[0], coarse_grid, margins[0]))
-    if find_centre is None:
-        region, echo = usable_centre(mask, grid, longest_side(grid), appearance.echo_centre(kspace, mask))
-    else:
-        region, echo = find_centre(grid)
+    region, echo = usable_centre(mask, grid, longest_side(grid), appearance.echo_centre(kspace, mask))
     firsts = tuple(side.start - at for side, at in zip(region, echo, strict=True))
     block = np.multiply(kspace[:, *region], unit_scale(peak, kspace.dtype), order="C")
     top = float(abs(block).max())
@@ -104,13 +89,11 @@ def estimate_maps(
     if weights is not None:
         weights = weights.reshape(-1, *[1] * len(grid))
         block *= weights
-        if not is_diagnosed and not is_gridded:
-            _warn_of_noise(weights)
     with single_threaded_blas():
         matrix = _virtual_coils(block, sets)
         block = mix_coils(matrix, block)
         sides = fitting_kernel(block.shape[1:], grid, len(block)) if kernel is None else [min(kernel, n) for n in grid]
-        ghost_level = _GHOST_LEVEL if contrast in (Contrast.OFF_RESONANT, Contrast.ERRATIC) else 0
+        ghost_level = _GHOST_LEVEL if contrast in (Contrast.OFF_RESONANT, Contrast.ERRATIC, Contrast.SHIFTED) else 0
         basis = signal_subspace(workers, block, tuple(sides), threshold, ghost_level)
         images = low_resolution(block, firsts, coarse_grid)
         thumbnail = support.Thumbnail(block, firsts, support.relative_magnitude(images))
@@ -121,19 +104,20 @@ def estimate_maps(
             workers, projector_samples(basis), images.reshape(coils, -1), coarse_grid, tried, _POWER_STEPS
         )
         vectors, values = found[:, :coils, : len(signal)], found[:, coils, : len(signal)].real.copy()
-        to_given_coils = matrix.conj().T
-        if contrast is Contrast.ERRATIC:
-            finding = Code.ERRATIC_FRAMES()
-        elif _overlaps(values[sets:], signal, block, sides) and not is_diagnosed:
-            finding = _interference(to_given_coils @ vectors, values[sets]) or Code.FOLD_OVER()
+        overlaps = not is_diagnosed and _overlaps(values[sets:], signal, block, sides)
         margins = values[:sets] - crop
         support.include_tissue(thumbnail, grid, values[0], vectors[0], margins[0])
         subspace.smooth_the_phase(vectors[:sets], margins)
-        vectors = (to_given_coils @ vectors[:sets]).reshape(sets, -1, *coarse_grid)
+        vectors = (matrix.conj().T @ vectors[:sets]).reshape(sets, -1, *coarse_grid)
+    if contrast is Contrast.SHIFTED:
+        finding = Code.SHIFTED_BY_PHASE()
+    elif contrast is Contrast.ERRATIC or (overlaps and contrast in (Contrast.EVOLVING, Contrast.OFF_RESONANT)):
+        finding = Code.ERRATIC_FRAMES()  # the ghosts of pooled frames pass for an overlap
+    finding = Code.ALREADY_REPORTED() if is_diagnosed else finding
     if weights is not None:  # back to the coils as given
         vectors /= weights
         vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-18)
-    return Estimate(CoarseMaps(vectors, margins.reshape(sets, *coarse_grid)), thumbnail, calibration, finding=finding)
+    return Estimate(CoarseMaps(vectors, margins.reshape(sets, *coarse_grid)), thumbnail, overlaps, finding)
 
 
 def _coarse_grid(grid: Shape, dimensions: int, sets: int) -> Shape:
@@ -161,14 +145,6 @@ def _virtual_coils(block: Array, sets: int) -> Array:
     return rows[: max(min(int(np.count_nonzero(remaining > _LOST_ENERGY * remaining[-1])), _MOST_COILS), sets)]
 
 
-def _warn_of_noise(weights: Array) -> None:
-    coils = ", ".join(map(str, np.flatnonzero(weights < 1)))
-    warn(
-        f"coil {coils} (counted from 0) has up to {1 / weights.min():.0f} times the noise of the others, and is given "
-        "less weight; whitening with a noise scan does better still"
-    )
-
-
 def _overlaps(spare_eigenvalues: Array, signal: Array, block: Array, kernel: Sequence[int]) -> bool:
     """Whether a spare set explains much of the signal too.
 
@@ -178,12 +154,3 @@ def _overlaps(spare_eigenvalues: Array, signal: Array, block: Array, kernel: Seq
         return False
     share = (signal * (spare_eigenvalues[0] > _OVERLAP_EIGENVALUE)).dot(signal) / signal.dot(signal)
     return bool(share > _OVERLAP_SHARE) and appearance.holds_signal(block)
-
-
-def _interference(vectors: Array, spare_eigenvalues: Array) -> Finding | None:
-    """The sets span a coil's own noise all over the image. A fold-over is a band, and mixes all coils."""
-    overlap = spare_eigenvalues > _OVERLAP_EIGENVALUE
-    shares = (abs(vectors[:, :, overlap]) ** 2).sum(0).mean(1)
-    if len(shares) <= len(vectors) or overlap.mean() <= _EVERYWHERE or shares.max() <= _ONE_COIL:
-        return None
-    return Code.INTERFERENCE(coil=shares.argmax())

@@ -18,8 +18,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fastsb._calibration.conjugate_gradients import RIDGE, conjugate_gradients
+from fastsb._calibration.support import coil_norm
 from fastsb._coils import mix_coils, principal_coils
-from fastsb._runtime.centred import to_images, to_kspace
+from fastsb._runtime.centred import first_frequencies, low_resolution, to_images, to_kspace
 from fastsb._types import Array, Shape
 
 _DEGREE = 4
@@ -36,6 +37,8 @@ _REPEATS = 2  # samples of each point, on average, from which a small change can
 _WITHIN_NOISE = 0.4  # of the noise's share of the data; the factors pick up less than that from noise alone
 _CLEARLY_LESS = 0.9
 _ERRATIC = 0.023  # a misfit
+_NO_ECHOES = 1e-3  # the variance of the whole object's factor over the frames, which motion alone stays below
+_CLEARER = 1.5  # the signal at the edge of the field of view, over that after a shift
 _TURNING = 0.08  # radians from frame to frame, as a root mean square over the object
 
 
@@ -92,6 +95,7 @@ class Contrast(enum.Enum):
     EVOLVING = enum.auto()
     OFF_RESONANT = enum.auto()
     ERRATIC = enum.auto()  # too fast for the fit
+    SHIFTED = enum.auto()  # by a phase that has moved the object, and that has been taken back
 
 
 class CorrectedCentre(NamedTuple):
@@ -269,14 +273,32 @@ def _are_interleaved(masks: Array) -> bool:
 
 
 def _contrast(model: _Model, estimate: _Estimate, misfit: float, masks: Array) -> Contrast:
-    if _change(estimate) < _EVOLVING:
-        return Contrast.DRIFTING
+    if _change(estimate) < _EVOLVING:  # without repeated samples, the fit sees only a part of the change
+        return Contrast.DRIFTING if masks.sum() >= _REPEATS * masks.any(0).sum() else Contrast.EVOLVING
     if misfit > _ERRATIC:
         return Contrast.ERRATIC
     if not model.is_off_resonant(estimate):
         return Contrast.EVOLVING
     # Interleaving makes a turning phase, as of fat, fit the data as well as a shifted copy does.
     return Contrast.ERRATIC if _are_interleaved(masks) else Contrast.OFF_RESONANT
+
+
+def _turns_to_centre(kspace: Array, masks: Array, estimate: _Estimate) -> Array | None:
+    """Find the factors on k-space that take an object off the edge of the field of view, if it may have been moved.
+
+    When R frames are interleaved, a phase that turns by 1/R of a cycle in each fits as well as a shifted object.
+    """
+    energy, period = np.square(abs(estimate.images)).sum(0).ravel(), round(1 / masks.mean())
+    if (estimate.factors.reshape(len(masks), -1) @ energy / energy.sum()).var() < _NO_ECHOES:
+        return None
+    turns = [np.exp(2j * np.pi * shift * masks[:period].argmax(0) / period) for shift in range(period)]
+    images = [coil_norm(low_resolution(kspace * own, first_frequencies(own.shape), own.shape)) for own in turns]
+    at_edge = [
+        max(image.take(0, axis).mean() for axis in range(image.ndim) if np.diff(masks[0], axis=axis).any())
+        for image in images
+    ]
+    best = int(np.argmin(at_edge))
+    return turns[best] if at_edge[0] > max(_CLEARER * at_edge[best], images[0].mean() / 2) else None
 
 
 def without_evolution(blocks: Array, masks: Array) -> CorrectedCentre | None:
@@ -304,4 +326,6 @@ def without_evolution(blocks: Array, masks: Array) -> CorrectedCentre | None:
     estimate = estimate._replace(images=mix_coils(matrix.conj().T, estimate.images))
     estimate = model.fit_images(all_coils, estimate, _LAST_STEPS)
     kspace = to_kspace(estimate.images, model.axes).astype(blocks.dtype) * masks.any(0)
+    if _are_interleaved(masks) and (turns := _turns_to_centre(kspace, masks, estimate)) is not None:
+        return CorrectedCentre(kspace * turns.astype(kspace.dtype) * peak, Contrast.SHIFTED)
     return CorrectedCentre(kspace * peak, _contrast(model, estimate, misfit, masks))

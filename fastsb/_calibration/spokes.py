@@ -80,12 +80,6 @@ class Spokes(NamedTuple):
         mask = self.trajectory.mask
         return np.ones(indices.shape, bool) if mask is None else np.asarray(np.take(mask, indices))
 
-    def steps_of_samples(self) -> Array:
-        """How far the trajectory moves at each point: the shorter of the steps beside it, since one may be a jump."""
-        steps = np.diff(np.moveaxis(self.trajectory.points, self.axis, 0), axis=0)
-        before, after = np.concatenate([steps[:1], steps]), np.concatenate([steps, steps[-1:]])
-        return np.moveaxis(np.where((_squares(before) < _squares(after))[..., None], before, after), 0, self.axis)
-
 
 class _Aligned(NamedTuple):
     """Some spokes that run along the axes."""

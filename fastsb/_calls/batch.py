@@ -127,8 +127,12 @@ def _as_one_slice(frames: list[Frame]) -> Iterable[Frame]:
 
 
 def _by_solver(solver: Solver, inputs: Inputs, request: Request) -> Result:
-    """Items with the same maps and mask share a set-up, which knows nothing of a file's noise level."""
-    return solver.solve(inputs.kspace[0]) if inputs.noise is None else run_stages(inputs, request)
+    """Items with the same maps and mask share a set-up, which knows nothing of a file's noise or reference."""
+    return (
+        solver.solve(inputs.kspace[0])
+        if inputs.noise is None and inputs.reference is None
+        else run_stages(inputs, request)
+    )
 
 
 def reconstruct_batch(
@@ -140,11 +144,12 @@ def reconstruct_batch(
     workers: int | None = None,
     executor: Any = None,
     share_maps: bool | None = None,
-    sets: int = 1,
+    sets: int | None = None,
     trajectory: Any = None,
     grid: Shape | None = None,
     field_map: Any = None,
     sample_times: Any = None,
+    weights: Any = None,
 ) -> list[Result]:
     """Reconstruct each item as `reconstruct` would, several at a time, and keep their order.
 
@@ -153,7 +158,7 @@ def reconstruct_batch(
     kspaces
         A stack `(items, coils, *grid)`, any iterable of `(coils, *grid)`, or a `Scan` or its frames, whose
         calibration data, noise level and trajectory are then used. It is read as the work proceeds.
-    maps, masks, field_map, sample_times
+    maps, masks, weights, field_map, sample_times
         One array for all items, or one for each: an iterable, or an array with one more axis in front. A leading
         axis of length 1 is always shared. None is as for `reconstruct`.
     workers
@@ -202,6 +207,7 @@ def reconstruct_batch(
     each_map, each_mask = _for_each_item("maps", maps, of_maps), _for_each_item("masks", masks, of_samples)
     each_field = _for_each_item("field_map", field_map, of_maps - 1)
     each_times = _for_each_item("sample_times", sample_times, of_samples)
+    each_weights = _for_each_item("weights", weights, of_samples)
     request = dataclasses.replace(request, threads=cores // len(first) if executor is None else workers or 1)
     planner = None
     if isinstance(kspaces, Scan):  # its frames pool their data, each within its own mask
@@ -211,19 +217,23 @@ def reconstruct_batch(
         each_mask = each_mask._replace(values=iter(listed))
     solve = run_stages
     is_one_problem = maps is not None and masks is not None and each_map.is_shared and each_mask.is_shared
-    if is_one_problem and executor is None and example.trajectory is None and field_map is None and sets == 1:
+    if is_one_problem and all(each is None for each in (executor, example.trajectory, field_map, sets, weights)):
         solver = Solver(next(each_map.values), next(each_mask.values), request.settings, request.threads)
         solve = functools.partial(_by_solver, solver)
 
-    def group(index: int, frame: Frame, own_maps: Any, mask: Any, hertz: Any, seconds: Any) -> Group:
+    def group(index: int, frame: Frame, own_maps: Any, mask: Any, hertz: Any, seconds: Any, factors: Any) -> Group:
         shared = None
         if own_maps is None:
             shared = planner.calibration(index) if planner else calibration_for(frame, mask, share_maps)
-        return Group([dataclasses.replace(frame, origin=None)], own_maps, mask, False, shared, hertz, seconds)
+        return Group(
+            [dataclasses.replace(frame, origin=None)], own_maps, mask, False, shared, hertz, seconds, weights=factors
+        )
 
     def tasks() -> Iterator[Task]:
         frames = itertools.chain(first, rest)
-        items = _paired(frames, maps=each_map, masks=each_mask, field_map=each_field, sample_times=each_times)
+        items = _paired(
+            frames, maps=each_map, masks=each_mask, field_map=each_field, sample_times=each_times, weights=each_weights
+        )
         for index, ((frame, is_frame), *others) in enumerate(items):
             own = functools.partial(group, index, frame, *others)  # which may read a file, so it stays in this process
             yield Task(f"item {index}: ", own if executor is None else own(), request, is_frame, solve=solve)

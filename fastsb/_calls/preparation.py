@@ -13,13 +13,16 @@ from fastsb._calibration.espirit import DEFAULT_CROP, estimate_maps
 from fastsb._calls.reconstruct import as_frame
 from fastsb._checks import appearance, arguments
 from fastsb._coils import mix_coils
-from fastsb._findings import warn
+from fastsb._findings import Code, warn
 from fastsb._io.scan import Frame, Scan
-from fastsb._pipeline.acquisition import acquire, without_delays
-from fastsb._pipeline.inputs import Inputs, checked_inputs, coil_samples
+from fastsb._pipeline.acquisition import acquire
+from fastsb._pipeline.candidates import correct_gradient_delays, repaired
+from fastsb._pipeline.inputs import checked_inputs, coil_samples
+from fastsb._pipeline.model import Model
 from fastsb._pipeline.planner import Group, with_mixed_coils
-from fastsb._pipeline.stages import calibration_data, thread_count
+from fastsb._pipeline.stages import thread_count
 from fastsb._runtime import memory
+from fastsb._runtime.blas import single_threaded_blas
 from fastsb._runtime.team import team
 from fastsb._types import Array, Shape
 
@@ -91,13 +94,15 @@ def espirit(
         raise ValueError(f"crop is an eigenvalue and must be below 1, not {crop}")
     memory.require(2 * sets * math.prod(shape) * dtype.itemsize, f"maps of shape {shape}", "compress the coils first")
     with team(thread_count(inputs, threads)) as workers:
-        source = without_delays(acquire(workers, inputs.maps if isinstance(inputs.maps, Inputs) else inputs))
+        source = acquire(workers, inputs.reference or inputs)
         if source.peak == 0:
             warn(f"{source.name} is all zero, so the maps are zero")
-        estimate = estimate_maps(workers, calibration_data(source), inputs.grid, sets, kernel, threshold, crop)
+        with single_threaded_blas():
+            source = repaired(Model(workers, source, source.sampling, source), [correct_gradient_delays]).acquisition
+        estimate = estimate_maps(workers, source.calibration, inputs.grid, sets, kernel, threshold, crop)
         maps = estimate.maps.on_grid(workers, inputs.grid)
-    if estimate.finding:
-        warn(estimate.finding)
+    if estimate.finding or estimate.overlaps:
+        warn(estimate.finding or Code.FOLD_OVER())
     return maps[0] if sets == 1 else maps
 
 

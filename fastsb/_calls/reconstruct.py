@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from fastsb._checks import arguments
 from fastsb._io.scan import Frame, Scan, masked, series_axis
 from fastsb._method.regularisers.base import Denoiser
-from fastsb._pipeline.inputs import Request, checked_inputs, one_for_each, series_masks, times_for_each
+from fastsb._pipeline.inputs import Request, checked_inputs, for_each_frame, one_for_each, series_masks
 from fastsb._pipeline.planner import Group, Planner, calibration_for
 from fastsb._pipeline.stages import run_stages
 from fastsb._result import Callback, Result
@@ -44,9 +44,10 @@ def reconstruct(
     denoiser: Denoiser | None = None,
     trajectory: ArrayLike | None = None,
     grid: Shape | None = None,
-    sets: int = 1,
+    sets: int | None = None,
     field_map: ArrayLike | None = None,
     sample_times: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
 ) -> Result:
     """Reconstruct an image x from undersampled k-space y by Split Bregman.
 
@@ -94,11 +95,15 @@ def reconstruct(
     grid
         The image's shape, with a trajectory. None means that of the maps, or else the trajectory's extent.
     sets
-        How many sets of maps to estimate. 2 suits an object that is larger than the field of view.
+        How many sets of maps to estimate. None uses a second set if the data need one, as when the object is larger
+        than the field of view, and merges the two in the result. 2 returns both sets, and 1 rules out a second.
     field_map
         `(*grid)` in hertz, with a trajectory. A sample at time t is that of `image * exp(-2j * pi * field_map * t)`.
     sample_times
         Those times in seconds, which broadcast to the samples. None takes a frame's from its file.
+    weights
+        Non-negative factors on the residual E x - y, which broadcast as `mask` does. A sample with a weight of 0 is
+        left out. They suit soft gating; density compensation does not belong here.
 
     Returns
     -------
@@ -125,7 +130,8 @@ def reconstruct(
         raise TypeError("kspace must be one frame, such as scan[0]; reconstruct_batch takes a whole scan")
     frame = as_frame(kspace, trajectory, grid)
     shared = calibration_for(frame, mask) if maps is None else None
-    return run_stages(checked_inputs(Group([frame], maps, mask, False, shared, field_map, sample_times)), request)
+    group = Group([frame], maps, mask, False, shared, field_map, sample_times, weights=weights)
+    return run_stages(checked_inputs(group), request)
 
 
 def reconstruct_series(
@@ -140,9 +146,10 @@ def reconstruct_series(
     grid: Shape | None = None,
     initial: ArrayLike | None = None,
     denoiser: Denoiser | None = None,
-    sets: int = 1,
+    sets: int | None = None,
     field_map: ArrayLike | None = None,
     sample_times: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
 ) -> Result:
     """Reconstruct the frames of a cine, a perfusion scan or an echo train together.
 
@@ -173,6 +180,8 @@ def reconstruct_series(
         `denoiser(images, sigma)` gets a whole series, returns a cleaner one, and takes the place of R.
     sample_times
         As for `reconstruct`: for all frames, or for each, with one more axis in front.
+    weights
+        As for `reconstruct`, and in the same forms as `masks`.
 
     Returns
     -------
@@ -192,11 +201,12 @@ def reconstruct_series(
         raise TypeError("kspace must be a series, such as a whole scan; reconstruct takes one frame")
     if isinstance(kspace, Scan):
         refuse_sampling(trajectory, grid)
-        return _of_scan(kspace, maps, masks, field_map, sample_times, request)
+        return _of_scan(kspace, maps, masks, weights, field_map, sample_times, request)
     frames = _frames(kspace, trajectory, grid)
     has_reference = maps is None and frames[0].calibration is not None
     shared = calibration_for(frames[0], share_maps=True) if has_reference else None
-    return run_stages(checked_inputs(Group(frames, maps, masks, True, shared, field_map, sample_times)), request)
+    group = Group(frames, maps, masks, True, shared, field_map, sample_times, weights=weights)
+    return run_stages(checked_inputs(group), request)
 
 
 def along_axis(request: Request, axis: str | None) -> Request:
@@ -220,7 +230,9 @@ def _frames(kspace: Any, trajectory: Any, grid: Shape | None) -> list[Frame]:
     return [as_frame(item, own, grid) for item, own in zip(items, each or [trajectory] * len(items), strict=True)]
 
 
-def _of_scan(scan: Scan, maps: ArrayLike | None, masks: Any, field_map: Any, times: Any, request: Request) -> Result:
+def _of_scan(
+    scan: Scan, maps: ArrayLike | None, masks: Any, weights: Any, field_map: Any, times: Any, request: Request
+) -> Result:
     """Solve each series that a scan of one slice holds."""
     if (slices := scan.frame_axes.get("slice", 1)) > 1:
         raise ValueError(
@@ -242,9 +254,13 @@ def _of_scan(scan: Scan, maps: ArrayLike | None, masks: Any, field_map: Any, tim
         if field_map is None:
             group = group._replace(sample_times=times)  # to be refused
         elif times is not None:
-            own_times = times_for_each(times, len(scan), group.frames[0].kspace.ndim - 1)
+            own_times = for_each_frame(times, len(scan), group.frames[0].kspace.ndim - 1)
             pairs = zip(group.frames, numbers, strict=True)
             group.frames[:] = [dataclasses.replace(frame, sample_times=own_times[number]) for frame, number in pairs]
+        if weights is not None:
+            own_weights = for_each_frame(weights, len(scan), group.frames[0].kspace.ndim - 1, "weights")
+            shape = group.frames[0].kspace.shape[1:]
+            group = group._replace(weights=[arguments.weights_array(own_weights[number], shape) for number in numbers])
         own = dataclasses.replace(request, initial=None if initial is None else initial[numbers])
         results.append(run_stages(checked_inputs(group), own))
     if len(results) == 1:

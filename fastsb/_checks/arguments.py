@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastsb._checks import arguments
 from fastsb._types import Array, Shape
 
 MOST_SETS = 4
@@ -136,27 +135,36 @@ def maps_array(value: ArrayLike, kspace_shape: Shape) -> Array:
     return maps
 
 
-def mask_array(value: ArrayLike, grid: Shape) -> Array:
-    """A boolean view on the whole grid."""
+def _broadcast(name: str, array: Array, grid: Shape, what: str) -> Array:
+    given = array.shape
+    while array.ndim > len(grid) and (array == array[:1]).all():  # a copy for each coil
+        array = array[0]
+    try:
+        array = np.broadcast_to(array, grid)
+    except ValueError:
+        hint = f"; for lines along the other axis, pass {name}[:, None]" if given == grid[-2:-1] else ""
+        raise ValueError(f"{name} must broadcast to {what} {grid}, alike for all coils; got {given}{hint}") from None
+    if not array.any():
+        raise ValueError(f"{name} must be above zero somewhere; expected at least one sampled point")
+    return array
+
+
+def mask_array(value: ArrayLike, grid: Shape, what: str = "the grid") -> Array:
+    """Return a mask as a boolean view on the whole grid."""
     mask = numeric("mask", value)
     if mask.dtype.kind != "b" and not ((mask == 0) | (mask == 1)).all():
-        raise ValueError("mask must hold only 0 and 1; density weights and other values are not supported")
-    given, mask = mask.shape, mask != 0
-    while mask.ndim > len(grid) and (mask == mask[:1]).all():  # a copy for each coil
-        mask = mask[0]
-    try:
-        mask = np.broadcast_to(mask, grid)
-    except ValueError:
-        hint = "; for lines along the other axis, pass mask[:, None]" if given == grid[-2:-1] else ""
-        raise ValueError(f"mask must broadcast to the grid {grid}, alike for all coils; got {given}{hint}") from None
-    if not mask.any():
-        raise ValueError("mask is empty; expected at least one sampled point")
-    return mask
+        raise ValueError("mask must hold only 0 and 1; pass other values as weights (--weights)")
+    return _broadcast("mask", mask != 0, grid, what)
+
+
+def weights_array(value: ArrayLike, samples: Shape) -> Array:
+    """Return the weights of the data as a real view on all of one coil's samples."""
+    weights = finite("weights", numeric("weights", value))
+    if weights.imag.any() or (weights.real < 0).any():
+        raise ValueError("weights must be real and not negative")
+    return _broadcast("weights", weights.real.astype(float), samples, "the samples")
 
 
 def sample_mask(mask: ArrayLike, samples: Shape) -> Array:
     """A boolean view on all of one coil's samples."""
-    given = arguments.numeric("mask", mask)
-    if any(length not in (1, own) for length, own in zip(given.shape[::-1], samples[::-1], strict=False)):
-        raise ValueError(f"with a trajectory, mask must broadcast to the samples, {samples}; got {given.shape}")
-    return arguments.mask_array(given, samples)
+    return mask_array(mask, samples, "the samples")

@@ -1,5 +1,6 @@
 """Warnings for arguments that are valid, but almost certainly not what was meant."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -14,6 +15,11 @@ _FOLD, _BLUR = 0.6, 1 / 12  # a copy this strong, and further off than this shar
 _LEAST_CENTRE = 0.05
 _FEWEST_TO_FOLD = 16  # samples; fewer may be even by chance
 
+NOISE_WINDOW = 17  # samples
+_FEWEST_WINDOWS = 32
+_NOISE_COILS = 4
+_LEAST_NOISE = 1e-3  # of the power of outer k-space; less may be signal that has passed the filter
+_CHANCE = 12  # over the root of the count: what chance may add to the ratio of two powers
 _INNERMOST = 0.2  # cycles per field of view; each further ring is twice as wide
 _MIDDLE, _RIM = (1 / 8, 1 / 2), 0.7  # radii, over the greatest
 _RISING = 1.5  # the power at the rim, over that in the middle
@@ -21,11 +27,11 @@ _SLOW_FALL, _FLAT = 0.05, 0.3  # the power in the middle, over the strongest rin
 _DIP, _ECHO = 0.6, 8  # likewise: at the centre, and of any one sample
 
 
-def warn_of_appearance(kspace: Array, mask: Array, name: str = "kspace") -> bool:
+def warn_of_appearance(kspace: Array, mask: Array) -> bool:
     """Warn of the likeliest reason why this does not look like centred Cartesian k-space, and say if there is one."""
     diagnosis = diagnose(kspace, mask)
     if diagnosis:
-        warn(Code.NOT_KSPACE(name=name, cause=diagnosis))
+        warn(Code.NOT_KSPACE(name="kspace", cause=diagnosis))
     return diagnosis is not None
 
 
@@ -100,6 +106,22 @@ def warn_of_unsampled_centre(reached: float) -> None:
     """
     if reached < _LEAST_CENTRE:
         warn(Code.UNSAMPLED_CENTRE())
+
+
+def noise_rises(kspace: Array, inner: Array, outer: Array) -> bool | None:
+    """Tell whether the noise of (coils, samples) rises outwards, as only density weights make it.
+
+    `inner` and `outer` hold the indices of runs of samples along oversampled readouts. A high difference of those
+    leaves only what lies outside the field of view. None means that no noise shows there.
+    """
+    if min(len(inner), len(outer)) < _FEWEST_WINDOWS:
+        return None
+    runs = [kspace[:_NOISE_COILS].take(windows, 1).astype(complex) for windows in (inner, outer)]
+    high_pass = np.diff(np.eye(NOISE_WINDOW), NOISE_WINDOW - 1)[:, 0]
+    near, far = (np.median(np.square(abs(own @ high_pass)).sum(0)) / high_pass.dot(high_pass) for own in runs)
+    if far <= _LEAST_NOISE * np.median(np.square(abs(runs[1][..., 0])).sum(0)):
+        return None
+    return bool(far > near * (_RISING + _CHANCE / math.sqrt(len(runs[0]) * min(len(inner), len(outer)))))
 
 
 def is_density_weighted(samples: Array, radii: Array, lacks_origin: bool, central_peak: Callable[[], float]) -> bool:

@@ -19,7 +19,7 @@ _EXAMPLES = """examples:
 """
 _RECON_EXAMPLES = """examples:
   fastsb recon scan.npy -o image.png
-  fastsb recon scan.mat --var raw --axes x,y,coil --sets 2 -o image.mat
+  fastsb recon scan.mat --var raw --axes x,y,coil -o image.mat
   fastsb recon full.npy --undersample poisson --acceleration 6 -o image.npy --picture page.png
   fastsb recon cine.h5 --series -o cine.gif
   fastsb recon ksp.cfl --trajectory traj.cfl -o image.cfl
@@ -29,7 +29,7 @@ _FORMATS = ".npy, .cfl, .mat, .h5, .nii, .nii.gz, .dcm, .png or .gif"
 # The fields of Settings, with the type of each one's value or its choices.
 SETTINGS: dict[str, tuple[Any, str]] = {
     "smoothing": (float, "above 1 is smoother than the automatic choice, below 1 sharper"),
-    "repair": (bool, "mend estimated maps and gradient delays where the data show a fault (default: on)"),
+    "repair": (bool, "repair defects such as fold-over, spikes and gradient delays (default: on)"),
     "time_smoothing": (float, "above 1 is smoother in time than the automatic choice, below 1 sharper"),
     "periodic": (bool, "the first frame follows the last, as in a cine (default: for a phase axis)"),
     "noise": (float, "standard deviation of the noise in one sample (default: from the file, or estimated)"),
@@ -174,6 +174,7 @@ def _add_recon(parser: argparse.ArgumentParser) -> None:
     add = _add_reading(parser).add_argument
     add("--frames", metavar="LIST", help="only these frames, from 0: such as 3 or 0,4:8")
     add("--mask", metavar="FILE", help="the sampling mask (default: wherever the data are not zero)")
+    add("--weights", metavar="FILE", help="how much each sample counts, as for soft gating; shaped like a mask")
 
     add = parser.add_argument_group("off-resonance, along a trajectory").add_argument
     add("--field-map", metavar="FILE", help="in hertz: an array on the image's grid, or NIfTI")
@@ -193,7 +194,12 @@ def _add_recon(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, help="for --undersample")
 
     add = parser.add_argument_group("coil maps").add_argument
-    add("--sets", type=int, default=1, metavar="N", help="2 for an object that is larger than the field of view")
+    add(
+        "--sets",
+        type=int,
+        metavar="N",
+        help="write N sets of maps and images (default: one, merged from two if need be)",
+    )
     add("--calibration", metavar="FILE", help="separately acquired k-space to estimate the maps from")
     add(
         "--share-maps", action=argparse.BooleanOptionalAction,

@@ -9,7 +9,7 @@ from fastsb._io.scan import SERIES_AXES, Geometry, Scan, place_of
 from fastsb._settings import Settings, checked_settings
 from fastsb._simulation.sampling import PATTERNS
 
-AUXILIARY_FILES = ("maps", "mask", "calibration", "noise_scan", "reference", "trajectory", "field_map")
+AUXILIARY_FILES = ("maps", "mask", "weights", "calibration", "noise_scan", "reference", "trajectory", "field_map")
 """The options that name a file to read, as FILE or FILE:VARIABLE."""
 
 _SHORTEST_DWELL = 0.01  # microseconds; no scanner samples so fast
@@ -75,9 +75,9 @@ def selected(scan: Scan, frames: str | None) -> tuple[Scan, list[int]]:
 class Options:
     """The options of `fastsb recon` that decide what is written, under the same names; see docs/command.md.
 
-    `maps`, `mask`, `calibration`, `noise_scan`, `reference`, `trajectory` and `field_map` name files. `save_maps` and
-    `picture` are endings, such as "maps.cfl", for files that are named after each image. `series` is the axis along
-    which frames are joined, or "auto" to find it. `dwell_time` is in microseconds.
+    `maps`, `mask`, `weights`, `calibration`, `noise_scan`, `reference`, `trajectory` and `field_map` name files.
+    `save_maps` and `picture` are endings, such as "maps.cfl", for files that are named after each image. `series` is
+    the axis along which frames are joined, or "auto" to find it. `dwell_time` is in microseconds.
     """
 
     settings: Settings = field(default_factory=Settings)
@@ -89,7 +89,7 @@ class Options:
     maps: str | None = None
     mask: str | None = None
     calibration: str | None = None
-    sets: int = 1
+    sets: int | None = None
     coils: int | None = None
     energy: float | None = None
     noise_scan: str | None = None
@@ -113,6 +113,7 @@ class Options:
     sidecar: bool = False
     field_map: str | None = None
     dwell_time: float | None = None
+    weights: str | None = None
 
     def __post_init__(self) -> None:
         vars(self)["settings"] = checked_settings(self.settings)
@@ -122,7 +123,7 @@ class Options:
         if self.frames is not None:
             vars(self)["frames"] = str(self.frames)
             parse_frames(str(self.frames))
-        arguments.integer("sets", self.sets, 1, arguments.MOST_SETS)
+        arguments.integer("sets", 1 if self.sets is None else self.sets, 1, arguments.MOST_SETS)
         arguments.integer("seed", self.seed, 0)
         if self.coils is not None:
             arguments.integer("coils", self.coils, 1)
@@ -134,7 +135,7 @@ class Options:
             raise ValueError(f"acceleration must be at least 1, not {self.acceleration}")
         if self.coils is not None and self.energy is not None:
             raise ValueError("coils and energy exclude each other")
-        if self.maps is not None and (self.sets > 1 or self.calibration is not None):
+        if self.maps is not None and (self.sets not in (None, 1) or self.calibration is not None):
             raise ValueError("sets and calibration are for estimating maps, and maps are given")
         if self.dwell_time is not None:
             if arguments.number("dwell_time", self.dwell_time, positive=True) < _SHORTEST_DWELL:

@@ -21,7 +21,7 @@ from fastsb._io.scan import TIME_AXES, Frame, Scan, frames_along, masked, mixed,
 from fastsb._method import footprint
 from fastsb._method.sampling import acceleration_of
 from fastsb._pipeline.planner import Group, Planner
-from fastsb._runtime.centred import root_sum_of_squares
+from fastsb._runtime.centred import nearest_indices, root_sum_of_squares
 from fastsb._simulation.sampling import sampling_mask
 from fastsb._types import Array
 
@@ -104,6 +104,7 @@ class PreparedScan:
             scan = binned(scan, options.spokes_per_frame, slices_at_once)
         self.source = scan
         self._mask = None if options.mask is None else companions.load_mask(options.mask, scan)
+        self._weights = None if options.weights is None else companions.load_weights(options.weights, scan)
         self._readout = self._readout_axis(scan)
         if options.remove_oversampling and self._readout is not None:
             scan = _without_oversampling(scan, self._readout)
@@ -155,7 +156,7 @@ class PreparedScan:
     def _open_auxiliary_files(self, scan: Scan) -> None:
         options = self.options
         self._maps: Callable[[int], Array] | None = None
-        self.sets = options.sets
+        self.sets = options.sets or 1
         if options.maps is not None:
             self._maps, self.sets = companions.load_maps(options.maps, scan)
         self._field_map = None if options.field_map is None else load_field_map(options.field_map, scan)
@@ -260,4 +261,13 @@ class PreparedScan:
         field_map = self._field_map and self._field_map(numbers[0])
         if self._field_map and len(numbers) > 1 and not np.array_equal(field_map, self._field_map(numbers[-1])):  # type: ignore[arg-type]
             warn("the frames of a series share one field map, so the first frame's is taken for all")
-        return Group(frames, maps, None, group.is_series, group.shared and shared, field_map, None, mixing)
+        each = self._weights and list(map(self._weights_of, numbers))
+        weights = each if group.is_series or not each else each[0]
+        return Group(frames, maps, None, group.is_series, group.shared and shared, field_map, None, mixing, weights)
+
+    def _weights_of(self, number: int) -> Array:
+        assert self._weights is not None
+        weights, axis = self._weights(number), self._readout
+        if self.options.remove_oversampling and axis is not None:
+            return weights.take(nearest_indices(weights.shape[axis], self.scan.grid[axis]), axis)
+        return weights

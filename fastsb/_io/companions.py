@@ -153,17 +153,33 @@ def _misfits(scan: Scan, candidates: list[Array]) -> list[float]:
     return misfits
 
 
-def load_mask(source: str, scan: Scan) -> Callable[[int], Array]:
-    """A reader of each frame's mask."""
+def load_weights(source: str, scan: Scan) -> Callable[[int], Array]:
+    """Return a reader of each frame's weights. Along a trajectory they are for its shots, or for all its samples."""
+    if scan.is_cartesian:
+        return load_mask(source, scan, "weights")
     with reading(Path(source)):
-        array, is_bart = _open(source, "mask", formats.MASKS)
+        array, is_bart = _open(source, "weights", formats.MASKS)
+        values, (shots, samples) = np.squeeze(array.read_all()), scan[0].kspace.shape[1:]
+        values = values.T if is_bart or values.shape[:2] == (samples, shots) != (shots, samples) else values
+        values = values if values.shape[-2:] == (shots, samples) else values[..., None]
+        if values.size // values.shape[-1] not in (shots, len(scan) * shots):
+            raise ValueError(f"weights of shape {array.shape} do not fit frames of {shots} shots of {samples} samples")
+        each = [arguments.weights_array(own, (shots, samples)) for own in values.reshape(-1, shots, values.shape[-1])]
+    return lambda frame: each[frame % len(each)]
+
+
+def load_mask(source: str, scan: Scan, name: str = "mask") -> Callable[[int], Array]:
+    """Return a reader of each frame's mask, or of its weights, which files hold in the same forms."""
+    with reading(Path(source)):
+        array, is_bart = _open(source, name, formats.MASKS)
         if is_text_vector(source):
             vector = _from_text(source, array, scan)
             array = stored.whole(vector.shape, False, vector.view)
         masks, number = _bart_masks(array, scan) if is_bart else _plain_masks(array, scan)
         if number is None:
             raise ValueError(f"it holds {len(masks)} masks, and the scan has {len(scan)} frames")
-        masks = [arguments.mask_array(_along_its_axis(_from_white(mask), scan), scan.grid) for mask in masks]
+        convert = arguments.mask_array if name == "mask" else arguments.weights_array
+        masks = [convert(_along_its_axis(_from_white(mask), scan), scan.grid) for mask in masks]
     return lambda frame: masks[number(frame)]
 
 

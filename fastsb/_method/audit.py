@@ -10,11 +10,10 @@ from typing import NamedTuple
 from fastsb._findings import Code, Finding, warn
 from fastsb._method import noise
 from fastsb._method.bregman import FEWEST_ITERATIONS, History, StoppingRule
-from fastsb._method.misfit import Misfit, measure_misfit
+from fastsb._method.misfit import GRAVE, Misfit, measure_misfit
 from fastsb._method.noise import noise_profile
 from fastsb._method.solve import Plan, Run
 from fastsb._method.start import Start
-from fastsb._method.trajectory_sampling import TrajectorySampling
 from fastsb._runtime.team import Team
 from fastsb._settings import Settings
 
@@ -33,15 +32,14 @@ class Review(NamedTuple):
     misfit: Misfit | None  # of the least-squares fit, if there is one
     has_users_maps: bool
     finding: Finding | None = None  # about estimated maps
-    notes: tuple[str, ...] = ()  # of repairs
+    notes: tuple[str, ...] = ()
 
 
 def audit(team: Team, start: Start, plan: Plan, run: Run, review: Review) -> tuple[Misfit, tuple[str, ...]]:
     """Find the image's misfit, and warn of the one likeliest cause if it is bad."""
-    notes, sampling = review.notes, start.problem.sampling
+    notes = review.notes
     _warn_of_pcg(run.history, start.problem.settings)
-    is_weighted = isinstance(sampling, TrajectorySampling) and sampling.is_density_weighted(start.kspace)
-    fault = Code.DENSITY_WEIGHTED() if is_weighted else review.finding
+    fault = review.finding
     if fault is None and not (run.was_interrupted or run.history.breakdowns):
         fault = _fault_of_fit(start, review)
         if fault is not None and fault.code is Code.MISFIT_AT_EDGE:
@@ -80,7 +78,7 @@ def _widespread_fault(start: Start, left: float, has_users_maps: bool) -> Findin
     unexplained = (left + start.data.discarded) / (start.data.energy + start.data.discarded)
     if unexplained < _MOST_RESIDUAL**2 or unexplained <= _ABOVE_NOISE * _noise_fraction(start):
         return None
-    cause = _cause(start, has_users_maps, is_at_edge=False)
+    cause = _cause(start, has_users_maps)
     return Code.WIDESPREAD_MISFIT(share=math.sqrt(unexplained), cause=cause) if cause else Code.ALREADY_REPORTED()
 
 
@@ -92,27 +90,25 @@ def _fault_of_fit(start: Start, review: Review) -> Finding | None:
     if fault := _widespread_fault(start, start.fit.misfit, has_users_maps):
         return fault
     factors = start.problem.sampling.law_factors
-    if misfit.peak <= _MOST_MISFIT * min(factors.edge_misfit, factors.misfit):
-        return None
-    is_at_edge = misfit.peaks_at_edge
-    if misfit.peak <= _MOST_MISFIT * (factors.edge_misfit if is_at_edge else factors.misfit):
+    if misfit.peak <= GRAVE:
         return None
     outside = misfit.outside(start.problem.maps)
     is_cropped = (misfit.beyond_noise() * outside).max() > _LIKE_ITS_ALIAS * misfit.peak
+    is_lost = is_cropped and misfit.is_compact and not has_users_maps
+    if misfit.peak <= _MOST_MISFIT * (factors.edge_misfit if misfit.peaks_at_edge else factors.misfit) and not is_lost:
+        return None
     pixel = misfit.worst_pixel(outside if is_cropped else True)
     if has_users_maps and misfit.is_confined_to_edges and not is_cropped:
         return Code.MISFIT_AT_EDGE(peak=misfit.peak, pixel=pixel)
-    crop = Code.GIVEN_MAPS_CROP if has_users_maps else Code.ESTIMATED_MAPS_CROP
-    if (cause := crop() if is_cropped else _cause(start, has_users_maps, is_at_edge)) is None:
+    if (cause := _cause(start, has_users_maps)) is None:
         return Code.ALREADY_REPORTED()
-    if not has_users_maps and not start.problem.settings.repair:
-        cause = Code.REPAIRS_ARE_OFF(cause=cause)
-    return Code.LOCAL_MISFIT(peak=misfit.peak, pixel=pixel, cause=cause)
+    return Code.LOCAL_MISFIT(peak=misfit.peak, pixel=pixel, cause=Code.MAPS_CROP(cause=cause) if is_cropped else cause)
 
 
-def _cause(start: Start, has_users_maps: bool, is_at_edge: bool) -> Finding | None:
-    """Find why no image explains the data. None means that the user has been told."""
-    cause = start.problem.sampling.cause_of_misfit(start.kspace, is_at_edge)
+def _cause(start: Start, has_users_maps: bool) -> Finding | None:
+    """List the likely reasons why no image explains the data. None means that the user has been told."""
+    cause = start.problem.sampling.cause_of_misfit(start.kspace)
+    cause = cause if start.problem.settings.repair or not cause else Code.REPAIRS_ARE_OFF(cause=cause)
     return Code.WRONG_MAPS(cause=cause) if cause and has_users_maps else cause
 
 

@@ -28,6 +28,7 @@ from fastsb._types import Array, Shape
 FAINT, VISIBLE, PLAIN, GRAVE = 0.02, 0.06, 0.12, 0.3
 _SPACING, _MOST_NODES = 4, 64  # pixels between the nodes at which the misfit is known, and nodes along an axis
 _BLUR = 0.6  # of that spacing
+_SPREAD = 0.25  # of the highest energy
 _RIM = 8  # this part of an axis, at each end
 # By how much noise may exceed the median energy: in one frame without zero-padding, and on average over any frames.
 _CHANCE, _UNEVEN = 2, 0.5
@@ -84,11 +85,18 @@ class Misfit(NamedTuple):
         """Whether any grave misfit lies near the edges of the field of view."""
         return self._inner_peak <= GRAVE
 
+    @property
+    def is_compact(self) -> bool:
+        """Whether it is grave in one place, and spreads from there along no axis, as that of a faulty line would."""
+        at = np.unravel_index(self.energy.argmax(), self.energy.shape)
+        lines = (self.energy[*at[:axis], :, *at[axis + 1 :]] for axis in range(len(at)))
+        return self.peak > GRAVE and all(np.median(line) < _SPREAD * self.highest for line in lines)
+
     def at_edges(self, axis: int) -> float:
         """The peak near both ends of an axis."""
         return float(self.beyond_noise().take([0, 1, -2, -1], axis).max())
 
-    def beside(self, other: "Misfit", where: Array | bool = True) -> float:
+    def ratio_to(self, other: "Misfit", where: Array | bool = True) -> float:
         """How large this misfit is beside another of the same data, at the nodes `where`, mostly by the peaks."""
         energies = [each.energy.astype(float) * (each.level / other.level) ** 2 for each in (self, other)]
         floor = min(map(np.median, energies))
@@ -129,6 +137,8 @@ def _along_each_axis(values: Array, matrices: list[Array]) -> Array:
 
 def measure_misfit(team: Team, start: Start) -> Misfit:
     """The misfit of the image that `start` now holds, as the mean over its frames."""
+    if start.is_empty:
+        raise ValueError("the maps see no signal")
     encoding, layout = start.problem.encoding, start.problem.maps.layout
     power = aligned_empty((1, *layout.padded), layout.real)
     coil_power(team, encoding.sketched_residuals(team, start.with_linear_phase(), start.data.sketch), 0, power)

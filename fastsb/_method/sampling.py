@@ -8,13 +8,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from fastsb._calibration.coil_noise import noisy_coil_weights, outermost_first
 from fastsb._calibration.espirit import Calibration
 from fastsb._calibration.evolution import Contrast
+from fastsb._calibration.outliers import noisy_coil_weights, outermost_first
 from fastsb._calibration.pooling import Samples, time_average, with_pooled_centre
-from fastsb._calibration.region import Region, longest_side, usable_centre
 from fastsb._checks import appearance, plausibility
-from fastsb._findings import Code, Finding
+from fastsb._findings import Code, Finding, warn
 from fastsb._method.constants import LawFactors
 from fastsb._operators.cartesian import CartesianEncoding, CartesianSamples
 from fastsb._operators.encoding import Encoding
@@ -28,6 +27,9 @@ from fastsb._types import Array, Shape
 
 _UNPADDED = 0.85  # the least share of the grid; an undersampled scan may miss the rim by chance
 
+_CENTRAL_BAND = 0.75  # of a coarser grid; with samples up to its limit, its image could not keep both edges apart
+_HELD_OUT = 0.1
+_KEPT_SIDE = 7  # of the centre, which is never held out, since a gap there would outweigh all others
 _COHERENT = 0.4  # the height of an alias; those of random sampling stay below it
 
 
@@ -92,6 +94,8 @@ class Sampling(abc.ABC):
     gain = 1.0  # the factor by which the sample weights that mu refers to exceed those of the encoding
     weight_of_a_cell = 1.0  # that of all samples in one cell of the grid, on average over the cells that have any
 
+    weight_unit = 1.0  # the squared weight, as given, of a typical sample
+
     def arranged(self, kspace: list[Array]) -> list[Array]:
         """The user's samples as the other methods and the encoding take them."""
         return kspace
@@ -107,6 +111,26 @@ class Sampling(abc.ABC):
         radii = np.concatenate([self.band.radii(each.points) for each in places])
         order = np.argsort(radii)
         return radii[order], [each.indices for each in places], order
+
+    @abc.abstractmethod
+    def weights(self, frame: int) -> Array:
+        """Return the weights of a frame's samples as they were given, or else its mask."""
+
+    @abc.abstractmethod
+    def weighted(self, factors: Sequence[Array]) -> "Sampling":
+        """Return the sampling whose weights are multiplied by each frame's factors."""
+
+    @abc.abstractmethod
+    def held_out(self, frame: int) -> Array:
+        """Choose a tenth of a frame's samples, always the same, as a mask. The others keep their structure."""
+
+    @abc.abstractmethod
+    def central(self, grid: Shape) -> "Sampling":
+        """Return the sampling of the centre of k-space, for a coarser grid on the same field of view."""
+
+    def cropped(self, array: Array) -> Array:
+        """Return this sampling's part of (..., *samples), if it is the `central` one of that array's."""
+        return array
 
     @abc.abstractmethod
     def layout(self, dtype: np.dtype[Any]) -> Layout:
@@ -141,17 +165,35 @@ class Sampling(abc.ABC):
         """A warning if so many coils cannot fill the gaps between the samples, which leaves no misfit."""
 
     @abc.abstractmethod
-    def cause_of_misfit(self, kspace: Sequence[Array], is_at_edge: bool) -> Finding | None:
+    def cause_of_misfit(self, kspace: Sequence[Array]) -> Finding | None:
         """The likely reason why no image explains the data under the right maps. None if the user has had one."""
 
 
+def typical_square(weights: Sequence[Array]) -> float:
+    """Return the mean of the squared weights, in which each sample counts as much as in the data term."""
+    top = max(float(own.max()) for own in weights) or 1.0
+    squares = [np.square(own / top, dtype=float) for own in weights]
+    return (
+        top**2 * float(sum(np.square(own).sum() for own in squares) / (sum(own.sum() for own in squares) or 1)) or 1.0
+    )
+
+
+@functools.lru_cache(4)
+def random_tenth(shape: Shape) -> Array:
+    return np.random.default_rng(0).random(shape, np.float32) < _HELD_OUT
+
+
 class CartesianSampling(Sampling):
-    """Samples on the grid, within a mask for each frame."""
+    """Samples on the grid, within a mask for each frame. A mask that is not boolean holds their weights."""
 
     def __init__(self, masks: Sequence[Array]) -> None:
         self.frames, self.grid = len(masks), masks[0].shape
         is_shared = all(np.array_equal(mask, masks[0]) for mask in masks[1:])
-        self.masks = masks[0][None].copy() if is_shared else np.stack(masks)
+        self._given = self._relative = masks[0][None].copy() if is_shared else np.stack(masks)
+        self.masks = self._given.astype(bool, copy=False)
+        if self._given.dtype != bool:
+            self.gain = self.weight_unit = typical_square(list(self._given))
+            self._relative = self._given / math.sqrt(self.weight_unit)
         self.band = Band.of_masks(self.masks)
         middle = crop(self.masks, tuple(max(length // 2, 1) for length in self.band.lengths))
         self.acceleration = middle.size / max(int(np.count_nonzero(middle)), 1)
@@ -159,14 +201,33 @@ class CartesianSampling(Sampling):
 
     @remembered
     def layout(self, dtype: np.dtype[Any]) -> Layout:
-        return Layout.for_masks(self.masks, dtype)
+        return Layout.for_masks(self._given, dtype)
 
     @remembered
     def _tables(self, layout: Layout) -> CartesianSamples:
-        return CartesianSamples(layout, self.masks)
+        return CartesianSamples(layout, self._relative)
 
     def encoding(self, team: Team, maps: CoilMaps) -> Encoding:
         return CartesianEncoding(maps, self._tables(maps.layout), self.frames)
+
+    def weights(self, frame: int) -> Array:
+        return np.asarray(self._given[frame % len(self._given)])
+
+    def weighted(self, factors: Sequence[Array]) -> Sampling:
+        return CartesianSampling([self.weights(frame) * own for frame, own in enumerate(factors)])
+
+    def held_out(self, frame: int) -> Array:
+        held = random_tenth(self.grid) & self._mask(frame)
+        crop(held, tuple(min(length, _KEPT_SIDE) for length in self.grid))[...] = False
+        return np.asarray(held)
+
+    def central(self, grid: Shape) -> Sampling:
+        band, sides = np.zeros(grid, bool), np.where(np.equal(grid, self.grid), grid, np.multiply(grid, _CENTRAL_BAND))
+        crop(band, tuple(sides.astype(int)))[...] = True
+        return CartesianSampling([crop(self.weights(frame), grid) * band for frame in range(self.frames)])
+
+    def cropped(self, array: Array) -> Array:
+        return np.ascontiguousarray(crop(array, self.grid))
 
     def _mask(self, frame: int) -> Array:
         return np.asarray(self.masks[frame % len(self.masks)])
@@ -201,26 +262,19 @@ class CartesianSampling(Sampling):
 
     def calibration(self, kspace: Sequence[Array], peak: float, name: str) -> Calibration:
         samples, contrast = self._time_average(kspace), Contrast.STEADY
-        is_diagnosed = plausibility.warn_of_appearance(*samples, name)
+        diagnosis = appearance.diagnose(*samples)
         if len(kspace) > 1:
             samples, contrast = with_pooled_centre(samples, self._frames(kspace))
-            return Calibration(*samples, peak, noisy_coil_weights(*samples), contrast, is_diagnosed=is_diagnosed)
-        is_centred = not is_diagnosed and appearance.echo_centre(*samples) == tuple(n // 2 for n in self.grid)
-        find_centre = self._usable_centre if is_centred else None
-        return Calibration(
-            *samples, peak, self.coil_weights(kspace), is_diagnosed=is_diagnosed, find_centre=find_centre
-        )
-
-    @remembered
-    def _usable_centre(self, grid: Shape) -> tuple[Region, Shape]:
-        return usable_centre(self.masks[0], grid, longest_side(grid))
+        if is_diagnosed := diagnosis is not None and contrast is not Contrast.SHIFTED:
+            warn(Code.NOT_KSPACE(name=name, cause=diagnosis))
+        return Calibration(*samples, peak, self.coil_weights(kspace), contrast, is_diagnosed=is_diagnosed)
 
     @remembered
     def _outermost_first(self) -> Array:
         return outermost_first(self.masks[self.fullest])
 
     def coil_weights(self, kspace: Sequence[Array]) -> Array | None:
-        return noisy_coil_weights(kspace[self.fullest], self.masks[self.fullest], self._outermost_first())
+        return noisy_coil_weights(kspace[self.fullest], self._outermost_first())
 
     def mean_power(self, kspace: Sequence[Array]) -> float:
         mask = self.masks[self.fullest]
@@ -232,7 +286,8 @@ class CartesianSampling(Sampling):
     def _ever_sampled(self) -> Array:
         return crop(np.logical_or.reduce(self.masks), self.band.lengths)
 
-    @functools.cached_property
+    @property
+    @remembered
     def folds(self) -> int:  # type: ignore[override]
         is_coherent = plausibility.strongest_alias(self._ever_sampled()) > _COHERENT
         return max(round(self.acceleration), 2) if is_coherent else 1
@@ -241,10 +296,10 @@ class CartesianSampling(Sampling):
     def shortfall(self, coils: int) -> Finding | None:
         return plausibility.aliasing(self._ever_sampled(), coils)
 
-    def cause_of_misfit(self, kspace: Sequence[Array], is_at_edge: bool) -> Finding | None:
+    def cause_of_misfit(self, kspace: Sequence[Array]) -> Finding | None:
         if plausibility.warn_of_appearance(kspace[self.fullest], self.masks[self.fullest]):
             return None
-        return Code.REACHES_EDGES() if is_at_edge else Code.CORRUPT_SAMPLES()
+        return Code.CORRUPT_SAMPLES()
 
 
 class GridPointSampling(CartesianSampling):

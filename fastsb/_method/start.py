@@ -1,7 +1,6 @@
 """The start of a run: the operators of a scan, which a `Solver` keeps, and the least-squares fit of its data."""
 
 import cmath
-import dataclasses
 import functools
 import math
 import time
@@ -16,7 +15,7 @@ from fastsb._kernels.stencils import Weights, neighbour_products
 from fastsb._method import constants
 from fastsb._method.sampling import Sampling
 from fastsb._method.trajectory_sampling import TrajectorySampling
-from fastsb._method.units import Units
+from fastsb._method.units import Units, merged_maps
 from fastsb._operators.coarse_maps import CoarseMaps
 from fastsb._operators.encoding import Measurement
 from fastsb._operators.layout import Layout, unit_scale
@@ -35,6 +34,8 @@ _POOLING = 100.0  # a coupling in time that moves all frames alike
 _RESOLVED = 3  # times the precision: the least share of |y|² that a misfit can be told to
 _LEVEL_PIXELS = 1 << 12
 _STEEP = 0.1  # radians for each pixel; a steeper linear phase would pass for detail
+_TURNING = 0.3  # radians for each frame; a faster phase would pass for change
+_STEADY = 0.05  # the correlation of neighbouring frames, which sparse samples lower, below which it says nothing
 _COHERENT = 0.5  # the correlation of neighbours, below which their phase difference says nothing
 
 
@@ -161,11 +162,6 @@ def _with_set_axis(as_given: Callable[[], Array], set_axis: Shape) -> Array:
     return maps.reshape(*set_axis, *maps.shape[1:])
 
 
-def coil_weights(settings: Settings, sampling: Sampling, kspace: Sequence[Array]) -> Array | None:
-    """Factors for coils with outlying noise. Only runs that go by the noise have any."""
-    return sampling.coil_weights(kspace) if makes_fit(settings) and len(kspace[0]) > 1 else None
-
-
 class Start(NamedTuple):
     """A problem with its data and a first image."""
 
@@ -186,12 +182,19 @@ class Start(NamedTuple):
         """The image x as the problem's own encoding takes it."""
         return self.system.x if self.units.ramp is None else self.system.x * self.units.ramp
 
+    def maps_of_result(self) -> Callable[[], Array]:
+        """Return a function that makes the maps for the user's image."""
+        if self.units.merges_sets:
+            return functools.partial(merged_maps, self.problem.maps.as_given, self.units.sets(self.system.x))
+        return self.problem.copy_maps
+
     def with_first_image(self, team: Team, initial: object) -> "Start":
         """Put the user's `initial` image, or the one that the settings name, in the place of any fit."""
         maps, kind = self.problem.maps, self.problem.settings.start
         with np.errstate(all="ignore"):  # maps of an absurd scale, taken as given, end in the error of `Units.image`
             if initial is not None:
-                self.system.start_from(self.units.packed(team, "initial", self.units.checked("initial", initial)))
+                initial = self.units.checked("initial", initial)
+                self.system.start_from(self.units.packed(team, "initial", initial, self.system.x))
             elif kind == "adjoint":
                 self.system.start_from(self.data.adjoint * maps.strength**2)
             elif kind == "sos":
@@ -199,6 +202,17 @@ class Start(NamedTuple):
                 first_sets[:: maps.sets] = self.data.squares
                 self.system.start_from(first_sets * maps.strength)
         return self._replace(is_given=initial is not None)
+
+
+def _without_turning(images: Array, frames: int) -> Array | None:
+    """Take from the images of a series any phase that turns steadily, as that of echoes does, and return it."""
+    each = images.reshape(frames, -1)
+    step = np.vdot(each[:-1], each[1:])
+    if abs(turn := cmath.phase(step)) < _TURNING or abs(step) < _STEADY * np.vdot(each, each).real:
+        return None
+    phases = np.exp(1j * turn * np.arange(frames)).astype(images.dtype).repeat(len(images) // frames)[:, None, None]
+    images *= phases.conj()
+    return np.asarray(phases)
 
 
 def find_start(team: Team, problem: Problem, kspace: Sequence[Array], peak: float, is_series: bool) -> Start:
@@ -209,6 +223,7 @@ def find_start(team: Team, problem: Problem, kspace: Sequence[Array], peak: floa
     scale = unit_scale(peak, layout.real)
     data = problem.encoding.measure(team, kspace, scale, squares=settings.start == "sos")
     periodic, is_papers = bool(settings.periodic), settings.prior == "wavelet"
+    ramp = _without_turning(data.adjoint, len(kspace)) if settings.start == "fit" else None
     system = LinearSystem(team, problem.encoding, data.adjoint, periodic, exact=is_papers)
 
     announce("start")
@@ -219,9 +234,8 @@ def find_start(team: Team, problem: Problem, kspace: Sequence[Array], peak: floa
     else:
         level = fit.level
     shape = (len(kspace),) * is_series + problem.set_axis + layout.grid
-    units = Units(maps, shape, scale, level, settings.normalize_to)
     if fit is not None and settings.start == "fit" and any(fit.cycles):
-        ramp = linear_phase(layout, fit.cycles)
-        units = dataclasses.replace(units, ramp=ramp)
-        system.demodulate(fit.cycles, ramp)
+        system.demodulate(fit.cycles, in_space := linear_phase(layout, fit.cycles))
+        ramp = in_space if ramp is None else ramp * in_space
+    units = Units(maps, shape, scale, level, settings.normalize_to, maps.sets > math.prod(problem.set_axis), ramp)
     return Start(problem, kspace, data, system, units, fit)

@@ -5,6 +5,7 @@ precision neither overflows nor slows down on denormal numbers.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +18,24 @@ from fastsb._types import Array, Shape
 _THRESHOLD_RANGE = (1e-12, 1e12)  # of the bright level; beyond it, shrinking removes nothing or everything
 
 
+def merged(sets: Array) -> Array:
+    """Return the root sum of squares over the sets of (frames, sets, *grid), with the phase of the first."""
+    return np.asarray(np.hypot.reduce(abs(sets), 1) * np.where(sets[:, 0], np.sign(sets[:, 0]), 1))
+
+
+def _shares(sets: Array) -> Array:
+    """Return the factors that take the merged image to each set."""
+    image = merged(sets)[:, None]
+    return np.asarray(np.divide(sets, image, out=np.zeros_like(sets), where=image != 0))
+
+
+def merged_maps(as_given: Callable[[], Array], sets: Array) -> Array:
+    """Return the one set of maps that takes the merged images to the coil images; for a series, on average."""
+    power = np.square(abs(merged(sets / (abs(sets).max() or 1))))[:, None]
+    shares = (power * _shares(sets)).sum(0) / np.maximum(power.sum(0), 1e-30)
+    return np.asarray((as_given() * shares[:, None]).sum(0))
+
+
 @dataclass(frozen=True)
 class Units:
     maps: CoilMaps
@@ -24,7 +43,8 @@ class Units:
     scale: float  # from the user's data to the kernels'
     level: float  # the bright level of the kernels' image
     normalize_to: float | None
-    ramp: Array | None = None  # a linear phase that the kernels' image has lost
+    merges_sets: bool = False  # whether the user's image is one, where the kernels have one for each set of maps
+    ramp: Array | None = None  # a linear phase, in space or time, that the kernels' image has lost
 
     @property
     def settings_level(self) -> float:
@@ -51,11 +71,14 @@ class Units:
         return noise * self.scale / (self.level * self.maps.norm)
 
     def image(self, x: Array) -> Array:
-        """A new array in the user's layout and units."""
+        """Return a new array in the user's layout and units."""
+        return merged(self.sets(x)).reshape(self.shape) if self.merges_sets else self.sets(x).reshape(self.shape)
+
+    def sets(self, x: Array) -> Array:
+        """Return the same as (frames, sets, *grid)."""
         maps, layout = self.maps, self.maps.layout
-        x = x.reshape(-1, *maps.inside.shape)
         with np.errstate(all="ignore"):
-            scaled = (x if self.ramp is None else x * self.ramp) * maps.gains
+            scaled = (x if self.ramp is None else x * self.ramp).reshape(-1, *maps.inside.shape) * maps.gains
             parts = scaled.view(layout.real)
             parts *= 1 / self.scale
         peak = float(max(parts.max(), -parts.min()))
@@ -65,7 +88,7 @@ class Units:
                 f"the image {'underflows' if underflows else 'overflows'} {layout.dtype}: kspace, maps or "
                 "settings have too extreme a scale. Normalise the maps, or pass complex128 kspace"
             )
-        return layout.unpack(scaled).copy().reshape(self.shape)
+        return layout.unpack(scaled).copy()
 
     def checked(self, name: str, image: object) -> Array:
         """An image that the user gives, and calls `name`."""
@@ -74,10 +97,13 @@ class Units:
             raise ValueError(f"{name} must have the image's shape, {self.shape}; got {array.shape}")
         return array
 
-    def packed(self, team: Team, name: str, array: Array) -> Array:
-        """The inverse of `image`, for a `checked` one."""
+    def packed(self, team: Team, name: str, array: Array, like: Array) -> Array:
+        """Undo `image`, for a `checked` one. Merged sets get the shares that they have in the kernels' image `like`."""
         layout, gain = self.maps.layout, self.maps.gains
+        if self.merges_sets:
+            array = array.reshape(-1, 1, *layout.grid) * _shares(self.sets(like))
         array = arguments.as_complex(name, array, layout.dtype).reshape(-1, len(gain), *layout.grid)
         x = layout.pack(team, array, self.scale)
         x *= np.divide(1, gain, out=np.zeros_like(gain), where=gain > 0)
-        return (x if self.ramp is None else x * self.ramp.conj()).reshape(-1, *layout.padded)
+        x = x.reshape(-1, *layout.padded)
+        return x if self.ramp is None else x * self.ramp.conj()

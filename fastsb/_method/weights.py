@@ -87,7 +87,7 @@ def automatic(settings: Settings, laws: Laws, traits: Traits, units: Units, samp
         if sampling.frames > 1:
             coupling, threshold = DEFAULTS.gamma * laws.lam_time.at(traits), level * laws.time_threshold.at(traits)
             chosen |= _in_time(settings, coupling, threshold)
-    chosen["mu"] *= factors.mu
+    chosen["mu"] *= factors.mu / sampling.weight_unit
     return filled_in(settings, smoothing=1.0, **chosen)
 
 

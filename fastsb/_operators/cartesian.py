@@ -11,7 +11,7 @@ import numpy as np
 from fastsb._kernels.arrays import Picks, gather, mix_samples, sum_coils
 from fastsb._kernels.encoding import Samples, apply_adjoint, coil_spectra
 from fastsb._operators.encoding import Coverage, Encoding, Measurement
-from fastsb._operators.fourier import PointSpread, Transform, fft_axis
+from fastsb._operators.fourier import PointSpread, Transform, fft_axis, shared_transform
 from fastsb._operators.layout import Layout, kernel_view
 from fastsb._operators.maps import CoilMaps, sketch_phases
 from fastsb._runtime.buffers import aligned_empty, pack_length, whole_packs
@@ -41,21 +41,22 @@ class _Points(NamedTuple):
 
     picks: Picks
     targets: Array
+    weights: Array | None  # unless all are 1
 
 
 class CartesianSamples:
     """Where a scan's samples lie, as the kernels take it. Any maps on the same layout can share this."""
 
     def __init__(self, layout: Layout, masks: Array) -> None:
-        """`masks` is (frames or 1, *grid), and constant along the axes that the layout takes it to be."""
-        self.layout, self.masks = layout, masks
+        """`masks` is (frames or 1, *grid), of booleans or weights, and constant where the layout takes it to be."""
+        self.layout, self.masks = layout, masks.astype(bool, copy=False)
         shape = layout.shape[-layout.rank :]
-        patterns = layout.permute(masks).reshape(len(masks), -1, *shape)[:, 0]
+        patterns = np.square(layout.permute(masks).reshape(len(masks), -1, *shape)[:, 0], dtype=layout.real)
         # F^H R F is a circulant, so centring moves the mask and nothing else.
         eigenvalues = np.fft.ifftshift(patterns, range(1, patterns.ndim))
         convolution = Transform(shape, layout.dtype, tuple(map(convolution_length, shape)))
         self.point_spread = PointSpread(convolution, eigenvalues)
-        self.share = np.count_nonzero(patterns) / patterns.size
+        self.share = float(patterns.mean(dtype=float))
 
         self.block = Transform(layout.shape[layout.separates :], layout.dtype)
         length = layout.shape[0] if layout.separates else 1
@@ -80,7 +81,10 @@ class CartesianSamples:
             targets += (places * stride)[index]
             phases *= own_phases[index]
             stride *= length
-        return _Points(Picks(sources, _padded(phases)), targets)
+        weights = None if mask.dtype == bool else _padded(mask[indices].astype(layout.dtype))
+        return _Points(
+            Picks(sources, _padded(phases if weights is None else phases * weights[: len(phases)])), targets, weights
+        )
 
 
 class CartesianEncoding(Encoding):
@@ -102,6 +106,10 @@ class CartesianEncoding(Encoding):
         scratch, sums = aligned_empty((team.size, len(kspace), _MIXED_AT_ONCE), layout.dtype), new_sums(team.size)
         step = layout.block_rows if len(layout.shape) == 2 else 1
         mix_samples(team, values, positions, step, maps.mixing, maps.counts, scratch, sums)
+        if points.weights is not None:  # the energies have them once, and the adjoint has them twice
+            with np.errstate(all="ignore"):  # the rows of unused virtual coils are unset
+                values *= points.weights
+            sketch *= points.weights
         before, after = sums[:, :2].sum(0).tolist()
         scale_of_energy = math.prod(self._block.shape)  # the phases hold the scale of the FFTs to come
         return values, sketch, after * scale_of_energy, before * scale_of_energy
@@ -139,16 +147,16 @@ class CartesianEncoding(Encoding):
             samples = Samples(sums.reshape(1, math.prod(sums.shape[:3]), sums.shape[3]), points.targets, adds=True)
             apply_adjoint(team, sweep, unit, samples, spectra, out)
 
-    def forward(self, team: Team, image: Array) -> Array:
-        layout, maps = self.layout, self.maps.coils.maps
-        whole = Transform(layout.shape, layout.dtype)
+    def forward(self, team: Team, maps: Array, image: Array, frame: int = 0) -> Array:
+        layout, masks = self.layout, self._sampled.masks
+        whole = shared_transform(layout.shape, layout.dtype)
         spectra = aligned_empty((len(maps), *whole.spectrum_shape), layout.dtype)
         coil_spectra(team, whole.sweep(team.size, len(maps)), maps, image, spectra)
-        places, phases = zip(*(_centring(length, layout.dtype) for length in layout.shape), strict=True)
-        centred = whole.unpadded(spectra)[:, *np.ix_(*places)]
-        centred *= functools.reduce(np.multiply.outer, phases).conj()
+        centred = np.fft.fftshift(whole.unpadded(spectra), range(1, 1 + len(layout.shape)))
+        for axis, length in enumerate(layout.shape, 1):
+            np.moveaxis(centred, axis, -1)[...] *= _centring(length, layout.dtype)[1].conj()
         return np.multiply(
-            layout.unpack(centred.reshape(len(maps), -1, layout.shape[-1])), self._sampled.masks[0], order="C"
+            layout.unpack(centred.reshape(len(maps), -1, layout.shape[-1])), masks[frame % len(masks)], order="C"
         )
 
     @property
@@ -157,7 +165,7 @@ class CartesianEncoding(Encoding):
 
     def coverage(self, team: Team) -> Coverage:
         patterns = self.point_spread.eigenvalues
-        sampled = np.count_nonzero(patterns)
+        sampled = float(patterns.sum(dtype=float))
         diagonal = self.fourier_diagonal(team)
         at_samples = float((diagonal * patterns).sum()) / sampled
         at_centre = float(sum(frame.flat[0] for frame in diagonal))

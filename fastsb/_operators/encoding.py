@@ -80,8 +80,8 @@ class Encoding(abc.ABC):
         """Take y = scale * kspace to image space. There is a C-contiguous array for each frame."""
 
     @abc.abstractmethod
-    def forward(self, team: Team, image: Array) -> Array:
-        """E image in the shape of one frame's k-space, for maps without virtual coils."""
+    def forward(self, team: Team, maps: Array, image: Array, frame: int = 0) -> Array:
+        """Return a frame's k-space of an image, without weights, for any (coils, sets, rows, pitch) of `maps`."""
 
     def adjoint(self, team: Team, kspace: Array) -> Array:
         """The adjoint of `forward`. An encoding that weighs its samples in `measure` does not here."""
@@ -190,7 +190,7 @@ class ExactOperators:
         return np.multiply(self._layout.unpack(packed), self._strength, order="C")
 
     def forward(self, team: Team, image: Array) -> Array:
-        return self._encoding.forward(team, self._packed(team, image))
+        return self._encoding.forward(team, self._encoding.maps.coils.maps, self._packed(team, image))
 
     def adjoint(self, team: Team, kspace: Array) -> Array:
         image = self._unpacked(self._encoding.adjoint(team, kspace))

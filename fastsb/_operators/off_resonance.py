@@ -145,7 +145,7 @@ class OffResonantEncoding(ToeplitzEncoding):
             images[:sets] += own_images * phase
             sketch += own_sketch * phase
 
-    def _to_samples(self, team: Team, image: Array) -> Array:
+    def _to_samples(self, team: Team, maps: Array, image: Array, frame: int) -> Array:
         to_samples = super()._to_samples
-        each = zip(self._factors[0], self._phases, strict=True)
-        return np.asarray(sum(to_samples(team, image * phase) * factors for factors, phase in each))
+        each = zip(self._factors[frame], self._phases, strict=True)
+        return np.asarray(sum(to_samples(team, maps, image * phase, frame) * factors for factors, phase in each))

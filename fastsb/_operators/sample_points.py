@@ -17,6 +17,7 @@ class Trajectory(NamedTuple):
     points: Array  # (*samples, axes), in cycles per field of view
     mask: Array | None = None  # (*samples), where not all samples count
     times: Array | None = None  # (*samples) in seconds, where they are off resonance
+    weights: Array | None = None  # (*samples), where they differ in the data term; zero outside the mask
 
     @property
     def shape(self) -> Shape:
@@ -39,6 +40,13 @@ class SamplePoints(NamedTuple):
     compensation: Array  # (samples,), for the density: the part of a cell of the grid that each stands for
     weights: Array  # (samples,), in the data term
     shape: Shape  # of a coil's k-space
+
+
+def readout_axis(trajectory: Trajectory) -> int:
+    """Find the axis of the samples along which the readouts run. The distance from the centre changes most along it."""
+    points, rank = trajectory.points, len(trajectory.shape)
+    lines = [points[tuple(slice(None) if other == axis else 0 for other in range(rank))] for axis in range(rank)]
+    return int(np.argmax([np.linalg.norm(line, axis=1).std() * len(line) for line in lines]))
 
 
 def _is_whole(column: Array) -> bool:

@@ -210,13 +210,13 @@ class ToeplitzEncoding(Encoding):
         self._sampled.equaliser().apply(team, self._by_planes(residuals.reshape(-1, self.layout.padded[1])))
         return residuals
 
-    def _to_samples(self, team: Team, image: Array) -> Array:
+    def _to_samples(self, team: Team, maps: Array, image: Array, frame: int) -> Array:
         """E image, as (coils, planes, samples)."""
-        maps, planes = self._by_planes(self.maps.coils.maps), self._by_planes(image)
-        samples = np.empty((len(maps), *self._samples[0].indices.shape), image.dtype)
+        maps, planes = self._by_planes(maps), self._by_planes(image)
+        samples = np.empty((len(maps), *self._samples[frame].indices.shape), image.dtype)
 
         def fill(coils: range) -> None:
-            plan = self._plan(2, 0)
+            plan = self._plan(2, frame)
             for coil in coils:
                 values = np.stack([plan.execute(plane) for plane in np.ascontiguousarray((maps[coil] * planes).sum(0))])
                 if len(values) > 1:
@@ -226,8 +226,9 @@ class ToeplitzEncoding(Encoding):
         in_portions(team, fill, len(maps))
         return samples
 
-    def forward(self, team: Team, image: Array) -> Array:
-        own, samples = self._samples[0], self._to_samples(team, image)
+    def forward(self, team: Team, maps: Array, image: Array, frame: int = 0) -> Array:
+        frame %= len(self._samples)
+        own, samples = self._samples[frame], self._to_samples(team, maps, image, frame)
         kspace = np.zeros((len(samples), math.prod(own.shape)), image.dtype)
         kspace[:, own.indices] = samples
         return kspace.reshape(len(samples), *own.shape)

@@ -1,12 +1,15 @@
 """The first stage: the samples as the kernels take them, and how they were sampled."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
+from fastsb._calibration.espirit import Calibration
+from fastsb._calibration.evolution import Contrast
+from fastsb._calibration.gradient_delays import Delays
 from fastsb._checks import arguments
 from fastsb._findings import warn
 from fastsb._method.sampling import CartesianSampling, GridPointSampling, Sampling
@@ -14,26 +17,39 @@ from fastsb._method.start import Problem
 from fastsb._method.trajectory_sampling import TrajectorySampling
 from fastsb._operators.layout import mask_and_peak
 from fastsb._operators.sample_points import Trajectory
-from fastsb._pipeline.inputs import Inputs, MapSource
-from fastsb._runtime.cache import recent
+from fastsb._pipeline.inputs import Inputs
+from fastsb._runtime.cache import recent, remembered
 from fastsb._runtime.team import Team
 from fastsb._types import Array, Shape
 
 _BYTES_FOR_EACH_CELL, _BYTES_FOR_EACH_SAMPLE = 24, 160  # of all that a sampling comes to hold
 
 
-class Acquisition(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Acquisition:
     """Frames whose values have been checked. Later stages check nothing."""
 
     kspace: list[Array]  # C-contiguous and complex, (coils, *samples) for each frame
     sampling: Sampling
     peak: float  # the largest real or imaginary part of any sample
-    maps: MapSource
     noise: float | None  # by a noise scan
     is_series: bool
     name: str  # of the k-space, in messages
-    has_users_maps: bool
-    notes: tuple[str, ...] = ()  # of what has been done to it
+    contrast: Contrast | None = None  # of the frames that it is pooled from
+    delays: Delays | None = None  # that have been corrected
+
+    @property
+    @remembered
+    def calibration(self) -> Calibration:
+        """The Cartesian k-space that it offers for estimating maps."""
+        data = self.sampling.calibration(self.kspace, self.peak, self.name)
+        return data._replace(contrast=self.contrast or data.contrast)
+
+    def delayed(self, delays: Delays | None) -> "Acquisition":
+        """Return the acquisition with any gradient delays corrected."""
+        if delays is None or not isinstance(self.sampling, TrajectorySampling):
+            return self
+        return dataclasses.replace(self, sampling=self.sampling.delayed(delays), delays=delays)
 
 
 def acquire(team: Team, inputs: Inputs) -> Acquisition:
@@ -41,23 +57,7 @@ def acquire(team: Team, inputs: Inputs) -> Acquisition:
     kspace = [arguments.as_complex(inputs.name, data, inputs.dtype) for data in inputs.kspace]
     masks, peak = _masks_and_peak(team, kspace, inputs.masks, inputs.name)
     sampling = inputs.maps.sampling if isinstance(inputs.maps, Problem) else sampling_of(inputs, masks)
-    kspace = sampling.arranged(kspace)
-    has_users_maps = isinstance(inputs.maps, np.ndarray | Problem)
-    return Acquisition(
-        kspace, sampling, peak, inputs.maps, inputs.noise, inputs.is_series, inputs.name, has_users_maps,
-        sampling.notes(inputs.dtype),
-    )  # fmt: skip
-
-
-def without_delays(acquisition: Acquisition) -> Acquisition:
-    """The acquisition along the trajectory that its spokes really took."""
-    if not isinstance(acquisition.sampling, TrajectorySampling):
-        return acquisition
-    sampling, notes = acquisition.sampling.without_delays(acquisition.kspace)
-    maps = acquisition.maps
-    if isinstance(maps, Problem) and sampling is not maps.sampling:
-        maps = maps.copy_maps()
-    return acquisition._replace(sampling=sampling, maps=maps, notes=acquisition.notes + notes)
+    return Acquisition(sampling.arranged(kspace), sampling, peak, inputs.noise, inputs.is_series, inputs.name)
 
 
 def _masks_and_peak(
@@ -77,6 +77,13 @@ def _masks_and_peak(
 
 def sampling_of(inputs: Inputs, masks: Sequence[Array], *, exact: bool = False) -> Sampling:
     """The sampling that suits the inputs. An `exact` one has the samples as they are given, and weighs all alike."""
+    sampling = _unweighted(inputs, masks, exact)
+    if exact or not inputs.weights:
+        return sampling
+    return sampling.weighted([own[0] for own in sampling.arranged([each[None] for each in inputs.weights])])
+
+
+def _unweighted(inputs: Inputs, masks: Sequence[Array], exact: bool) -> Sampling:
     cells = len(masks) * math.prod(inputs.grid)
     if not inputs.points:
         return recent(CartesianSampling, masks, size=_BYTES_FOR_EACH_CELL * cells)

@@ -3,7 +3,7 @@
 import functools
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias, cast
 
@@ -23,8 +23,8 @@ from fastsb._result import Callback
 from fastsb._settings import DEFAULTS, Settings
 from fastsb._types import Array, Shape
 
-MapSource: TypeAlias = "Array | Problem | SliceCalibration | Inputs | None"
-"""The user's maps; a `Solver`'s, already set up; those of the slice; a separate reference scan; or the data alone."""
+MapSource: TypeAlias = "Array | Problem | SliceCalibration | None"
+"""The user's maps; a `Solver`'s, already set up; those of the slice; or none, if they are to be estimated."""
 
 _MOST_CYCLES = 50  # between any two pixels, over the samples' times; each takes two time segments
 
@@ -38,13 +38,13 @@ class Request:
 
     settings: Settings = DEFAULTS
     threads: int | None = None
-    sets: int = 1
+    sets: int | None = None
     callback: Callback | None = None
     initial: ArrayLike | None = None
     denoiser: Denoiser | None = None
 
     def __post_init__(self) -> None:
-        vars(self)["sets"] = arguments.integer("sets", self.sets, 1)
+        vars(self)["sets"] = None if self.sets is None else arguments.integer("sets", self.sets, 1)
         for name, takes in (("callback", "one argument"), ("denoiser", "(image, sigma)")):
             if (value := getattr(self, name)) is not None and not callable(value):
                 raise TypeError(f"{name} must be a function of {takes}, or None, not {type(value).__name__}")
@@ -64,6 +64,8 @@ class Inputs:
     name: str  # of the k-space, in messages
     field_map: Array | None  # (*grid) in hertz
     times: list[Array]  # (*samples) for each frame, in seconds; none without a field map
+    weights: list[Array]  # (*samples) for each frame; none if all samples count alike
+    reference: "Inputs | None"  # a separate calibration scan
 
     @property
     def shape(self) -> Shape:
@@ -75,13 +77,13 @@ class Inputs:
         return arguments.precision(self.kspace[0])
 
 
-def set_axis(maps: MapSource, grid: Shape, sets: int) -> Shape:
+def set_axis(maps: MapSource, grid: Shape, sets: int | None) -> Shape:
     """The axis of sets in the image and the maps: as given maps have it, and else only for several `sets`."""
     if isinstance(maps, np.ndarray):
         return maps.shape[: -len(grid) - 1]
     if isinstance(maps, Problem):
         return maps.set_axis
-    return (sets,) * (sets > 1)
+    return (sets,) if sets and sets > 1 else ()
 
 
 def checked_inputs(group: Group, name: str = "kspace") -> Inputs:
@@ -95,14 +97,34 @@ def checked_inputs(group: Group, name: str = "kspace") -> Inputs:
         _check_reference(shared.pooled.data, len(kspace[0]), grid)
         if not is_series and not points:
             warn_if_incomplete(kspace[0], shared.pooled)
-    source: MapSource = given_maps
-    if given_maps is None:
-        source = shared or _reference(frames, len(kspace[0]), grid)
+    reference = _reference(frames, len(kspace[0]), grid)
+    source = shared if given_maps is None else given_maps
     stated = [np.asarray(frame.noise).item() for frame in frames if frame.noise is not None]
     levels = [arguments.number("a frame's noise", level) for level in stated]
     field_map, times = field_and_times(group, [data.shape[1:] for data in kspace], grid)
     noise = statistics.median(levels) if levels else None
-    return Inputs(kspace, masks, points, grid, source, noise, is_series, name, field_map, times)
+    weights = _weights(group, kspace, bool(points))
+    return Inputs(kspace, masks, points, grid, source, noise, is_series, name, field_map, times, weights, reference)
+
+
+def _weights(group: Group, kspace: Sequence[Array], has_trajectory: bool) -> list[Array]:
+    """Give each frame its weights, which come in the same forms as masks."""
+    if group.weights is None:
+        return []
+    if group.is_series and not has_trajectory:
+        return series_masks(group.weights, len(kspace), kspace[0].shape[1:], "weights")
+    return _for_samples(group.weights, kspace, group.is_series, arguments.weights_array)
+
+
+def _for_samples(
+    given: Any, kspace: Sequence[Array], is_series: bool, convert: Callable[[Any, Shape], Array]
+) -> list[Any]:
+    """Convert the masks or weights of frames along a trajectory, given once for all or once for each."""
+    may_be_for_each = (
+        is_series and given is not None and not np.isscalar(given) and np.ndim(given[0]) == kspace[0].ndim - 1
+    )
+    each = given if may_be_for_each and len(given) == len(kspace) else [given] * len(kspace)
+    return [None if own is None else convert(own, data.shape[1:]) for own, data in zip(each, kspace, strict=True)]
 
 
 def _reference(frames: Sequence[Frame], coils: int, grid: Shape) -> Inputs | None:
@@ -141,17 +163,20 @@ def _cartesian(frames: Sequence[Frame], maps: ArrayLike | None, masks: Any, is_s
     return kspace, given_maps, each_mask, [], grid
 
 
-def series_masks(masks: ArrayLike, frames: int, grid: Shape) -> list[Array]:
-    """A mask for each frame, from one for all or one for each. An axis of coils may stand before the grid."""
-    stack = arguments.numeric("masks", masks)
+def series_masks(masks: ArrayLike, frames: int, grid: Shape, name: str = "masks") -> list[Array]:
+    """Give each frame its mask or weights, from one for all or one for each. Coils may stand before the grid."""
+    stack, convert = (
+        arguments.numeric(name, masks),
+        arguments.mask_array if name == "masks" else arguments.weights_array,
+    )
     is_lines = stack.ndim == len(grid) and len(stack) == frames and frames not in (1, grid[0])
     if stack.ndim <= len(grid) and not is_lines:
-        return [arguments.mask_array(stack, grid)] * frames
+        return [convert(stack, grid)] * frames
     if len(stack) not in (1, frames):
-        raise ValueError(f"masks must be one mask, or one for each of the {frames} frames; got shape {stack.shape}")
+        raise ValueError(f"{name} must be one for all, or one for each of the {frames} frames; got shape {stack.shape}")
     if not stack.any():
-        raise ValueError("masks are empty; expected at least one sampled point")
-    each = [arguments.mask_array(mask, grid) if mask.any() else np.zeros(grid, bool) for mask in stack]
+        raise ValueError(f"{name} are empty; expected at least one sampled point")
+    each = [convert(mask, grid) if mask.any() else np.zeros(grid, bool) for mask in stack]
     return [each[frame % len(each)] for frame in range(frames)]
 
 
@@ -165,7 +190,7 @@ def field_and_times(group: Group, shapes: Sequence[Shape], grid: Shape) -> tuple
         raise ValueError("field_map needs a trajectory; for Cartesian samples, pass their points on the grid as one")
     each = [frame.sample_times for frame in group.frames]
     if group.sample_times is not None:
-        each = times_for_each(group.sample_times, len(shapes), len(shapes[0]))
+        each = for_each_frame(group.sample_times, len(shapes), len(shapes[0]))
     if any(own is None for own in each):
         raise ValueError("field_map needs sample_times: the seconds from the excitation, or echo, to each sample")
     field_map = _real("field_map", group.field_map, "hertz")
@@ -185,15 +210,13 @@ def field_and_times(group: Group, shapes: Sequence[Shape], grid: Shape) -> tuple
     return field_map, times
 
 
-def times_for_each(times: Any, frames: int, rank: int) -> list[Any]:
-    """Split times that have more than the samples' `rank` axes, or are a list of unlike arrays. Repeat others."""
+def for_each_frame(times: Any, frames: int, rank: int, name: str = "sample_times") -> list[Any]:
+    """Split values that have more than the samples' `rank` axes, or are a list of unlike arrays. Repeat others."""
     is_listed = isinstance(times, list | tuple) and len(set(map(np.shape, times))) > 1
     if not is_listed and np.ndim(times) <= rank:
         return [times] * frames
     if len(times) not in (1, frames):
-        raise ValueError(
-            f"sample_times must broadcast to the samples of one frame, or of {frames}; it has {len(times)}"
-        )
+        raise ValueError(f"{name} must broadcast to the samples of one frame, or of {frames}; it has {len(times)}")
     return list(times) * (frames // len(times))
 
 
@@ -289,10 +312,6 @@ def fitted(frames: Sequence[Frame], maps: ArrayLike | None, masks: Any, is_serie
         if given_maps.shape[-len(grid) - 1] != coils:
             raise ValueError(f"maps must have kspace's {coils} coils, on the grid {grid}; got {given_maps.shape}")
     points, grid = _on_grid(given, kspace, grid)
-    may_be_for_each = is_series and masks is not None and np.ndim(masks[0]) == kspace[0].ndim - 1
-    if not (may_be_for_each and len(masks) == len(frames)):
-        masks = [masks] * len(frames)
-    pairs = zip(masks, kspace, strict=True)
-    masks = [None if mask is None else sample_mask(mask, data.shape[1:]) for mask, data in pairs]
+    masks = _for_samples(masks, kspace, is_series, sample_mask)
     masks = [_within_grid(own, grid, mask) for own, mask in zip(points, masks, strict=True)]
     return kspace, given_maps, masks, points, grid

@@ -6,7 +6,7 @@ import math
 import os
 import threading
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,9 +29,6 @@ from fastsb._io.scan import (
     within_slice,
 )
 from fastsb._types import Array
-
-if TYPE_CHECKING:
-    from fastsb._calibration.espirit import Estimate
 
 _KEPT_BYTES = 1 << 28  # of calibration data, at most, where the frames may be asked for in any order
 _PROBE_STEP = 101  # one sample in so many shows whether a frame has been changed
@@ -58,7 +55,7 @@ class SliceCalibration:
     def __init__(self, pooled: Pooled) -> None:
         self.pooled, self._made = pooled, _Once()
 
-    def maps(self, kind: Hashable, estimate: Callable[[Pooled], "Estimate"]) -> "Estimate":
+    def maps(self, kind: Hashable, estimate: Callable[[Pooled], Any]) -> Any:
         """The slice's one `estimate` of this `kind`. Every frame gets its warnings."""
         maps, findings = self._made.get(kind, lambda: estimate(self.pooled))
         for finding in findings:
@@ -93,6 +90,7 @@ class Group(NamedTuple):
     field_map: Any = None
     sample_times: Any = None  # in place of the frames' own
     mixing: Array | None = None  # the matrix that has made these coils of the file's
+    weights: Any = None
 
 
 class Planner:

@@ -55,7 +55,9 @@ def run_task(task: Task, budget: Budget | None = None, listener: Listener | None
             announce("reading")
             inputs = checked_inputs(group := task.group() if callable(task.group) else task.group)
             size = (
-                0 if task.size else reconstruction_bytes(inputs.shape, request.sets, inputs.dtype, request.settings, 1)
+                0
+                if task.size
+                else reconstruction_bytes(inputs.shape, request.sets or 1, inputs.dtype, request.settings, 1)
             )
             try:
                 with budget.reserve(size):

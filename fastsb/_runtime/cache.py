@@ -88,7 +88,10 @@ def recent(make: Callable[..., Value], arrays: Sequence[Array], *facts: Hashable
 
 
 def remembered(method: Method) -> Method:
-    """Keep a method's results with its object, for as long as that lives. Callers must not change them."""
+    """Keep a method's results with its object, for as long as that lives. Callers must not change them.
+
+    Unlike `functools.cached_property` in Python 3.11, this holds no lock, for which threads would queue.
+    """
 
     @functools.wraps(method)
     def recall(self: object, *arguments: Hashable) -> Any:

@@ -129,6 +129,12 @@ def nearest_indices(length: int, kept: int) -> Array:
     return np.clip(np.rint((np.arange(kept) - kept // 2) * length / kept).astype(int) + length // 2, 0, length - 1)
 
 
+def resampled(array: Array, grid: Shape) -> Array:
+    """Take the nearest pixels of (..., *any grid) for another grid on the same field of view."""
+    indices = map(nearest_indices, array.shape[-len(grid) :], grid)
+    return np.ascontiguousarray(array[(slice(None),) * (array.ndim - len(grid)) + np.ix_(*indices)])
+
+
 @functools.lru_cache(16)
 def _golden_fractions(count: int) -> Array:
     return np.sort(np.arange(count) * GOLDEN_RATIO % 1)

@@ -47,10 +47,11 @@ def from_samples(samples: Array, points: Array, grid: Shape, tolerance: float) -
     return np.asarray(images / math.sqrt(math.prod(grid))).reshape(len(samples), *grid)
 
 
-def density_compensation(points: Array, grid: Shape, cartesian: Sequence[bool]) -> Array:
+def density_compensation(points: Array, grid: Shape, cartesian: Sequence[bool], shares: Array | float = 1.0) -> Array:
     """1 / max(density, 1), with the density in samples for each cell of the grid, and 1 at distinct whole points.
 
     The samples are counted on a lattice twice as fine as the grid, and then over a tent that reaches one cell.
+    Each counts as its share of a sample.
     """
     lattice = tuple(length if is_whole else 2 * length for length, is_whole in zip(grid, cartesian, strict=True))
     cells, fractions = np.zeros((1, len(points)), np.intp), np.ones((1, len(points)), np.float32)
@@ -65,7 +66,9 @@ def density_compensation(points: Array, grid: Shape, cartesian: Sequence[bool]) 
         first = below.astype(np.intp) + length
         cells = np.concatenate([cells + wrapped.take(first + step, mode="clip") for step in (0, 1)])
         fractions = np.concatenate([fractions - above, above])
-    counts = np.bincount(cells.ravel(), fractions.ravel(), math.prod(lattice)).astype(np.float32).reshape(lattice)
+    counts = (
+        np.bincount(cells.ravel(), (fractions * shares).ravel(), math.prod(lattice)).astype(np.float32).reshape(lattice)
+    )
     for axis, is_whole in enumerate(cartesian):
         if not is_whole:
             half = counts / 2

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 import fastsb
-from fastsb._calibration.gradient_delays import Agreement, CentralSpokes, gradient_delays
-from fastsb._calibration.spokes import Spokes
+from fastsb._calibration.gradient_delays import gradient_delays
 from fastsb._operators.sample_points import Trajectory
 from tests.helpers import error, magnitude_error, needs, noise
 
@@ -39,9 +38,9 @@ def sampled(points, coils=6, image=None, grid=GRID):
     return (kspace + 0.005 * noise(kspace.shape)).astype(np.complex64)
 
 
-def found(kspace, points):
-    delays = gradient_delays([kspace], [Spokes.of(Trajectory(points))])
-    return np.zeros((2, 2)) if delays is None else delays.samples
+def found(kspace, points, grid=GRID):
+    proposals = list(gradient_delays([kspace], [Trajectory(points)], grid))
+    return proposals[-1].samples if proposals else np.zeros((2, 2))
 
 
 def noted(result):
@@ -65,10 +64,10 @@ def test_delays_are_found_in_any_order_of_the_samples_and_on_any_grid():
         (kspace.swapaxes(1, 2).copy(), points.swapaxes(0, 1)),
         (kspace[..., 36:].copy(), points[:, 36:]),  # an asymmetric echo
         (kspace[:, :5].copy(), points[:5]),
-        (sampled(spokes(delays=DELAYS, grid=(36, 60)), grid=(36, 60)), spokes(grid=(36, 60))),
+        (sampled(spokes(delays=DELAYS, grid=(36, 60)), grid=(36, 60)), spokes(grid=(36, 60)), (36, 60)),
     ]
-    for data, nominal in forms:
-        np.testing.assert_allclose(found(data, nominal), DELAYS, atol=0.03)
+    for form in forms:
+        np.testing.assert_allclose(found(*form), DELAYS, atol=0.03)
 
 
 @pytest.mark.parametrize("form", ["alternating", "several lengths", "ramps"])
@@ -81,11 +80,10 @@ def test_one_list_of_any_spokes_is_corrected(form):
     else:
         speeds = np.minimum(np.minimum(np.arange(96), np.arange(96)[::-1]) / 8 + 0.1, 1)
         points = (np.cumsum(speeds) - speeds[:49].sum())[:, None] * (points[:, 49:50] - points[:, 48:49])
+    steps = np.gradient(points, axis=1)
+    paths = (points, points + steps @ DELAYS + np.gradient(steps, axis=1) @ DELAYS @ DELAYS / 2)
     clean, late = (
-        fastsb.reconstruct(
-            sampled(points + np.gradient(points, axis=1) @ delays)[:, is_kept], trajectory=points[is_kept], grid=GRID
-        )
-        for delays in (0 * DELAYS, DELAYS)
+        fastsb.reconstruct(sampled(each)[:, is_kept], trajectory=points[is_kept], grid=GRID) for each in paths
     )
     image = fastsb.simulate_object(GRID)
     assert noted(late) == pytest.approx([1.2, 0.7, 0.15], abs=0.02)
@@ -102,27 +100,32 @@ def test_a_signal_that_recovers_from_an_inversion_is_no_delay():
 def test_noise_neither_hides_delays_nor_passes_for_them(seed):
     def delays_in_noise(delays):
         kspace = sampled(spokes("half", delays=delays), coils=1)
-        return gradient_delays([kspace + 0.35 * noise(kspace.shape, seed)], [Spokes.of(Trajectory(spokes("half")))])
+        return found(kspace + 0.35 * noise(kspace.shape, seed), spokes("half"))
 
-    assert delays_in_noise(0 * DELAYS) is None
-    late = delays_in_noise(0.5 * DELAYS)
-    assert late.are_clear
-    np.testing.assert_allclose(late.samples, 0.5 * DELAYS, atol=0.15)
+    assert not delays_in_noise(0 * DELAYS).any()
+    np.testing.assert_allclose(delays_in_noise(0.5 * DELAYS), 0.5 * DELAYS, atol=0.15)
 
 
-def test_the_residual_of_a_held_out_spoke_is_that_of_a_fit_to_the_others():
-    points = spokes(count=5)[:, 45:52] * 2
-    central = np.moveaxis(sampled(points / 2, 2), 0, -1)
-    group = CentralSpokes(central, points, points[:, 1] - points[:, 0], 0 * central)
-    agreement = Agreement(group, DELAYS, 0.1)
-    moved = (points + (group.steps @ DELAYS)[:, None]).reshape(-1, 2)
-    covariance = group.correlation ** np.square(moved[:, None] - moved).sum(-1)
-    samples, expected = agreement._samples, 0
-    for spoke in range(5):
-        own = np.arange(35) // 7 == spoke
-        weights = np.linalg.solve(covariance[~own][:, ~own] + 0.1 * np.eye(28), samples[~own])
-        expected += np.square(samples[own] - covariance[own][:, ~own] @ weights).sum()
-    assert agreement.held_out_residual() == pytest.approx(expected)
+@pytest.mark.parametrize("delays", [(0, 0), (-0.3, -0.3), (-1.1, -1.1), (0.6, 0.6), (-0.9, -0.3)])
+@pytest.mark.parametrize("pattern", ["spiral", "centre-out"])
+def test_readouts_that_start_at_the_centre_are_corrected(pattern, delays):
+    time = np.arange(400 if pattern == "spiral" else 48) / (400 if pattern == "spiral" else 48)
+    if pattern == "spiral":
+        radius = time / np.sqrt(0.1 + 0.9 * time)
+        path = 24 * radius * np.exp(2j * np.pi * (2 * radius + np.arange(12)[:, None] / 12))
+    else:
+        path = 24 * time * np.exp(2j * TURNS["golden"] * np.arange(90)[:, None])
+    points, steps, image = np.stack([path.imag, path.real], -1), np.arange(len(time)), fastsb.simulate_object(GRID)
+    true = np.stack(
+        [[np.interp(steps + delay, steps, shot) for shot in points[..., axis]] for axis, delay in enumerate(delays)], -1
+    )
+    points, true = points[:, :-1], true[:, :-1]  # the gradients outlast the readout
+    stated, right = (fastsb.reconstruct(sampled(true), trajectory=each, grid=GRID) for each in (points, true))
+    assert magnitude_error(stated.image, image) < 1.15 * magnitude_error(right.image, image)
+    if any(delays):
+        assert noted(stated) == pytest.approx([*delays, 0], abs=0.1)
+    else:
+        assert not stated.notes
 
 
 @pytest.mark.parametrize("turn", TURNS)
@@ -221,9 +224,17 @@ def test_a_real_scan_gets_back_a_delay_that_is_added_to_its_own(real_scan):
         fastsb.reconstruct(kspace, trajectory=points - delay * np.gradient(points, axis=1), grid=(256, 256))
         for delay in (0, 0.8)
     )
-    assert "too weakly" in as_stated.notes[0]
-    assert noted(early) == pytest.approx([0.8, 0.8, 0], abs=0.15)
-    assert early.data_residuals[-1] < as_stated.data_residuals[-1]
+    assert noted(as_stated) == pytest.approx([-0.12, -0.12, 0], abs=0.04)
+    assert noted(early) == pytest.approx([0.68, 0.68, 0], abs=0.04)
+
+
+def test_an_echo_off_the_centre_of_an_oblong_grid_is_no_delay():
+    grid, (y, x) = (64, 32), np.ogrid[-1:1:64j, -1:1:32j]
+    points, image = spokes("half", grid=grid), fastsb.simulate_object(grid) * np.exp(1j * (8 * y + 2 * x))
+    kspace = fastsb.simulate_kspace(
+        image, fastsb.simulate_maps(grid, 8, geometry="one-sided"), noise=0.03, trajectory=points
+    )
+    assert fastsb.reconstruct(kspace, trajectory=points, grid=grid).notes == ()
 
 
 @needs("bart")

@@ -197,7 +197,7 @@ def with_value(array, value):
         (lambda k, s, m: {"mask": m.T}, ValueError, "mask must broadcast"),
         (lambda k, s, m: {"mask": np.ones(20)}, ValueError, r"mask\[:, None\]"),
         (lambda k, s, m: {"mask": np.stack([m, m, ~m])}, ValueError, "alike for all coils"),
-        (lambda k, s, m: {"mask": 0 * m}, ValueError, "mask is empty"),
+        (lambda k, s, m: {"mask": 0 * m}, ValueError, "mask must be above zero"),
         (lambda k, s, m: {"mask": 0.5 * m}, ValueError, "only 0 and 1"),
         (lambda k, s, m: {"mask": with_value(1.0 * m, np.nan)}, ValueError, "only 0 and 1"),
         (lambda k, s, m: {"threads": 0}, ValueError, "threads must be at least 1"),

@@ -20,7 +20,7 @@ def scans(in_folder):
     Path("scans").mkdir()
     np.save("scans/a_sound.npy", scan()[0])
     np.save("scans/b_cropped.npy", faulty.steep_phase().data)
-    np.save("scans/c_folded.npy", faulty.folded_over(1).data)
+    np.save("scans/c_aliased.npy", faulty.steep_phase("even", coils=16).data)
 
 
 def ranking():
@@ -32,11 +32,11 @@ def test_the_report_ranks_the_files_and_keeps_them_when_resumed(capsys):
     Path("scans/d_bad.npy").write_bytes(b"no array")
     assert main(["recon", "scans", "-o", "out"]) == 1
     first, printed = ranking(), capsys.readouterr().out
-    assert (len(first), next(iter(first))) == (3, "c_folded")
+    assert (len(first), next(iter(first))) == (3, "c_aliased")
     assert list(first.values()) == sorted(first.values(), reverse=True)
     assert first["a_sound"] == pytest.approx(fastsb.reconstruct(scan()[0]).misfit.max(), abs=1e-3)
     assert "which has been restored" in printed
-    assert "c_folded" in printed.split("highest misfit")[1].splitlines()[1]
+    assert "c_aliased" in printed.split("highest misfit")[1].splitlines()[1]
     reports = fastsb.reconstruct_files("scans", "out", resume=True)
     assert ranking() == first
     assert (reports[1].status, reports[1].misfit, reports[3].misfit) == ("skipped", first["b_cropped"], None)

@@ -119,7 +119,10 @@ def test_forward_adjoint_and_sum_of_squares(grid, varying, dtype, parts, sets):
         assert (found.energy, found.discarded) == pytest.approx((np.sum(abs(y) ** 2), 0), ROUNDING[dtype])
     assert error(ours.unpack(found.squares), np.linalg.norm(reference.ifft(y, first.axes), axis=1)) < ROUNDING[dtype]
     x = noise((sets, *grid), 3)
-    assert error(ours.encoding.forward(ours.team, ours.pack(x)), first.forward(x)) < ROUNDING[dtype]
+    assert (
+        error(ours.encoding.forward(ours.team, ours.encoding.maps.coils.maps, ours.pack(x)), first.forward(x))
+        < ROUNDING[dtype]
+    )
 
 
 @every_grid

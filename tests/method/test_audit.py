@@ -32,30 +32,34 @@ def test_wrong_maps_are_named_at_any_noise_and_leaving_them_out_helps(spoil, sig
 @pytest.mark.parametrize("sampling", ["full", "random", "radial"])
 def test_cropped_tissue_is_named_and_both_remedies_help(sampling):
     case = faulty.steep_phase(sampling)
-    cropped = warned(["cut off tissue", "another scan", "allow repairs"], case.solve, settings=Settings(repair=False))
+    cropped = warned(["cut off tissue", "Repairs are switched off"], case.solve, settings=Settings(repair=False))
     for remedied in (case.solve(), case.solve(case.maps)):
         assert case.error(remedied) < 0.5 * case.error(cropped)
 
 
 @pytest.mark.parametrize("step", [1, 2, 3])
-def test_two_sets_are_advised_for_a_fold_over_and_help(step):
+def test_two_sets_are_advised_for_a_fold_over_if_they_are_ruled_out(step):
     case = faulty.folded_over(step)
-    assert case.error(case.solve(sets=2)) < 0.5 * case.error(warned(["sets=2"], case.solve))
+    assert case.error(case.solve(sets=2)) < 0.5 * case.error(warned(["sets=2"], case.solve, sets=1))
 
 
-def test_two_sets_are_not_advised_where_they_explain_no_more():
+def test_where_nothing_helps_one_warning_lists_the_causes():
     kspace = scan((64, 64), 8, acceleration=1)[0]
-    kspace *= np.exp(1j * np.random.default_rng(0).uniform(-1.5, 1.5, 64) * (abs(np.arange(64) - 32) > 12))
-    kspace[:, :, 45] *= 60
-    with pytest.warns(fastsb.FastsbWarning, match="motion, spikes") as caught:
-        fastsb.reconstruct(kspace)
-    assert not any("sets" in str(warning.message) for warning in caught)
+    kspace *= np.exp(1j * np.random.default_rng(0).uniform(-3, 3, 64))
+    warned(["fold over", "motion"], fastsb.reconstruct, kspace, scan((64, 64), 8)[1])
+    points = fastsb.sampling_trajectory((64, 64), 25)
+    kspace = faulty.sampled(
+        *scan((64, 64), 8)[:0:-1], trajectory=faulty.spokes(np.arange(25) / 8, np.arange(-32, 32, 0.5))
+    )
+    warned(["trajectory", "wrong angles"], fastsb.reconstruct, kspace, trajectory=points, grid=(64, 64))
 
 
 @pytest.mark.parametrize("coils", [1, 8])
 @pytest.mark.parametrize("sigma", [0.002, 0.05])
-@pytest.mark.parametrize(("pattern", "weighting"), [("radial", "ramp"), ("radial", "counted"), ("spiral", "ramp")])
-def test_samples_that_are_weighted_by_their_density_are_recognised(pattern, weighting, sigma, coils):
+@pytest.mark.parametrize(
+    ("pattern", "weighting"), [("radial", "ramp"), ("radial", "root"), ("radial", "counted"), ("spiral", "ramp")]
+)
+def test_samples_that_are_weighted_by_their_density_are_refused(pattern, weighting, sigma, coils):
     grid = (96, 96)
     points = fastsb.sampling_trajectory(grid, 80 if pattern == "radial" else 16, pattern=pattern)
     truth, maps = fastsb.simulate_object(grid), fastsb.simulate_maps(grid, coils)
@@ -63,9 +67,12 @@ def test_samples_that_are_weighted_by_their_density_are_recognised(pattern, weig
         faulty.sampled(truth, maps, True, sigma, points), maps, truth, {"trajectory": points, "grid": grid}
     )
     counted = density_compensation(points.reshape(-1, 2), grid, (False, False)).reshape(points.shape[:-1])
-    weights = np.linalg.norm(points, axis=-1) if weighting == "ramp" else counted
+    radii = np.linalg.norm(points, axis=-1)
+    weights = {"ramp": radii, "root": np.maximum(radii, 0.125) ** 0.5, "counted": counted}[weighting]
     weighted = case._replace(data=case.data * weights.astype(np.float32))
-    assert case.error(case.solve()) < 0.5 * case.error(warned(["density compensation"], weighted.solve))
+    with pytest.raises(ValueError, match="density weights"):
+        weighted.solve()
+    assert case.error(case.solve()) < 0.5 * case.error(weighted.solve_quietly(settings=Settings(repair=False)))
 
 
 @pytest.mark.parametrize("cycles", [1.5, 4, 6])

@@ -53,7 +53,7 @@ class PlugAndPlay:
 
     def step(self, team: Team, image: Array, residual: Array) -> None:
         noisy = image + self._bregman
-        removed = noisy - self._units.packed(team, _ANSWER, self._denoised(noisy))
+        removed = noisy - self._units.packed(team, _ANSWER, self._denoised(noisy), noisy)
         removed.reshape(-1, *self._units.maps.inside.shape)[:] *= self._units.maps.inside  # it sees no more than that
         residual += self.weights.gamma * (self._bregman - 2 * removed)
         self._bregman = removed
