@@ -111,6 +111,9 @@ class Code(enum.Enum):
 
     # An image that does not explain its data, and the causes.
     WIDESPREAD_MISFIT = "the image leaves {share:.0%} of the data unexplained, far more than their noise: {cause}"
+    MUCH_LEFT_OUT = (
+        "{share:.0%} of the samples did not fit the others and were left out, so the image may be wrong: {cause}"
+    )
     LOCAL_MISFIT = (
         "the image leaves signal of {peak:.0%} of its brightness unexplained near pixel {pixel} (see result.misfit, "
         "or --picture): {cause}"

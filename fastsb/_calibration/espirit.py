@@ -34,6 +34,7 @@ DEFAULT_CROP = 0.8
 _COARSE_SIDE, _FINER_SIDE, _LONG_SIDE = 32, 48, 200
 _LOST_ENERGY = 1e-4  # virtual coils that hold less, together, stay out of the estimate
 _MOST_COILS = 32
+_WHITENING = 0.85  # the power of a noisy coil's weight
 _POWER_STEPS = 8
 _GHOST_LEVEL = 0.05  # of the largest singular value: what is left of the ghosts of frames whose phase turns
 _OVERLAP_EIGENVALUE, _OVERLAP_SHARE = 0.95, 0.04
@@ -87,7 +88,9 @@ def estimate_maps(
     if kernel is not None and any(min(kernel, n) > side for n, side in zip(grid, block.shape[1:], strict=True)):
         raise ValueError(f"kernel must fit in the calibration region of {block.shape[1:]}; got {kernel}")
     if weights is not None:
-        weights = weights.reshape(-1, *[1] * len(grid))
+        weights = (
+            weights.reshape(-1, *[1] * len(grid)) ** _WHITENING
+        )  # in full, the coil would be too faint to get a map
         block *= weights
     with single_threaded_blas():
         matrix = _virtual_coils(block, sets)

@@ -41,6 +41,7 @@ _LONGEST_STEP = 0.7
 _SETTLED = 0.004  # the gain of a step, in the log-likelihood of a sample
 _WORTH_A_SEARCH = 0.05  # likewise
 _WORTH_A_TRIAL = 0.015  # likewise
+_SHORTEST = 0.03  # samples; a shorter delay does no harm
 _ABOVE_NOISE = 4  # a residual of so many times the noise is worth a search too
 
 
@@ -298,7 +299,7 @@ def gradient_delays(kspace: Sequence[Array], frames: Sequence[Trajectory], grid:
     common = search.descend(groups, search.at(glance, mean, each, 0), _MOST_STEPS, 2)
     cost = search.descend(groups, as_stated, _MOST_STEPS, 1).cost
     for fit in (common, each):
-        if fit.cost < cost - _WORTH_A_TRIAL:
+        if fit.cost < cost - _WORTH_A_TRIAL and abs(fit.parameters[1:]).max() > _SHORTEST:
             cost = fit.cost
             yield none._replace(samples=np.tensordot(fit.parameters[1:], entries, 1))
 

@@ -17,8 +17,9 @@ _NOISY = 2  # times the typical coil's noise
 _FLAT = 1.25  # a noisy coil's level further in, over what its noise and a typical coil's signal would give
 _REGULARISATION = 1e-6  # of each coil's power, for coils that copy each other
 
-_SPIKE = 36  # times the power of the residual around it
-_STRONGER = 10  # times the power of the data around it
+_SPIKE = 36  # times the median power of the residual, and of the data, around it
+_STRONGER = 10  # times the power of any sample a few steps away
+_SPIKE_STEPS = (-3, -2, 2, 3)
 _UNEXPLAINED = 0.05  # of a sample's power, at least
 _SPIKE_REACH = 8  # neighbours to each side
 
@@ -91,12 +92,15 @@ def spikes(residual: Array, data: Array) -> Array:
     places = np.flatnonzero(flat > _SPIKE * some[-1 - np.count_nonzero(some) // 2])  # the median of the samples
     if not len(places := places[flat[places] > _UNEXPLAINED * data.take(places)]):
         return found
-    for stride in np.cumprod([1, *data.shape[:0:-1]]):  # a straight edge in the image makes a streak along one axis
-        weaker = np.minimum(*(data.take(places + step, mode="wrap") for step in (-stride, stride)))
-        places = places[data.take(places) > _STRONGER * weaker]
+    # The echo is wider than a spike, and a straight edge in the image makes a streak along one axis.
+    steps = np.outer(np.cumprod([1, *data.shape[:0:-1]]), _SPIKE_STEPS).ravel()
+    places = places[data.take(places) > _STRONGER * data.take(places[:, None] + steps, mode="wrap").max(1)]
     sampled = np.flatnonzero(data > 0)
-    around = _local_median(flat[sampled], sampled.searchsorted(places), _SPIKE_REACH)
-    found.flat[places[flat[places] > _SPIKE * around]] = True
+    for power in (flat, data.ravel()):
+        places = places[
+            power[places] > _SPIKE * _local_median(power[sampled], sampled.searchsorted(places), _SPIKE_REACH)
+        ]
+    found.flat[places] = True
     return found
 
 

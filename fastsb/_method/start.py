@@ -35,7 +35,6 @@ _RESOLVED = 3  # times the precision: the least share of |y|² that a misfit can
 _LEVEL_PIXELS = 1 << 12
 _STEEP = 0.1  # radians for each pixel; a steeper linear phase would pass for detail
 _TURNING = 0.3  # radians for each frame; a faster phase would pass for change
-_STEADY = 0.05  # the correlation of neighbouring frames, which sparse samples lower, below which it says nothing
 _COHERENT = 0.5  # the correlation of neighbours, below which their phase difference says nothing
 
 
@@ -204,15 +203,12 @@ class Start(NamedTuple):
         return self._replace(is_given=initial is not None)
 
 
-def _without_turning(images: Array, frames: int) -> Array | None:
-    """Take from the images of a series any phase that turns steadily, as that of echoes does, and return it."""
+def _turning_phase(images: Array, frames: int) -> Array | None:
+    """Find any phase that turns steadily over the images of a series, as that of echoes does."""
     each = images.reshape(frames, -1)
-    step = np.vdot(each[:-1], each[1:])
-    if abs(turn := cmath.phase(step)) < _TURNING or abs(step) < _STEADY * np.vdot(each, each).real:
+    if abs(turn := cmath.phase(np.vdot(each[:-1], each[1:]))) < _TURNING:
         return None
-    phases = np.exp(1j * turn * np.arange(frames)).astype(images.dtype).repeat(len(images) // frames)[:, None, None]
-    images *= phases.conj()
-    return np.asarray(phases)
+    return np.exp(1j * turn * np.arange(frames)).astype(images.dtype).repeat(len(images) // frames)[:, None, None]
 
 
 def find_start(team: Team, problem: Problem, kspace: Sequence[Array], peak: float, is_series: bool) -> Start:
@@ -223,11 +219,19 @@ def find_start(team: Team, problem: Problem, kspace: Sequence[Array], peak: floa
     scale = unit_scale(peak, layout.real)
     data = problem.encoding.measure(team, kspace, scale, squares=settings.start == "sos")
     periodic, is_papers = bool(settings.periodic), settings.prior == "wavelet"
-    ramp = _without_turning(data.adjoint, len(kspace)) if settings.start == "fit" else None
-    system = LinearSystem(team, problem.encoding, data.adjoint, periodic, exact=is_papers)
+
+    def fitted() -> tuple[LinearSystem, Fit | None]:
+        system, is_folded = (
+            LinearSystem(team, problem.encoding, data.adjoint, periodic, exact=is_papers),
+            problem.sampling.folds > 1,
+        )
+        return system, fit_least_squares(team, system, data.energy, is_folded) if makes_fit(settings) else None
 
     announce("start")
-    fit = fit_least_squares(team, system, data.energy, problem.sampling.folds > 1) if makes_fit(settings) else None
+    system, fit = fitted()
+    if (ramp := _turning_phase(system.x, len(kspace)) if settings.start == "fit" else None) is not None:
+        np.multiply(data.adjoint, ramp.conj(), out=data.adjoint)
+        system, fit = fitted()
     if fit is None:
         by_set = data.adjoint.reshape(-1, maps.sets, *layout.padded).swapaxes(0, 1)
         level = level_over_sets(by_set[..., : layout.shape[-1]]) / (maps.norm**2 or 1)

@@ -1,5 +1,6 @@
 """A scan that is sampled along a trajectory."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -347,18 +348,24 @@ class TrajectorySampling(Sampling):
         near = self._near_echo
         return float(np.square(abs(data.reshape(len(data), -1)[:, near]), dtype=float).sum(0).max(initial=0))
 
-    def refuse_density_weights(self, kspace: Sequence[Array]) -> None:
-        """Raise if the samples have been multiplied by their density compensation, or by its root."""
-        (points, mask, *_), data = self.trajectories[self.fullest], kspace[self.fullest]
+    @property
+    def has_ramp(self) -> bool:
+        """Whether the samples of straight spokes are zero at the origin and nowhere else, as after a ramp filter."""
+        points, mask, *_ = self.trajectories[self.fullest]
+        return mask is not None and not points[~mask][:, self._transformed_axes].any() and bool(self._spokes)
+
+    def radii(self, frame: int) -> Array:
+        """Return the distance of a frame's samples from the origin, within the planes of a stack."""
+        return np.asarray(np.linalg.norm(self.trajectories[frame].points[..., self._transformed_axes], axis=-1))
+
+    def is_density_weighted(self, kspace: Sequence[Array]) -> bool:
+        """Tell whether the samples have been multiplied by their density compensation, or by its root."""
+        data = kspace[self.fullest]
         is_weighted = noise_rises(data.reshape(len(data), -1), *self._noise_windows)
         if is_weighted is None:
-            radii = np.linalg.norm(self._profile.points, axis=1)
-            lacks_origin = mask is not None and not points[~mask][:, self._transformed_axes].any()
-            is_weighted = is_density_weighted(
-                self._along_profile(kspace), radii, lacks_origin, lambda: self._central_peak(kspace)
-            )
-        if is_weighted and self._crowding > _CROWDED:
-            raise ValueError(str(Code.DENSITY_WEIGHTED()))
+            radii, peak = np.linalg.norm(self._profile.points, axis=1), functools.partial(self._central_peak, kspace)
+            is_weighted = is_density_weighted(self._along_profile(kspace), radii, self.has_ramp, peak)
+        return is_weighted and self._crowding > _CROWDED
 
     @property
     @remembered

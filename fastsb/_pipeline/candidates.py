@@ -5,16 +5,17 @@ None judges its own proposals. `repaired` keeps one only if it predicts held-out
 
 import contextlib
 import functools
+import operator
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from fastsb._calibration import outliers, support
-from fastsb._calibration.espirit import Calibration, estimate_maps
+from fastsb._calibration.espirit import Calibration, Estimate, estimate_maps
 from fastsb._calibration.gradient_delays import gradient_delays
 from fastsb._calibration.region import longest_side
-from fastsb._findings import collect_warnings
+from fastsb._findings import Code, collect_warnings
 from fastsb._method.misfit import FAINT, GRAVE, PLAIN, VISIBLE
 from fastsb._method.sampling import CartesianSampling
 from fastsb._method.start import Start
@@ -32,6 +33,7 @@ Repair = Callable[[Model], Iterator[Candidate]]
 
 _PASSES = 2  # through the list of repairs, since one defect may hide another
 _MOST_ROUNDS = 3  # of one repair, each of which starts from the last
+_RAMP_POWERS = (0.5, 1, 2)  # the last is the density compensation of spokes in 3D
 
 _BLENDED = 2  # nodes of the coarse grid, from the edge on, that mix the maps of both edges
 _SLOPE = 0.5  # of the maps beyond those, over that before them
@@ -64,6 +66,31 @@ def repaired(model: Model, repairs: Sequence[Repair]) -> Model:
     return model
 
 
+def without_density_weights(model: Model) -> Model:
+    """Divide the samples by any ramp filter, or by the power of it that predicts best. Refuse other density weights."""
+    data, sampling = model.acquisition, model.acquisition.sampling
+    if not (
+        model.may_be_repaired and isinstance(sampling, TrajectorySampling) and sampling.is_density_weighted(data.kspace)
+    ):
+        return model
+    if not sampling.has_ramp or isinstance(model.maps, Estimate):  # shared maps have come from the weighted samples
+        raise ValueError(str(Code.DENSITY_WEIGHTED()))
+    radii = [np.maximum(sampling.radii(frame), 1e-3) for frame in range(sampling.frames)]
+    at_held_out = np.concatenate([own[sampling.held_out(frame)] for frame, own in enumerate(radii)])
+
+    def divided(power: float) -> tuple[float, Model]:
+        own = replace(
+            data,
+            kspace=[(each / ramp**power).astype(each.dtype) for each, ramp in zip(data.kspace, radii, strict=True)],
+        )
+        note = f"the samples had been multiplied by a ramp to the power {power}, which has been taken out"
+        candidate = replace(model, acquisition=own, source=own if model.source is data else model.source, notes=(note,))
+        weights, residuals = candidate.held_out(False)
+        return float(np.linalg.norm((residuals * at_held_out**power)[:, weights > 0])), candidate
+
+    return min(map(divided, _RAMP_POWERS), key=operator.itemgetter(0))[1]
+
+
 def correct_gradient_delays(model: Model) -> Iterator[Candidate]:
     """Move the samples of a trajectory to where its shots agree at the centre of k-space."""
     data = model.source if model.source and isinstance(model.source.sampling, TrajectorySampling) else model.acquisition
@@ -84,6 +111,8 @@ def weigh_noisy_coils(model: Model) -> Iterator[Candidate]:
 
 
 def _without(model: Model, find: Callable[[Array, Array], Array], note: str) -> Iterator[Candidate]:
+    if len(model.acquisition.kspace[0]) == 1 and isinstance(model.acquisition.sampling, CartesianSampling):
+        return  # an image explains any such data
     found = [find(*powers) for powers in model.residual_powers]
     if any(own.any() for own in found):
         sampling = model.acquisition.sampling.weighted([~own for own in found])

@@ -53,6 +53,13 @@ class Model:
     def may_be_repaired(self) -> bool:
         return self.settings.repair and makes_fit(self.settings) and self.acquisition.peak > 0
 
+    @property
+    def left_out(self) -> float:
+        """The share of the samples that repairs have left out."""
+        samplings = {self.acquisition.sampling, self.as_acquired}
+        counts = [sum(np.count_nonzero(each.weights(frame)) for frame in range(each.frames)) for each in samplings]
+        return 1 - min(counts) / (max(counts) or 1)
+
     def with_data(self, note: str, **changes: Any) -> Self:
         """Return a candidate that treats the samples otherwise, and keeps the maps. The user gets the note."""
         maps, notes = self.maps if self.source is None else self.estimate, (*self.notes, note)

@@ -55,7 +55,9 @@ def without_outer_signal(model: Model) -> tuple[Model, float]:
         outer = _outer_signal(team, image, maps, trajectory, wide.field_map, sampling.grid)
         inner.append(np.subtract(own, outer, out=outer))
     if needs_maps:
-        model = replace(model, source=None, maps=crop(maps, sampling.grid).copy(), notes=found.estimate.notes)
+        model = replace(
+            model, source=None, maps=crop(maps, sampling.grid).copy(), notes=model.notes + found.estimate.notes
+        )
     return replace(model, acquisition=replace(data, kspace=inner).delayed(delays)), _WIDE_PASS
 
 

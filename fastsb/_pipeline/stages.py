@@ -20,9 +20,8 @@ from fastsb._method.ghosts import remove_ghosts
 from fastsb._method.sampling import CartesianSampling
 from fastsb._method.solve import make_plan, solve
 from fastsb._method.start import Problem, Start
-from fastsb._method.trajectory_sampling import TrajectorySampling
 from fastsb._pipeline.acquisition import acquire
-from fastsb._pipeline.candidates import REPAIRS, correct_gradient_delays, repaired
+from fastsb._pipeline.candidates import REPAIRS, correct_gradient_delays, repaired, without_density_weights
 from fastsb._pipeline.inputs import Inputs, Request, checked_inputs, set_axis
 from fastsb._pipeline.model import Model
 from fastsb._pipeline.outer_signal import without_outer_signal
@@ -35,6 +34,8 @@ from fastsb._runtime.team import Team
 from fastsb._settings import prior_notes
 from fastsb._types import Shape
 
+_MOST_LEFT_OUT = 0.2  # of the samples; if more disagree, those that are left may be no better
+
 
 def run_stages(inputs: Inputs, request: Request) -> Result:
     """Reconstruct checked inputs."""
@@ -42,8 +43,9 @@ def run_stages(inputs: Inputs, request: Request) -> Result:
     require_memory(inputs, request)
     with teams.team(thread_count(inputs, request.threads)) as team:
         with single_threaded_blas():  # but not for the user's callback and denoiser
-            # Gradient delays come first, since they would pass for signal outside the field of view.
-            model, done = without_outer_signal(repaired(_first_model(team, inputs, request), [correct_gradient_delays]))
+            model = without_density_weights(_first_model(team, inputs, request))
+            # Gradient delays come before signal from outside the field of view, for which they would pass.
+            model, done = without_outer_signal(repaired(model, [correct_gradient_delays]))
         with portion(done, 1):
             with single_threaded_blas():
                 maps_began = time.perf_counter()
@@ -70,6 +72,8 @@ def _reviewed(model: Model, inputs: Inputs, request: Request) -> tuple[Start, Re
         estimate, has_tried_two = model.estimate, request.sets is None and model.may_be_repaired
         folds = estimate.overlaps and not (has_tried_two or estimate.maps.open_axes or start.problem.maps.sets > 1)
         notes, finding = [*notes, *estimate.notes], estimate.finding or (Code.FOLD_OVER() if folds else None)
+    if (share := model.left_out) > _MOST_LEFT_OUT and (cause := start.problem.sampling.cause_of_misfit(start.kspace)):
+        finding = Code.MUCH_LEFT_OUT(share=share, cause=cause)
     if start.units.merges_sets:
         notes.append("the object folds over, so a second set of maps has been used, and merged with the first")
     starts_from_fit = start.problem.settings.start == "fit" and request.initial is None
@@ -129,8 +133,6 @@ def _first_model(team: Team, inputs: Inputs, request: Request) -> Model:
     data, maps, sets = acquire(team, inputs), inputs.maps, request.sets
     sampling, coils, grid = data.sampling, inputs.shape[0], inputs.grid
     model = Model(team, data, sampling, None, None, sets, request.settings, set_axis(maps, grid, sets))
-    if model.may_be_repaired and isinstance(sampling, TrajectorySampling):
-        sampling.refuse_density_weights(data.kspace)
     # Estimating maps looks at the data. With given ones, the coils may still be last in both arrays.
     is_doubtful = coils > grid[-1] if isinstance(maps, np.ndarray) else coils == 1 and not isinstance(maps, Problem)
     if isinstance(sampling, CartesianSampling) and is_doubtful:

@@ -191,8 +191,10 @@ def test_ordinary_arrays_get_no_weights():
     kspace = scan((96, 96), 8, acceleration=1)[0]
     uneven = kspace * np.float32([1, 1, 1.7, 1, 0, 1.5, 1, 1])[:, None, None]
     strong = scan((96, 96), 8, sigma=0, acceleration=1)[0] * np.float32([1, 1, 10, 1, 1, 1, 1, 1])[:, None, None]
-    for each in (uneven, strong, fastsb.compress_coils(strong, coils=8), 0 * kspace):
+    for each in (uneven, fastsb.compress_coils(kspace, coils=8), 0 * kspace):
         assert noisy_coil_weights(each, outermost_first(np.ones((96, 96), bool))) is None
+    for each in (strong, fastsb.compress_coils(strong, coils=8)):
+        assert fastsb.reconstruct(each).notes == ()
 
 
 def test_holes_are_those_that_scipy_fills():

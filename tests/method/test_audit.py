@@ -56,9 +56,7 @@ def test_where_nothing_helps_one_warning_lists_the_causes():
 
 @pytest.mark.parametrize("coils", [1, 8])
 @pytest.mark.parametrize("sigma", [0.002, 0.05])
-@pytest.mark.parametrize(
-    ("pattern", "weighting"), [("radial", "ramp"), ("radial", "root"), ("radial", "counted"), ("spiral", "ramp")]
-)
+@pytest.mark.parametrize(("pattern", "weighting"), [("radial", "root"), ("radial", "counted"), ("spiral", "ramp")])
 def test_samples_that_are_weighted_by_their_density_are_refused(pattern, weighting, sigma, coils):
     grid = (96, 96)
     points = fastsb.sampling_trajectory(grid, 80 if pattern == "radial" else 16, pattern=pattern)
@@ -73,6 +71,20 @@ def test_samples_that_are_weighted_by_their_density_are_refused(pattern, weighti
     with pytest.raises(ValueError, match="density weights"):
         weighted.solve()
     assert case.error(case.solve()) < 0.5 * case.error(weighted.solve_quietly(settings=Settings(repair=False)))
+
+
+@pytest.mark.parametrize("coils", [1, 8])
+@pytest.mark.parametrize("sigma", [0.002, 0.05])
+@pytest.mark.parametrize("power", [0.5, 1])
+def test_a_plain_ramp_on_spokes_is_taken_out(power, sigma, coils):
+    grid, points = (96, 96), fastsb.sampling_trajectory((96, 96), 80)
+    truth, maps = fastsb.simulate_object(grid), fastsb.simulate_maps(grid, coils)
+    case = faulty.Faulty(
+        faulty.sampled(truth, maps, True, sigma, points), maps, truth, {"trajectory": points, "grid": grid}
+    )
+    result = case._replace(data=case.data * np.linalg.norm(points, axis=-1).astype(np.float32) ** power).solve()
+    assert f"power {power}," in result.notes[0]
+    assert case.error(result) < 1.05 * case.error(case.solve(mask=points.any(-1)))  # the ramp has erased the origin
 
 
 @pytest.mark.parametrize("cycles", [1.5, 4, 6])

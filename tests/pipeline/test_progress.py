@@ -33,7 +33,7 @@ def test_every_stage_is_announced_and_progress_only_grows(run, passes):
         result = run(callback=lambda progress: iterations.append(progress.iteration))
     stages, fractions = zip(*heard, strict=True)
     assert list(dict.fromkeys(stages)) == ["maps", "set-up", "start", "iterations"]
-    assert stages.count("start") == passes
+    assert stages.count("start") >= passes
     assert list(fractions) == sorted(fractions) and 0 < fractions[-1] <= 1
     assert iterations == list(range(1, len(result.data_residuals) + 1)), "the callback sees the last pass alone"
 

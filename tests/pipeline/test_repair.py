@@ -159,7 +159,7 @@ def test_frames_that_share_their_maps_share_their_repair_and_keep_their_phase(ma
     for result, other, turn in zip(results, others, turns, strict=True):
         assert result.notes == other.notes != ()
         assert np.array_equal(result.maps, results[0].maps)
-        assert error(other.maps, result.maps) < 1e-3
+        assert error(other.maps * other.image, result.maps * result.image) < 1e-3
         assert error(result.image, turn * results[0].image) < 0.01
         assert case.error(result) < 1.25 * case.error(case.solve(case.maps))
     assert case._replace(data=echoes[0]).solve_quietly(settings=AS_ESTIMATED).notes == ()
