@@ -109,7 +109,7 @@ def _score(case: Case, bart: Bart, threads: int, repeats: int) -> Score:
 
 def _print_beside_bart(scans: dict[str, list[Case]], threads: int, repeats: int) -> None:
     bart = Bart(threads)
-    _heading("scans", "cases", "error", "tuned BART's", "worst ratio", "seconds", "BART's", "times sooner", "at least")
+    _heading("scans", "cases", "error", "tuned BART's", "worst ratio", "seconds", "BART's", "times faster", "at least")
     for kind, own in scans.items():
         scores = np.array([_score(case, bart, threads, repeats) for case in own])
         mean = Score(*np.exp(np.log(scores).mean(0)))

@@ -292,8 +292,10 @@ def gradient_delays(kspace: Sequence[Array], frames: Sequence[Trajectory], grid:
     else:
         by_echoes = _echo_delays(_group(kspace, frames, *_ECHO_SIZE, 0.5), search.basis)
         starts = [_Fit(0, np.append(0, delays), _RIDGES[1]) for delays in (0 * by_echoes, by_echoes)]
-    groups = [_group(kspace, frames, *large, turn) for turn in (1 / 6, 1 / 2, 5 / 6)]
     rough = min((search.descend([glance], start, _MOST_STEPS, 1 + len(entries)) for start in starts), key=_cost)
+    if abs(rough.parameters[1:]).max() < 2 * _SHORTEST:
+        return
+    groups = [_group(kspace, frames, *large, turn) for turn in (1 / 6, 1 / 2, 5 / 6)]
     each = search.descend(groups, rough, _MOST_STEPS, 1 + len(entries))
     mean = np.tensordot(each.parameters[1:], entries, 1).trace() / len(axes)
     common = search.descend(groups, search.at(glance, mean, each, 0), _MOST_STEPS, 2)

@@ -29,7 +29,7 @@ _MOST_UNCOVERED = 0.05  # of the block's points
 _RIM = 1.0  # samples this far around the block are fitted too
 _NYQUIST = 0.55  # the same distance, where no gap is left to fill
 _MANY_GAPS = 0.15  # the share of points beyond that, for which filling them takes a second round
-_SPARE = 4  # frequencies of the model beyond the block, which cover the rim
+_SPARE = 4  # frequencies of the model beyond the block, which cover its border
 _WIDENINGS = (1.12, 2)  # the model's field of view over the image's; oversampled readouts see twice as far
 _MUCH_OUTSIDE = 0.02  # of the energy
 _COPIES = 8  # of the points, at most, in all that is kept for the next call
@@ -99,7 +99,7 @@ def _coil_images(samples: Array, centre: _Centre) -> Array:
 
 
 def _within(points: Array, sides: Shape) -> Array:
-    """The indices of the points in a block or on its rim."""
+    """The indices of the points in a block or on its border."""
     inside = (abs(column) <= side // 2 + _RIM for column, side in zip(points.T, sides, strict=True))
     return np.flatnonzero(functools.reduce(np.logical_and, inside))
 

@@ -17,6 +17,7 @@ _NOISY = 2  # times the typical coil's noise
 _FLAT = 1.25  # a noisy coil's level further in, over what its noise and a typical coil's signal would give
 _REGULARISATION = 1e-6  # of each coil's power, for coils that copy each other
 
+_MATTERS = 0.01  # of the whole residual; outliers that hold less are not worth a trial
 _SPIKE = 36  # times the median power of the residual, and of the data, around it
 _STRONGER = 10  # times the power of any sample a few steps away
 _SPIKE_STEPS = (-3, -2, 2, 3)
@@ -100,7 +101,7 @@ def spikes(residual: Array, data: Array) -> Array:
         places = places[
             power[places] > _SPIKE * _local_median(power[sampled], sampled.searchsorted(places), _SPIKE_REACH)
         ]
-    found.flat[places] = True
+    found.flat[places] = flat[places].sum() > _MATTERS * flat.sum()
     return found
 
 
@@ -110,7 +111,7 @@ def bad_lines(residual: Array, data: Array) -> Array:
     The arguments are as for `spikes`. A fit shares the error of a line with its neighbours, so only the middle one of
     each such group is taken.
     """
-    found, sampled, most = np.zeros(data.shape, bool), (data > 0).astype(data.dtype), 0.0
+    found, sampled, most = np.zeros(data.shape, bool), (data > 0).astype(data.dtype), _MATTERS * residual.sum()
     for others in (axes for count in range(1, data.ndim) for axes in itertools.combinations(range(data.ndim), count)):
         inner = (slice(_RIM, -_RIM),) * len(others)
         counts, left, power = (np.einsum(each, range(data.ndim), others)[inner] for each in (sampled, residual, data))

@@ -233,7 +233,7 @@ def pooled_centre(
 
 
 def with_pooled_centre(average: Samples, frames: Sequence[Samples]) -> tuple[Samples, Contrast]:
-    """Set the best centre of frames in memory into their time `average`, whose rim still shows the coils' noise."""
+    """Set the best centre of frames in memory into their time `average`, whose edge still shows the coils' noise."""
     best = _own_centre(frames.__getitem__, range(len(frames)))
     if _side(best) < AMPLE_SIDE:
         best = _filled(best, average, frames)
@@ -249,7 +249,7 @@ class Pooled(NamedTuple):
     data: Frame  # the centre of k-space; or samples, with their trajectory
     usual_samples: int  # how many a frame has
     contrast: Contrast = Contrast.STEADY
-    witness: Frame | None = None  # one whole frame, on which the maps are checked and repaired for all
+    example: Frame | None = None  # one whole frame, on which the maps are checked and repaired for all
 
 
 def _calibration_of(frame: Frame) -> Array:
@@ -284,7 +284,7 @@ def _joined_shots(read: FrameReader, numbers: Sequence[int]) -> Frame:
     return Frame(kspace, trajectory=trajectory, grid=frames[0].grid)
 
 
-def _witness(read: FrameReader, numbers: Sequence[int]) -> Frame | None:
+def _example(read: FrameReader, numbers: Sequence[int]) -> Frame | None:
     """The middle frame, unless it is damaged or empty. It is a plain one, which does not keep its scan alive."""
     frame = read(numbers[len(numbers) // 2])
     return dataclasses.replace(frame, origin=None) if np.isfinite(frame.kspace).all() and frame.kspace.any() else None
@@ -302,7 +302,7 @@ def pool_frames(
     `reach` is the most points that they sample together, where that is known without reading them.
     """
     if not is_cartesian:
-        return Pooled(_joined_shots(read, same_contrast), 0, witness=_witness(read, numbers))
+        return Pooled(_joined_shots(read, same_contrast), 0, example=_example(read, numbers))
     counts: list[int] = []
     has_gaps_to_fill = True
 
@@ -323,4 +323,4 @@ def pool_frames(
     if pooled is None:
         return None
     usual_samples = statistics.median_low(counts or [0])
-    return Pooled(Frame(pooled.samples.kspace), usual_samples, pooled.contrast, _witness(read, numbers))
+    return Pooled(Frame(pooled.samples.kspace), usual_samples, pooled.contrast, _example(read, numbers))

@@ -21,8 +21,8 @@ _NOISE_COILS = 4
 _LEAST_NOISE = 1e-3  # of the power of outer k-space; less may be signal that has passed the filter
 _CHANCE = 12  # over the root of the count: what chance may add to the ratio of two powers
 _INNERMOST = 0.2  # cycles per field of view; each further ring is twice as wide
-_MIDDLE, _RIM = (1 / 8, 1 / 2), 0.7  # radii, over the greatest
-_RISING = 1.5  # the power at the rim, over that in the middle
+_MIDDLE, _OUTER = (1 / 8, 1 / 2), 0.7  # radii, over the greatest
+_RISING = 1.5  # the power in outer k-space, over that in the middle
 _SLOW_FALL, _FLAT = 0.05, 0.3  # the power in the middle, over the strongest ring's; the second is that of small spots
 _DIP, _ECHO = 0.6, 8  # likewise: at the centre, and of any one sample
 
@@ -136,11 +136,11 @@ def is_density_weighted(samples: Array, radii: Array, lacks_origin: bool, centra
     in_middle = (shares > _MIDDLE[0]) & (shares < _MIDDLE[1])
     if not in_middle.any():
         return False
-    middle, rim = np.median(power[in_middle]), np.median(power[shares > _RIM])
+    middle, outer = np.median(power[in_middle]), np.median(power[shares > _OUTER])
     rings = np.ceil(np.log2(np.maximum((radii - radii.min()) / _INNERMOST, 1))).astype(int)
     means = np.bincount(rings, power) / np.maximum(np.bincount(rings), 1)
     centre, strongest = means[0], means.max()
     if not (lacks_origin or centre < _DIP * strongest) or middle >= _FLAT * strongest:
         return False
-    is_slow = centre < middle or middle > _SLOW_FALL * strongest or rim > _RISING * middle
+    is_slow = centre < middle or middle > _SLOW_FALL * strongest or outer > _RISING * middle
     return bool(is_slow and central_peak() < _ECHO * strongest)

@@ -22,7 +22,7 @@ _ALIGNED, _LONGEST_PAUSE = 0.9, 8  # the cosine between steps across the seam of
 _SAME_START = 2.0
 
 
-class Coverage:
+class PointCloud:
     """The points of some frames or readouts, each `(*samples, axes)`."""
 
     def __init__(self, pieces: Sequence[Array]) -> None:
@@ -128,7 +128,7 @@ def as_floats(points: Array) -> Array:
 
 def used_axes(points: Array) -> list[int]:
     """The coordinates along the last axis that encode anything."""
-    unused = Coverage([points]).unused_axis if points.shape[-1] == 3 else None
+    unused = PointCloud([points]).unused_axis if points.shape[-1] == 3 else None
     return [axis for axis in range(points.shape[-1]) if axis != unused]
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastsb._checks import arguments
-from fastsb._checks.trajectory import Coverage, as_floats, coordinates_last, used_axes
+from fastsb._checks.trajectory import PointCloud, as_floats, coordinates_last, used_axes
 from fastsb._findings import warn
 from fastsb._types import Array, Shape
 
@@ -85,13 +85,13 @@ def decide(
     `grid` is the caller's, and `maps` are the grids that given maps may have. `space` is a header's, along three axes.
     It outranks the caller's grid only for a trajectory that `is_stored` with it: Pulseq leaves any header as it was.
     """
-    coverage, axes, notes = Coverage(pieces), list(range(pieces[0].shape[-1])), []
+    coverage, axes, notes = PointCloud(pieces), list(range(pieces[0].shape[-1])), []
     if not np.isfinite(coverage.reach).all():
         raise ValueError("trajectory contains NaN or infinity; expected finite values")
     if (grid is None or len(grid) == 2) and (unused := coverage.unused_axis) is not None:
         notes += ["a residue in the trajectory's third coordinate is dropped"] * bool(coverage.reach[unused])
         axes.remove(unused)
-        coverage = Coverage([piece[..., axes] for piece in pieces])
+        coverage = PointCloud([piece[..., axes] for piece in pieces])
     is_reversed = space is not None and coverage.stacked_axis == 2  # (x, y, z), where a header has (z, y, x)
     if space is not None:
         space = space.along(slice(-coverage.rank, None)).along(slice(None, None, -1 if is_reversed else 1))
@@ -118,7 +118,7 @@ def decide(
     return Reading(axes, scale, grid, unit.name, fov, coverage.stacked_axis, tuple(notes))
 
 
-def _grid_of_maps(grids: Sequence[Shape], coverage: Coverage, space: Space | None) -> Shape:
+def _grid_of_maps(grids: Sequence[Shape], coverage: PointCloud, space: Space | None) -> Shape:
     """The header's matrix if that is among them, or else the first with the proportions of the trajectory."""
 
     def doubt(grid: Shape) -> tuple[bool, float]:
@@ -128,7 +128,7 @@ def _grid_of_maps(grids: Sequence[Shape], coverage: Coverage, space: Space | Non
     return min(grids, key=doubt)
 
 
-def _check_axes(coverage: Coverage, grid: Shape | None) -> None:
+def _check_axes(coverage: PointCloud, grid: Shape | None) -> None:
     if grid is not None and coverage.rank != len(grid):
         advice = "; it is 3D, and needs a 3D grid, unless one coordinate is a density weight, which must be left out"
         raise ValueError(
@@ -167,7 +167,7 @@ def _fills(reach: Array, lengths: Array) -> Array:
 class _Evidence:
     """All that is known of one trajectory. Its `plane` shares a unit, and its `depth` may have another."""
 
-    def __init__(self, coverage: Coverage, grid: Shape | None, space: Space | None, is_stored: bool) -> None:
+    def __init__(self, coverage: PointCloud, grid: Shape | None, space: Space | None, is_stored: bool) -> None:
         self.coverage, self.grid, self.is_stored, self.has_header = coverage, grid, is_stored, space is not None
         nothing = np.zeros(coverage.rank)
         self.space = space or Space(nothing, nothing, nothing, 1.0)

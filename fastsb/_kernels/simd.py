@@ -239,7 +239,7 @@ def _join(builder: Any, straight: Any, crossed: Any) -> Any:
 
 
 joined_products = _lanewise(_join)
-"""From sums of a * b and of a * swapped(b), the sum of conj_product(a, b). Long sums are much sooner that way."""
+"""From sums of a * b and of a * swapped(b), the sum of conj_product(a, b). Long sums are much faster that way."""
 
 
 def _sqrt(builder: Any, vector: Any) -> Any:

@@ -54,7 +54,7 @@ class Profile(NamedTuple):
     floor: float  # what the power falls towards
     ceiling: float  # the same with less trust in the signal's fall, so that the noise is seldom above it
     live: int  # coils that are not all zero
-    fall: float = 1.0  # of the magnitude, from the middle of k-space to its rim
+    fall: float = 1.0  # of the magnitude, from the middle of k-space to its edge
 
 
 class _Ring(NamedTuple):

@@ -25,7 +25,7 @@ from fastsb._runtime.centred import centre, crop, spread_indices
 from fastsb._runtime.team import Team
 from fastsb._types import Array, Shape
 
-_UNPADDED = 0.85  # the least share of the grid; an undersampled scan may miss the rim by chance
+_UNPADDED = 0.85  # the least share of the grid; an undersampled scan may miss the edge by chance
 
 _CENTRAL_BAND = 0.75  # of a coarser grid; with samples up to its limit, its image could not keep both edges apart
 _HELD_OUT = 0.1

@@ -47,7 +47,7 @@ def make_plan(team: Team, start: Start, stated_noise: float | None, has_denoiser
             level = noise.estimate(sampling, encoding, coverage, misfit, start.kspace, units.scale)
             level = noise.reconciled(stated_noise, level)
         warn_of_unsampled_centre((coverage if units.ramp is None else start.system.encoding.coverage(team)).centre)
-        units = weights.of_the_object(units, level, start.system.x)
+        units = weights.rescale_for_sparse_image(units, level, start.system.x)
         traits = weights.traits_of(start.fit, units, level, coverage)
         laws = weights.laws_for(encoding.frames, len(encoding.layout.shape), has_denoiser)
         settings = weights.automatic(filled_in(settings, noise=level), laws, traits, units, sampling)

@@ -24,7 +24,7 @@ _MOST_COUPLING = 2.0  # lam + gamma, over mu
 _TIME_COUPLING, _TIME_THRESHOLD = 1.3, 0.15  # with the wavelet prior: over gamma, and for a brightness of 1
 
 
-def of_the_object(units: Units, noise: float, x: Array) -> Units:
+def rescale_for_sparse_image(units: Units, noise: float, x: Array) -> Units:
     """The units that the laws go by. In an image of a few spots, the bright level is only that of the noise.
 
     Such an image would pass for one with a low SNR, and be smoothed so hard that its spots go too.

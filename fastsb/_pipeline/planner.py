@@ -70,8 +70,8 @@ class SliceCalibration:
         """The calibration of the coils that `matrix` makes."""
 
         def mix() -> SliceCalibration:
-            data, witness = mixed(self.pooled.data, matrix), self.pooled.witness
-            return SliceCalibration(self.pooled._replace(data=data, witness=witness and mixed(witness, matrix)))
+            data, example = mixed(self.pooled.data, matrix), self.pooled.example
+            return SliceCalibration(self.pooled._replace(data=data, example=example and mixed(example, matrix)))
 
         return self._made.get(matrix.tobytes(), mix)[0]
 

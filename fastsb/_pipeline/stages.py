@@ -160,9 +160,9 @@ def _for_slice(
     source = acquire(team, checked_inputs(Group([pooled.data]), "calibration"))
     source = dataclasses.replace(source, contrast=pooled.contrast)
     estimate = estimate_maps(team, source.calibration, grid, sets or 1)
-    if pooled.witness is None or not may_repair:
+    if pooled.example is None or not may_repair:
         return estimate, None
     with collect_warnings():  # they come up when it is the frame's own turn
-        data = acquire(team, checked_inputs(Group([dataclasses.replace(pooled.witness, calibration=None, grid=grid)])))
+        data = acquire(team, checked_inputs(Group([dataclasses.replace(pooled.example, calibration=None, grid=grid)])))
     model = repaired(Model(team, data, data.sampling, source, estimate, sets), [correct_gradient_delays, *REPAIRS])
     return model.estimate, model.acquisition.delays

@@ -16,7 +16,7 @@ COMPACT = np.dtype(np.int32)  # for complex numbers whose parts lie within 1; ke
 # Faulting the work arrays in again took a third of a 256 x 256 reconstruction, so free one large, untouched block.
 np.empty(31 << 20, np.uint8)
 
-_first_byte = ctypes.c_char.from_buffer  # several times sooner than NumPy's own ways to an address
+_first_byte = ctypes.c_char.from_buffer  # several times faster than NumPy's own ways to an address
 
 
 def aligned_empty(shape: Shape, dtype: Any, allocate: Any = np.empty) -> Array:

@@ -184,7 +184,7 @@ def sampling_trajectory(grid: Shape, shots: int, *, pattern: str = "golden-angle
     pattern
         "radial" spokes are evenly spaced. "golden-angle" spokes turn by 111.25 degrees, so that any run of them is
         nearly even. The turns of the interleaved "spiral" arms lie at the Nyquist spacing in the centre, and at
-        4 times that at the rim.
+        4 times that in outer k-space.
 
     Returns
     -------

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fastsb._operators.encoding import sum_of_groups
-from fastsb._runtime.team import team
+from fastsb._runtime.team import in_portions, team
 from tests import reference
 from tests.helpers import ROUNDING, SINGLE, Operators, error, noise, random_mask
 
@@ -21,3 +21,12 @@ def test_threads_that_help_each_other_always_give_the_same_product(threads, coil
         found = [sum_of_groups(workers, normal, image, ours.layout.zeros(groups, frames)) for _ in range(50)]
     assert error(ours.unpack(found[0]), reference.SeriesEncoding(ours.maps, masks).normal(x)[:, 0]) < ROUNDING[SINGLE]
     assert all(np.array_equal(each, found[0]) for each in found)
+
+
+@pytest.mark.parametrize("threads", [1, 2, 3])
+@pytest.mark.parametrize("count", [0, 1, 7])
+def test_python_work_is_divided_among_the_team(threads, count):
+    with team(threads) as workers:
+        assert sorted(sum(in_portions(workers, list, count), [])) == list(range(count))
+        with pytest.raises(ZeroDivisionError):
+            in_portions(workers, lambda own: [1 / (number - 4) for number in own], 5)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastsb._checks.trajectory import Coverage, as_floats, coordinates_last, joined_lengths, places_in_shots
+from fastsb._checks.trajectory import PointCloud, as_floats, coordinates_last, joined_lengths, places_in_shots
 from fastsb._checks.trajectory_units import Reading, Space, decide
 from fastsb._coils import mix_coils
 from fastsb._findings import warn
@@ -225,7 +225,7 @@ def _kept(shots: list[Array], rows: Array, turn: bool, has_discarded: bool) -> l
 def _decide(raw: RawFile, request: Request, pieces: list[Array], is_stored: bool) -> Reading:
     """A plane's trajectory is read on the last two axes of a stack's grid."""
     image = raw.rows[is_imaging(raw.rows)]
-    rank = pieces[0].shape[-1] - (Coverage(pieces).unused_axis is not None)
+    rank = pieces[0].shape[-1] - (PointCloud(pieces).unused_axis is not None)
     is_stack = rank == 2 and bool(np.ptp(image["partition"]))
     maps = [grid[-rank:] for grid in grids_of_maps(request, int(image["coils"][0]), rank + is_stack, is_raw=True)]
     grid = request.grid and request.grid[-rank:]

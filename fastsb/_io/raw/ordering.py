@@ -13,7 +13,7 @@ from fastsb._io.request import SUPPLY_SEQUENCE, SUPPLY_TRAJECTORY
 from fastsb._types import Array
 
 _FEWEST_LINES, _CENTRAL_LINES, _MOST_LINES, _MOST_COILS = 16, 48, 512, 8
-_GHOST_GAIN, _REVERSAL_GAIN = 0.985, 0.95  # of an image's sum, once it is mended
+_GHOST_GAIN, _REVERSAL_GAIN = 0.985, 0.95  # of an image's sum, once it is repaired
 _DEEP = 10  # a valley's energy, under that of the peaks on both sides
 _SPIKE_SAMPLES = _ECHO_SHIFT = 3
 _LONGEST_TRAIN = 12
@@ -37,8 +37,8 @@ def check(raw: RawFile, image: Array, frame: Array, energies: Array, header_doub
     if lines is not None and only_counts and (symptom := _symptom(lines)):
         warn(f"its {_UNLABELLED}, and {symptom}, so the image is probably wrong. {_REMEDY}")
     elif lines is not None and not only_counts and not np.diff(plane["line"], 2).any() and _alternate(lines):
-        witness = "its sequence does not say" if raw.header.is_from_sequence else "no flag says"
-        warn(f"{_BACKWARDS}, and {witness} so; the image is probably wrong")
+        evidence = "its sequence does not say" if raw.header.is_from_sequence else "no flag says"
+        warn(f"{_BACKWARDS}, and {evidence} so; the image is probably wrong")
     elif header_doubt and only_counts:
         condition = "which is right only for one echo and one slice, with lines in order"
         warn(f"{header_doubt}. Its {_UNLABELLED}, {condition}. {_REMEDY}")
@@ -147,8 +147,8 @@ def _has_ghost(lines: Array, counters: Array, backwards: Array) -> bool:
     power, cross = _halves(lines, counters[chosen], backwards[chosen])
     ramp = 2 * np.pi * np.fft.fftfreq(lines.shape[-1])
     trials = (delay * ramp + phase for delay in np.arange(-4, 4.1, 0.25) for phase in _PHASES)
-    mended = min(_column_sums(power, cross, trial).sum() for trial in trials)
-    return bool(mended < _GHOST_GAIN * _column_sums(power, cross, 0.0).sum())
+    repaired = min(_column_sums(power, cross, trial).sum() for trial in trials)
+    return bool(repaired < _GHOST_GAIN * _column_sums(power, cross, 0.0).sum())
 
 
 def _alternate(lines: Array) -> bool:

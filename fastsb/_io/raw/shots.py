@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastsb._checks.trajectory import Coverage, spread_of_energy
+from fastsb._checks.trajectory import PointCloud, spread_of_energy
 from fastsb._findings import warn
 from fastsb._io.raw.readouts import (
     IGNORED,
@@ -108,7 +108,7 @@ def _is_split_arm(shots: Array, length: int) -> bool:
 def _shots_taken(shots: Array, image: Array, notes: list[str]) -> Array:
     """The shot that each readout took. In a stack, the partition counter chooses the plane, whatever the order."""
     frames, partitions = Frames(image), label(image["partition"])
-    if shots.shape[-1] == 3 and partitions.any() and (axis := Coverage([shots]).stacked_axis) is not None:
+    if shots.shape[-1] == 3 and partitions.any() and (axis := PointCloud([shots]).stacked_axis) is not None:
         heights = shots[:, 0, axis]
         planes = label(np.round(heights / (abs(heights).max() or 1), 3))
         is_as_acquired = len(shots) == len(image) and label(planes, partitions).max() == partitions.max()

@@ -27,7 +27,7 @@ def is_straight(path: Array) -> bool:
     return bool(abs(np.cross(path, path[-1])).max() <= _BEND * length**2 and abs(path).max() <= (1 + _BEND) * length)
 
 
-class Coverage:
+class AdcPaths:
     """For each ADC event, places in 1/m along (x, y, z)."""
 
     def __init__(self, sequence: Sequence) -> None:
@@ -101,7 +101,7 @@ def _indices(values: Array, step: float) -> Array | None:
     return indices.astype(np.int64) if abs(steps - offset - indices).max() <= _TOLERANCE else None
 
 
-def encoding_axis(coverage: Coverage, chosen: Array, axis: int) -> Axis | None:
+def encoding_axis(coverage: AdcPaths, chosen: Array, axis: int) -> Axis | None:
     """The steps of phase encoding along an axis, or None if there are none."""
     values, stated = coverage.first[chosen, axis], coverage.sequence.fov[axis]
     fovs = [stated] if stated else []  # first, since undersampling may leave no two lines side by side
@@ -117,7 +117,7 @@ def encoding_axis(coverage: Coverage, chosen: Array, axis: int) -> Axis | None:
     return None
 
 
-def find_lattice(coverage: Coverage, chosen: Array, axes: list[int]) -> Lattice | None:
+def find_lattice(coverage: AdcPaths, chosen: Array, axes: list[int]) -> Lattice | None:
     sequence, travel = coverage.sequence, (coverage.last - coverage.first)[chosen]
     adcs, readout = sequence.adcs[chosen], max(axes, key=lambda axis: abs(travel[:, axis]).sum())
     step = abs(travel[:, readout]).sum() / max((adcs["samples"] - 1).sum(), 1)
@@ -152,7 +152,7 @@ def encoded_length(indices: Array, likely: list[int]) -> int:
     return enclosing(low, high)
 
 
-def field_of_view(coverage: Coverage, chosen: Array, axes: list[int], header: float) -> tuple[Array, str]:
+def field_of_view(coverage: AdcPaths, chosen: Array, axes: list[int], header: float) -> tuple[Array, str]:
     """Metres along the axes, and where they are from. A `header` may say anything, so the sampling has to agree."""
     sequence = coverage.sequence
     if (stated := sequence.fov[axes]).any():
@@ -184,7 +184,7 @@ def _between_turns(tracks: list[Array]) -> float:
     return float(1 / np.median(gaps)) if len(gaps) else math.inf
 
 
-def matrix(coverage: Coverage, chosen: Array, axes: list[int], fov: Array) -> list[int]:
+def matrix(coverage: AdcPaths, chosen: Array, axes: list[int], fov: Array) -> list[int]:
     """Even lengths that hold the samples. Axes that reach about as far get the same resolution."""
     reach = np.maximum(-coverage.low[chosen], coverage.high[chosen]).max(0)[axes]
     reach = np.where(reach > 0.8 * reach.max(), reach.max(), reach)

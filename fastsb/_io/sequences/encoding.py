@@ -20,7 +20,7 @@ from fastsb._io.raw.readouts import (
 )
 from fastsb._io.sequences import encoding, images, matching
 from fastsb._io.sequences.coverage import (
-    Coverage,
+    AdcPaths,
     Lattice,
     enclosing,
     encoded_length,
@@ -43,7 +43,7 @@ def described(raw: RawFile, sequence: Sequence, pixels: int | None, notes: list[
     raw, sequence = matching.paired(raw, sequence)
     if raw.header.signature and sequence.signature not in ("", raw.header.signature):
         warn(f"by its signature, {sequence.name} is not the file that the scanner ran, so the image may be wrong")
-    coverage, rows = Coverage(sequence), raw.rows[: len(sequence.adcs)]
+    coverage, rows = AdcPaths(sequence), raw.rows[: len(sequence.adcs)]
     rows["dwell"], rows["elapsed"] = 1e6 * sequence.adcs["dwell"], sequence.adcs["elapsed"]
     images.apply_labels(rows, coverage, notes)
     heights = images.separate_slices(rows, coverage)
@@ -91,7 +91,7 @@ def _separate_repetitions(raw: RawFile, notes: list[str]) -> None:
         notes.append(f"each readout comes {counts[0]} times and differs too much for averages, so they are repetitions")
 
 
-def on_lattice(raw: RawFile, coverage: Coverage, found: Lattice, notes: list[str]) -> RawFile:
+def on_lattice(raw: RawFile, coverage: AdcPaths, found: Lattice, notes: list[str]) -> RawFile:
     """The file with each readout's line, partition, centre and direction."""
     sequence, old = coverage.sequence, raw.header
     rows = raw.rows[: len(sequence.adcs)]
@@ -138,7 +138,7 @@ def _is_mirrored(as_stored: Array, found: Lattice) -> bool:
 
 
 def along_trajectory(
-    raw: RawFile, coverage: Coverage, axes: list[int], pixels: int | None, notes: list[str]
+    raw: RawFile, coverage: AdcPaths, axes: list[int], pixels: int | None, notes: list[str]
 ) -> tuple[RawFile, list[int]]:
     """The file with a stored trajectory, and the sequence's axes in the order of its own."""
     sequence, old = coverage.sequence, raw.header

@@ -16,7 +16,7 @@ from fastsb._io.raw.readouts import (
     label,
     occurrences,
 )
-from fastsb._io.sequences.coverage import Coverage
+from fastsb._io.sequences.coverage import AdcPaths
 from fastsb._io.sequences.matching import is_noise
 from fastsb._io.sequences.playback import Sequence
 from fastsb._types import Array
@@ -34,7 +34,7 @@ def _ranks(values: Array, tolerance: float) -> Array:
     return np.asarray(np.concatenate([[0], np.cumsum(np.diff(distinct) > tolerance)])[which])
 
 
-def apply_labels(rows: Array, coverage: Coverage, notes: list[str]) -> None:
+def apply_labels(rows: Array, coverage: AdcPaths, notes: list[str]) -> None:
     """Set the kinds and counters of the rows. What the file says already stays, as a scanner may add repetitions."""
     adcs = coverage.sequence.adcs
     is_reference = adcs["REF"] != 0
@@ -55,7 +55,7 @@ def apply_labels(rows: Array, coverage: Coverage, notes: list[str]) -> None:
         rows[counter] = label(rows[counter], adcs[name])
 
 
-def separate_slices(rows: Array, coverage: Coverage) -> Array:
+def separate_slices(rows: Array, coverage: AdcPaths) -> Array:
     """Count slices by where they are excited, and return each row's millimetres from the centre along the normal."""
     used = rows["kind"] >= IMAGE
     adcs, heights = coverage.sequence.adcs[used], np.zeros(len(rows))
@@ -79,7 +79,7 @@ def _within_images(rows: Array, places: Array) -> Array:
     return label(rows["kind"] == CALIBRATION, *(rows[name] for name in ("average", *FRAME_COUNTERS)), places)
 
 
-def leave_out_unlabelled(rows: Array, coverage: Coverage, notes: list[str]) -> None:
+def leave_out_unlabelled(rows: Array, coverage: AdcPaths, notes: list[str]) -> None:
     """Navigators and dummy scans come back to one place more often than the image's readouts do."""
     for what, find in (("navigators", _navigators), ("dummy scans", _dummy_scans)):
         image = np.flatnonzero(is_imaging(rows))
@@ -88,7 +88,7 @@ def leave_out_unlabelled(rows: Array, coverage: Coverage, notes: list[str]) -> N
             notes.append(f"{found.sum()} readouts without a label are taken as {what}, and left out")
 
 
-def _navigators(rows: Array, coverage: Coverage, chosen: Array) -> Array:
+def _navigators(rows: Array, coverage: AdcPaths, chosen: Array) -> Array:
     adcs, lines = coverage.sequence.adcs[chosen], coverage.lines(coverage.encoded_axes(chosen))[chosen]
     places, times = _within_images(rows, lines), _ranks(adcs["time"], _SAME_TIME)
     visits = np.bincount(places)
@@ -105,7 +105,7 @@ def _navigators(rows: Array, coverage: Coverage, chosen: Array) -> Array:
     return np.asarray(found | has_own_line)
 
 
-def _dummy_scans(rows: Array, coverage: Coverage, chosen: Array) -> Array:
+def _dummy_scans(rows: Array, coverage: AdcPaths, chosen: Array) -> Array:
     tracks = coverage.tracks(coverage.encoded_axes(chosen))[chosen]
     places = _within_images(rows, label(tracks, _ranks(coverage.sequence.adcs["time"][chosen], _SAME_TIME)))
     visits = np.bincount(places)
@@ -115,7 +115,7 @@ def _dummy_scans(rows: Array, coverage: Coverage, chosen: Array) -> Array:
     return np.asarray(is_surplus & (occurrences(label(groups, is_surplus)) == occurrences(groups)))
 
 
-def separate_echoes(rows: Array, coverage: Coverage, axes: list[int]) -> None:
+def separate_echoes(rows: Array, coverage: AdcPaths, axes: list[int]) -> None:
     """Readouts of one place at different echo times are contrasts. Those of different places are segments."""
     used = rows["kind"] >= IMAGE
     adcs, places = coverage.sequence.adcs[used], _within_images(rows[used], coverage.lines(axes)[used])
@@ -127,7 +127,7 @@ def separate_echoes(rows: Array, coverage: Coverage, axes: list[int]) -> None:
         rows["contrast"][used] = label(rows["contrast"][used], echoes)
 
 
-def separate_turned_echoes(rows: Array, coverage: Coverage, fov: Array) -> None:
+def separate_turned_echoes(rows: Array, coverage: AdcPaths, fov: Array) -> None:
     """Gradient echoes that each cross the centre are contrasts, even if the spoke turns from one to the next."""
     image = is_imaging(rows)
     adcs = coverage.sequence.adcs[image]
@@ -139,7 +139,7 @@ def separate_turned_echoes(rows: Array, coverage: Coverage, fov: Array) -> None:
         rows["contrast"][image] = label(rows["contrast"][image], echoes)
 
 
-def image_axes(coverage: Coverage, image: Array) -> list[int]:
+def image_axes(coverage: AdcPaths, image: Array) -> list[int]:
     """The axes that the imaging readouts encode, if they span an image about the centre of k-space."""
     axes, name = coverage.encoded_axes(image), coverage.sequence.name
     if len(axes) < 2:
