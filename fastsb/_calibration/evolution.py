@@ -267,7 +267,7 @@ def _finished(model: _Model, aliased: Array, trials: list[_Estimate]) -> _Estima
 
 
 def _are_interleaved(masks: Array) -> bool:
-    """Whether the first few frames sample each point just once, as equispaced lines that move on from frame to frame do."""
+    """Whether the first few frames sample each point just once, as interleaved lines do."""
     period = round(1 / masks.mean())
     return 1 < period <= len(masks) and bool((masks[:period].sum(0) == 1).all())
 

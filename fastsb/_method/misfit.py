@@ -89,7 +89,7 @@ class Misfit(NamedTuple):
     def is_compact(self) -> bool:
         """Whether it is grave in one place, and spreads from there along no axis, as that of a faulty line would."""
         at = np.unravel_index(self.energy.argmax(), self.energy.shape)
-        lines = (self.energy[*at[:axis], :, *at[axis + 1 :]] for axis in range(len(at)))
+        lines = (np.moveaxis(self.energy, axis, -1)[at[:axis] + at[axis + 1 :]] for axis in range(len(at)))
         return self.peak > GRAVE and all(np.median(line) < _SPREAD * self.highest for line in lines)
 
     def at_edges(self, axis: int) -> float:

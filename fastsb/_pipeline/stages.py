@@ -63,15 +63,17 @@ def _reviewed(model: Model, inputs: Inputs, request: Request) -> tuple[Start, Re
     """Collect what is known of the repaired model. A separate reference scan may then improve its fit."""
     start, delays, settings = model.start, model.acquisition.delays, request.settings
     if start.is_empty:
-        cause = "the maps are zero wherever there is signal" if model.acquisition.peak else "kspace is all zero"
-        warn(f"{cause}, so the image is zero")
+        reason = "the maps are zero wherever there is signal" if model.acquisition.peak else "kspace is all zero"
+        warn(f"{reason}, so the image is zero")
         return start, Review(None, False)
     notes = [*prior_notes(settings), *start.problem.sampling.notes(inputs.dtype), *([delays.note] if delays else [])]
-    notes, finding, misfit = [*notes, *model.notes], None, model.misfit if start.fit else None
+    notes += model.notes
+    finding, misfit = None, model.misfit if start.fit else None
     if model.source or isinstance(model.maps, Estimate):
         estimate, has_tried_two = model.estimate, request.sets is None and model.may_be_repaired
         folds = estimate.overlaps and not (has_tried_two or estimate.maps.open_axes or start.problem.maps.sets > 1)
-        notes, finding = [*notes, *estimate.notes], estimate.finding or (Code.FOLD_OVER() if folds else None)
+        notes += estimate.notes
+        finding = estimate.finding or (Code.FOLD_OVER() if folds else None)
     if (share := model.left_out) > _MOST_LEFT_OUT and (cause := start.problem.sampling.cause_of_misfit(start.kspace)):
         finding = Code.MUCH_LEFT_OUT(share=share, cause=cause)
     if start.units.merges_sets:

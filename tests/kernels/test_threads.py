@@ -27,6 +27,6 @@ def test_threads_that_help_each_other_always_give_the_same_product(threads, coil
 @pytest.mark.parametrize("count", [0, 1, 7])
 def test_python_work_is_divided_among_the_team(threads, count):
     with team(threads) as workers:
-        assert sorted(sum(in_portions(workers, list, count), [])) == list(range(count))
+        assert sorted(np.concatenate(in_portions(workers, list, count))) == list(range(count))
         with pytest.raises(ZeroDivisionError):
             in_portions(workers, lambda own: [1 / (number - 4) for number in own], 5)
