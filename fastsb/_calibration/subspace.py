@@ -16,8 +16,6 @@ from fastsb._runtime.team import Team, in_portions
 from fastsb._types import Array, Shape
 
 _THRESHOLD_RANGE = (0.02, 0.2)  # of the largest singular value
-_THRESHOLD_OF_SMALL_KERNEL = 0.008  # the least; it needs its weaker windows too to describe the maps
-_USUAL_SIDE = 5
 _ABOVE_NOISE = 1.1
 _MANY_COILS, _LONG_SIDE = 10, 400
 _RIDGE = 1e-12  # of a vector's energy; weaker directions are lost in the rounding of single precision
@@ -78,8 +76,7 @@ def signal_subspace(team: Team, block: Array, kernel: Shape, threshold: float | 
     windows = views.reshape(-1, math.prod(kernel) * len(block))
     window_energies, shape = np.vecdot(windows, windows).real, windows.shape
     energy, strongest = float(window_energies.sum(dtype=np.float64)), window_energies.argsort()[::-1]
-    size, is_small = _usual_size(kernel), any(1 < side < _USUAL_SIDE for side in kernel)
-    lowest = _THRESHOLD_OF_SMALL_KERNEL if is_small else _THRESHOLD_RANGE[0]
+    size = _usual_size(kernel)
     while True:
         size = min(size, *shape)
         combinations = _orthonormal(_product(team, windows, windows[strongest[:size]].T.conj()))
@@ -88,7 +85,7 @@ def signal_subspace(team: Team, block: Array, kernel: Shape, threshold: float | 
         energies = eigenvalues.tolist()
         largest_of_noise = _noise_level(shape, energy, energies) * sum(map(math.sqrt, shape))
         from_noise = max(_ABOVE_NOISE * largest_of_noise / math.sqrt(energies[0]), ghost_level)
-        least = (threshold or min(max(from_noise, lowest), _THRESHOLD_RANGE[1])) ** 2 * energies[0]
+        least = (threshold or min(max(from_noise, _THRESHOLD_RANGE[0]), _THRESHOLD_RANGE[1])) ** 2 * energies[0]
         rank = bisect.bisect_right(energies, -least, key=operator.neg)
         if rank <= _FULLEST * size or size == min(shape):
             break

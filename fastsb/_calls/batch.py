@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import functools
 import itertools
+import operator
 from collections.abc import Iterable, Iterator, Sized
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,7 +22,7 @@ from fastsb._pipeline.planner import (
     calibration_for,
     within_masks,
 )
-from fastsb._pipeline.runner import Runner, Task, thread_runner
+from fastsb._pipeline.runner import Runner, Task, fields_of, thread_runner
 from fastsb._pipeline.stages import run_stages
 from fastsb._result import Result
 from fastsb._runtime.executors import as_executor, submitter
@@ -135,6 +136,10 @@ def _by_solver(solver: Solver, inputs: Inputs, request: Request) -> Result:
     )
 
 
+def _fields(_: Group, result: Result) -> list[Any]:
+    return fields_of(result)
+
+
 def reconstruct_batch(
     kspaces: Iterable[Any],
     maps: Any = None,
@@ -162,8 +167,8 @@ def reconstruct_batch(
         One array for all items, or one for each: an iterable, or an array with one more axis in front. A leading
         axis of length 1 is always shared. None is as for `reconstruct`.
     workers
-        How many cores to use: one for each item, or several when items are few. None means all that this process
-        may run on.
+        How many items to solve at once; a few items get several threads each. None means one for each core that this
+        process may run on. A long batch of small items moves from threads to worker processes by itself.
     executor
         A `concurrent.futures.Executor` or a Dask client to run the items on instead, each on `workers or 1` threads.
     share_maps
@@ -192,8 +197,6 @@ def reconstruct_batch(
     cores = arguments.available_cpus() if workers is None else arguments.integer("workers", workers, 1)
     if not isinstance(kspaces, Iterable) and not (isinstance(kspaces, Sized) and hasattr(kspaces, "__getitem__")):
         raise TypeError(f"kspaces must be a stack or an iterable of arrays, not {type(kspaces).__name__}")
-    if executor is None:
-        cores = min(cores, arguments.available_cpus())
     rest = _frames(kspaces, trajectory, grid)
     is_shared = share_maps is not None and arguments.flag("share_maps", share_maps)
     if is_shared and maps is None and not isinstance(kspaces, Scan):
@@ -208,7 +211,8 @@ def reconstruct_batch(
     each_field = _for_each_item("field_map", field_map, of_maps - 1)
     each_times = _for_each_item("sample_times", sample_times, of_samples)
     each_weights = _for_each_item("weights", weights, of_samples)
-    request = dataclasses.replace(request, threads=cores // len(first) if executor is None else workers or 1)
+    threads = max(min(cores, arguments.available_cpus()) // len(first), 1) if executor is None else workers or 1
+    request = dataclasses.replace(request, threads=threads)
     planner = None
     if isinstance(kspaces, Scan):  # its frames pool their data, each within its own mask
         listed = list(itertools.islice(each_mask.values, len(kspaces) + 1))
@@ -236,14 +240,16 @@ def reconstruct_batch(
         )
         for index, ((frame, is_frame), *others) in enumerate(items):
             own = functools.partial(group, index, frame, *others)  # which may read a file, so it stays in this process
-            yield Task(f"item {index}: ", own if executor is None else own(), request, is_frame, solve=solve)
+            yield Task(
+                f"item {index}: ", own if executor is None else own(), request, is_frame, solve=solve, keep=_fields
+            )
 
     if executor is None:
         with thread_runner(len(first)) as runner:
-            outcomes = list(runner.run(tasks(), 2 * cores))
+            outcomes = list(runner.run(tasks(), 2 * cores, count=operator.length_hint(kspaces)))
     else:
         outcomes = list(Runner(submitter(as_executor(executor))).run(tasks(), _REMOTE_ITEMS))
     for index, outcome in enumerate(outcomes):
         for finding in outcome.warnings:
             warn(f"item {index}: {finding}")
-    return [outcome.value for outcome in outcomes]
+    return [Result(*outcome.value) for outcome in outcomes]

@@ -9,7 +9,7 @@ from typing import Any
 from fastsb._checks.arguments import thread_count
 from fastsb._findings import printable
 from fastsb._runtime import compiler
-from fastsb._runtime.executors import worker_process
+from fastsb._runtime.executors import Worker
 
 
 def duration(seconds: float) -> str:
@@ -52,9 +52,8 @@ class Console:
                 from fastsb._cli.demo import compile_solver  # which a warm run need not import
 
                 with contextlib.suppress(OSError):
-                    helper = worker_process()
-                    stack.callback(helper.shutdown, kill_workers=True)
-                    helper.submit(compile_solver)
+                    stack.callback((helper := Worker()).end)
+                    helper.begin(compile_solver)
 
         with stack:
             if sys.stderr.isatty() and not self._quiet:

@@ -153,7 +153,12 @@ def _solved(
 
     # A series is many times the size of a frame, so none waits to be written.
     ahead = runner.cores + (_SPARE_TASKS if source.series_axis is None else 0)
-    outcomes = runner.run(tasks_of(job, source, runner.cores // workers.open_files), ahead, watch)
+    outcomes = runner.run(
+        tasks_of(job, source, runner.cores // workers.open_files),
+        ahead,
+        watch,
+        count if workers.open_files == 1 else None,
+    )
     for done, (outcome, warnings, _) in enumerate(outcomes, 1):
         findings.add(outcome, warnings)
         workers.progress(job, done / count)

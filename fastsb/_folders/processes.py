@@ -7,6 +7,7 @@ much larger than the rest, and any that needs more than one core's share of the 
 """
 
 import contextlib
+import functools
 import importlib
 import sys
 import threading
@@ -19,7 +20,7 @@ from fastsb._folders.job import Job, Workers
 from fastsb._folders.report import FileReport
 from fastsb._pipeline.runner import thread_runner
 from fastsb._runtime.atomic import locked
-from fastsb._runtime.executors import worker_process
+from fastsb._runtime.executors import Worker, WorkerDiedError
 from fastsb._runtime.memory import Budget
 
 _START_SECONDS = 1.0
@@ -57,7 +58,7 @@ class Crew:
         self._workers, self._lock = workers, threading.Lock()
         self._sizes = {job.output: job.size for job in jobs}
         self._waiting_bytes, self._done_bytes, self._done_seconds = sum(self._sizes.values()), 0, 0.0
-        self._processes: dict[int, Any] = {}  # by the thread that drives each
+        self._processes: dict[int, Worker] = {}  # by the thread that drives each
         self._may_start = (
             len(jobs) > workers.runner.cores > 1 and workers.runner.budget.total > workers.runner.cores * _LEAST_SHARE
         )
@@ -70,7 +71,7 @@ class Crew:
             self._workers.runner.stop.set()
             processes = list(self._processes.values())
         for process in processes:
-            process.shutdown(kill_workers=True)
+            process.end()
 
     def run(self, job: Job) -> FileReport:
         size, report = self._sizes[job.output], None
@@ -90,7 +91,7 @@ class Crew:
         seconds_left = self._done_seconds * self._waiting_bytes / (self._done_bytes * cores) if self._done_bytes else 0
         return seconds_left * min(_LOSS_PER_CORE * cores, _MOST_LOSS) > _START_SECONDS
 
-    def _process_for(self, size: int) -> Any:
+    def _process_for(self, size: int) -> Worker | None:
         """Return this thread's process, or None if a job of this size is to stay on the threads."""
         thread = threading.get_ident()
         try:
@@ -102,28 +103,26 @@ class Crew:
                     return None
                 if thread in self._processes or not self._pays_to_start():
                     return self._processes.get(thread)
-                process = self._processes[thread] = worker_process()
-            process.submit(int).result()
+                process = self._processes[thread] = Worker()
+            process.call(int)
         except Exception:  # no process can start here
             self._may_start = False
             return None
         return process
 
-    def _run_in(self, process: Any, job: Job) -> FileReport | None:
+    def _run_in(self, process: Worker, job: Job) -> FileReport | None:
         """Return the job's report, or None if the job cannot run in a process."""
-        from loky.process_executor import TerminatedWorkerError
-
         budget, plugins = self._workers.runner.budget, [name for name in _PLUGINS if name in sys.modules]
         try:
             with budget.reserve(share := int(budget.total // self._workers.runner.cores)):
-                return process.submit(_run_alone, job, share, plugins).result()  # type: ignore[no-any-return]
+                return process.call(functools.partial(_run_alone, job, share, plugins))
         except Exception as error:
             with self._lock:
                 self._processes.pop(threading.get_ident())
-            process.shutdown(kill_workers=True)
+            process.end()
             with contextlib.suppress(OSError), locked(job.targets):
                 pass  # taking over its locks removes what it left
-            if isinstance(error, TerminatedWorkerError):
+            if isinstance(error, WorkerDiedError):
                 return job.failed(RuntimeError(_DIED))
             self._may_start = False  # as for options that do not pickle
             return None

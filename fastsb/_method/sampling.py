@@ -12,6 +12,7 @@ from fastsb._calibration.espirit import Calibration
 from fastsb._calibration.evolution import Contrast
 from fastsb._calibration.outliers import noisy_coil_weights, outermost_first
 from fastsb._calibration.pooling import Samples, time_average, with_pooled_centre
+from fastsb._calibration.region import dimensions_of
 from fastsb._checks import appearance, plausibility
 from fastsb._findings import Code, Finding, warn
 from fastsb._method.constants import LawFactors
@@ -29,6 +30,8 @@ _UNPADDED = 0.85  # the least share of the grid; an undersampled scan may miss t
 
 _CENTRAL_BAND = 0.75  # of a coarser grid; with samples up to its limit, its image could not keep both edges apart
 _HELD_OUT = 0.1
+_HELD_OUT_WEIGHT = 1e-3  # not zero, so that the encoding still predicts those samples
+_CENTRAL_SIDE = {2: 64, 3: 32}  # by dimension
 _KEPT_SIDE = 7  # of the centre, which is never held out, since a gap there would outweigh all others
 _COHERENT = 0.4  # the height of an alias; those of random sampling stay below it
 
@@ -131,6 +134,17 @@ class Sampling(abc.ABC):
     def cropped(self, array: Array) -> Array:
         """Return this sampling's part of (..., *samples), if it is the `central` one of that array's."""
         return array
+
+    def holding_out(self, chooser: "Sampling") -> tuple["Sampling", list[Array]]:
+        """Return the sampling in which the samples that the `chooser` holds out hardly count, and their masks."""
+        held = [self.cropped(chooser.held_out(frame)) for frame in range(self.frames)]
+        return self.weighted([np.where(own, np.float32(_HELD_OUT_WEIGHT), 1) for own in held]), held
+
+    @remembered
+    def centre_holding_out(self, chooser: "Sampling") -> tuple["Sampling", list[Array]]:
+        """Return the same for the centre of k-space."""
+        side = _CENTRAL_SIDE[dimensions_of(self.grid)]
+        return self.central(tuple(min(length, side) for length in self.grid)).holding_out(chooser)
 
     @abc.abstractmethod
     def layout(self, dtype: np.dtype[Any]) -> Layout:

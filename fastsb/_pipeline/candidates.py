@@ -31,7 +31,7 @@ from fastsb._types import Array, Shape
 
 Repair = Callable[[Model], Iterator[Candidate]]
 
-_PASSES = 2  # through the list of repairs, since one defect may hide another
+_PASSES = 2  # through the list of repairs, since faulty samples may have spoilt the maps
 _MOST_ROUNDS = 3  # of one repair, each of which starts from the last
 _RAMP_POWERS = (0.5, 1, 2)  # the last is the density compensation of spokes in 3D
 
@@ -56,13 +56,17 @@ _DARKEST = 1e-3  # of the peak
 def repaired(model: Model, repairs: Sequence[Repair]) -> Model:
     """Try each repair in turn, and again for as long as it helps."""
     tried: set[Repair] = set()  # on the model as it is now
-    for repair in [each for each in repairs for _ in range(_MOST_ROUNDS)] * _PASSES * model.may_be_repaired:
-        if repair not in tried and (model.source is not None or repair not in _OF_MAPS):
-            tried.add(repair)
-            with collect_warnings(), contextlib.suppress(ValueError):  # other data may have no maps to offer
-                for candidate in repair(model):
-                    if predicts_better(candidate, model):
-                        model, tried = candidate.model, set()
+    for _ in range(_PASSES * model.may_be_repaired):
+        samples = model.acquisition
+        for repair in [each for each in repairs for _ in range(_MOST_ROUNDS)]:
+            if repair not in tried and (model.source is not None or repair not in _OF_MAPS):
+                tried.add(repair)
+                with collect_warnings(), contextlib.suppress(ValueError):  # other data may have no maps to offer
+                    for candidate in repair(model):
+                        if predicts_better(candidate, model):
+                            model, tried = candidate.model, set()
+        if model.acquisition is samples:
+            break
     return model
 
 

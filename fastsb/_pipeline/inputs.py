@@ -5,11 +5,13 @@ import math
 import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias, cast
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastsb._calibration.espirit import Estimate
+from fastsb._calibration.gradient_delays import Delays
 from fastsb._calibration.pooling import warn_if_incomplete
 from fastsb._checks import arguments
 from fastsb._checks.arguments import sample_mask
@@ -23,13 +25,20 @@ from fastsb._result import Callback
 from fastsb._settings import DEFAULTS, Settings
 from fastsb._types import Array, Shape
 
-MapSource: TypeAlias = "Array | Problem | SliceCalibration | None"
-"""The user's maps; a `Solver`'s, already set up; those of the slice; or none, if they are to be estimated."""
+MapSource: TypeAlias = "Array | Problem | SliceCalibration | SharedMaps | None"
+"""The user's maps; a `Solver`'s, already set up; the calibration of the slice, or its maps; or none."""
 
 _MOST_CYCLES = 50  # between any two pixels, over the samples' times; each takes two time segments
 
 Fitted = tuple[list[Array], Array | None, list[Array | None], list[Array], Shape]
 """The k-space, the maps, the masks, the trajectories and the grid."""
+
+
+class SharedMaps(NamedTuple):
+    """What all frames of a slice take from its calibration."""
+
+    estimate: Estimate
+    delays: Delays | None = None
 
 
 @dataclass(frozen=True)

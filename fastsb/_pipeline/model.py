@@ -13,7 +13,6 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from fastsb._calibration.espirit import Estimate, estimate_maps
-from fastsb._calibration.region import dimensions_of
 from fastsb._method.misfit import Misfit, measure_misfit
 from fastsb._method.sampling import Sampling
 from fastsb._method.start import Problem, Start, find_start
@@ -27,8 +26,6 @@ from fastsb._runtime.team import Team
 from fastsb._settings import DEFAULTS, Settings, makes_fit
 from fastsb._types import Array, Shape
 
-_CENTRAL_SIDE = {2: 64, 3: 32}  # by dimension
-_HELD_OUT_WEIGHT = 1e-3  # not zero, so that the encoding still predicts those samples
 _MARGIN = 0.05  # of the squared error, by which a candidate must lower it
 _REAL = 0.25  # of the energy of its change, by which a local one must lower it
 _CHANCE = 2.5  # standard deviations
@@ -109,7 +106,7 @@ class Model:
     @property
     @remembered
     def residual_powers(self) -> list[tuple[Array, Array]]:
-        """The power of the residual and that of the data at each frame's samples, for one sum of the coils."""
+        """The weighted power of the residual and of the data at each frame's samples, for one sum of the coils."""
         start, problem, powers = self.start, self.start.problem, []
         images = start.with_linear_phase().reshape(-1, *problem.maps.inside.shape)
         mixing = sketch_matrix(len(start.kspace[0]), problem.dtype)[0, ::SKETCH_COILS] * start.units.scale
@@ -117,7 +114,9 @@ class Model:
             (predicted,) = problem.encoding.forward(self.team, problem.maps.sketch(self.team)[:1], image, frame)
             with np.errstate(all="ignore"):  # the data may hold anything outside the mask
                 measured = functools.reduce(operator.iadd, map(np.multiply, mixing, data[::SKETCH_COILS]))
-            measured = np.where(problem.sampling.weights(frame), measured, 0)
+            measured = np.where(weights := problem.sampling.weights(frame), measured, 0)
+            if weights.dtype != bool:
+                measured, predicted = (each * (weights / (weights.max() or 1)) for each in (measured, predicted))
             powers.append((np.square(abs(measured - predicted)), np.square(abs(measured))))
         return powers
 
@@ -127,11 +126,9 @@ class Model:
 
         Unless it `is_whole`, that is for the centre of k-space alone.
         """
-        data, maps, grid = self.acquisition, self._map_values, self.acquisition.sampling.grid
-        held = [self.as_acquired.held_out(frame) for frame in range(len(data.kspace))]
-        sampling = data.sampling.weighted([np.where(own, np.float32(_HELD_OUT_WEIGHT), 1) for own in held])
-        if not is_whole:
-            sampling = sampling.central(tuple(min(length, _CENTRAL_SIDE[dimensions_of(grid)]) for length in grid))
+        data, maps = self.acquisition, self._map_values
+        make = data.sampling.holding_out if is_whole else data.sampling.centre_holding_out
+        sampling, held = make(self.as_acquired)
         data = dataclasses.replace(data, kspace=list(map(sampling.cropped, data.kspace)), sampling=sampling)
         given = resampled(maps, sampling.grid) if isinstance(maps, np.ndarray) else self.estimate
         start = dataclasses.replace(self, acquisition=data, maps=given, settings=DEFAULTS).start
@@ -140,7 +137,7 @@ class Model:
         all_coils = np.ascontiguousarray(own_maps.layout.pack(self.team, own_maps.as_given()).swapaxes(0, 1))
         images = start.with_linear_phase().reshape(-1, *own_maps.inside.shape) * own_maps.gains
         weights, residuals = [], []
-        for frame, where in enumerate(map(sampling.cropped, held)):
+        for frame, where in enumerate(held):
             predicted = start.problem.encoding.forward(self.team, all_coils, images[frame], frame)
             weights.append(sampling.weights(frame)[where])
             residuals.append(data.kspace[frame][:, where] * start.units.scale - predicted[:, where])

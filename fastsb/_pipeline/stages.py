@@ -2,14 +2,12 @@
 
 import contextlib
 import dataclasses
-import functools
 import math
 import time
 
 import numpy as np
 
 from fastsb._calibration.espirit import Estimate, estimate_maps
-from fastsb._calibration.gradient_delays import Delays
 from fastsb._calibration.pooling import Pooled
 from fastsb._calibration.support import Thumbnail
 from fastsb._checks import arguments
@@ -22,16 +20,16 @@ from fastsb._method.solve import make_plan, solve
 from fastsb._method.start import Problem, Start
 from fastsb._pipeline.acquisition import acquire
 from fastsb._pipeline.candidates import REPAIRS, correct_gradient_delays, repaired, without_density_weights
-from fastsb._pipeline.inputs import Inputs, Request, checked_inputs, set_axis
+from fastsb._pipeline.inputs import Inputs, Request, SharedMaps, checked_inputs, set_axis
 from fastsb._pipeline.model import Model
 from fastsb._pipeline.outer_signal import without_outer_signal
-from fastsb._pipeline.planner import Group
+from fastsb._pipeline.planner import Group, SliceCalibration
 from fastsb._result import Result, empty_result
 from fastsb._runtime import team as teams
 from fastsb._runtime.blas import single_threaded_blas
-from fastsb._runtime.progress import portion
+from fastsb._runtime.progress import announce, portion
 from fastsb._runtime.team import Team
-from fastsb._settings import prior_notes
+from fastsb._settings import makes_fit, prior_notes
 from fastsb._types import Shape
 
 _MOST_LEFT_OUT = 0.2  # of the samples; if more disagree, those that are left may be no better
@@ -41,6 +39,7 @@ def run_stages(inputs: Inputs, request: Request) -> Result:
     """Reconstruct checked inputs."""
     began = time.perf_counter()
     require_memory(inputs, request)
+    inputs = with_shared_maps(inputs, request)
     with teams.team(thread_count(inputs, request.threads)) as team:
         with single_threaded_blas():  # but not for the user's callback and denoiser
             model = without_density_weights(_first_model(team, inputs, request))
@@ -150,21 +149,33 @@ def _first_model(team: Team, inputs: Inputs, request: Request) -> Model:
         return dataclasses.replace(model, maps=np.ones((1, 1, *grid), inputs.dtype))
     if maps is None:
         return dataclasses.replace(model, source=acquire(team, inputs.reference) if inputs.reference else data)
-    may_repair = model.may_be_repaired
-    estimate, delays = maps.maps((sets, may_repair), functools.partial(_for_slice, team, grid, sets, may_repair))
-    return dataclasses.replace(model, acquisition=data.delayed(delays), maps=estimate)
+    assert isinstance(maps, SharedMaps)
+    return dataclasses.replace(model, acquisition=data.delayed(maps.delays), maps=maps.estimate)
 
 
-def _for_slice(
-    team: Team, grid: Shape, sets: int | None, may_repair: bool, pooled: Pooled
-) -> tuple[Estimate, Delays | None]:
+def with_shared_maps(inputs: Inputs, request: Request) -> Inputs:
+    """Return the inputs with the maps of their slice, which its first frame estimates for all."""
+    if not isinstance(inputs.maps, SliceCalibration) or inputs.shape[0] == 1:
+        return inputs
+    sets, may_repair = request.sets, request.settings.repair and makes_fit(request.settings)
+    arguments.integer("sets (at most one for each coil)", sets or 1, 1, inputs.shape[0])
+
+    def estimate(pooled: Pooled) -> SharedMaps:
+        with teams.team(thread_count(inputs, request.threads)) as team, single_threaded_blas():
+            return _for_slice(team, inputs.grid, sets, may_repair, pooled)
+
+    return dataclasses.replace(inputs, maps=inputs.maps.maps((sets, may_repair), estimate))
+
+
+def _for_slice(team: Team, grid: Shape, sets: int | None, may_repair: bool, pooled: Pooled) -> SharedMaps:
     """Find the maps and the gradient delays for all frames of a slice. One frame tests them."""
+    announce("maps")
     source = acquire(team, checked_inputs(Group([pooled.data]), "calibration"))
     source = dataclasses.replace(source, contrast=pooled.contrast)
     estimate = estimate_maps(team, source.calibration, grid, sets or 1)
     if pooled.example is None or not may_repair:
-        return estimate, None
+        return SharedMaps(estimate)
     with collect_warnings():  # they come up when it is the frame's own turn
         data = acquire(team, checked_inputs(Group([dataclasses.replace(pooled.example, calibration=None, grid=grid)])))
     model = repaired(Model(team, data, data.sampling, source, estimate, sets), [correct_gradient_delays, *REPAIRS])
-    return model.estimate, model.acquisition.delays
+    return SharedMaps(model.estimate, model.acquisition.delays)

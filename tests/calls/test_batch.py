@@ -14,6 +14,7 @@ import fastsb
 from fastsb import FastsbWarning
 from fastsb._calls import batch
 from fastsb._checks import arguments
+from fastsb._pipeline.stages import run_stages
 from tests.helpers import error, scan
 
 KSPACES = np.stack([scan((40, 44), seed=seed)[0] for seed in range(5)])
@@ -89,6 +90,7 @@ def test_cores_are_shared_out_and_not_oversubscribed(items, threads, monkeypatch
     def record(inputs, request):
         pools = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
         seen.append((request.threads, {pool["num_threads"] for pool in pools if "numpy" in pool["filepath"]} - {1}))
+        return run_stages(inputs, request)
 
     monkeypatch.setattr(arguments, "available_cpus", lambda: 4)
     monkeypatch.setattr(batch, "run_stages", record)

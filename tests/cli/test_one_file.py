@@ -23,7 +23,7 @@ from fastsb._cli.main import main
 from fastsb._cli.parser import SETTINGS, build_parser
 from fastsb._metrics import ssim
 from fastsb._runtime import compiler
-from fastsb._runtime.executors import worker_process
+from fastsb._runtime.executors import Worker
 from tests import reference
 from tests.helpers import SINGLE, TIME_LIMIT, error, magnitude_error, needs, noise, run_python, scan, write_cfl
 
@@ -424,15 +424,16 @@ def test_series_asks_for_the_axes_if_it_finds_no_time(capsys):
 def test_a_second_core_helps_to_compile_and_stops_with_the_run(threads, expected, monkeypatch):
     helpers = []
     monkeypatch.setattr(console, "thread_count", int)
-    monkeypatch.setattr(console, "worker_process", lambda: helpers.append(worker_process()) or helpers[-1])
+    monkeypatch.setattr(console, "Worker", lambda: helpers.append(Worker()) or helpers[-1])
     with console.Console(quiet=True).running(threads):
         assert not helpers
         for listener in 2 * compiler.compile_listeners:
             listener()
-        processes = [psutil.Process(helper.submit(os.getpid).result()) for helper in helpers]
+        processes = [psutil.Process(helper.process.pid) for helper in helpers]
     assert [process.is_running() for process in processes] == [False] * expected
 
 
 def test_the_helping_process_runs_through():
-    with worker_process() as helper:
-        assert helper.submit(compile_solver).exception() is None
+    helper = Worker()
+    assert helper.call(compile_solver) is None
+    helper.end()

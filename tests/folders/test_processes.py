@@ -19,7 +19,7 @@ import fastsb
 from fastsb._checks import arguments
 from fastsb._folders import processes, run
 from fastsb._runtime import memory
-from fastsb._runtime.executors import worker_process
+from fastsb._runtime.executors import Worker
 from tests.folders.test_runs import KSPACE, assert_whole, make_scans, outputs, posix
 from tests.helpers import TIME_LIMIT
 
@@ -31,15 +31,15 @@ SCRIPT = """
     from fastsb._checks import arguments
     from fastsb._folders import processes
 
-    def noted(start=processes.worker_process):
+    def noted(start=processes.Worker):
         process = start()
         with open("children", "a") as file:
-            print(process.submit(os.getpid).result(), file=file)
+            print(process.call(os.getpid), file=file)
         return process
 
     with open("runs", "a") as file:
         print("run", file=file)
-    processes.worker_process, processes._START_SECONDS, processes._LEAST_SHARE = noted, -1, 0
+    processes.Worker, processes._START_SECONDS, processes._LEAST_SHARE = noted, -1, 0
     arguments.available_cpus = lambda: 2
     assert all(report.status == "done" for report in fastsb.reconstruct_files("scans", "out"))
 """
@@ -51,12 +51,12 @@ def children(monkeypatch):
     started = []
 
     def noted():
-        process = worker_process()
-        started.append(psutil.Process(process.submit(os.getpid).result()))
+        process = Worker()
+        started.append(psutil.Process(process.call(os.getpid)))
         return process
 
     fastsb.reconstruct(KSPACE)
-    monkeypatch.setattr(processes, "worker_process", noted)
+    monkeypatch.setattr(processes, "Worker", noted)
     monkeypatch.setattr(processes, "_LEAST_SHARE", 0)
     monkeypatch.setattr(arguments, "available_cpus", lambda: 2)
     yield started

@@ -40,7 +40,7 @@ def test_the_report_ranks_the_files_and_keeps_them_when_resumed(capsys):
     reports = fastsb.reconstruct_files("scans", "out", resume=True)
     assert ranking() == first
     assert (reports[1].status, reports[1].misfit, reports[3].misfit) == ("skipped", first["b_cropped"], None)
-    assert "which has been restored" in reports[1].notes[-1]
+    assert any("which has been restored" in note for note in reports[1].notes)
 
 
 def test_no_repair_leaves_the_maps_and_is_redone_on_resuming(capsys):
@@ -57,7 +57,7 @@ def test_a_repair_of_one_slice_names_it():
     sound = scan((128, 128))[0]
     np.save("slices.npy", np.stack([sound, faulty.steep_phase().data, sound]))
     (report,) = fastsb.reconstruct_files("slices.npy", "out", options=fastsb.Options(axes="slice,coil,y,x"))
-    assert report.notes[-1].startswith("frame 1: the maps had cut off")
+    assert any(note.startswith("frame 1: the maps had cut off") for note in report.notes)
 
 
 def test_the_picture_has_the_misfit_beside_the_image(monkeypatch):
