@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -72,6 +73,17 @@ class Batch:
     @unit("ratio")
     def track_two_workers_over_one(self, _: int) -> float:
         return relative_time(self._on_workers, lambda: self._on_workers(1), rounds=5)
+
+    @unit("ratio")
+    def track_share_of_the_calling_process(self, _: int) -> float:
+        """Its inverse bounds the gain from any number of worker processes."""
+
+        def cpu_seconds(workers: int) -> float:
+            began = time.process_time()
+            fastsb.reconstruct_batch(self.slices * 20, workers=workers)
+            return time.process_time() - began
+
+        return min(cpu_seconds(16), cpu_seconds(16)) / cpu_seconds(1)
 
     @unit("ratio")
     def track_time_over_two_processes(self, _: int) -> float:

@@ -3,14 +3,13 @@
 They skip what a release lacks, so that `asv continuous` can compare any two commits.
 """
 
-import cProfile
-import pstats
+import warnings
 
 import numpy as np
 
 import fastsb
 
-from .common import Scan, needs, simulate, unit, warm_peak_bytes
+from .common import Scan, needs, relative_time, simulate, unit, warm_peak_bytes
 
 _SLICES = [((128, 128), 16), ((256, 256), 4), ((256, 256), 8)]
 _MASKS = {"lines": [("lines", 4), ("regular", 3)], "points": [("random", 4), ("random", 8)]}
@@ -83,24 +82,26 @@ class OwnMapsOfVolumesAndSpokes:
         fastsb.reconstruct(self.spokes, trajectory=self.points, grid=(256, 216))
 
 
-class Audit:
-    """The share of a call that checks a sound scan, less the few sums of the coils that the set-up makes for it."""
+class Repairs:
+    """The time of a default call over that without repairs: at most 1.1 for a sound scan, and 1.5 at the edge."""
 
-    params = (list(_MASKS),)
-    param_names = ("masks",)
+    params = (["sound", "reaches the edge"],)
+    param_names = ("scan",)
 
-    def setup(self, masks: str) -> None:
-        needs(fastsb.Result, "misfit")
-        self.scans = _slices(masks)
-        fastsb.reconstruct(self.scans[0].kspace)
+    def setup(self, scan: str) -> None:
+        needs(fastsb.Settings, "repair")
+        rows = slice(None) if scan == "sound" else slice(64, 192)
+        truth, maps = fastsb.simulate_object((256, 216))[rows], fastsb.simulate_maps((256, 216), 8)[:, rows]
+        mask = fastsb.sampling_mask(truth.shape, 3, pattern="regular")
+        self.kspace = fastsb.simulate_kspace(truth, maps, noise=0.01) * mask
+
+    def _solve(self, repair: bool = True) -> None:
+        with warnings.catch_warnings(action="ignore"):  # of the defect that is left
+            fastsb.reconstruct(self.kspace, settings=fastsb.Settings(repair=repair))
 
     @unit("ratio")
-    def track_share_of_a_call(self, _: str) -> float:
-        with cProfile.Profile() as profile:
-            for scan in self.scans * 3:
-                fastsb.reconstruct(scan.kspace)
-        seconds = {name: each.cumtime for name, each in pstats.Stats(profile).get_stats_profile().func_profiles.items()}
-        return (seconds["_reviewed"] + seconds["audit"]) / seconds["run_stages"]
+    def track_time_over_none(self, _: str) -> float:
+        return relative_time(self._solve, lambda: self._solve(False), rounds=9)
 
 
 class FastMriSlice:

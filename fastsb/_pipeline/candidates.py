@@ -5,6 +5,7 @@ None judges its own proposals. `repaired` keeps one only if it predicts held-out
 
 import contextlib
 import functools
+import math
 import operator
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -39,6 +40,7 @@ _BLENDED = 2  # nodes of the coarse grid, from the edge on, that mix the maps of
 _SLOPE = 0.5  # of the maps beyond those, over that before them
 _AT_THE_EDGE = 0.1  # of the bright level, beyond the noise: so much signal shows that the object reaches an edge
 _EDGE_PIXELS = 3
+_LARGE = 1 << 17  # pixels of all frames
 _FEWEST_PIXELS = 16  # along an axis whose edges are opened
 
 _FAINTEST_TISSUE = 0.04  # the least misfit outside the maps that is taken for tissue
@@ -47,6 +49,7 @@ _EXPLAINED = 0.5  # of the misfit where it lies, which restored tissue may leave
 _MOST_GAIN = 4  # the energy that restored tissue may add to the image, over what it explains
 _TISSUE_FITS = 3
 
+_REFITTED = "the maps have been fitted again, to the whole scan"
 _SPARE_COILS = 1.25  # the fewest coils for a refit, over the acceleration
 _ROOM = 8  # a refit leaves room beyond each open edge: this part of the field of view
 _COHERENT = 0.8  # the share of the frames' energy that their mean keeps, unless they cancel
@@ -108,7 +111,8 @@ def correct_gradient_delays(model: Model) -> Iterator[Candidate]:
 def weigh_noisy_coils(model: Model) -> Iterator[Candidate]:
     """Bring the noise of any outlying coils down to that of the others."""
     data = model.acquisition
-    if model.coil_weights is None and (weights := data.sampling.coil_weights(data.kspace)) is not None:
+    weights = data.calibration.coil_weights if data is model.source else data.sampling.coil_weights(data.kspace)
+    if model.coil_weights is None and weights is not None:
         coils = ", ".join(map(str, np.flatnonzero(weights < 1)))
         note = f"coil {coils} (counted from 0) has up to {1 / weights.min():.0f} times the usual noise, and counts less"
         yield Candidate(model.with_data(note, coil_weights=weights))
@@ -155,36 +159,59 @@ def calibrate_along_trajectory(model: Model) -> Iterator[Candidate]:
         yield Candidate(replace(model, maps=estimate._replace(notes=(other[1],))))
 
 
-def _blending_axes(model: Model) -> list[int]:
-    """Find the axes along which the object reaches both edges, and leaves a misfit there."""
-    is_single = len(model.acquisition.kspace) == 1  # sparse frames hide more of their errors
-    if model.sets not in (None, 1) or (is_single and model.misfit.peak <= VISIBLE):
-        return []
-    axes = [axis for axis in range(len(model.misfit.grid)) if _reaches_both_edges(model, axis)]
-    return axes if not is_single or any(model.misfit.at_edges(axis) > VISIBLE for axis in axes) else []
-
-
-def _reaches_both_edges(model: Model, axis: int) -> bool:
-    """Tell whether the object does so at one and the same place.
+def _axes_reached(model: Model) -> list[int]:
+    """Find the axes along which the object reaches both edges, at one and the same place.
 
     The fit may hold aliasing there, and the calibration data are too blurred to tell the edges apart. Both must agree.
     """
-    start = model.start
-    if start.problem.sampling.grid[axis] < _FEWEST_PIXELS or model.estimate.thumbnail.at_edge(axis) <= _AT_THE_EDGE:
-        return False
-    images = np.moveaxis(start.problem.maps.layout.unpack(start.system.x), axis + 1, 1)
-    first, last = (abs(edge).mean((0, 1)) for edge in (images[:, :_EDGE_PIXELS], images[:, -_EDGE_PIXELS:]))
-    return bool(np.minimum(first, last).max() / start.units.level > _AT_THE_EDGE + model.misfit.floor**0.5)
+    axes = []
+    for axis, length in enumerate(model.acquisition.sampling.grid):
+        if length >= _FEWEST_PIXELS and model.estimate.thumbnail.at_edge(axis) > _AT_THE_EDGE:
+            start = model.start
+            images = np.moveaxis(start.problem.maps.layout.unpack(start.system.x), axis + 1, 1)
+            first, last = (abs(edge).mean((0, 1)) for edge in (images[:, :_EDGE_PIXELS], images[:, -_EDGE_PIXELS:]))
+            if np.minimum(first, last).max() / start.units.level > _AT_THE_EDGE + model.misfit.floor**0.5:
+                axes.append(axis)
+    return axes
+
+
+def _blending_axes(model: Model) -> list[int]:
+    """Return those axes, if a misfit is left at their edges."""
+    is_single = len(model.acquisition.kspace) == 1  # sparse frames hide more of their errors
+    if model.sets not in (None, 1) or (is_single and model.misfit.peak <= VISIBLE):
+        return []
+    axes = _axes_reached(model)
+    return axes if not is_single or any(model.misfit.at_edges(axis) > VISIBLE for axis in axes) else []
+
+
+def _is_unfolded(model: Model, axes: Iterable[int]) -> bool:
+    """Tell whether the coils must unfold any of these axes. An error of the maps then spreads along it."""
+    layout = model.acquisition.sampling.layout(model.acquisition.kspace[0].dtype)
+    return not set(axes).isdisjoint(layout.axes[-layout.rank :])
 
 
 def open_edges(model: Model) -> Iterator[Candidate]:
     """Continue the maps to the edges of the field of view. ESPIRiT's are periodic, and blend across those."""
     if not model.estimate.maps.open_axes and (axes := _blending_axes(model)):
-        named = f"{'axes' if axes[1:] else 'axis'} {', '.join(map(str, axes))}"
-        note = f"the object reaches both edges along grid {named}, so the maps no longer wrap around there"
-        # Frames that fill each other's gaps show the true slope, which a refit then finds.
-        for slope in (0, _SLOPE) if model.start.problem.encoding.samples_frames_alike else (0,):
-            yield Candidate(model.with_maps(note, with_open_edges(model.estimate.maps, axes, slope)))
+        yield from _with_open_edges(model, axes, model.start)
+
+
+def open_edges_before_fit(model: Model) -> Iterator[Candidate]:
+    """Try that on the centre of k-space first, if the scan is so large that a fit in vain would take long."""
+    is_large = len(model.acquisition.kspace) * math.prod(model.acquisition.sampling.grid) > _LARGE
+    if is_large and model.sets in (None, 1) and not model.estimate.maps.open_axes:
+        central, _ = model.central_trial()
+        if axes := _axes_reached(central):
+            yield from _with_open_edges(model, axes, central.start)
+
+
+def _with_open_edges(model: Model, axes: list[int], start: Start) -> Iterator[Candidate]:
+    named = f"{'axes' if axes[1:] else 'axis'} {', '.join(map(str, axes))}"
+    note = f"the object reaches both edges along grid {named}, so the maps no longer wrap around there"
+    slopes = (0, _SLOPE) if _is_unfolded(model, axes) else (_SLOPE,)
+    # Frames that fill each other's gaps show the true slope, which a refit then finds.
+    for slope in slopes if start.problem.encoding.samples_frames_alike else (0,):
+        yield Candidate(model.with_maps(note, with_open_edges(model.estimate.maps, axes, slope)))
 
 
 def add_second_set(model: Model) -> Iterator[Candidate]:
@@ -240,19 +267,21 @@ def refit_maps(model: Model) -> Iterator[Candidate]:
     """Estimate one set of maps again, from the coil images that the fit and its residual give together."""
     problem, open_axes = model.start.problem, model.estimate.maps.open_axes
     held, sampling = problem.maps, problem.sampling
-    is_poor = model.misfit.peak > (FAINT if model.notes or model.estimate.notes else GRAVE)
+    is_again = _REFITTED in model.estimate.notes  # which gains little, unless much is left
+    is_sensitive = _is_unfolded(model, open_axes) if open_axes else model.notes or model.estimate.notes
+    is_poor = model.misfit.peak > (PLAIN if is_again else FAINT if is_sensitive else GRAVE)
     # With no coil to spare, any maps fit the data, and the coil images are only those of the last ones.
     is_tight = problem.encoding.samples_frames_alike and held.channels < _SPARE_COILS * sampling.acceleration
     if (is_poor or (open_axes and sampling.frames > 1)) and held.sets == 1 and not is_tight:
         within = (each * held.layout.unpack(held.inside) for each in completed_coil_images(model, True))
         maps = refitted(model.team, within, sampling.grid, open_axes, model.coil_weights)
-        yield Candidate(model.with_maps("the maps have been fitted again, to the whole scan", maps))
+        yield Candidate(model.with_maps(_REFITTED, maps))
 
 
 # In the order in which they are tried. Gradient delays come before all, and before signal outside the field of view.
 REPAIRS: list[Repair] = [
-    weigh_noisy_coils, drop_spikes, calibrate_along_trajectory, calibrate_on_own_centre, open_edges, add_second_set,
-    restore_tissue, drop_lines, refit_maps, add_second_set_at_edges,
+    weigh_noisy_coils, open_edges_before_fit, drop_spikes, calibrate_along_trajectory, calibrate_on_own_centre,
+    open_edges, add_second_set, restore_tissue, drop_lines, refit_maps, add_second_set_at_edges,
 ]  # fmt: skip
 _OF_MAPS = set(REPAIRS) - {weigh_noisy_coils, drop_spikes, drop_lines}  # which given and shared maps rule out
 

@@ -120,19 +120,25 @@ class Model:
             powers.append((np.square(abs(measured - predicted)), np.square(abs(measured))))
         return powers
 
-    @remembered
-    def held_out(self, is_whole: bool) -> tuple[Array, Array]:
-        """Fit the model without the held-out samples, and return their weights and their (coils, samples) of residual.
-
-        Unless it `is_whole`, that is for the centre of k-space alone.
-        """
+    def _trial(self, is_whole: bool) -> tuple[Self, list[Array]]:
+        """Return the model without the held-out samples, and their masks."""
         data, maps = self.acquisition, self._map_values
         make = data.sampling.holding_out if is_whole else data.sampling.centre_holding_out
         sampling, held = make(self.as_acquired)
         data = dataclasses.replace(data, kspace=list(map(sampling.cropped, data.kspace)), sampling=sampling)
         given = resampled(maps, sampling.grid) if isinstance(maps, np.ndarray) else self.estimate
-        start = dataclasses.replace(self, acquisition=data, maps=given, settings=DEFAULTS).start
+        return dataclasses.replace(self, acquisition=data, maps=given, settings=DEFAULTS), held
 
+    @remembered
+    def central_trial(self) -> tuple[Self, list[Array]]:
+        """Return the same for the centre of k-space alone."""
+        return self._trial(is_whole=False)
+
+    @remembered
+    def held_out(self, is_whole: bool) -> tuple[Array, Array]:
+        """Fit the model without the held-out samples, and return their weights and their (coils, samples) of residual."""
+        trial, held = self._trial(is_whole) if is_whole else self.central_trial()
+        start, data, sampling = trial.start, trial.acquisition, trial.acquisition.sampling
         own_maps = start.problem.maps
         all_coils = np.ascontiguousarray(own_maps.layout.pack(self.team, own_maps.as_given()).swapaxes(0, 1))
         images = start.with_linear_phase().reshape(-1, *own_maps.inside.shape) * own_maps.gains

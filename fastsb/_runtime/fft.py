@@ -4,6 +4,7 @@ Every plan transforms a few contiguous rows out of place, on one thread. Larger 
 which is faster than FFTW's own 2D plans and keeps planning to milliseconds.
 """
 
+import contextlib
 import ctypes
 import functools
 import math
@@ -100,11 +101,16 @@ def _make_plan(source: Array, target: Array, direction: str) -> Any:
     def make(*flags: str) -> Any:
         return pyfftw.FFTW(source, target, (1,), direction, ("FFTW_MEASURE", "FFTW_DESTROY_INPUT", *flags), threads=1)
 
-    if stored := cache.read(_wisdom_entry()):  # read each time: other processes add to it
-        pyfftw.import_wisdom(tuple(stored.split(b"\0")))
-    try:
+    def read_wisdom() -> None:
+        if stored := cache.read(_wisdom_entry()):  # each time, since other processes add to it
+            pyfftw.import_wisdom(tuple(stored.split(b"\0")))
+
+    read_wisdom()
+    with contextlib.suppress(RuntimeError):
         return make("FFTW_WISDOM_ONLY")
-    except RuntimeError:
+    # FFTW chooses by timing. Processes that planned at once would choose differently, and then round differently.
+    with cache.exclusive(_wisdom_entry()):
+        read_wisdom()
         plan = make()
         cache.write(_wisdom_entry(), b"\0".join(pyfftw.export_wisdom()))
         return plan
