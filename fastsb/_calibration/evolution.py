@@ -27,7 +27,7 @@ _DEGREE = 4
 _PLAIN_FITS, _ROBUST_FITS = 2, 4
 _OWN_MISFIT, _PEAK_MISFIT = 0.03, 0.01  # of a pixel's signal and of the brightest; beyond them its weight falls
 
-_MOST_COILS = 8  # virtual ones, to find the factors
+_MOST_COILS = 4  # virtual ones, to find the factors
 _IMAGE_STEPS, _LAST_STEPS = 3, 6
 _MOMENTUM = 0.7
 _FIELD_DETAIL, _MAP_DETAIL = 4.0, 3.0  # cycles per field of view: the widths of Gaussian blurs

@@ -42,16 +42,18 @@ def fitting_kernel(region: Shape, grid: Shape, coils: int) -> Shape:
 
 def _product(team: Team, left: Array, right: Array) -> Array:
     """Multiply two matrices on the team's threads, since those of BLAS would compete with them."""
-    strips = np.array_split(left, team.size)
-    return np.concatenate(in_portions(team, lambda own: strips[own.start] @ right, team.size))
+    out, rows = np.empty((len(left), right.shape[1]), left.dtype), -(-len(left) // team.size)
+    strips = [slice(first, first + rows) for first in range(0, len(left), rows)]
+    in_portions(team, lambda own: np.matmul(left[strips[own.start]], right, out[strips[own.start]]), len(strips))
+    return out
 
 
-def _orthonormal(vectors: Array) -> Array:
+def _orthonormal(team: Team, vectors: Array) -> Array:
     """Orthonormalise the columns by Cholesky QR. Directions that are lost in rounding fade, and are not amplified."""
     exact = vectors.astype(complex)
-    gram = exact.conj().T @ exact
+    gram = _product(team, exact.conj().T, exact)
     gram.flat[:: len(gram) + 1] = gram.diagonal() * (1 + _RIDGE) + 1e-30
-    return np.asarray(vectors @ np.linalg.inv(np.linalg.cholesky(gram)).conj().T.astype(vectors.dtype))
+    return _product(team, vectors, np.linalg.inv(np.linalg.cholesky(gram)).conj().T.astype(vectors.dtype))
 
 
 def _noise_level(shape: Shape, energy: float, energies: list[float]) -> float:
@@ -79,9 +81,9 @@ def signal_subspace(team: Team, block: Array, kernel: Shape, threshold: float | 
     size = _usual_size(kernel)
     while True:
         size = min(size, *shape)
-        combinations = _orthonormal(_product(team, windows, windows[strongest[:size]].T.conj()))
+        combinations = _orthonormal(team, _product(team, windows, windows[strongest[:size]].T.conj()))
         leading = _product(team, windows.T, combinations.conj())
-        eigenvalues, directions = eigenpairs(leading.conj().T @ leading)
+        eigenvalues, directions = eigenpairs(_product(team, leading.conj().T, leading))
         energies = eigenvalues.tolist()
         largest_of_noise = _noise_level(shape, energy, energies) * sum(map(math.sqrt, shape))
         from_noise = max(_ABOVE_NOISE * largest_of_noise / math.sqrt(energies[0]), ghost_level)
@@ -154,9 +156,9 @@ def smooth_the_phase(vectors: Array, margins: Array) -> None:
     It starts as the first coil, and climbs the mean logarithm of the overlaps, which steers it away from zeros.
     """
     for own, margin in zip(vectors, margins, strict=True):
-        inside, reference = own[:, margin > 0], np.eye(len(own), dtype=own.dtype)[0]
+        inside, reference = own.compress(margin > 0, 1), np.eye(len(own), dtype=own.dtype)[0]
         for _ in range(_STEERING_STEPS if inside.size else 0):
             overlap = reference.conj() @ inside
             reference += inside @ (overlap.conj() / (np.square(abs(overlap)) + _NEAR_ZERO)) / len(overlap)
-            reference /= np.linalg.norm(reference)
+            reference /= abs(np.vdot(reference, reference)) ** 0.5
         own *= np.sign(reference.conj() @ own + 1e-18).conj()

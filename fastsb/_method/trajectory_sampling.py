@@ -20,7 +20,12 @@ from fastsb._method.sampling import Band, Places, Sampling, random_tenth, typica
 from fastsb._operators.encoding import Encoding
 from fastsb._operators.layout import Layout
 from fastsb._operators.maps import CoilMaps
-from fastsb._operators.off_resonance import SEGMENT_TOLERANCES, OffResonantEncoding, SegmentedSamples, TimeSegments
+from fastsb._operators.off_resonance import (
+    SEGMENT_TOLERANCES,
+    OffResonantEncoding,
+    SegmentedSamples,
+    TimeSegments,
+)
 from fastsb._operators.sample_points import SamplePoints, Trajectory, as_planes, cartesian_axes, readout_axis
 from fastsb._operators.toeplitz import ToeplitzEncoding, ToeplitzSamples
 from fastsb._runtime.blas import single_threaded_blas
@@ -98,7 +103,7 @@ class TrajectorySampling(Sampling):
     def require_memory(self, coils: int, sets: int, dtype: np.dtype[Any], settings: Settings) -> None:
         doubled = math.prod(self.grid[axis] * (2 - self._cartesian[axis]) for axis in self._transformed_axes)
         indices, points = self._planes[self.fullest]
-        segments = 0 if self.field_map is None else len(self._segments(dtype).times)
+        segments = 0 if self.field_map is None else len(self._segments(dtype, True).times)
         numbers = doubled * (_DOUBLED_IMAGES + _DOUBLED_FOR_EACH_FRAME * len(self._planes) * (1 + segments))
         numbers += 2 * coils * indices.size + segments * (coils * sets + 1) * math.prod(self.grid)
         size = reconstruction_bytes((coils, *self.grid), sets, dtype, settings, 0, self.frames)
@@ -234,11 +239,13 @@ class TrajectorySampling(Sampling):
         return [each.times.take(indices[0]) for each, (indices, _) in pairs if each.times is not None]
 
     @remembered
-    def _segments(self, dtype: np.dtype[Any]) -> TimeSegments:
+    def _segments(self, dtype: np.dtype[Any], is_normal: bool) -> TimeSegments:
         assert self.field_map is not None
         times = np.concatenate([np.unique(own) for own in self._times])
         with single_threaded_blas():
-            return TimeSegments(self.field_map, times if times.size else np.zeros(1), SEGMENT_TOLERANCES[dtype])
+            return TimeSegments(
+                self.field_map, times if times.size else np.zeros(1), SEGMENT_TOLERANCES[dtype], is_normal
+            )
 
     def encoding(self, team: Team, maps: CoilMaps) -> Encoding:
         layout = maps.layout
@@ -246,14 +253,15 @@ class TrajectorySampling(Sampling):
             tables = ToeplitzSamples(team, layout, self._samples, self._cartesian)
             if self.field_map is not None:
                 with single_threaded_blas():
-                    tables = SegmentedSamples(team, layout, tables, self._segments(layout.dtype), self._times)
+                    of_normal, of_samples = (self._segments(layout.dtype, each) for each in (True, False))
+                    tables = SegmentedSamples(team, layout, tables, of_normal, of_samples, self._times)
             self._tables[layout] = tables
         return (ToeplitzEncoding if self.field_map is None else OffResonantEncoding)(maps, tables, self.frames)  # type: ignore[arg-type]
 
     def notes(self, dtype: np.dtype[Any]) -> tuple[str, ...]:
         if self.field_map is None:
             return ()
-        count = len(self._segments(dtype).times)
+        count = len(self._segments(dtype, True).times)
         return (f"off-resonance has been corrected, with {count} time segment{'s' * (count > 1)}",)
 
     def some_samples(self, frame: int, most: int) -> Places:

@@ -5,8 +5,8 @@ Each time segment acts as one more coil: it has a phase on every pixel, and a To
 
 import copy
 import math
-from collections.abc import Sequence
-from typing import Self
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,11 +16,11 @@ from fastsb._operators.fourier import PointSpread
 from fastsb._operators.layout import Layout
 from fastsb._operators.maps import CoilMaps
 from fastsb._operators.toeplitz import ToeplitzEncoding, ToeplitzSamples
-from fastsb._runtime.buffers import aligned_empty, aligned_zeros
+from fastsb._runtime.buffers import aligned_empty
 from fastsb._runtime.team import Team
 from fastsb._types import Array, Shape
 
-# An image would do with less, but the noise is told from a misfit that N must resolve.
+# The noise is told from a misfit that N must resolve. A tolerance 30 times as wide would save only one or two segments.
 SEGMENT_TOLERANCES = {np.dtype(np.complex64): 3e-5, np.dtype(np.complex128): 1e-10}
 _MOST_CANDIDATES = 2048
 _TIMES_AT_ONCE = 1 << 14
@@ -31,17 +31,17 @@ class TimeSegments:
 
     For any frequency d within the field map's span, exp(2πi d t) is a real combination of its values at these times
     (Fessler et al., IEEE Trans Signal Process 53:3393, 2005). N needs the differences between two pixels' frequencies,
-    and so the whole span to both sides of zero.
+    and so the whole span to both sides of zero. E needs half of that, and takes fewer segments.
     """
 
-    def __init__(self, field_map: Array, sample_times: Array, tolerance: float) -> None:
+    def __init__(self, field_map: Array, sample_times: Array, tolerance: float, is_normal: bool = True) -> None:
         lowest, highest = float(field_map.min()), float(field_map.max())
         self._field_map, self._middle = field_map, (lowest + highest) / 2
         candidates = np.unique(sample_times)
         if len(candidates) > _MOST_CANDIDATES:
             candidates = np.linspace(candidates[0], candidates[-1], _MOST_CANDIDATES)
         cycles = (highest - lowest) * (candidates[-1] - candidates[0])
-        self._frequencies = np.linspace(0, highest - lowest, 4 * math.ceil(cycles) + 16)
+        self._frequencies = np.linspace(0, (highest - lowest) / (1 if is_normal else 2), 4 * math.ceil(cycles) + 16)
         self.times = candidates[_pivots(self._waves(candidates), tolerance)]
 
     def _waves(self, times: Array) -> Array:
@@ -60,9 +60,10 @@ class TimeSegments:
         """The phase that all pixels gain alike, and that the segments leave out."""
         return np.asarray(np.exp(-2j * np.pi * self._middle * sample_times))
 
-    def phase(self, segment: int) -> Array:
-        """The phase of each pixel at a segment's time."""
-        return np.asarray(np.exp(-2j * np.pi * (self._field_map - self._middle) * self.times[segment]))
+    def phases(self, real: np.dtype[Any]) -> Array:
+        """The phase of each pixel at each segment's time."""
+        angles = np.multiply.outer(self.times, -2 * np.pi * (self._field_map - self._middle)).astype(real, "C")
+        return np.asarray(np.cos(angles) + 1j * np.sin(angles))
 
 
 def _pivots(rows: Array, tolerance: float) -> list[int]:
@@ -79,25 +80,26 @@ class SegmentedSamples:
     """A trajectory's samples, by time segments. Any maps on the same layout can share this."""
 
     def __init__(
-        self, team: Team, layout: Layout, samples: ToeplitzSamples, segments: TimeSegments, times: Sequence[Array]
-    ) -> None:
+        self, team: Team, layout: Layout, samples: ToeplitzSamples, of_normal: TimeSegments, of_samples: TimeSegments,
+        times: Sequence[Array],
+    ) -> None:  # fmt: skip
         """There are `times` for the samples of each of their frames."""
         self.samples = samples
-        numbers = range(len(segments.times))
-        self.phases = np.stack([layout.pack(team, segments.phase(each).astype(layout.dtype, "C")) for each in numbers])
-        shares = [segments.shares(own) for own in times]
-        pairs = zip(shares, times, strict=True)
-        self.factors = [(share * segments.common_phase(own)).astype(layout.dtype) for share, own in pairs]
-        self.point_spread = samples.spread(
-            team, [own.weights * share for own, share in zip(samples.frames, shares, strict=True)]
+        self.phases, self.sample_phases = (
+            layout.pack(team, own.phases(layout.real)) for own in (of_normal, of_samples)
         )
+        self.factors = [
+            (of_samples.shares(own) * of_samples.common_phase(own)).astype(layout.dtype, "C") for own in times
+        ]
+        pairs = zip(samples.frames, times, strict=True)
+        self.point_spread = samples.spread(team, [frame.weights * of_normal.shares(own) for frame, own in pairs])
 
 
 class OffResonantEncoding(ToeplitzEncoding):
     """The preconditioner and the coverage are those on resonance."""
 
     def __init__(self, maps: CoilMaps, segmented: SegmentedSamples, frames: int) -> None:
-        self._phases, self._factors, self._by_segments = segmented.phases, segmented.factors, segmented.point_spread
+        self._segmented, self._phases, self._by_segments = segmented, segmented.phases, segmented.point_spread
         super().__init__(maps, segmented.samples, frames)
 
     def _hold(self, maps: CoilMaps, point_spread: PointSpread) -> None:
@@ -134,18 +136,15 @@ class OffResonantEncoding(ToeplitzEncoding):
             super()._convolve(team, np.multiply(given, phase, out=work), own)
             images += np.multiply(work, phase.conj(), out=work)
 
-    def _to_images(self, team: Team, frame: int, planes: list[Array], images: Array, sketch: Array) -> None:
-        sets = self.maps.sets
-        if len(images) > sets:  # the sum of squares is only a start
-            super()._to_images(team, frame, planes, images, sketch)
-            images[:sets], sketch[...] = 0, 0
-        own_images, own_sketch = (aligned_zeros(each.shape, each.dtype) for each in (images[:sets], sketch))
-        for factors, phase in zip(self._factors[frame % len(self._factors)].conj(), self._phases.conj(), strict=True):
-            super()._to_images(team, frame, [plane * factors for plane in planes], own_images, own_sketch)
-            images[:sets] += own_images * phase
-            sketch += own_sketch * phase
+    def _segments_of(self, frame: int, plane: int) -> Iterator[tuple[Array, Array]]:
+        factors, phases = self._segmented.factors, self._by_planes(self._segmented.sample_phases)
+        return zip(factors[frame % len(factors)], phases[:, plane], strict=True)
 
-    def _to_samples(self, team: Team, maps: Array, image: Array, frame: int) -> Array:
-        to_samples = super()._to_samples
-        each = zip(self._factors[frame], self._phases, strict=True)
-        return np.asarray(sum(to_samples(team, maps, image * phase, frame) * factors for factors, phase in each))
+    def _gridded(self, plan: Any, frame: int, plane: int, samples: Array) -> Array:
+        each = self._segments_of(frame, plane)
+        return np.asarray(sum(plan.execute(samples * factors.conj()) * phase.conj() for factors, phase in each))
+
+    def _sampled_from(self, plan: Any, frame: int, plane: int, image: Array) -> Array:
+        return np.asarray(
+            sum(plan.execute(image * phase) * factors for factors, phase in self._segments_of(frame, plane))
+        )

@@ -128,6 +128,14 @@ class ToeplitzEncoding(Encoding):
         dtype = self.layout.dtype
         return new_plan(kind, self._points[frame % len(self._points)], self._shape, dtype, TOLERANCES[dtype])
 
+    def _gridded(self, plan: Any, frame: int, plane: int, samples: Array) -> Array:
+        """Take one coil's samples to a plane of its image, by a plan of kind 1."""
+        return np.asarray(plan.execute(samples))
+
+    def _sampled_from(self, plan: Any, frame: int, plane: int, image: Array) -> Array:
+        """The adjoint of that, by a plan of kind 2."""
+        return np.asarray(plan.execute(image))
+
     def _by_planes(self, images: Array) -> Array:
         """A view of (..., rows, pitch) as (..., planes, *the transforms' shape)."""
         return images.reshape(*images.shape[:-2], -1, *self._shape[:-1], images.shape[-1])[..., : self._shape[-1]]
@@ -160,9 +168,9 @@ class ToeplitzEncoding(Encoding):
         """The sum of S^H F^H over some (plane, coil) jobs, for each set; and after those the sum of squares."""
         sets, maps = self.maps.sets, self._by_planes(self.maps.coils.maps)
         plan, sums = self._plan(1, frame), self.layout.zeros(sets + squares)
-        targets, image = self._by_planes(sums), np.empty(self._shape, sums.dtype)
+        targets = self._by_planes(sums)
         for plane, coil in (jobs[job] for job in own):
-            plan.execute(planes[plane][coil], image)
+            image = self._gridded(plan, frame, plane, planes[plane][coil])
             if coil >= self.maps.counts[plane]:
                 self._by_planes(sketch)[coil - self.maps.counts[plane], plane] = image
                 continue
@@ -218,7 +226,8 @@ class ToeplitzEncoding(Encoding):
         def fill(coils: range) -> None:
             plan = self._plan(2, frame)
             for coil in coils:
-                values = np.stack([plan.execute(plane) for plane in np.ascontiguousarray((maps[coil] * planes).sum(0))])
+                images = np.ascontiguousarray((maps[coil] * planes).sum(0))
+                values = np.stack([self._sampled_from(plan, frame, *each) for each in enumerate(images)])
                 if len(values) > 1:
                     values = np.fft.fft(np.fft.ifftshift(values, 0), axis=0, norm="ortho")
                 samples[coil] = values / math.sqrt(math.prod(self._shape))

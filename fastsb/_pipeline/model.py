@@ -136,7 +136,7 @@ class Model:
 
     @remembered
     def held_out(self, is_whole: bool) -> tuple[Array, Array]:
-        """Fit the model without the held-out samples, and return their weights and their (coils, samples) of residual."""
+        """Fit a trial, and return the weights of the held-out samples and their (coils, samples) of residual."""
         trial, held = self._trial(is_whole) if is_whole else self.central_trial()
         start, data, sampling = trial.start, trial.acquisition, trial.acquisition.sampling
         own_maps = start.problem.maps
