@@ -82,7 +82,8 @@ def _smooth_share(step: Array) -> float:
     side = min(_BLOCK, rows)
     strips = step[:, : rows - rows % side].reshape(images, -1, side, pitch).sum(2)
     blocks = sum(strips[..., column::_BLOCK] for column in range(_BLOCK))
-    smooth, whole = (np.square(each.view(step.real.dtype)).sum() for each in (np.asarray(blocks), step))
+    parts = (each.view(step.real.dtype) for each in (np.asarray(blocks), step))
+    smooth, whole = (np.einsum("ijk,ijk->ij", each, each).sum() for each in parts)
     return math.sqrt(smooth / (side * _BLOCK * whole)) if whole else 0.0
 
 

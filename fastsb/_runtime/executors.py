@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import itertools
 import operator
 import os
 import pickle
@@ -102,7 +103,7 @@ class _Channel:
 
     def _parts(self, sizes: list[int]) -> list[Array]:
         whole = np.frombuffer(self.memory.buf if self.memory else b"", np.uint8)  # type: ignore[arg-type]
-        return np.split(whole[: sum(sizes)], np.cumsum(sizes)[:-1])
+        return [whole[start:stop] for start, stop in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
 
     def send(self, value: object, may_grow: bool = False) -> None:
         buffers: list[pickle.PickleBuffer] = []
@@ -113,7 +114,7 @@ class _Channel:
             self.memory = _new_memory(2 * sum(sizes)) or self.memory  # the answer may be larger
         if self.memory is None or sum(sizes) > self.memory.size:
             data, arrays, sizes = pickle.dumps(value, 5), [], []
-        for part, array in zip(self._parts(sizes), arrays, strict=False):
+        for part, array in zip(self._parts(sizes), arrays, strict=True):
             part[:] = array  # NumPy copies without the GIL
         self.connection.send((self.memory and self.memory.name, sizes, data))
 

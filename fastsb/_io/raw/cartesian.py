@@ -66,11 +66,7 @@ def fill_lines(kspace: Array, places: Array, rows: Array, fetch: Fetch, length: 
             lines = crop_lines(lines, kept)
         if not np.isfinite(lines.view(np.float32)).all():
             raise ValueError("its readouts contain NaN or infinity")
-        if matrix is None:
-            kspace[:, acquired[block]] = lines.swapaxes(0, 1)
-        else:
-            for place, line in zip(acquired[block].tolist(), lines, strict=True):
-                np.matmul(matrix, line, out=kspace[:, place])
+        kspace[:, acquired[block]] = (lines if matrix is None else matrix @ lines).swapaxes(0, 1)
     if kept < length and not sampled.all():
         line, sample = np.nonzero(~whole_readouts(sampled, -1)[:, nearest_indices(length, kept)])
         kspace[:, acquired[line], sample] = 0
