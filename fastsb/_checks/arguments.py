@@ -17,7 +17,7 @@ MOST_SETS = 4
 
 
 def integer(name: str, value: Any, minimum: int, maximum: float = math.inf) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    if isinstance(value, bool) or not isinstance(value, (int, numbers.Integral)):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     if not minimum <= int(value) <= maximum:
         bounds = f"at least {minimum}" if maximum == math.inf else f"from {minimum} to {maximum}"
@@ -26,7 +26,7 @@ def integer(name: str, value: Any, minimum: int, maximum: float = math.inf) -> i
 
 
 def number(name: str, value: Any, *, positive: bool = False) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if isinstance(value, bool) or not isinstance(value, (float, numbers.Real)):
         raise TypeError(f"{name} must be a real number, not {value!r}")
     if not math.isfinite(value) or value < 0 or (positive and value == 0):
         raise ValueError(f"{name} must be finite and {'positive' if positive else 'not negative'}, not {value}")
