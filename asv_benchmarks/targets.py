@@ -13,6 +13,7 @@ from .common import Scan, needs, relative_time, simulate, unit, warm_peak_bytes
 
 _SLICES = [((128, 128), 16), ((256, 256), 4), ((256, 256), 8)]
 _MASKS = {"lines": [("lines", 4), ("regular", 3)], "points": [("random", 4), ("random", 8)]}
+_CROPS = {"sound": np.s_[...], "reaches two edges": np.s_[..., 64:192, :], "fills the view": np.s_[..., 64:192, 54:162]}
 
 
 def _slices(masks: str) -> list[Scan]:
@@ -85,19 +86,24 @@ class OwnMapsOfVolumesAndSpokes:
 class Repairs:
     """The time of a default call over that without repairs: at most 1.1 for a sound scan, and 1.5 at the edge."""
 
-    params = (["sound", "reaches the edge"],)
+    params = (list(_CROPS),)
     param_names = ("scan",)
 
     def setup(self, scan: str) -> None:
         needs(fastsb.Settings, "repair")
-        rows = slice(None) if scan == "sound" else slice(64, 192)
-        truth, maps = fastsb.simulate_object((256, 216))[rows], fastsb.simulate_maps((256, 216), 8)[:, rows]
+        truth, maps = (
+            fastsb.simulate_object((256, 216))[_CROPS[scan]],
+            fastsb.simulate_maps((256, 216), 8)[_CROPS[scan]],
+        )
         mask = fastsb.sampling_mask(truth.shape, 3, pattern="regular")
         self.kspace = fastsb.simulate_kspace(truth, maps, noise=0.01) * mask
 
     def _solve(self, repair: bool = True) -> None:
         with warnings.catch_warnings(action="ignore"):  # of the defect that is left
             fastsb.reconstruct(self.kspace, settings=fastsb.Settings(repair=repair))
+
+    def time_default(self, _: str) -> None:
+        self._solve()
 
     @unit("ratio")
     def track_time_over_none(self, _: str) -> float:

@@ -152,12 +152,11 @@ class CartesianEncoding(Encoding):
         whole = shared_transform(layout.shape, layout.dtype)
         spectra = aligned_empty((len(maps), *whole.spectrum_shape), layout.dtype)
         coil_spectra(team, whole.sweep(team.size, len(maps)), maps, image, spectra)
-        centred = np.fft.fftshift(whole.unpadded(spectra), range(1, 1 + len(layout.shape)))
+        spectra = np.fft.fftshift(whole.unpadded(spectra), range(1, 1 + len(layout.shape)))
         for axis, length in enumerate(layout.shape, 1):
-            np.moveaxis(centred, axis, -1)[...] *= _centring(length, layout.dtype)[1].conj()
-        return np.multiply(
-            layout.unpack(centred.reshape(len(maps), -1, layout.shape[-1])), masks[frame % len(masks)], order="C"
-        )
+            np.moveaxis(spectra, axis, -1)[...] *= _centring(length, layout.dtype)[1].conj()
+        spectra = layout.unpack(spectra.reshape(len(maps), -1, layout.shape[-1]))
+        return np.multiply(spectra, masks[frame % len(masks)], order="C")
 
     @property
     def sampled_share(self) -> float:

@@ -5,9 +5,7 @@ is fast, unless the models differ only in single samples or pixels.
 """
 
 import dataclasses
-import functools
 import math
-import operator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -113,11 +111,12 @@ class Model:
         for frame, (data, image) in enumerate(zip(start.kspace, images, strict=True)):
             (predicted,) = problem.encoding.forward(self.team, problem.maps.sketch(self.team)[:1], image, frame)
             with np.errstate(all="ignore"):  # the data may hold anything outside the mask
-                measured = functools.reduce(operator.iadd, map(np.multiply, mixing, data[::SKETCH_COILS]))
+                measured = (mixing @ data.reshape(len(data), -1)[::SKETCH_COILS]).reshape(predicted.shape)
             measured = np.where(weights := problem.sampling.weights(frame), measured, 0)
+            residual, measured = abs(np.subtract(measured, predicted, out=predicted)), abs(measured)
             if weights.dtype != bool:
-                measured, predicted = (each * (weights / (weights.max() or 1)) for each in (measured, predicted))
-            powers.append((np.square(abs(measured - predicted)), np.square(abs(measured))))
+                residual, measured = (each * (weights / (weights.max() or 1)) for each in (residual, measured))
+            powers.append((np.square(residual, out=residual), np.square(measured, out=measured)))
         return powers
 
     def _trial(self, is_whole: bool) -> tuple[Self, list[Array]]:
