@@ -4,6 +4,7 @@ They skip what a release lacks, so that `asv continuous` can compare any two com
 """
 
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,11 @@ from .common import Scan, needs, relative_time, simulate, unit, warm_peak_bytes
 
 _SLICES = [((128, 128), 16), ((256, 256), 4), ((256, 256), 8)]
 _MASKS = {"lines": [("lines", 4), ("regular", 3)], "points": [("random", 4), ("random", 8)]}
-_CROPS = {"sound": np.s_[...], "reaches two edges": np.s_[..., 64:192, :], "fills the view": np.s_[..., 64:192, 54:162]}
+_CROPS: dict[str, Any] = {
+    "sound": np.s_[...],
+    "reaches two edges": np.s_[..., 64:192, :],
+    "fills the view": np.s_[..., 64:192, 54:162],
+}
 
 
 def _slices(masks: str) -> list[Scan]:
