@@ -19,7 +19,7 @@ _THRESHOLD_RANGE = (0.02, 0.2)  # of the largest singular value
 _ABOVE_NOISE = 1.1
 _MANY_COILS, _LONG_SIDE = 10, 400
 _RIDGE = 1e-12  # of a vector's energy; weaker directions are lost in the rounding of single precision
-_FULLEST = 0.95  # the share of a trial subspace that the rank may take; its weakest directions are the least exact
+_FULLEST = 0.85  # the share of a trial subspace that the rank may take; its weakest directions are the least exact
 
 _STEERING_STEPS = 10
 _NEAR_ZERO = 0.01  # the squared overlap below which a point counts as a zero of the reference

@@ -198,7 +198,8 @@ def open_edges(model: Model) -> Iterator[Candidate]:
 
 def open_edges_before_fit(model: Model) -> Iterator[Candidate]:
     """Try that on the centre of k-space first, if the scan is so large that a fit in vain would take long."""
-    is_large = len(model.acquisition.kspace) * math.prod(model.acquisition.sampling.grid) > _LARGE
+    sampling = model.acquisition.sampling
+    is_large = isinstance(sampling, CartesianSampling) and sampling.frames * math.prod(sampling.grid) > _LARGE
     if is_large and model.sets in (None, 1) and not model.estimate.maps.open_axes:
         central, _ = model.central_trial()
         if axes := _axes_reached(central):

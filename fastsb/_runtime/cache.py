@@ -14,7 +14,7 @@ import numpy as np
 import platformdirs
 
 from fastsb._findings import FastsbWarning
-from fastsb._runtime.atomic import locked, whole_file
+from fastsb._runtime.atomic import whole_file
 from fastsb._types import Array
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
@@ -70,15 +70,6 @@ def write(name: str, payload: bytes) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         with whole_file(path, durable=False) as partial:
             partial.write_bytes(_digest(name, payload) + payload)
-
-
-@contextlib.contextmanager
-def exclusive(name: str) -> Iterator[None]:
-    """Keep other processes from changing an entry during the block."""
-    with contextlib.ExitStack() as held:
-        with optional():
-            held.enter_context(locked([cache_folder() / name]))
-        yield
 
 
 @functools.lru_cache(6)

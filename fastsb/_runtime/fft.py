@@ -4,7 +4,6 @@ Every plan transforms a few contiguous rows out of place, on one thread. Larger 
 which is faster than FFTW's own 2D plans and keeps planning to milliseconds.
 """
 
-import contextlib
 import ctypes
 import functools
 import math
@@ -101,16 +100,11 @@ def _make_plan(source: Array, target: Array, direction: str) -> Any:
     def make(*flags: str) -> Any:
         return pyfftw.FFTW(source, target, (1,), direction, ("FFTW_MEASURE", "FFTW_DESTROY_INPUT", *flags), threads=1)
 
-    def read_wisdom() -> None:
-        if stored := cache.read(_wisdom_entry()):  # each time, since other processes add to it
-            pyfftw.import_wisdom(tuple(stored.split(b"\0")))
-
-    read_wisdom()
-    with contextlib.suppress(RuntimeError):
+    if stored := cache.read(_wisdom_entry()):  # read each time: other processes add to it
+        pyfftw.import_wisdom(tuple(stored.split(b"\0")))
+    try:
         return make("FFTW_WISDOM_ONLY")
-    # FFTW chooses by timing. Processes that planned at once would choose differently, and then round differently.
-    with cache.exclusive(_wisdom_entry()):
-        read_wisdom()
+    except RuntimeError:
         plan = make()
         cache.write(_wisdom_entry(), b"\0".join(pyfftw.export_wisdom()))
         return plan

@@ -21,7 +21,7 @@ from fastsb._folders import processes, run
 from fastsb._runtime import memory
 from fastsb._runtime.executors import Worker
 from tests.folders.test_runs import KSPACE, assert_whole, make_scans, outputs, posix
-from tests.helpers import TIME_LIMIT
+from tests.helpers import TIME_LIMIT, error
 
 pytestmark = pytest.mark.usefixtures("in_folder")
 
@@ -93,9 +93,11 @@ def test_outputs_reports_and_receipts_are_those_of_threads(children, eager):
     assert len(children) == 2
     assert on_threads[0].warnings and "truncated" in on_threads[1].error
     for one, other in zip(on_threads, in_processes, strict=True):
-        assert other == dataclasses.replace(one, output=other.output, seconds=other.seconds)
+        # A process that has compiled the kernels rounds differently from one that has loaded them.
+        scores = {name: pytest.approx(getattr(one, name), 1e-5) for name in ("nrmse", "ssim") if one.error is None}
+        assert other == dataclasses.replace(one, output=other.output, seconds=other.seconds, **scores)
         if one.error is None:
-            np.testing.assert_array_equal(np.load(one.output), np.load(other.output))
+            assert error(np.load(other.output), np.load(one.output)) < 1e-5
     resumed = fastsb.reconstruct_files("scans", "out", options=options, resume=True, workers=1)
     assert [report.status for report in resumed].count("skipped") == 5
 

@@ -22,6 +22,7 @@ FAULTS = {
     "cropped, radial": (lambda: faulty.steep_phase("radial"), "cut off"),
     "edges, slice": (faulty.reaching_the_edges, "both edges"),
     "edges, volume": (lambda: faulty.reaching_the_edges(grid=(40, 36, 44)), "both edges"),
+    "edges, large volume": (lambda: faulty.reaching_the_edges(grid=(56, 48, 52)), "both edges"),
     "edges, cine": (lambda: faulty.reaching_the_edges("random"), "both edges"),
     "gap": (faulty.gap_at_the_centre, "gap at the centre"),
     "gap, noisy": (lambda: faulty.gap_at_the_centre(1.5, sigma=0.03), "gap at the centre"),
