@@ -10,6 +10,8 @@ from fastsb._checks import arguments
 from fastsb._runtime.centred import nearest_indices, to_images, to_kspace
 from fastsb._types import Array
 
+_ROUND_OFF = 3e-7  # of the peak of k-space, after two FFTs in single precision
+_FEWEST_GAPS = 0.02  # of the points
 _CHUNK = 1 << 15  # points at a time, which bounds the double-precision copies
 _DEAD = 1e-10  # of the strongest noise variance
 _NEXT_COIL = 0.1  # how much less each coil counts in the phase of a virtual one than the coil before
@@ -18,6 +20,26 @@ _NEXT_COIL = 0.1  # how much less each coil counts in the phase of a virtual one
 def sampled_points(kspace: Array) -> Array:
     """Wherever any coil is not zero."""
     return np.asarray(kspace.any(0))
+
+
+def above_round_off(peaks: Array) -> Array:
+    """Tell which points are sampled, by their greatest magnitude. Gaps may hold the round-off of an FFT.
+
+    A smooth object without noise gets as faint, but gradually.
+    """
+    least, sampled = _ROUND_OFF * peaks.max(), peaks > 0
+    faint = np.count_nonzero(sampled) - np.count_nonzero(strong := peaks > least)
+    has_gaps = faint > _FEWEST_GAPS * peaks.size and np.count_nonzero(
+        strong & (peaks < 3 * least)
+    ) < _FEWEST_GAPS * min(faint, np.count_nonzero(strong))
+    return np.asarray(strong if has_gaps else sampled)
+
+
+def cleared(kspace: Array) -> Array:
+    """Return k-space with exact zeros in any gaps that hold only round-off."""
+    peaks = functools.reduce(np.maximum, map(abs, kspace))
+    gaps = (peaks > 0) & ~above_round_off(peaks)
+    return np.where(gaps, 0, kspace) if gaps.any() else kspace
 
 
 def coil_gram(samples: Array) -> Array:

@@ -40,14 +40,18 @@ class Code(enum.Enum):
 
     # Data that do not look like centred Cartesian k-space, and the causes.
     NOT_KSPACE = "{name} {cause}"
-    COIL_IMAGES = "looks like coil images, not k-space; if so, pass --coil-images (load's coil_images=True)"
+    COIL_IMAGES = (
+        "looks like coil images, not k-space; if so, pass --coil-images (load's coil_images=True). The arms of a "
+        "spiral may look the same, and need their trajectory (--trajectory)"
+    )
     UNCENTRED = (
         "looks like uncentred k-space, with its peak at an edge; if so, pass --uncentred (load's uncentred=True)"
     )
     COILS_NOT_FIRST = _NO_PEAK + ", and one along axis 0. Check that the coils come first (--axes)"
     STACK_OF_SLICES = _NO_PEAK + ". For a stack of 2D slices, use reconstruct_batch (or --axes)"
     WRONG_AXES = _NO_PEAK + (
-        ". Check that the coils come first (--axes), and that this axis has not been Fourier transformed already"
+        ". Check that the coils come first (--axes), and that this axis has not been Fourier transformed already. A "
+        "radial or spiral scan needs its trajectory (--trajectory)"
     )
     NOT_CARTESIAN = _NO_PEAK + (
         ". Every readout crosses the centre, as in a radial or spiral scan, which is not Cartesian: pass its "
@@ -60,13 +64,19 @@ class Code(enum.Enum):
         "such axis"
     )
 
+    MISREAD = "{cause}"  # by a reader, whose image would be wrong
+    REFUSED = "{cause}. To take the data as they are, pass --no-repair"
+
     # The sampling.
     NO_CALIBRATION_REGION = (
         "kspace has no usable calibration region: its fully sampled centre is {found}, and coil maps need at least "
         "{least} samples along each axis. Check that k-space is centred; pass maps (--maps); or estimate them from a "
         "separate scan with espirit(kspace, calibration=...) (--calibration)"
     )
-    LEFT_BLANK = "it has no calibration region, nor has the rest of its slice, so its image is left zero"
+    LEFT_BLANK = (
+        "it has no calibration region, nor has the rest of its slice, so its image is left zero. If the file's frames "
+        "are all of one slice, pass --series, or name their axis with --axes"
+    )
     TOO_FEW_SHOTS = (
         "the trajectory is too sparse at the centre of k-space to estimate coil maps: they need a block of {least} "
         "cycles per field of view sampled at about the Nyquist spacing, which takes some 8 spokes. Use more shots, "
@@ -201,6 +211,11 @@ def warn(finding: Finding | str) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(printable(str(finding)), FastsbWarning, stacklevel=level)
+
+
+def warn_of_misreading(cause: str) -> None:
+    """Warn that a file's image is wrong. The command and folder runs refuse such a file."""
+    warn(Code.MISREAD(cause=cause))
 
 
 def one_line(error: BaseException) -> str:

@@ -25,7 +25,7 @@ class Writer:
 
     def __init__(self, depth=THICKNESS, fov=True):
         self.sequence, self.fov, self.seen = pp.Sequence(SYSTEM), np.array([FOV, FOV, depth]), []
-        self.k = np.zeros(3)
+        self.k, self.of_adcs = np.zeros(3), {}
         if fov:
             self.sequence.set_definition("FOV", list(self.fov))
 
@@ -35,13 +35,13 @@ class Writer:
     def label(self, **values):
         self.add(*(pp.make_label(name, "SET", value) for name, value in values.items()))
 
-    def excite(self, height=0.0, flip=20):
+    def excite(self, height=0.0, flip=20, phase=0.0, sign=1):
         rf, select, rephase = pp.make_sinc_pulse(
             np.radians(flip), duration=6e-4, slice_thickness=THICKNESS, return_gz=True, system=SYSTEM, use="excitation"
         )
-        rf.freq_offset = select.amplitude * height
-        self.add(rf, select)
-        self.add(rephase)
+        rf.freq_offset, rf.phase_offset = select.amplitude * height, phase
+        self.add(rf, pp.scale_grad(select, sign))
+        self.add(pp.scale_grad(rephase, sign))
         self.k = np.zeros(3)
 
     def refocus(self, flip=180):
@@ -62,7 +62,7 @@ class Writer:
         timing = {"flat_time": samples * DWELL, "rise_time": DWELL, "system": SYSTEM}
         amplitudes = zip("xyz", step / self.fov / DWELL, strict=True)
         gradients = [pp.make_trapezoid(axis, amplitude=value, **timing) for axis, value in amplitudes if value]
-        self.add(pp.make_adc(samples, dwell=DWELL, delay=DWELL, system=SYSTEM), *gradients)
+        self.add(pp.make_adc(samples, dwell=DWELL, delay=DWELL, system=SYSTEM, **self.of_adcs), *gradients)
         self.k = self.k + (samples + 1) * step
         self.seen.append(sees)
 

@@ -28,17 +28,10 @@ from fastsb._result import Result
 from fastsb._runtime.executors import as_executor, submitter
 from fastsb._settings import Settings, checked_settings
 from fastsb._solver import Solver
-from fastsb._types import Array, Shape
+from fastsb._types import Shape
 
 _REMOTE_ITEMS = 256
 _MISSING = object()
-
-
-def _are_sets(maps: Array) -> bool:
-    """Sets of ESPIRiT maps are orthogonal at every pixel, which the maps of two items never are."""
-    first, second = maps / (abs(maps).max() or 1)
-    overlap = abs((first.conj() * second).sum(0))
-    return bool(overlap.sum() < 0.1 * (np.linalg.norm(first, axis=0) * np.linalg.norm(second, axis=0)).sum())
 
 
 class _Each(NamedTuple):
@@ -60,7 +53,7 @@ def _for_each_item(name: str, value: Any, shared_ndim: int) -> _Each:
         return _Each(iter(value) if isinstance(value, Sized) else map(copy.copy, value), False)
     shape = np.shape(value)
     may_be_sets = name == "maps" and len(shape) == shared_ndim + 1 and shape[0] == 2
-    if len(shape) <= shared_ndim or (may_be_sets and _are_sets(np.asarray(value))):
+    if len(shape) <= shared_ndim or (may_be_sets and arguments.overlap_of_maps(np.asarray(value)) < 0.1):
         return _Each(itertools.repeat(arguments.numeric(name, value)), True)
     if shape[0] == 1:
         return _Each(itertools.repeat(arguments.numeric(name, value[0])), True)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastsb._checks import arguments
+from fastsb._checks import arguments, plausibility
 from fastsb._io.scan import Frame, Scan, masked, series_axis
 from fastsb._method.regularisers.base import Denoiser
 from fastsb._pipeline.inputs import Request, checked_inputs, for_each_frame, one_for_each, series_masks
@@ -27,7 +27,7 @@ def refuse_sampling(trajectory: object, grid: Shape | None) -> None:
 def as_frame(kspace: Any, trajectory: Any, grid: Shape | None) -> Frame:
     """The caller's frame, or one that holds the caller's arrays, still unchecked."""
     if not isinstance(kspace, Frame):
-        return Frame(kspace, trajectory=trajectory, grid=grid)
+        return Frame(arguments.joined_parts(kspace), trajectory=trajectory, grid=grid)
     refuse_sampling(trajectory, grid)
     return kspace
 
@@ -70,6 +70,7 @@ def reconstruct(
     kspace
         `(coils, *grid)` on a 2D or 3D grid, or one coil's 2D array. It is centred at `n // 2`, the FFT is
         orthonormal, and unsampled points are zero. complex128 is solved in double precision, all else in single.
+        A last axis of two reals, as in fastMRI's tensors, holds the real and imaginary parts.
         Or a `Frame`, such as `scan[0]`, which brings its calibration data, noise and trajectory, and shares its maps
         with the other echoes, phases, sets and repetitions of its slice.
     maps
@@ -129,6 +130,8 @@ def reconstruct(
     if isinstance(kspace, Scan):
         raise TypeError("kspace must be one frame, such as scan[0]; reconstruct_batch takes a whole scan")
     frame = as_frame(kspace, trajectory, grid)
+    if mask is not None and arguments.has_parts(kspace) and np.shape(mask)[frame.kspace.ndim :] == (1,):
+        mask = np.asarray(mask)[..., 0]  # which broadcasts over the real and imaginary parts
     shared = calibration_for(frame, mask) if maps is None else None
     group = Group([frame], maps, mask, False, shared, field_map, sample_times, weights=weights)
     return run_stages(checked_inputs(group), request)
@@ -203,6 +206,8 @@ def reconstruct_series(
         refuse_sampling(trajectory, grid)
         return _of_scan(kspace, maps, masks, weights, field_map, sample_times, request)
     frames = _frames(kspace, trajectory, grid)
+    if trajectory is None and isinstance(kspace, np.ndarray) and kspace.ndim in (3, 4) and np.iscomplexobj(kspace):
+        plausibility.warn_of_series_axes(kspace)
     has_reference = maps is None and frames[0].calibration is not None
     shared = calibration_for(frames[0], share_maps=True) if has_reference else None
     group = Group(frames, maps, masks, True, shared, field_map, sample_times, weights=weights)

@@ -4,6 +4,7 @@ Centred Cartesian k-space has a narrow peak near the middle of every axis. A few
 healthy data cost next to nothing; only other data are looked at more widely.
 """
 
+import enum
 import functools
 import math
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from fastsb._findings import Code, Finding
-from fastsb._runtime.centred import first_frequencies, low_resolution, sampled_block, to_images, to_kspace
+from fastsb._runtime.centred import crop, first_frequencies, low_resolution, sampled_block, to_images, to_kspace
 from fastsb._types import Array, Shape
 
 # The peak of a line of magnitudes, over their median far from it.
@@ -23,13 +24,27 @@ _WIDEST_PEAK = 1 / 6  # of an axis, at a quarter of the peak's height
 SHORT_AXIS, _LONG_AXIS = 8, 16
 _FAINT_CENTRE = 0.05  # of the peak of all k-space
 _MOST_COILS_SEEN = 4
-_OTHER_MASK = 0.05  # of the points
 
 _THUMBNAIL_SAMPLES, _THUMBNAIL_SIDE = {2: 24, 3: 12}, {2: 32, 3: 16}
 _ALIKE = 0.05  # the correlation of neighbouring samples
 _TISSUE = 0.15  # of a thumbnail's bright level
 _SAME_COILS = 0.6  # the overlap of the coils' signals at two places, over their mean energy
 _WIDE, _NARROW = 0.65, 0.7  # cross-sections: at the edges over the widest, and in the middle over that at the edges
+
+MOST_PLANES = 8  # that are compared along an axis
+_MISSING = 0.1  # of the strong points; a coil lacks none of them
+_BAND = 96  # samples along each axis, at most, in which detail is compared
+_DETAIL = 16  # cycles per field of view, below which the signal is damped
+_PATCH = 4  # pixels along each side
+_FEWEST_PATCHES = 8  # along each axis, and with clear detail
+_MOST_PATCHES = 64
+_ABOVE_NOISE = 8  # the energy of a patch with clear detail
+_LIKE_STRENGTH = 0.1  # the energy of a typical frame, over that of the strongest
+# Of the differences between the planes, which a factor for each patch leaves unexplained.
+_OF_COILS = 0.3  # real coils leave under 0.1, and up to 0.25 where the object folds over
+_OF_SLICES = 0.6
+_STEADY = 0.005  # of the detail, which one factor for each plane leaves unexplained
+_ALIKE_FRAMES = 0.96  # of the centre of k-space, which it explains
 
 
 def diagnose(kspace: Array, mask: Array) -> Finding | None:
@@ -48,15 +63,6 @@ def diagnose(kspace: Array, mask: Array) -> Finding | None:
     if diagnosis := _lost_phase(samples):
         return diagnosis
     return None if _leans_inwards(samples / abs(samples).max()) else _split_object(kspace, mask, peak)
-
-
-def wrong_domain(kspace: Array) -> Finding | None:
-    """A reader's warning for an array that its options would convert: coil images or uncentred k-space."""
-    kspace = kspace if kspace.dtype.kind == "c" else kspace.astype(np.complex64)
-    mask = np.ones(kspace.shape[1:], bool)
-    peak, lines = _climb(kspace, mask)
-    diagnosis = None if _is_centred_peak(peak, lines) else _diagnose_shape(kspace, mask, peak)
-    return diagnosis if diagnosis and diagnosis.code in (Code.COIL_IMAGES, Code.UNCENTRED) else None
 
 
 def is_peaked(energies: Array) -> bool:
@@ -78,20 +84,74 @@ def is_kspace(values: Array) -> bool:
 
 
 def is_series(kspace: Array) -> bool | None:
-    """Whether axis 0 of four holds frames and axis 1 coils, or None if that is unclear.
+    """Tell whether axis 0 of four holds frames and axis 1 coils, or return None if that is unclear."""
+    first = kind_of(kspace[:MOST_PLANES, kspace.shape[1] // 2])
+    if first is Kind.COILS or (first is not Kind.TIMES and diagnose(kspace, np.asarray(kspace.any(0))) is None):
+        return False
+    return first is Kind.TIMES or None
 
-    Coils share one mask. And at the peak of k-space they differ from each other far more than frames or slices do.
+
+class Kind(enum.Enum):
+    """What a stack of planes of k-space holds."""
+
+    COILS = enum.auto()
+    TIMES = enum.auto()  # frames that are nearly alike, or that are sampled in different ways
+    SLICES = enum.auto()
+    DOUBTFUL = enum.auto()  # slices, or coils that see several at once
+    UNKNOWN = enum.auto()  # nothing stands out from the noise
+
+
+def kind_of(planes: Array) -> Kind:
+    """Tell what (count, rows, columns) holds. Coils share their sampling, and see one object through smooth maps.
+
+    So within a small patch of the image, their detail differs only by a factor. That of slices and frames does not.
     """
-    masks = [mask for slab in kspace if (mask := slab.any(0)).any()]
-    if any(np.mean(mask != masks[0]) > _OTHER_MASK for mask in masks):
-        return True
-    if len(masks) < 2 or diagnose(kspace, np.asarray(kspace.any(0))) is None:
-        return False
-    row, column = divmod(int(_energy(kspace[len(kspace) // 2]).argmax()), kspace.shape[3])
-    along_0, along_1 = (float(kspace[:, :, row, column].astype(complex).std(axis).mean()) for axis in (0, 1))
-    if along_1 < along_0 / _STANDS_OUT:
-        return False
-    return along_0 < along_1 / _CLEAR or None
+    planes = planes[planes.any((1, 2)) & np.isfinite(planes).all((1, 2))]
+    if len(planes) < 2 or not planes.imag.any():
+        return Kind.UNKNOWN
+    peaks = abs(planes).max(0)
+    if np.median((planes[:, peaks >= np.median(peaks[peaks > 0])] == 0).mean(1)) > _MISSING:
+        return Kind.TIMES
+    middle = tuple(length // 2 for length in peaks.shape)
+    planes = np.roll(planes, np.subtract(middle, np.unravel_index(peaks.argmax(), peaks.shape)).tolist(), (1, 2))
+    block = planes[:, *sampled_block(np.count_nonzero(planes, 0) > len(planes) / 2, middle, _BAND)]
+    if min(block.shape[1:]) < SHORT_AXIS:
+        return Kind.UNKNOWN
+    patches, noise = _detail_by_patch(block / peaks.max())
+    if len(patches) < _FEWEST_PATCHES:
+        return Kind.UNKNOWN
+    signals = patches.sum(0).diagonal().real
+    by_maps, by_factors = (signals.sum() - np.linalg.eigvalsh(own)[..., -1].sum() for own in (patches, patches.sum(0)))
+    may_be_times = len(planes) > 2 and np.median(signals) > _LIKE_STRENGTH * signals.max()
+    if by_factors < max(_STEADY * signals.sum(), noise * len(patches) / 2):
+        return Kind.TIMES if may_be_times and by_factors < _STEADY * signals.sum() else Kind.UNKNOWN
+    if by_maps < _OF_COILS * by_factors:
+        return Kind.COILS
+    energies = np.linalg.svdvals(crop(block, (SHORT_AXIS,) * 2).reshape(len(block), -1) / peaks.max()) ** 2
+    if may_be_times and energies[0] > _ALIKE_FRAMES * energies.sum():
+        return Kind.TIMES
+    return Kind.SLICES if by_maps > _OF_SLICES * by_factors and len(planes) > 2 else Kind.DOUBTFUL
+
+
+def _detail_by_patch(block: Array) -> tuple[Array, float]:
+    """Return the covariance of the detail in the images of (count, rows, columns), for patches that have enough.
+
+    The quietest patches show the noise, which is taken out. Its energy in a patch is returned too.
+    """
+    sides = block.shape[1:]
+    radii = np.hypot(*np.ix_(*(np.arange(side) - side // 2 for side in sides)))
+    window = np.outer(*map(np.hanning, np.add(sides, 2)))[1:-1, 1:-1] ** 0.25 * np.minimum(radii / _DETAIL, 1) ** 2
+    rows, columns = (max(math.ceil(side / _PATCH), _FEWEST_PATCHES) for side in sides)
+    images = np.fft.ifft2(block * window.astype(np.float32), (rows * _PATCH, columns * _PATCH))
+    patches = images.reshape(len(block), rows, _PATCH, columns, _PATCH).transpose(1, 3, 0, 2, 4)
+    patches = patches.reshape(rows * columns, len(block), -1)
+    energies = np.square(abs(patches)).sum((1, 2))
+    order = np.argsort(energies)
+    quiet, strong = (
+        patches[own] @ patches[own].conj().mT for own in (order[: len(order) // 8], order[-_MOST_PATCHES:])
+    )
+    is_clear = energies[order[-_MOST_PATCHES:]] > _ABOVE_NOISE * energies[order[len(order) // 8]]
+    return (strong - quiet.mean(0))[is_clear], float(quiet.mean(0).trace().real)
 
 
 def _energy(values: Array) -> Array:
@@ -116,6 +176,12 @@ def echo_centre(kspace: Array, mask: Array) -> Shape:
         return centre
     inner = all(abs(at - n // 2) <= max((0.5 - _MARGIN) * n, 1) for at, n in zip(peak, mask.shape, strict=True))
     return peak if inner and _outshines_centre(kspace, mask, peak) else centre
+
+
+def partial_echo(kspace: Array, mask: Array) -> Shape:
+    """Return the middle of the grid, or the peak of k-space along axes that must lack one of their ends."""
+    pairs = zip(echo_centre(kspace, mask), mask.shape, strict=True)
+    return tuple(at if abs(at - length // 2) > max(_NEAR * length, 2) else length // 2 for at, length in pairs)
 
 
 def _around(point: Shape, reach: int) -> tuple[slice, ...]:
@@ -236,7 +302,7 @@ def _flat_axis(shape: Shape, profiles: list[Array], across_coils: Array) -> Find
         code = Code.COILS_NOT_FIRST
     elif flat == [1] and len(shape) == 4:
         code = Code.STACK_OF_SLICES
-    elif np.median(profile[profile > 0]) > profile.max() / _CONSTANT:
+    elif np.quantile(profile[profile > 0], 0.1) > profile.max() / _FLAT:  # an image would have a background
         code = Code.NOT_CARTESIAN
     return code(shape=shape, axis=flat[0])
 

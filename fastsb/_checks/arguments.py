@@ -115,9 +115,22 @@ def as_complex(name: str, array: Array, dtype: np.dtype[Any] | None = None) -> A
     return converted
 
 
+def has_parts(array: Any) -> bool:
+    """Tell whether an array holds complex numbers as a last axis of two reals, as fastMRI's tensors do."""
+    shape: Shape = getattr(array, "shape", ())
+    return len(shape) > 2 and shape[-1] == 2 and numeric("kspace", array).dtype.kind != "c"
+
+
+def joined_parts(value: Any) -> Any:
+    """Return such an array as a complex one, and anything else as it is."""
+    if not has_parts(value):
+        return value
+    return np.asarray(value)[..., 0] + np.complex64(1j) * np.asarray(value)[..., 1]
+
+
 def coil_array(name: str, value: ArrayLike) -> Array:
     """The array as (coils, *grid), in whatever type and order it came."""
-    array = numeric(name, value)
+    array = numeric(name, joined_parts(value))
     if array.ndim not in (2, 3, 4):
         raise ValueError(f"{name} must be (coils, y, x), (coils, z, y, x) or, for one coil, (y, x); got {array.shape}")
     return array[None] if array.ndim == 2 else array
@@ -125,7 +138,7 @@ def coil_array(name: str, value: ArrayLike) -> Array:
 
 def maps_array(value: ArrayLike, kspace_shape: Shape) -> Array:
     """The maps as (coils, *grid) or (sets, coils, *grid), which must match the k-space."""
-    maps = numeric("maps", value)
+    maps = numeric("maps", value if kspace_shape[-1] == 2 else joined_parts(value))
     if maps.ndim == 2:
         maps = maps[None]
     if kspace_shape not in (maps.shape, maps.shape[1:]):
@@ -133,6 +146,13 @@ def maps_array(value: ArrayLike, kspace_shape: Shape) -> Array:
             f"maps must have kspace's shape {kspace_shape}, or that after an axis of sets; got {maps.shape}"
         )
     return maps
+
+
+def overlap_of_maps(maps: Array) -> float:
+    """Return the mean cosine between the first two maps: 0 for ESPIRiT's sets, and near 1 for one slice's frames."""
+    first, second = maps[:2] / (abs(maps[:2]).max() or 1)
+    overlap = abs((first.conj() * second).sum(0))
+    return float(overlap.sum() / ((np.linalg.norm(first, axis=0) * np.linalg.norm(second, axis=0)).sum() or 1))
 
 
 def _broadcast(name: str, array: Array, grid: Shape, what: str) -> Array:

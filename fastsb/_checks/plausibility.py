@@ -5,12 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastsb._checks.appearance import diagnose
+from fastsb._checks.appearance import MOST_PLANES, Kind, diagnose, kind_of
 from fastsb._findings import Code, Finding, warn
 from fastsb._types import Array
 
 _MOST_EMPTY = 0.25  # of a mask's points
-_ROUND_OFF = 1e-7  # of the peak
 _FOLD, _BLUR = 0.6, 1 / 12  # a copy this strong, and further off than this share of the field of view, is a fold
 _LEAST_CENTRE = 0.05
 _FEWEST_TO_FOLD = 16  # samples; fewer may be even by chance
@@ -45,17 +44,15 @@ def warn_of_mask(peaks: Array, mask: Array, name: str) -> None:
         )
 
 
-def warn_of_round_off(peaks: Array, top: float, sampled: int, name: str) -> None:
-    """`top` is the largest of the `peaks`, and so many are not zero that they count as `sampled`."""
-    strong = np.count_nonzero(peaks > _ROUND_OFF * top)
-    faint = (sampled - strong) / peaks.size
-    # A smooth, noise-free object gets that faint too, but gradually.
-    if (
-        faint > _MOST_EMPTY
-        and strong > 0.01 * peaks.size
-        and np.count_nonzero(peaks > 10 * _ROUND_OFF * top) > 0.98 * strong
-    ):
-        warn(f"{faint:.0%} of {name} holds only round-off, and counts as sampled; pass the mask")
+def warn_of_series_axes(kspace: Array) -> None:
+    """Warn if the frames of (frames, [coils,] y, x) are in truth coils."""
+    if kspace.ndim == 4 and kind_of(kspace[len(kspace) // 2, :MOST_PLANES]) in (Kind.COILS, Kind.UNKNOWN):
+        return
+    if kind_of((kspace[:, kspace.shape[1] // 2] if kspace.ndim == 4 else kspace)[:MOST_PLANES]) is Kind.COILS:
+        warn(
+            f"kspace of shape {kspace.shape} is taken as (frames, ...), but its first axis seems to hold coils. Pass a "
+            "series as (frames, coils, *grid), and one frame to reconstruct"
+        )
 
 
 def _outline(mask: Array) -> Array:

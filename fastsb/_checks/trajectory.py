@@ -55,10 +55,9 @@ class PointCloud:
         return int(axes[0]) if len(axes) == 1 else None
 
     def spacing(self, axis: int) -> float:
-        """The least distance between the planes of a stack, or 0 if it has only one."""
+        """The least distance between the planes of a stack, or 1 if it has only one."""
         gaps = np.diff(np.unique(self._columns[axis]))
-        gaps = gaps[gaps > 10 * _SAME * self.reach[axis]]
-        return float(gaps.min()) if len(gaps) else 0.0
+        return float(min(gaps[gaps > 10 * _SAME * self.reach[axis]], default=1))
 
     def is_whole(self, axis: int) -> bool:
         return bool(abs(self._columns[axis] - np.rint(self._columns[axis])).max() < 1e-3)
@@ -83,13 +82,13 @@ class PointCloud:
         first = self._pieces[0]
         return np.asarray(first[(0,) * (first.ndim - 2)], float)
 
-    def step(self, scale: Array, *, straight: bool = True) -> float:
-        """The usual distance between a readout's scaled samples, or 0 unless it is straight, or else smooth."""
+    def step(self, scale: Array) -> float:
+        """The usual distance between a readout's scaled samples, or 0 unless it is straight."""
         if len(self._readout) < _SHORTEST:
             return 0.0
         readout = self._readout * scale
         step, bend = (float(np.median(np.linalg.norm(np.diff(readout, order, 0), axis=1))) for order in (1, 2))
-        return step if bend < step * (0.002 if straight else 0.25) else 0.0
+        return step if bend < step * 0.002 else 0.0
 
     def smallest_grid(self, scale: Array) -> Shape:
         """The smallest grid that holds the scaled points. Shots seldom end on an axis, so their radius counts."""

@@ -22,9 +22,10 @@ _UNITS = "cycles per field of view (-N/2 to N/2 for N pixels), from -0.5 to 0.5,
 # Of the edge of k-space. Measured trajectories end a little beyond it, and spokes of N samples a little short of it.
 _OVERSHOOT, _EXACT, _CERTAIN, _PLAUSIBLE, _LEAST, _LOW_RESOLUTION = 1.03, 0.96, 0.85, 0.7, 0.4, 0.2
 _AT_EDGE = 1e-3
+_REACHES = {_HALF: (0.1, 0.55), _RADIANS: (1.1, 1.1 * math.pi)}  # that no other unit of a plain array may have
 _MOST_DELAY = 2.5  # cycles per field of view by which a correction for gradient delays may move a spoke
 _WIDEST_STEP = 1.5  # along a readout, in the same unit
-_WIDEST_GAP = 4.5  # between the closest planes of an undersampled stack
+_LEAST_DEPTH = 0.75  # the reach of a third axis, in the same unit
 _MANY_POINTS, _MANY_SHOTS = 100, 8
 _GRID, _HEADER = "grid", "header's matrix"
 
@@ -177,7 +178,8 @@ class _Evidence:
         if grid is not None and 1 in grid and len(grid) == 3:
             self.depth = grid.index(1)
         self.plane = [axis for axis in range(coverage.rank) if axis != self.depth]
-        if self.depth is not None and self.space.matrix[self.depth] <= 1:  # a slice's thickness is no field of view
+        # A slice's thickness is no field of view. Pulseq's header counts two partitions for any volume.
+        if self.depth is not None and self.space.matrix[self.depth] <= 1 + (coverage.stacked_axis is None):
             known = np.arange(3) != self.depth
             matrix, fov, encoded, oversampling = self.space
             self.space = Space(matrix * known, fov * known, encoded * known, oversampling)
@@ -255,9 +257,6 @@ class _Evidence:
         step = self.coverage.step(unit.scale)
         return any(abs(step / usual - 1) < 0.01 for usual in (0.5, 1))
 
-    def _is_aliased(self, unit: _Unit) -> bool:
-        return self.has_header and self.coverage.step(unit.scale) > _WIDEST_STEP
-
     def _differ(self, first: _Unit, second: _Unit) -> bool:
         return not np.allclose(first.scale[self.plane], second.scale[self.plane], 0.05, 0)
 
@@ -287,14 +286,19 @@ class _Evidence:
 
         found = sorted(filter(is_allowed, tried), key=rank)
         cycles = _Unit(_CYCLES, np.ones(self.coverage.rank))
-        if self.has_header:  # its field of view may be right where its matrix is not
+        if self.has_header and not self._is_nyquist(cycles):  # its field of view may be right where its matrix is not
             physical = (_Unit(name, scale) for name, scale in self._scales(0 * cycles.scale).items() if "/" in name)
-            found += [] if self._is_nyquist(cycles) else list(filter(self._is_nyquist, physical))
+            found += filter(self._is_nyquist, physical)
         if is_tiny:
             found.insert(0, cycles)
         elif self._farthest() > 1.1 * math.pi and not (self.is_stored and _HEADER in self.sizes):
             found.append(cycles)
-        found.sort(key=self._is_aliased)
+        elif self.grid is not None and not found and not self.is_stored:  # the grid may be much finer than the scan
+            scales, reach = self._scales(np.array(self.grid, float)), self._farthest()
+            found = [
+                _Unit(name, scales[name], _GRID, 1) for name, (least, most) in _REACHES.items() if least < reach < most
+            ]
+        found.sort(key=lambda unit: self.has_header and self.coverage.step(unit.scale) > _WIDEST_STEP)
         if has_own:  # a grid that is too small for the header's reading is no evidence for a worse one
             own = next(unit for unit in found if unit.source == _HEADER)
             found = [unit for unit in found if unit is own or unit.source == _GRID or not self._differ(unit, own)]
@@ -306,9 +310,12 @@ class _Evidence:
         if not (found := self._candidates(tried)):
             raise ValueError(self._refusal(tried))
         best = found[0]
-        if best.name == _CYCLES and self.grid is None and not (self.is_stored and best.source):
-            self._warn_of_wide_steps(best)
         if best.name == _CYCLES and best.source is None:
+            if self.grid is None and (step := self.coverage.step(best.scale)) > _WIDEST_STEP:
+                raise ValueError(
+                    f"trajectory is not in {_CYCLES}: its samples lie {step:.3g} apart along straight readouts, and "
+                    "may lie at most 1 apart. If it is in 1/m, multiply it by the field of view in metres"
+                )
             self._warn_of_low_resolution()
             return best, False
         others = [unit for unit in tried if self._differ(unit, best)]
@@ -318,13 +325,7 @@ class _Evidence:
             rivals = [str(unit) for unit in others if unit.fill >= _PLAUSIBLE]
         if _ONE_SCALE in best.name and _HEADER not in self.sizes:  # a grid may be finer than the scan on purpose
             rivals.append("scaled for each axis")
-        least = _PLAUSIBLE if self.is_stored else _CERTAIN
-        if best.source is None:
-            warn(
-                f"the trajectory's unit is taken to be {best}, which suits its readouts and the header's field of "
-                "view, but not the header's matrix; if it is another, the image has the wrong size"
-            )
-        elif rivals or not (best.is_exact or best.fill >= least):
+        if rivals or (self.is_stored and not best.is_exact and best.fill < _PLAUSIBLE):
             warn(
                 f"the trajectory's unit is taken to be {best}, which it then fills to {best.fill:.0%}; if it is "
                 f"{' or '.join(rivals[:2]) or 'another'}, the image has the wrong size"
@@ -333,73 +334,41 @@ class _Evidence:
         return best, agrees or best.source == _HEADER or "/" in best.name
 
     def along_depth(self, unit: _Unit, axis: int) -> tuple[float, int]:
-        """The scale of the third axis, and its length if the header gives that."""
-        coverage, reach = self.coverage, self.coverage.reach[axis]
-        if self.grid is not None and self.grid[axis] == 1:
-            return 0.0, 1
-        stated = int(self.space.matrix[axis]) if unit.source == _HEADER else 0
+        """Return the scale of the third axis, and its length if the header gives that.
+
+        It has the plane's unit, or any in which it fills its size. Where nothing tells, the closest planes of a stack
+        are neighbours, and any other field of view is as deep as it is wide.
+        """
+        cloud, reach = self.coverage, self.coverage.reach[axis]
         given = 0 if self.grid is None else self.grid[axis]
-        length = (stated or given) if unit.source == _HEADER else given
+        stated = int(self.space.matrix[axis]) if unit.source == _HEADER else 0
+        if (length := stated or given) == 1 or given == 1:
+            return 0.0, 1
         lengths = np.where(np.arange(3) == axis, length, self.sizes.get(unit.source or "", 0))
         scales = self._scales(np.maximum(lengths, np.arange(3) != axis))
         plain = scales[unit.name.removesuffix(_ONE_SCALE)]
         same = unit.scale[axis] or plain[axis]
         shared = self._one_scale(unit.name, plain)[axis] if self.space.fov.all() else 0
+        is_counted = cloud.stacked_axis == axis and cloud.is_whole(axis)
 
         def is_within(scale: float) -> bool:
             return bool(scale) and all(_fits(np.array([reach * scale]), np.array([n])) for n in (length, given) if n)
 
         def fills(scale: float) -> bool:
-            return is_within(scale) and bool(_fills(np.array(reach * scale), np.array(length)))
+            return is_within(scale) and bool(length and _fills(np.array(reach * scale), np.array(length)))
 
-        if length and (filling := next(filter(fills, (same, shared)), None)):
-            return filling, stated
-        if is_within(same) and (not reach or (length and reach * same >= _LEAST * length / 2)):
-            return same, stated
-        is_counted = False
-        if coverage.stacked_axis == axis:
-            spacing = coverage.spacing(axis)
-            if is_within(same) and (not spacing or (_LEAST < spacing * same < _WIDEST_GAP and reach * same > 0.75)):
-                return same, stated
-            # Partitions are often counted, whatever the plane's unit.
-            is_counted = spacing < _WIDEST_GAP and coverage.is_whole(axis)
-        if is_counted and is_within(1):
-            return 1.0, stated
-        if length and not is_counted and (filling := next(filter(fills, (own[axis] for own in scales.values())), 0)):
-            return filling, stated
-        return self._guessed_depth(unit, axis, same if is_within(same) else 0.0, length)
-
-    def _guessed_depth(self, unit: _Unit, axis: int, same: float, length: int) -> tuple[float, int]:
-        """The scale of a third axis for which no stated size serves, and its length if it is the plane's."""
-        coverage, last, reach = self.coverage, self.plane[-1], self.coverage.reach[axis]
-        if coverage.stacked_axis == axis and (spacing := coverage.spacing(axis)):
-            scale, guess = 1 / spacing, "its closest planes are taken to be neighbouring partitions"
-        elif same:
-            scale, guess = same, f"it is taken to have the plane's unit, {unit}"
-        else:
-            scale, guess = unit.scale[last], "the field of view is taken to be as deep as it is wide"
-            if self.grid is not None:
-                scale, guess = scale * self.grid[axis] / self.grid[last], "the voxels are taken to be cubes"
-        is_bound = length and (self.grid is not None or self.is_stored)
-        if is_bound and not _fits(np.array([reach * scale]), np.array([length])):
+        is_plausible = is_within(same) and not 0 < reach * same < max(_LEAST * length / 2, _LEAST_DEPTH)
+        others = [1.0] * is_within(1) if is_counted else filter(fills, (own[axis] for own in scales.values()))
+        for scale in (*filter(fills, (same, shared)), *[same] * is_plausible, *others):
+            return scale, stated
+        last = self.plane[-1]
+        scale = 1 / cloud.spacing(axis) if cloud.stacked_axis == axis else unit.scale[last]
+        if length and not (cloud.stacked_axis == axis and is_within(scale)):
             raise ValueError(
-                f"trajectory reaches {reach:.4g} along axis {axis}, which is beyond the grid's {length} partitions in "
-                "any known unit. Check that it is centred on 0, and the order of its axes, or pass a larger grid"
+                f"the trajectory is 3D, and reaches {reach:.4g} along axis {axis}, which fits {length} partitions in "
+                f"no known unit. Check the grid (--grid), or give that axis in {_CYCLES}, centred on 0"
             )
-        if scale != 1 or length:
-            warn(
-                f"the trajectory is 3D, and nothing settles the unit of its axis {axis}, so {guess}; "
-                f"if that is wrong, give it in {_CYCLES}"
-            )
-        width = np.array(self.space.matrix[last] * (unit.source == _HEADER))
-        return scale, int(width * _fills(np.array(reach * scale), width)) if coverage.stacked_axis != axis else 0
-
-    def _warn_of_wide_steps(self, cycles: _Unit) -> None:
-        if (step := self.coverage.step(cycles.scale, straight=False)) > _WIDEST_STEP:
-            warn(
-                f"trajectory is taken to be in {_CYCLES}, but its samples lie {step:.3g} apart, where a readout's "
-                "lie at most 1 apart; if it is in 1/m, multiply it by the field of view in metres"
-            )
+        return scale, 0 if cloud.stacked_axis == axis else int(self.space.matrix[last] * (unit.source == _HEADER))
 
     def _warn_of_low_resolution(self) -> None:
         if self.grid is None:

@@ -64,7 +64,7 @@ def frames_label(numbers: Collection[int]) -> str:
 
 def _kept(job: Job, source: PreparedScan, numbers: list[int], group: Group, result: Result) -> Kept:
     scan, images = source.scan, []
-    pictured = source.numbers[len(source.numbers) // 2] if job.picture is not None else None
+    pictured = source.middle if job.picture is not None else None
     solved = result.image[None] if source.series_axis is None else result.image
     for number, values, frame in zip(numbers, solved, group.frames, strict=True):
         if number not in source.positions:
@@ -112,6 +112,8 @@ class _Findings:
         for note in outcome.notes:
             self._noted[note].update(image.number for image in outcome.images)
         is_diagnosed = any(finding.code is Code.NOT_KSPACE for finding in self._of_the_file)
+        if any(image.number == self._source.middle for image in outcome.images):
+            self._source.refuse_wrong_image(warnings)
         for finding in warnings:
             if not (is_diagnosed and finding.code is Code.NOT_KSPACE):  # one diagnosis is enough
                 self._warned[str(finding)].update(image.number for image in outcome.images)

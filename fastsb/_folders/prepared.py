@@ -1,16 +1,16 @@
 """A file and what goes with it, as frames that are ready to be solved."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fastsb._checks import arguments
+from fastsb._checks import appearance, arguments
 from fastsb._checks.trajectory import joined_lengths, listed_lengths, places_in_shots
 from fastsb._coils import compression_matrix, crop_readout, mix_coils, sampled_points, whitening_matrix
-from fastsb._findings import collect_warnings, warn
+from fastsb._findings import Code, Finding, collect_warnings, warn
 from fastsb._folders.options import Options, selected
 from fastsb._io import companions, formats
 from fastsb._io.companions import load_field_map
@@ -26,14 +26,22 @@ from fastsb._simulation.sampling import sampling_mask
 from fastsb._types import Array
 
 _PARTIAL_FOURIER = 1.43  # the acceleration that it gives alone, at most
+_WRONG_IMAGE = (Code.MISREAD, Code.WIDESPREAD_MISFIT)
 _PLAIN_FORMATS = (formats.NPY, formats.NPZ, formats.MAT, formats.MAT73, formats.HDF5)
 _READING_OPTIONS = ("variable", "axes", "coil_images", "uncentred", "shift", "trajectory", "grid", "voxel_size")
 
 
-def load_as_chosen(path: Path, choices: Any, maps: str | None = None) -> Scan:
+def load_as_chosen(path: Path, choices: Any, maps: str | None = None, may_pad: bool = True) -> Scan:
     """`choices` has the reading options as attributes."""
     given = {name: getattr(choices, name) for name in _READING_OPTIONS}
-    return load_for_maps(path, maps, **{name: value for name, value in given.items() if value is not None})
+    return load_for_maps(
+        path, maps, may_pad=may_pad, **{name: value for name, value in given.items() if value is not None}
+    )
+
+
+def _may_pad(options: Options) -> bool:
+    """Tell whether a partial echo may be zero-padded. A mask or weights refer to the array as it is stored."""
+    return options.settings.repair and options.mask is None and options.weights is None
 
 
 def _without_oversampling(scan: Scan, axis: int) -> Scan:
@@ -95,7 +103,11 @@ class PreparedScan:
 
     def __init__(self, path: Path, options: Options, slices_at_once: int = 1) -> None:
         self.options = options
-        scan = _as_one_slice(load_as_chosen(path, options, options.maps), options)
+        with collect_warnings() as findings:
+            scan = _as_one_slice(load_as_chosen(path, options, options.maps, _may_pad(options)), options)
+        self.refuse_wrong_image(finding for finding in findings if finding.code is Code.MISREAD)
+        for finding in findings:
+            warn(finding)
         if not scan.is_cartesian:
             options.check_for_trajectory()
         if options.spokes_per_frame is not None:
@@ -124,6 +136,7 @@ class PreparedScan:
         if set(shared_axes := self.planner.shared_axes) - {self.series_axis} and self._maps is None and scan.coils > 1:
             notes.append(f"one estimate of the maps serves every {' and '.join(shared_axes)} of a slice")
         self.scan, self.numbers = selected(dataclasses.replace(scan, notes=tuple(notes)), options.frames)
+        self.middle = self.numbers[len(self.numbers) // 2]  # the frame that stands for all
         self.positions: dict[int, list[int]] = {}  # of each frame in the output, which may hold one twice
         for position, number in enumerate(self.numbers):
             self.positions.setdefault(number, []).append(position)
@@ -164,7 +177,7 @@ class PreparedScan:
         if options.calibration is not None:
             file, variable = formats.split_variable(options.calibration)
             alike = dataclasses.replace(options, variable=variable, axes=None, voxel_size=None)
-            self._calibration = companions.fit_calibration(load_as_chosen(file, alike), self.source)
+            self._calibration = companions.fit_calibration(load_as_chosen(file, alike, may_pad=False), self.source)
         self._whitening: Array | None = None
         if options.noise_scan is not None:
             if scan.whitening is not None:
@@ -236,10 +249,25 @@ class PreparedScan:
     def _sampled(self, number: int) -> Frame:
         return masked(self._read(number), self._pattern(number))
 
+    def refuse_wrong_image(self, findings: Iterable[Finding]) -> None:
+        """Raise for any finding that shows the image to be wrong, unless the data are to be taken as they are."""
+        for finding in findings:
+            if finding.code in _WRONG_IMAGE and self.options.settings.repair:
+                raise ValueError(str(Code.REFUSED(cause=finding)))
+
+    def _check_appearance(self, frame: Frame) -> None:
+        """Refuse what does not look like k-space. A raw file's axes are beyond doubt, however flat its k-space is."""
+        if frame.trajectory is None and self.options.settings.repair and np.isfinite(frame.kspace).all():
+            cause = appearance.diagnose(frame.kspace, sampled_points(frame.kspace))
+            if cause and not (self.source.format in formats.RAW and "axis" in cause.values):
+                raise ValueError(str(Code.REFUSED(cause=Code.NOT_KSPACE(name="it", cause=cause))))
+
     def prepare(self, numbers: Sequence[int]) -> Group:
         """Read, mask, whiten and compress the frames of one task, and find their maps."""
         options = self.options
         group = self.planner.group(numbers, needs_maps=self._maps is None)
+        if self.middle in numbers:
+            self._check_appearance(group.frames[numbers.index(self.middle)])
         frames, shared, compresses = group.frames, group.shared, options.coils is not None or options.energy is not None
         if compresses and shared is None and self.planner.shared_axes:
             shared = self.planner.calibration(numbers[0])

@@ -9,15 +9,14 @@ import numpy as np
 
 from fastsb._checks import arguments
 from fastsb._checks.trajectory import joined_lengths, listed_lengths
+from fastsb._coils import cleared
 from fastsb._io.raw.readouts import occurrences
 from fastsb._io.scan import Frame, Geometry, Scan, first_along, place_of
 from fastsb._runtime.centred import to_kspace
-from fastsb._types import Array
-
-_ROUNDING = 3e-7  # of the peak of k-space, after two FFTs in single precision
+from fastsb._types import Array, Shape
 
 
-def _converted(scan: Scan, convert: Callable[[Array], Array]) -> Scan:
+def converted(scan: Scan, convert: Callable[[Array], Array]) -> Scan:
     def read(index: int) -> Frame:
         frame = scan.read(index)
         calibration = None if frame.calibration is None else convert(frame.calibration)
@@ -27,17 +26,27 @@ def _converted(scan: Scan, convert: Callable[[Array], Array]) -> Scan:
 
 
 def from_coil_images(scan: Scan) -> Scan:
-    def transform(images: Array) -> Array:
-        kspace = to_kspace(images, range(1, images.ndim))
-        peaks = abs(kspace).max(0)
-        kspace[:, peaks < _ROUNDING * peaks.max()] = 0  # never sampled, which only zeros show
-        return kspace
-
-    return dataclasses.replace(_converted(scan, transform), reach=None)
+    return dataclasses.replace(
+        converted(scan, lambda images: cleared(to_kspace(images, range(1, images.ndim)))), reach=None
+    )
 
 
 def centred(scan: Scan) -> Scan:
-    return _converted(scan, lambda kspace: np.fft.fftshift(kspace, tuple(range(1, kspace.ndim))))
+    return converted(scan, lambda kspace: np.fft.fftshift(kspace, tuple(range(1, kspace.ndim))))
+
+
+def padded_around(scan: Scan, echo: Shape) -> Scan:
+    """Zero-pad k-space that holds only its acquired part, so that the `echo` lies in the middle."""
+    margins = [
+        (max(n - 2 * at, 0), max(2 * at - n, 0)) if at != n // 2 else (0, 0)
+        for at, n in zip(echo, scan.grid, strict=True)
+    ]
+    if not np.any(margins):
+        return scan
+    grid = tuple(length + sum(own) for length, own in zip(scan.grid, margins, strict=True))
+    note = f"its echo lies at {echo}, as with partial Fourier, so it is zero-padded from {scan.grid} to {grid}"
+    scan = converted(scan, lambda kspace: np.pad(kspace, [(0, 0), *margins]))
+    return dataclasses.replace(scan, grid=grid, image_grid=grid, notes=(*scan.notes, note))
 
 
 def _grid_axes(shift: str | Sequence[int], rank: int) -> list[int]:
@@ -65,7 +74,7 @@ def shifted(scan: Scan, shift: str | Sequence[int]) -> Scan:
         return kspace
 
     note = f"image shifted by half its field of view along grid axes {','.join(map(str, axes))}"
-    return dataclasses.replace(_converted(scan, move), notes=(*scan.notes, note)) if axes else scan
+    return dataclasses.replace(converted(scan, move), notes=(*scan.notes, note)) if axes else scan
 
 
 def with_voxel_size(scan: Scan, voxel_size: Sequence[float]) -> Scan:

@@ -1,6 +1,7 @@
 """The formats that are read, and recognising a file by its content. A new format is one reader and one line here."""
 
 import errno
+import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -53,7 +54,7 @@ NIFTI = Format("NIfTI", image_files.is_nifti, image_files.nifti_arrays)
 IMAGES = (*SCANS, NIFTI)
 TEXT = Format("text", text.matches, text.arrays)
 MASKS = (*SCANS, Format("PNG", image_files.is_png, image_files.png_arrays), TEXT)
-FIELD_MAPS = (*IMAGES, TEXT)
+FIELD_MAPS = (*IMAGES, TEXT._replace(arrays=functools.partial(text.arrays, may_hold_nan=True)))
 TRAJECTORIES = (*SCANS, Format("text", text.matches, text.points))
 _FIRST_BYTES = 4096
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from fastsb._checks import appearance, arguments
+from fastsb._coils import cleared, sampled_points
 from fastsb._findings import Code, warn
 from fastsb._io import cfl, companions, conversions, formats
 from fastsb._io.arrays import axes as axis_names
@@ -26,6 +27,7 @@ def load_for_maps(
     path: PathLike, maps: str | None, variable: str | None = None, axes: str | Sequence[str] | None = None,
     coil_images: bool = False, uncentred: bool = False, shift: str | Sequence[int] | None = None,
     trajectory: PathLike | None = None, grid: Sequence[int] | None = None, voxel_size: Sequence[float] | None = None,
+    may_pad: bool = True,
 ) -> Scan:  # fmt: skip
     """Open a scan as `load` describes. A trajectory whose grid is not stated takes that of the file of `maps`."""
     path = Path(path)
@@ -53,7 +55,9 @@ def load_for_maps(
     if coil_images or uncentred:
         scan = conversions.from_coil_images(scan) if coil_images else conversions.centred(scan)
     elif scan.is_cartesian and scan.format not in formats.RAW and request.sequence is None:
-        _check_appearance(scan)
+        scan, echo = _checked(scan)
+        if may_pad and voxel_size is None and scan.geometry is None and not _maps_fit(request, scan):
+            scan = conversions.padded_around(scan, echo)
     if shift is not None:
         scan = conversions.shifted(scan, shift)
     return scan if voxel_size is None else conversions.with_voxel_size(scan, voxel_size)
@@ -68,8 +72,7 @@ def _with_trajectory(request: Request, source: str) -> tuple[Request, tuple[Path
         format, arrays = formats.arrays(path, variable, formats.TRAJECTORIES)
         array = None if variable else _by_coordinates(arrays)
         array = array or stored.choose(arrays, variable, "FILE:NAME", "trajectory")[1]
-        points, request = array.read_all(), dataclasses.replace(request, has_x_first=array.has_x_first)
-        grid = request.grid or _stored_grid(arrays)
+        points, grid = array.read_all(), request.grid or _stored_grid(arrays)
     is_barts = format == formats.CFL
     request = dataclasses.replace(request, trajectory=points, trajectory_is_barts=is_barts, grid=grid)
     return request, cfl.pair(path) if is_barts else (path,)
@@ -147,15 +150,24 @@ def _own_trajectory(arrays: dict[str, stored.Stored], kspace: stored.Stored) -> 
     return None
 
 
-def _check_appearance(scan: Scan) -> None:
-    """Warn of what `load`'s own options would correct; the reconstruction looks for the rest."""
-    kspace = scan[len(scan) // 2].kspace
+def _maps_fit(request: Request, scan: Scan) -> bool:
+    return any(
+        sorted(grid) == sorted(scan.grid) for grid in trajectories.grids_of_maps(request, scan.coils, len(scan.grid))
+    )
+
+
+def _checked(scan: Scan) -> tuple[Scan, Shape]:
+    """Return the scan without round-off in its gaps, and its centre. Warn of what `load`'s own options correct."""
+    kspace, middle = scan[len(scan) // 2].kspace, tuple(length // 2 for length in scan.grid)
     if not np.isfinite(kspace).all():
-        return
-    if cause := appearance.wrong_domain(kspace):
+        return scan, middle
+    cause = appearance.diagnose(exact := cleared(kspace), mask := sampled_points(exact))
+    if cause is not None and cause.code in (Code.COIL_IMAGES, Code.UNCENTRED):
         warn(Code.NOT_KSPACE(name=scan.path, cause=cause))
-    elif trajectories.is_radial(kspace):
+    elif cause is not None and cause.code is Code.NOT_CARTESIAN and kspace.ndim == 3:
         raise FileError(
             f"{scan.path}: every readout crosses the centre of k-space, so it is a radial or spiral scan; "
             f"{SUPPLY_TRAJECTORY}. If it is Cartesian, name its axes with --axes"
         )
+    scan = scan if exact is kspace or cause else conversions.converted(scan, cleared)
+    return scan, middle if cause else appearance.partial_echo(exact, mask)

@@ -20,5 +20,4 @@ class Request:
     trajectory_is_barts: bool = False  # so its axes are BART's dimensions, and its coordinates (x, y, z)
     grid: Shape | None = None
     sequence: PulseSequence | None = None  # in place of a trajectory
-    has_x_first: bool = False  # by the headings of the trajectory's table
     open_maps: Callable[[], tuple[Stored, bool]] | None = None  # gives the maps, and whether they are BART's

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fastsb._checks.plausibility import warn_of_mask, warn_of_round_off
+from fastsb._checks.plausibility import warn_of_mask
+from fastsb._coils import above_round_off
 from fastsb._kernels.arrays import arrange, clear_portions, peak_bits
 from fastsb._kernels.filters import Taps, filter_across_rows, filter_along_rows
 from fastsb._runtime.buffers import aligned_empty, aligned_zeros, whole_packs
@@ -175,8 +176,7 @@ def mask_and_peak(team: Team, kspace: Array, mask: Array | None, name: str = "ks
     if mask is not None:
         warn_of_mask(peaks, mask, name)
         return mask, peak
-    sampled = peaks > 0
-    warn_of_round_off(peaks, peak, int(np.count_nonzero(sampled)), name)
+    sampled = above_round_off(peaks)
     return sampled if peak else ~sampled, peak
 
 

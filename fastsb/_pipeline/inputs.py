@@ -28,6 +28,7 @@ from fastsb._types import Array, Shape
 MapSource: TypeAlias = "Array | Problem | SliceCalibration | SharedMaps | None"
 """The user's maps; a `Solver`'s, already set up; the calibration of the slice, or its maps; or none."""
 
+_SAME_MAPS = 0.9  # a cosine
 _MOST_CYCLES = 50  # between any two pixels, over the samples' times; each takes two time segments
 
 Fitted = tuple[list[Array], Array | None, list[Array | None], list[Array], Shape]
@@ -102,6 +103,9 @@ def checked_inputs(group: Group, name: str = "kspace") -> Inputs:
         raise ValueError("the frames of a series must all have trajectories, or all be Cartesian")
     fit = _cartesian if frames[0].trajectory is None else fitted
     kspace, given_maps, masks, points, grid = fit(frames, maps, masks, is_series, name)
+    has_set_for_each = len(frames) > 1 and set_axis(given_maps, grid, None) == (len(frames),)
+    if has_set_for_each and arguments.overlap_of_maps(np.asarray(given_maps)) > _SAME_MAPS:
+        raise ValueError(f"a series takes one array of maps for all frames, and these have some for each")
     if shared is not None:
         _check_reference(shared.pooled.data, len(kspace[0]), grid)
         if not is_series and not points:

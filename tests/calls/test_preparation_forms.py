@@ -130,5 +130,5 @@ def test_another_count_of_coils_is_refused_though_it_fits_another_axis(call, mes
 
 def test_echoes_that_differ_as_much_as_coils_do_get_a_warning():
     echoes = np.multiply.outer(np.exp((1j - 0.2) * np.arange(5)), FULL[0])
-    with pytest.warns(FastsbWarning, match="may be a series"):
+    with pytest.warns(FastsbWarning, match="looks like a series"):
         fastsb.compress_coils(echoes, coils=3)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fastsb
-from fastsb._checks.appearance import diagnose, wrong_domain
+from fastsb._checks.appearance import diagnose
 from fastsb._findings import Code
 from tests import reference
 from tests.helpers import noise, scan
@@ -91,12 +91,6 @@ def test_noise_and_a_spike_are_not_misnamed():
     kspace[:, 48, 0] = 100 * abs(kspace).max()
     assert cause(kspace) is None
     assert cause(noise((8, 64, 64))) is None
-
-
-def test_a_reader_hears_only_of_what_it_can_convert():
-    kspace = scan((96, 96), 8)[0]
-    assert "--coil-images" in str(wrong_domain(abs(reference.ifft(kspace, (1, 2)))))
-    assert wrong_domain(kspace * SIGNS) is None
 
 
 @pytest.mark.parametrize(

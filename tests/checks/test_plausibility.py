@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fastsb
-from tests.helpers import noise, scan
+from tests.helpers import error, noise, scan
 
 
 def warnings_of(work, *arguments):
@@ -52,11 +52,12 @@ def test_a_mask_that_does_not_fit(full, mask, spoil):
     assert "the mask calls sampled" in warnings_of(solver.solve, full * mask)
 
 
-def test_round_off_at_unsampled_points(full):
+def test_round_off_at_unsampled_points(full, tmp_path):
     mask = fastsb.sampling_mask(full.shape[1:], 3, pattern="random")
     kspace = np.fft.fft2(np.fft.ifft2(full * mask))
-    assert "round-off" in warnings_of(fastsb.reconstruct, kspace)
-    fastsb.reconstruct(kspace, mask=mask)
+    assert error(fastsb.reconstruct(kspace).image, fastsb.reconstruct(kspace, mask=mask).image) < 1e-3
+    np.save(tmp_path / "scan.npy", kspace)
+    np.testing.assert_array_equal(fastsb.load(tmp_path / "scan.npy").kspace.any(0), mask)
 
 
 def test_a_scan_is_not_an_array(tmp_path):
@@ -69,3 +70,23 @@ def test_two_real_sets_are_not_taken_for_the_maps_of_two_items(real_scan):
     kspace = fastsb.load(real_scan("brain8_folded.mat")).kspace
     results = fastsb.reconstruct_batch([kspace, kspace], fastsb.espirit(kspace, sets=2))
     assert [result.image.shape for result in results] == [(2, 320, 256)] * 2
+
+
+def test_a_last_axis_of_two_reals_is_complex():
+    kspace, maps, _ = scan((48, 48))
+    mask = kspace.any((0, 1))
+    pairs, map_pairs = (np.stack([own.real, own.imag], -1) for own in (kspace, maps))
+    expected = fastsb.reconstruct(kspace, maps, mask).image
+    np.testing.assert_array_equal(fastsb.reconstruct(pairs, map_pairs, mask[None, None, :, None]).image, expected)
+    np.testing.assert_array_equal(fastsb.reconstruct(pairs).image, fastsb.reconstruct(kspace).image)
+    assert error(fastsb.reconstruct_batch(pairs[None], maps)[0].image, expected) < 1e-5
+    assert fastsb.reconstruct_series(np.stack([pairs] * 3)).image.shape == (3, 48, 48)
+
+
+def test_a_series_with_its_axes_mixed_up_is_named():
+    kspace, maps, _ = scan((64, 64), acceleration=1)
+    series = kspace * fastsb.sampling_mask((64, 64), 2, frames=5)[:, None]
+    for wrong in (series.swapaxes(0, 1), series[0]):
+        assert "seems to hold coils" in warnings_of(fastsb.reconstruct_series, wrong)
+    with pytest.raises(ValueError, match="some for each"):
+        fastsb.reconstruct_series(series, np.stack([maps] * 5))

@@ -58,6 +58,7 @@ def test_integer_points_on_a_tiny_grid_are_not_radians():
         (POINTS * 1j, GRID, "does not fit"),
         (POINTS, (8, *GRID), "2 coordinates"),
         (WITH_ZEROS + 1, GRID, "3 coordinates"),
+        (5 * POINTS, None, "1/m"),
     ],
 )
 def test_what_cannot_be_read_is_refused(points, grid, message):
@@ -65,10 +66,11 @@ def test_what_cannot_be_read_is_refused(points, grid, message):
         standard_trajectory(points, SAMPLES, grid)
 
 
-@pytest.mark.parametrize(
-    ("points", "grid", "message"),
-    [(0.6 * POINTS / GRID, GRID, "cycles per pixel"), (POINTS / 8, GRID, "check its unit"), (5 * POINTS, None, "1/m")],
-)
-def test_a_doubtful_unit_is_named(points, grid, message):
-    with pytest.warns(FastsbWarning, match=message):
-        standard_trajectory(points, SAMPLES, grid)
+def test_a_doubtful_unit_is_named():
+    with pytest.warns(FastsbWarning, match="check its unit"):
+        standard_trajectory(POINTS / 8, SAMPLES, GRID)
+
+
+@pytest.mark.parametrize("fill", [0.3, 0.49, 0.6])
+def test_a_relative_unit_need_not_fill_its_grid(fill):
+    np.testing.assert_allclose(standard_trajectory(fill * POINTS / GRID, SAMPLES, GRID)[0], fill * POINTS)

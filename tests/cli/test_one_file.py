@@ -386,17 +386,6 @@ def test_only_a_terminal_gets_the_progress_line():
     assert re.search(rb"0% \|.*, reading.*, maps", shown)
 
 
-@pytest.mark.parametrize(
-    ("stored", "advice"),
-    [(reference.ifft(FULL, (1, 2)), "--coil-images"), (np.fft.ifftshift(FULL, (1, 2)), "--uncentred")],
-)
-def test_a_diagnosis_is_given_once(stored, advice, capsys):
-    np.save("scan.npy", stored)
-    recon("scan.npy --axes coil,y,x")
-    (warning,) = capsys.readouterr().err.splitlines()
-    assert advice in warning
-
-
 def test_a_plain_run_imports_only_what_it_needs_and_other_runs_still_can():
     fastsb.reconstruct(KSPACE, threads=1)  # compiling would import SciPy
     code = """

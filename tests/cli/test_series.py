@@ -169,7 +169,7 @@ def test_series_run_on_dask():
 @pytest.mark.parametrize(("word", "axis"), [("time", "repetition"), ("echo", "contrast")])
 def test_series_takes_the_words_of_axes(word, axis, capsys):
     np.save("scan.npy", SLICES.reshape(3, 4, 4, *GRID))
-    recon(f"scan.npy --axes time,echo,coil,y,x --series {word} --frames 0 --n-outer 1")
+    recon(f"scan.npy --axes time,echo,coil,y,x --series {word} --frames 0 --n-outer 1 --no-repair")
     assert f"along {axis} are solved as one series" in capsys.readouterr().out
 
 

@@ -67,10 +67,6 @@ def test_layouts_are_inferred_whatever_the_file_is_called(stored, expected, form
             (np.savez if form == "npz" else np.savez_compressed)(file, raw=stored, te=3.0)
     if form == "mat73":
         write_mat73("scan.bin", {"raw": stored, "te": np.ones((1, 1))})
-    if form.startswith("mat") and stored is SLICES:  # MATLAB has no custom for the order of coils and slices
-        with pytest.raises(ValueError, match="--axes slice,coil,y,x"):
-            fastsb.load("scan.bin")
-        return
     loaded = fastsb.load("scan.bin")
     np.testing.assert_array_equal(loaded.kspace, expected, strict=True)
     assert loaded.notes[-1].startswith("axes assumed")
@@ -78,10 +74,11 @@ def test_layouts_are_inferred_whatever_the_file_is_called(stored, expected, form
 
 @pytest.mark.parametrize("axes", ["x,y,slice,coil", "X Y Slices Channels", "xysc", ["kx", "ky", "s", "c"], "x,y,1,s,c"])
 def test_an_ambiguous_layout_asks_for_axes(axes):
-    scipy.io.savemat("scan.mat", {"raw": SLICES.transpose(2, 3, 0, 1)[:, :, None]})
+    slices = SLICES * (np.arange(48) % 2 == 0)  # without a calibration region, nothing tells coils from slices
+    scipy.io.savemat("scan.mat", {"raw": slices.transpose(2, 3, 0, 1)[:, :, None]})
     with pytest.raises(ValueError, match="--axes x,y,coil,slice or --axes x,y,slice,coil"):
         fastsb.load("scan.mat")
-    np.testing.assert_array_equal(fastsb.load("scan.mat", axes=axes).kspace, SLICES)
+    np.testing.assert_array_equal(fastsb.load("scan.mat", axes=axes).kspace, slices)
 
 
 @pytest.mark.parametrize(
@@ -210,6 +207,7 @@ def test_fastmri(has_mask, size_from, coils):
     lines = KSPACE.any((0, 1)) | (np.arange(48) < 2) if has_mask else np.ones(48, bool)
     with h5py.File("scan.h5", "w") as file:
         file["kspace"] = full
+        file.attrs["acquisition"] = "AXT2"
         if has_mask:
             file["mask"] = lines.astype(np.float32)
         if size_from == "header":
@@ -295,6 +293,7 @@ def test_matlab_strings_beside_the_kspace(compressed):
     [
         ("P12345.7", struct.pack("<f", 26.002), "ge_to_ismrmrd"),
         ("renamed", struct.pack("<f", 20.007).ljust(34) + b"GE_MED_NMR", "ge_to_ismrmrd"),
+        ("scan.mrd", b"yardl\1\0\0\0", "MRD 2"),
         ("raw_001.lab", b"\1\2", "philips_to_ismrmrd"),
         ("rawdata.job0", b"\1\2", "Bruker"),
         ("visu_pars", b"##TITLE=Parameter List", "Bruker"),
@@ -313,8 +312,7 @@ def test_coils_next_to_the_readout():
         np.save("scan.npy", np.moveaxis(kspace, 1 if kspace is SLICES else 0, -2))
         np.testing.assert_array_equal(fastsb.load("scan.npy").kspace, kspace)
     np.save("scan.npy", SLICES.transpose(2, 0, 1, 3))
-    with pytest.raises(ValueError, match="--axes y,slice,coil,x"):
-        fastsb.load("scan.npy")
+    np.testing.assert_array_equal(fastsb.load("scan.npy").kspace, SLICES)
 
 
 @pytest.mark.parametrize("slices", [1, 2])

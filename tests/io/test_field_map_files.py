@@ -101,10 +101,11 @@ def test_an_identity_claims_no_orientation(in_folder):
     np.testing.assert_array_equal(load_field_map("field.nii", fastsb.load(write_raw()))(0), FIELD)
 
 
-def test_a_masked_map_goes_on_with_its_nearest_values(in_folder):
-    np.save("field.npy", np.pad(FIELD[4:-4], [(4, 4), (0, 0)], constant_values=np.nan))
+@pytest.mark.parametrize(("name", "write"), [("field.npy", np.save), ("field.txt", np.savetxt)])
+def test_a_masked_map_goes_on_with_its_nearest_values(in_folder, name, write):
+    write(name, np.pad(FIELD[4:-4], [(4, 4), (0, 0)], constant_values=np.nan))
     expected = np.pad(FIELD[4:-4], [(4, 4), (0, 0)], "edge")
-    np.testing.assert_array_equal(load_field_map("field.npy", fastsb.load(write_raw()))(0), expected)
+    np.testing.assert_array_equal(load_field_map(name, fastsb.load(write_raw()))(0), expected)
 
 
 def test_a_series_says_that_it_takes_one_of_several_maps(in_folder):

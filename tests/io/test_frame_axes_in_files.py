@@ -1,5 +1,6 @@
 """Which axes of a file hold its frames: one coil's series, BART's dimensions, MATLAB's cells, and masks in text."""
 
+import itertools
 import re
 import subprocess
 from pathlib import Path
@@ -55,19 +56,66 @@ def test_coils_stay_coils_though_they_are_dead_rounded_or_without_a_phase():
         assert fastsb.load(saved(kspace, is_matlab=False)).coils == len(kspace)
 
 
-@pytest.mark.parametrize(
-    ("array", "axes"),
-    [
-        (np.stack([CINE, CINE[:, ::-1], CINE[..., ::-1]]).transpose(2, 3, 0, 1), "x,y,slice,repetition"),
-        (VOLUMES.T, "x,y,z,repetition"),
-    ],
-)
-def test_one_coil_is_among_the_hints_and_is_known_by_cmrxrecons_name(array, axes):
+def test_one_coils_slices_in_time_are_among_the_hints_and_are_known_by_cmrxrecons_name():
+    images = reference.ifft(CINE, (1, 2))
+    slices = np.stack([np.roll(images, shift, (1, 2)) for shift in ((0, 0), (3, -2), (-2, 4))])
+    array = reference.fft(slices, (2, 3)).transpose(2, 3, 0, 1)
     scipy.io.savemat("scan.mat", {"data": array})
-    with pytest.raises(ValueError, match=f"--axes {axes}"):
+    with pytest.raises(ValueError, match="--axes x,y,slice,repetition"):
         fastsb.load("scan.mat")
     scipy.io.savemat("named.mat", {"kspace_single_sub04": array})
-    np.testing.assert_array_equal(fastsb.load("named.mat").kspace, fastsb.load("scan.mat", axes=axes).kspace)
+    expected = fastsb.load("scan.mat", axes="x,y,slice,repetition")
+    np.testing.assert_array_equal(fastsb.load("named.mat").kspace, expected.kspace)
+
+
+@pytest.mark.parametrize("is_thin", [False, True])
+def test_one_coils_volumes_in_time(is_thin):
+    volumes = VOLUMES
+    if is_thin:  # the object has no peak along z, but the sampling is denser in the middle
+        density = np.hanning(14)[1:-1, None, None]
+        volumes = CINE[:, None] * (np.random.default_rng(0).random((6, 12, 40, 1)) < density)
+    scipy.io.savemat("scan.mat", {"data": volumes.T})
+    np.testing.assert_array_equal(fastsb.load("scan.mat").kspace[:, 0], volumes.transpose(0, 3, 2, 1).astype(SINGLE))
+
+
+def unlike_slices(count, grid=(64, 56)):
+    volume = fastsb.simulate_object((4 * count, *grid))[count : 3 * count : 2]
+    kspace = reference.fft(np.stack([np.roll(own, 2 * (at % 5), at % 2) for at, own in enumerate(volume)]), (1, 2))
+    return (kspace + 0.005 * noise(kspace.shape)).astype(SINGLE)
+
+
+@pytest.mark.parametrize("is_matlab", [False, True])
+@pytest.mark.parametrize("count", [3, 8, 20])
+@pytest.mark.parametrize("acceleration", [1, 2])
+def test_one_coils_slices_are_never_merged_as_coils(count, acceleration, is_matlab):
+    slices = unlike_slices(count) * fastsb.sampling_mask((64, 56), acceleration)
+    path = saved(slices, is_matlab)
+    try:
+        loaded = fastsb.load(path)
+    except ValueError as refusal:
+        loaded = fastsb.load(path, axes=re.search(r"--axes (\S*slice[^\s.]*)", str(refusal))[1])
+    np.testing.assert_array_equal(loaded.kspace[:, 0], slices)
+
+
+@pytest.mark.parametrize("order", list(itertools.permutations(range(4))), ids=str)
+def test_coils_are_told_from_slices_in_any_order(order):
+    images = reference.ifft(unlike_slices(5), (1, 2))[:, None] * fastsb.simulate_maps((64, 56), 6)
+    np.save("scan.npy", reference.fft(images, (2, 3)).astype(SINGLE).transpose(order))
+    loaded = fastsb.load("scan.npy")
+    assert (loaded.coils, len(loaded), sorted(loaded.grid)) == (6, 5, [56, 64])
+
+
+def test_a_dataset_that_is_merely_called_kspace_is_a_plain_array():
+    with h5py.File("scan.h5", "w") as file:
+        file["kspace"] = KSPACE
+    np.testing.assert_array_equal(fastsb.load("scan.h5").kspace, KSPACE)
+
+
+@pytest.mark.parametrize("name", ["brain16_64.npy", "brain4_256.npy", "orbits8_256.npy"])
+def test_real_coils_stay_coils_though_they_fold_over_or_are_noisy(real_scan, name):
+    kspace = np.load(real_scan(name))
+    for own in (kspace[:2], kspace[..., ::2], kspace + abs(kspace).max() / 300 * noise(kspace.shape)):
+        assert fastsb.load(saved(own, is_matlab=False)).coils == len(own)
 
 
 def in_bart(**lengths):

@@ -126,3 +126,14 @@ def test_a_folder_has_one_output_for_each_pair_which_claims_no_orientation(capsy
     said = capsys.readouterr().out
     assert "Philips" in said and "4 frames along phase" in said and "whitened" in said
     assert PATIENT not in said + Path("out/fastsb-report.json").read_text()
+
+
+def test_rows_that_release_12_has_dropped_are_named():
+    path = write(LIST, Export())
+    lines = path.read_text().splitlines(keepends=True)
+    path.write_text("".join(["# Gyroscan SW release            : 12.1-1\n", *lines]))
+    fastsb.load(path)
+    last = max(number for number, line in enumerate(lines) if line.startswith("  STD"))
+    path.write_text("".join(["# Gyroscan SW release            : 12.1-1\n", *lines[: last - 1], *lines[last + 1 :]]))
+    with pytest.raises(ValueError, match="release 12"):
+        fastsb.load(path)

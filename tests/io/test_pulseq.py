@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pypulseq as pp
 import pytest
 import scipy.io
 
@@ -432,3 +433,54 @@ def test_a_grid_or_maps_set_the_field_of_view_that_a_sequence_leaves_open():
     np.save("maps.npy", fastsb.simulate_maps((N, N), COILS))
     assert_samples(fastsb.load("spokes.npy", trajectory=writer.write(), grid=(N, N)), IMAGES)
     assert_samples(load_for_maps("spokes.npy", "maps.npy", trajectory="scan.seq"), IMAGES)
+
+
+@pytest.mark.parametrize("sign", [1, -1, 0])
+@pytest.mark.parametrize("increment", [117, 50])
+@pytest.mark.parametrize("is_radial", [False, True])
+def test_the_rf_phase_is_taken_out_where_the_adc_sets_none(sign, increment, is_radial):
+    writer, phases = Writer(), np.radians(increment * np.cumsum(np.arange(N))) % (2 * np.pi)
+    for y, phase in zip(LINES, phases, strict=True):
+        writer.excite(phase=phase)
+        sees = IMAGES * np.exp(1j * sign * phase)
+        writer.spoke(np.pi * y / N, sees=sees) if is_radial else writer.line(y, sees=sees)
+    (assert_samples if is_radial else assert_kspace)(load(writer), IMAGES)
+
+
+def test_an_alternating_rf_phase_does_not_shift_the_image():
+    writer = Writer()
+    for y in LINES:
+        writer.excite(phase=np.pi * (y % 2))
+        writer.line(y, sees=IMAGES * (-1) ** (y % 2))
+    assert_kspace(load(writer), IMAGES)
+
+
+def test_the_phase_modulation_of_an_adc_is_taken_out():
+    writer, modulations = Writer(), np.random.default_rng(0).uniform(-3, 3, (N, N))
+    for y, modulation in zip(LINES, modulations, strict=True):
+        writer.excite()
+        writer.of_adcs = {"phase_modulation": modulation}
+        writer.line(y, backwards=y % 2)
+    modulated = [own * np.exp(1j * phase) for own, phase in zip(writer.readouts(), modulations, strict=True)]
+    assert_kspace(fastsb.load(stored(modulated), trajectory=writer.write()), IMAGES)
+
+
+@pytest.mark.parametrize("are_neighbours", [True, False])
+def test_half_pulses_make_one_image(are_neighbours):
+    writer, shots = Writer(), [(number, sign) for number in range(12) for sign in (1, -1)]
+    for number, sign in shots if are_neighbours else sorted(shots, key=lambda shot: shot[1]):
+        writer.excite(sign=sign)
+        writer.spoke(np.pi * number / 12, sees=IMAGES + sign * OTHER)
+    assert_samples(load(writer), IMAGES)
+
+
+@pytest.mark.parametrize("is_before_the_echo", [True, False])
+def test_a_soft_delay_before_the_echo_leaves_its_time_unknown(is_before_the_echo):
+    writer = Writer()
+    for y in LINES:
+        steps = [lambda: writer.add(pp.make_soft_delay("wait", default_duration=2e-3)), writer.excite]
+        for step in steps[:: -1 if is_before_the_echo else 1]:
+            step()
+        writer.line(y)
+    assert_kspace(scan := load(writer), IMAGES)
+    assert (scan.echo_times is None) == is_before_the_echo

@@ -1,6 +1,7 @@
 """Which readouts of a raw file reach which image, and scans whose lines are not what their counters say."""
 
 import dataclasses
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from tests.raw_files import (
     PROTOCOL,
     RAW,
     SAMPLES,
+    Protocol,
     Readout,
     only,
     oversampled,
@@ -208,3 +210,21 @@ def test_a_calibration_volume_does_not_serve_a_slice():
     path = write_ismrmrd(Path("scan.h5"), readouts() + volume, dataclasses.replace(PROTOCOL, separate=True))
     with pytest.warns(fastsb.FastsbWarning, match="calibration scan is a volume"):
         assert fastsb.load(path)[0].calibration is None
+
+
+@pytest.mark.parametrize("is_volume", [True, False])
+def test_slices_are_partitions_only_if_the_header_and_the_signal_say_so(is_volume):
+    images = fastsb.simulate_object((12, 16, 24)) * fastsb.simulate_maps((12, 16, 24), 2)
+    kspace = reference.fft(np.pad(images, [(0, 0)] * 3 + [(12, 12)]), (1, 2, 3)[not is_volume :])
+    rows = [Readout(kspace[:, z, y], y, slice=z) for z, y in np.ndindex(12, 16)]
+    with warnings.catch_warnings(action="error" if is_volume else "ignore"):
+        scan = fastsb.load(raw_files.write_ismrmrd("scan.h5", rows, Protocol(48, 16, 12)))
+    expected = reference.fft(images, (1, 2, 3)) if is_volume else reference.fft(images, (2, 3)).swapaxes(0, 1)
+    np.testing.assert_allclose(scan.kspace, expected, atol=1e-4)
+
+
+def test_counters_of_a_consoles_own_are_refused_where_the_header_has_no_encoding():
+    rows = [Readout(np.ones((1, 16)), y + 1, repetition=y // 4 + 1) for y in range(32)]
+    edits = [(raw_files.ismrmrd_header(Protocol(2, 2)), "<ismrmrdHeader></ismrmrdHeader>")]
+    with pytest.raises(ValueError, match="no encoding, and its counters"):
+        fastsb.load(raw_files.write_ismrmrd("scan.h5", rows, Protocol(2, 2, edits=edits)))

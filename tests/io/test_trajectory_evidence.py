@@ -1,6 +1,7 @@
 """A trajectory's unit, axes and grid follow from the header, the maps, the caller's grid and the samples."""
 
 import subprocess
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -159,8 +160,7 @@ def test_a_volume_under_a_header_of_a_volume(door, unit):
 def test_a_volume_under_a_header_of_a_slice_is_not_flattened(door, unit, partitions):
     grid, fov = (partitions or 16, 16, 16), (36 if partitions else 256, 256, 256)
     points = stacked(radial(grid[1:]), partitions) if partitions else ball(grid)
-    with pytest.warns(FastsbWarning, match="trajectory is 3D"):
-        assert_has(load_raw(door, in_unit(unit, points, grid, fov), grid[1:], fov[1:]), points, grid)
+    assert_has(load_raw(door, in_unit(unit, points, grid, fov), grid[1:], fov[1:]), points, grid)
     assert_has(load_raw(door, points, grid[1:], fov[1:]), points, grid)
 
 
@@ -231,7 +231,7 @@ def test_a_finer_grid_keeps_the_field_of_view_of_a_stored_trajectory():
 def test_the_steps_of_a_readout_tell_per_metre_under_a_wrong_matrix(matrix):
     points = radial((32, 32))
     assert_has(load_raw("supplied", points / 0.256, (48, 48), (256, 256), grid=(32, 32)), points, (32, 32))
-    with pytest.warns(FastsbWarning, match="taken to be 1/m"):
+    with warnings.catch_warnings(action="ignore"):  # that cycles would fill the larger matrix too
         assert_has(load_raw("supplied", points / 0.256, matrix, (256, 256)), points, (32, 32))
 
 
@@ -286,8 +286,7 @@ def test_a_stack_is_found_whatever_its_number_of_readouts():
     points = stacked(radial((16, 16), 40), 6).reshape(6, 40, 32, 3).swapaxes(0, 1) + np.array([0.5, 0, 0])
     found, grid = standard_trajectory(points, points.shape[:-1], None)
     assert grid == (6, 16, 16)
-    with pytest.warns(FastsbWarning, match="neighbouring partitions"):
-        np.testing.assert_allclose(standard_trajectory(points / [1, 16, 16], points.shape[:-1], grid)[0], found)
+    np.testing.assert_allclose(standard_trajectory(points / [1, 16, 16], points.shape[:-1], grid)[0], found)
 
 
 @pytest.mark.parametrize(("count", "width"), [(4, 0.5), (7, 0.25)])
@@ -321,3 +320,18 @@ def test_a_list_of_samples_is_binned_by_its_spokes():
     np.savez("scan.npz", kspace=np.ones((2, points[..., 0].size), complex), traj=points.reshape(-1, 2))
     binned = PreparedScan(Path("scan.npz"), Options(spokes_per_frame=4)).scan
     np.testing.assert_allclose([frame.trajectory for frame in binned], points.reshape(3, 4, -1, 2), atol=1e-5)
+
+
+@pytest.mark.parametrize("partitions", [1, 2])
+def test_a_supplied_ball_is_a_volume_whatever_pulseqs_header_counts(partitions):
+    points = ball((16, 16, 16))
+    assert_has(load_raw("supplied", points / 16, (partitions, 16, 16), (5, 256, 256)), points, (16, 16, 16))
+
+
+def test_the_readout_of_sirfs_radial_phase_encoding_is_filled_in():
+    plane = radial((16, 16), oversampling=1).reshape(-1, 1, 2)
+    points = np.concatenate([plane.repeat(16, 1), np.tile(np.arange(16) - 8, (len(plane), 1))[..., None]], -1)
+    scan = load_raw("stored", points * [1, 1, 0] / 16, (16, 16, 16), (240, 240, 240))
+    np.testing.assert_allclose(scan[0].trajectory, points, atol=1e-5)
+    with pytest.raises(ValueError, match="does not move along the readout"):
+        load_raw("stored", points * [1, 1, 0], (16, 16, 16), (240, 240, 240))

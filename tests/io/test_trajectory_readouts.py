@@ -67,6 +67,13 @@ def test_a_table_of_points(table):
     assert_is_the_scan(load_ismrmrd(rows(), trajectory="points.csv")[0])
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_headings_mean_the_same_in_either_order_for_a_plain_array(order):
+    np.save("scan.npy", KSPACE)
+    spreadsheet(["ky", "kx"][::order], list(LISTED.T)[::order])
+    np.testing.assert_allclose(fastsb.load("scan.npy", trajectory="points.csv")[0].trajectory, POINTS, atol=1e-4)
+
+
 def test_headings_tell_which_column_is_a_raw_files_x():
     spreadsheet(["kx", "ky", "kz"], [*LISTED.T[::-1], 0 * COUNT])
     assert_is_the_scan(load_ismrmrd(rows(), trajectory="points.csv")[0])

@@ -1,7 +1,12 @@
-"""What each axis of a plain array means: as the user says, or as inferred where one reading is plausible."""
+"""What each axis of a plain array means: as the user says, or as inferred where one layout clearly wins.
+
+Every possible layout gets a cost. It grows with how rare the layout is, with each axis of its grid that has no peak or
+each other that has one, and with coils that do not behave as coils do.
+"""
 
 import dataclasses
 import functools
+import itertools
 import math
 import re
 from collections.abc import Sequence
@@ -10,16 +15,13 @@ from pathlib import Path
 import numpy as np
 
 from fastsb._checks import appearance, arguments
+from fastsb._checks.appearance import Kind
 from fastsb._io.arrays.stored import Stored
 from fastsb._io.request import SUPPLY_TRAJECTORY
 from fastsb._io.scan import Frame, Scan, place_of
+from fastsb._runtime.cache import remembered
+from fastsb._runtime.centred import spread_indices, to_kspace
 from fastsb._types import Array, Shape
-
-_MISSING = 0.1  # of the strong points; a coil lacks none of them
-_CENTRAL_POINTS, _CENTRAL_SIDE, _FEWEST_FRAMES = 25, 16, 3
-_ALIKE = 0.98  # real cines have 0.987 and more, and real arrays of coils under 0.7
-_UNEXPLAINED = 0.73  # real cines leave 0.8 and more, and simulated coils without a phase under 0.67
-_ROUNDING = 1e-4  # frames that differ only by a factor leave no more, and a fit to that shows nothing
 
 Names = tuple[str, ...]
 
@@ -44,76 +46,26 @@ _MEANINGS = {word: name for name, words in _SYNONYMS.items() for word in (name, 
 _MOST_COILS = 128
 _LEAST_SIDE = 8
 _MOST_HINTS = 4
-_THIN_SLAB = 8  # the energy of its central partition over the median, which slices and coils stay below
+_MOST_AXES = 7
+_MOST_COST = 4  # of a layout that is taken, which may thus lack one peak
+_STRONG_PEAK = 16  # the energy at the centre of an axis over the median, which slices and coils stay below
+_THIN_SLAB = 8  # the same for a short axis
+_DENSER = 2  # the samples in the middle of an axis, over those at its ends
 _CMRXRECONS_ONE_COIL = "kspace_single"
-_FRAME_NAMES = ("slice", "time", "contrast")
-_PYTHON = {
-    2: ["y x"],
-    3: ["coil y x", "z y x"],
-    4: ["coil z y x", "slice coil y x", "coil slice y x"],
-    5: ["frame coil z y x", "frame slice coil y x"],
-}
-_MATLAB = {
-    2: ["x y"],
-    3: ["x y coil", "x y z"],
-    4: ["x y z coil", "x y coil slice", "x y slice coil"],
-    5: ["x y z coil frame", "x y coil slice repetition"],
-}
+# Layouts in common use, by whether the file is MATLAB's. Those of the other language are less so.
+_CUSTOMARY = {
+    False: ("y x", "coil y x", "z y x", "coil z y x", "slice coil y x", "frame coil z y x", "frame slice coil y x"),
+    True: (
+        "x y", "x y coil", "x y z", "x y z coil", "x y coil slice", "x y slice coil", "x y z coil frame",
+        "x y coil slice repetition",
+    ),
+}  # fmt: skip
 # With the coils next to the readout, as twixtools has them in Python, and mapVBVD in MATLAB.
-_AS_ACQUIRED = {
-    False: {3: ["y coil x"], 4: ["z y coil x", "slice y coil x"]},
-    True: {3: ["x coil y"], 4: ["x coil y z", "x coil y slice"]},
-}
+_AS_ACQUIRED = {False: ("y coil x", "z y coil x", "slice y coil x"), True: ("x coil y", "x coil y z", "x coil y slice")}
+# The cost of calling an axis coils, by what it seems to hold. Calling coils anything else costs 2.
+_AS_COILS = {Kind.COILS: 0, Kind.UNKNOWN: 0, Kind.DOUBTFUL: 1, Kind.SLICES: 2, Kind.TIMES: 2}
 
 _SINGLE = np.dtype(np.complex64)
-
-
-def _planes(array: Stored, axis: int, plane: list[int], parts: int | None) -> Array:
-    """The middle plane of k-space for each index along `axis` that has data, at the middle of every other axis."""
-    kept = sorted([axis, *plane] + ([] if parts is None else [parts]))
-    index = tuple(slice(None) if other in kept else length // 2 for other, length in enumerate(array.shape))
-    values = arguments.numeric("the array", array.read(index))
-    if parts is not None:
-        values = values[..., 0] + 1j * values[..., 1]
-    values = np.moveaxis(values, kept.index(axis), 0)
-    return values[values.any((1, 2)) & np.isfinite(values).all((1, 2))]
-
-
-def _normalised(values: Array) -> Array:
-    values = values.astype(complex) / abs(values).max()
-    return np.asarray(values / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-30))
-
-
-def _differ_by_shading(planes: Array, peak: int) -> bool:
-    """Whether each image is the mean one times a smooth map, which in k-space is a short convolution."""
-    around = np.arange(_CENTRAL_SIDE) - _CENTRAL_SIDE // 2
-    rows, columns = ((at + around) % n for at, n in zip(divmod(peak, planes.shape[2]), planes.shape[1:], strict=True))
-    centres = _normalised(planes[:, rows[:, None], columns].reshape(len(planes), -1)).reshape(-1, len(rows), len(rows))
-    windows = np.lib.stride_tricks.sliding_window_view(centres.mean(0), (3, 3)).reshape(-1, 9)
-    if not (sampled := windows.all(1)).any():
-        return True  # nothing tells, and coils are commoner
-    windows, targets = windows[sampled], centres[:, 1:-1, 1:-1].reshape(len(planes), -1).T[sampled]
-    shaded, scaled = (
-        np.linalg.norm(targets - basis @ np.linalg.lstsq(basis, targets)[0]) for basis in (windows, windows[:, 4:5])
-    )
-    return bool(scaled > _ROUNDING and shaded <= _UNEXPLAINED * scaled)
-
-
-def holds_frames(array: Stored, axis: int, plane: list[int], parts: int | None) -> bool:
-    """Coils share their sampling, and each sees the object's outline in its own way. Frames do the opposite.
-
-    `plane` has two axes of k-space, and `parts` is the last axis if it holds real and imaginary parts.
-    """
-    if len(planes := _planes(array, axis, plane, parts)) < 2:
-        return False
-    values = planes.reshape(len(planes), -1)
-    peaks = abs(values).max(0)
-    strong = values[:, peaks >= np.median(peaks[peaks > 0])]
-    if np.median((strong == 0).mean(1)) > _MISSING:
-        return True
-    likeness = np.linalg.norm(_normalised(values[:, np.argsort(peaks)[-_CENTRAL_POINTS:]]).mean(0))
-    are_alike = len(values) >= _FEWEST_FRAMES and bool(likeness > _ALIKE)
-    return are_alike and not _differ_by_shading(planes, int(peaks.argmax()))
 
 
 def parse(axes: str | Sequence[str], shape: Shape, least_spatial: int = 2) -> Names:
@@ -142,136 +94,128 @@ def parse(axes: str | Sequence[str], shape: Shape, least_spatial: int = 2) -> Na
     return tuple(names)
 
 
-def _energy_profiles(array: Stored, axes: list[int]) -> list[Array]:
-    """The energy along each of `axes`."""
+def peak_grades(array: Stored, axes: list[int]) -> list[int]:
+    """Grade how each of `axes` peaks as k-space does: 0 for not at all, 1 as coils may by chance, and else 2."""
     slowest = axes[-1] if array.from_matlab else axes[0]
     count = array.shape[slowest]
     picks = range(count) if math.prod(array.shape) < 1 << 22 else sorted({*range(0, count, -(-count // 8)), count // 2})
-    profiles = [np.zeros(length) for length in array.shape]
+    profiles = [np.zeros((2, length)) for length in array.shape]
     for pick in picks:
-        part = arguments.numeric(
-            "the array", array.read(tuple(pick if a == slowest else slice(None) for a in range(len(array.shape))))
-        )
-        energy = np.expand_dims(np.nan_to_num(abs(part).astype(np.float64)) ** 2, slowest)
+        part = array.read(tuple(pick if axis == slowest else slice(None) for axis in range(len(array.shape))))
+        energy = np.expand_dims(np.nan_to_num(abs(arguments.numeric("the array", part)).astype(float)) ** 2, slowest)
         for axis in axes:
-            profile = energy.sum(tuple(other for other in range(energy.ndim) if other != axis))
-            profiles[axis][pick if axis == slowest else slice(None)] += profile[0] if axis == slowest else profile
-    return [profiles[axis] for axis in axes]
+            others = tuple(other for other in range(energy.ndim) if other != axis)
+            own = slice(pick, pick + 1) if axis == slowest else slice(None)
+            profiles[axis][:, own] += energy.sum(others), (energy > 0).sum(others)
+    return [_grade(*profiles[axis]) for axis in axes]
 
 
-def peaked_axes(array: Stored, axes: list[int]) -> list[bool]:
-    """Whether the energy along each of `axes` peaks as it does in k-space: at the centre, or at 0 if uncentred."""
-    return list(map(appearance.is_peaked, _energy_profiles(array, axes)))
+def _grade(energies: Array, samples: Array) -> int:
+    length, middle = len(energies), len(energies) // 2
+    height = energies.max() / np.median(energies[energies > 0]) if energies.any() else 0
+    if length < appearance.SHORT_AXIS:
+        return int(length > 2 and energies.argmax() == middle and height > _THIN_SLAB)
+    is_partial = length > _MOST_COILS / 2 and height > _STRONG_PEAK  # so its centre may lie off the middle
+    is_denser = samples[middle] > _DENSER * max(samples[samples > 0][[0, -1]] if height else [0])
+    return (appearance.is_peaked(energies) or is_partial or is_denser) * (1 + int(height > _STRONG_PEAK))
 
 
-def _readings(count: int, from_matlab: bool) -> list[Names]:
-    """The layouts in common use for `count` axes that are longer than 1."""
-    own, other = (_MATLAB, _PYTHON) if from_matlab else (_PYTHON, _MATLAB)
-    layouts = own.get(count, []) + [text for text in other.get(count, []) if "coil" in text]
-    return [tuple(text.split()) for text in layouts]
+def _roles(layout: Names) -> Names:
+    return tuple("x" if name in SPATIAL else name if name == "coil" else "frame" for name in layout)
 
 
-def _sides_dominate(reading: Names, lengths: list[int]) -> bool:
-    sides = [n for name, n in zip(reading, lengths, strict=True) if name in SPATIAL]
-    others = [n for name, n in zip(reading, lengths, strict=True) if name not in SPATIAL]
-    return len(sides) == 2 == len(reading) - 1 and min(sides) > max(others)
+def _layouts(count: int, from_matlab: bool) -> dict[Names, float]:
+    """List the layouts of so many axes, each with a cost that is higher the rarer it is."""
+    foreign = [text for text in _CUSTOMARY[not from_matlab] if "coil" in text]
+    known = ((_CUSTOMARY[from_matlab], 0.0), (_AS_ACQUIRED[from_matlab], 1.0), (foreign, 1.0))
+    costs = {tuple(text.split()): cost for texts, cost in known for text in texts if len(text.split()) == count}
+    covered = set(map(_roles, costs))
+    for roles in itertools.product(("x", "coil", "frame"), repeat=count):
+        rank, coils, frames = map(roles.count, ("x", "coil", "frame"))
+        if rank in (2, 3) and coils < 2 and frames < 4 and roles not in covered:
+            is_together = "".join(roles).count("x" * rank) and "x" in (roles[0], roles[-1])
+            step = 1 if roles[0] == "x" else -1  # from the fastest axis to the slowest
+            for order in itertools.permutations(("slice", "repetition", "contrast")[:frames]):
+                names = {"x": iter(SPATIAL), "coil": iter(["coil"]), "frame": iter(order)}
+                layout = tuple(next(names[role]) for role in roles[::step])[::step]
+                costs[layout] = (2 if coils else 1) + 0.5 * (not is_together)
+    return costs
 
 
-def _is_possible(reading: Names, lengths: list[int]) -> bool:
-    pairs = list(zip(reading, lengths, strict=True))
-    few_coils = all(n <= _MOST_COILS for name, n in pairs if name == "coil")
-    return few_coils and (len(pairs) == 2 or all(n >= _LEAST_SIDE for name, n in pairs if name in SPATIAL))
+class _Evidence:
+    """What an array's values say about its `axes`, which leave out those of length 1 and that of complex parts."""
+
+    def __init__(self, array: Stored, axes: list[int], holds_images: bool) -> None:
+        self._array, self._axes, self.lengths = array, axes, [array.shape[axis] for axis in axes]
+        self._holds_images = holds_images
+        self.peaks = [0] * len(axes) if holds_images or len(axes) < 3 else peak_grades(array, axes)
+
+    @remembered
+    def kind(self, at: int) -> Kind:
+        """Compare some planes along an axis, at the middle of all others."""
+        others = sorted(set(range(len(self._axes))) - {at}, key=lambda own: (self.peaks[own], self.lengths[own]))
+        if len(others) < 2 or not (self._holds_images or self.peaks[others[-2]]) or self.peaks[at] > 1:
+            return Kind.UNKNOWN
+        array, axis, planes = self._array, self._axes[at], []
+        hidden = [self._axes[own] for own in others[:-2]]
+        for pick in spread_indices(self.lengths[at], appearance.MOST_PLANES).tolist():
+            index = [
+                pick if own == axis else n // 2 if own in hidden or n == 1 else slice(None)
+                for own, n in enumerate(array.shape)
+            ]
+            values = arguments.numeric("the array", array.read(tuple(index)))
+            planes.append(values if values.ndim == 2 else values[..., 0] + 1j * values[..., 1])
+        return appearance.kind_of(to_kspace(np.stack(planes), (1, 2)) if self._holds_images else np.stack(planes))
+
+    def cost(self, layout: Names) -> float:
+        """Add up what speaks against a layout."""
+        sides = [length for name, length in zip(layout, self.lengths, strict=True) if name in SPATIAL]
+        # Coil images have no peaks, nor has a tiny object. Their grid is at least larger than all else.
+        cost = float(not any(self.peaks) and (len(sides) > 2 or min(sides) <= sorted([0, *self.lengths])[-3]))
+        for at, (name, length, peak) in enumerate(zip(layout, self.lengths, self.peaks, strict=True)):
+            if name == "coil":
+                cost += math.inf if length > _MOST_COILS else 2 * peak + _AS_COILS[self.kind(at)]
+            elif name not in SPATIAL:
+                cost += 2 * peak + 2 * (self.kind(at) is Kind.COILS)
+            elif length < _LEAST_SIDE and not peak and len(layout) > 2:
+                cost = math.inf
+            else:
+                cost += 3 * (not peak and any(self.peaks)) + 3 * (len(sides) > 2 and self.kind(at) is Kind.COILS)
+        return cost
 
 
-def _guesses(peaked: list[bool], lengths: list[int]) -> list[Names]:
-    """Guesses at a layout that is not in common use: each choice of the coils among the axes that do not peak."""
-    others = [axis for axis, is_peaked in enumerate(peaked) if not is_peaked]
-    if sum(peaked) not in (2, 3) or len(others) > 1 + len(_FRAME_NAMES):
-        return []
-    guesses = []
-    for coil in sorted(others, key=lambda axis: not any(peaked[max(axis - 1, 0) : axis + 2])):  # beside the grid first
-        sides, frames = iter(SPATIAL[: sum(peaked)][::-1]), iter(_FRAME_NAMES)
-        roles = ("coil" if axis == coil else next(sides if peaked[axis] else frames) for axis in range(len(peaked)))
-        guesses.append(tuple(roles))
-    return [guess for guess in guesses if _is_possible(guess, lengths)]
+def _best_layout(layouts: dict[Names, float], evidence: _Evidence, shape: Shape, last: Names) -> Names:
+    """Return the layout that costs clearly less than any other, or else offer the best few, each ending in `last`."""
+    costs = {layout: cost + evidence.cost(layout) for layout, cost in layouts.items()}
+    ranked = sorted((layout for layout in costs if costs[layout] < math.inf), key=costs.__getitem__)
+    least, runner_up, *_ = *map(costs.__getitem__, ranked), math.inf, math.inf
+    if least <= min(runner_up - 1, _MOST_COST):
+        return ranked[0]
+    options = " or ".join(f"--axes {','.join(layout + last)}" for layout in ranked[:_MOST_HINTS])
+    radial = f". If it is radial or spiral, {SUPPLY_TRAJECTORY}" * (evidence.peaks.count(2) < 2)
+    raise ValueError(
+        f"cannot tell what the axes of shape {shape} are; say so with {options or '--axes, such as coil,y,x'}{radial}"
+    )
 
 
-def _likely_readings(array: Stored, axes: list[int], holds_images: bool) -> tuple[list[Names], bool]:
-    """The layouts that the data leave open, and whether they are in common use."""
-    lengths = [array.shape[axis] for axis in axes]
-    readings = [reading for reading in _readings(len(axes), array.from_matlab) if _is_possible(reading, lengths)]
-    as_acquired = [tuple(text.split()) for text in _AS_ACQUIRED[array.from_matlab].get(len(axes), [])]
-    as_acquired = [reading for reading in as_acquired if _is_possible(reading, lengths)]
-    if len(axes) < 3 or (len(readings) == 1 and not as_acquired):
-        return readings, True
-    peaked = [False] * len(axes) if holds_images else peaked_axes(array, axes)
-    matching = [reading for reading in readings + as_acquired if [name in SPATIAL for name in reading] == peaked]
-    if matching == [("x", "y", "coil", "slice"), ("x", "y", "slice", "coil")] and axes == [0, 1, 2, 4]:
-        return [("x", "y", "coil", "repetition")], True  # MATLAB keeps the axis of a single slice
-    if not matching and len(readings) == 1:
-        return readings, True
-    # Coil images, or an object too small to peak: go by size, if that is clear.
-    matching = matching or [reading for reading in readings if _sides_dominate(reading, lengths)]
-    if not array.from_matlab:  # Python keeps its coils beside the grid
-        matching = [reading for reading in matching if " ".join(reading) not in ("coil slice y x", "x y slice coil")]
-    return (matching, True) if matching else (_guesses(peaked, lengths) + readings + as_acquired, False)
-
-
-def _one_coil_reading(array: Stored, axes: list[int]) -> Names | None:
-    """The layout if no axis holds coils. MATLAB has time last, and Python first."""
-
-    def is_spatial(profile: Array) -> bool:
-        is_thin_slab = len(profile) > 2 and profile[len(profile) // 2] > _THIN_SLAB * np.median(profile)
-        return appearance.is_peaked(profile) or (len(profile) < appearance.SHORT_AXIS and is_thin_slab)
-
-    spatial = list(map(is_spatial, _energy_profiles(array, axes)))
-    if sum(spatial) not in (2, 3) or len(axes) - sum(spatial) not in (1, 2):
-        return None
-    step = -1 if spatial[0] else 1  # from the slowest axis to the fastest
-    sides, frames = iter(SPATIAL[: sum(spatial)][::-1]), iter(("repetition", "slice"))
-    return tuple(next(sides if is_side else frames) for is_side in spatial[::step])[::step]
-
-
-def _has_frames_for_coils(array: Stored, axes: list[int], reading: Names, parts: int | None) -> bool:
-    if "coil" not in reading:
-        return False
-    plane = [axes[reading.index(name)] for name in ("x", "y")]
-    return holds_frames(array, axes[reading.index("coil")], plane, parts)
-
-
-def _choose(
-    array: Stored, axes: list[int], parts: int | None, holds_images: bool, is_one_coil: bool
-) -> tuple[Names, bool]:
-    """The names of `axes`, and whether they are taken for the frames of one coil."""
-    readings, are_customary = _likely_readings(array, axes, holds_images)
-    is_settled = are_customary and len(readings) == 1
-    is_doubted = is_one_coil or not is_settled or _has_frames_for_coils(array, axes, readings[0], parts)
-    alone = _one_coil_reading(array, axes) if is_doubted and len(axes) > 2 and not holds_images else None
-    if alone is None and is_settled:
-        return readings[0], False
-    if alone is not None and (is_one_coil or (is_settled and "slice" not in alone)):
-        return alone, True
-    if alone is not None and is_settled:  # either of the two other axes may hold the coils, or the frames
-        readings += [tuple({"repetition": "coil", "slice": "repetition"}.get(name, name) for name in alone)]
-    hints = [*readings[: _MOST_HINTS - bool(alone)], *filter(None, [alone])]
-    spelled = dict.fromkeys(",".join(hint + (PARTS,) * (parts is not None)) for hint in hints)
-    options = " or ".join(f"--axes {text}" for text in spelled) or "--axes, such as coil,y,x"
-    radial = f". If it is radial or spiral, {SUPPLY_TRAJECTORY}" * (not are_customary)
-    raise ValueError(f"cannot tell what the axes of shape {array.shape} are; say so with {options}{radial}")
-
-
-def infer(array: Stored, holds_images: bool = False, variable: str = "", notes: list[str] | None = None) -> Names:
-    """Name the axes of k-space. The data show which axes are k-space, and custom which of the rest holds the coils."""
+def infer(array: Stored, holds_images: bool, variable: str, notes: list[str]) -> Names:
+    """Name the axes of k-space, if one layout fits its values and custom clearly better than any other."""
     array.require_samples()
-    names, parts = [SKIPPED] * len(array.shape), None
-    axes = [axis for axis, length in enumerate(array.shape) if length > 1]
+    names, axes = [SKIPPED] * len(array.shape), [axis for axis, length in enumerate(array.shape) if length > 1]
     if not array.is_complex and len(axes) > 2 and array.shape[axes[-1]] == 2:
-        parts = axes.pop()
-        names[parts] = PARTS
-    reading, has_one_coil = _choose(array, axes, parts, holds_images, variable.startswith(_CMRXRECONS_ONE_COIL))
-    if has_one_coil and notes is not None:
+        names[axes.pop()] = PARTS
+    layouts = _layouts(len(axes), array.from_matlab) if len(axes) <= _MOST_AXES else {}
+    if variable.startswith(_CMRXRECONS_ONE_COIL):  # whose last axis is time
+        layouts = {own: float(own[-1] != "repetition") for own in layouts if "coil" not in own}
+    evidence = _Evidence(array, axes, holds_images)
+    best = list(_best_layout(layouts, evidence, array.shape, (PARTS,) * (PARTS in names)))
+    if "slice" in best and "coil" not in best:
         notes.append("it is taken for the frames of one coil; if an axis holds coils, say so with --axes")
-    for axis, name in zip(axes, reading, strict=True):
+        if "repetition" not in best and ("z" in best or evidence.kind(best.index("slice")) is Kind.TIMES):
+            best[best.index("slice")] = "repetition"
+    if array.from_matlab and axes == [0, 1, 2, 4] and best[2:] == ["coil", "slice"]:
+        best[3] = "repetition"  # MATLAB keeps the axis of a single slice
+    for axis, name in zip(axes, best, strict=True):
         names[axis] = name
     return tuple(names)
 

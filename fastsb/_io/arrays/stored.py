@@ -34,7 +34,6 @@ class Stored:
     is_complex: bool
     read: Callable[[Index], Array]
     from_matlab: bool = False
-    has_x_first: bool = False  # by the headings of a table of points
 
     def require_samples(self) -> None:
         if 0 in self.shape:

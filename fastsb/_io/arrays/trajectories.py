@@ -178,7 +178,7 @@ def _name_axes(array: Stored, names: list[str], axes: list[int], chosen: tuple[i
         shared = ["x", "z", "y", "repetition"]
     rest = [axis for axis in axes if axis not in chosen]
     if points.shape[-1] == 2 and len(rest) > 1:
-        peaked = dict(zip(axes, axis_names.peaked_axes(array, axes), strict=True))
+        peaked = dict(zip(axes, axis_names.peak_grades(array, axes), strict=True))
         for axis in [axis for axis in rest if peaked[axis]][:1]:
             names[axis] = "z"
             rest.remove(axis)

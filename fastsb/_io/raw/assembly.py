@@ -48,6 +48,7 @@ def assemble(raw: RawFile, request: Request) -> Scan:
             f"k-space are unknown; {SUPPLY_SEQUENCE}"
         )
     else:
+        selection.settle_counters(raw, notes)
         if selection.settle_repeated_lines(raw, notes):
             raw = dataclasses.replace(raw, header=dataclasses.replace(raw.header, echo_times=()))
         scan = cartesian_scan(raw, notes)

@@ -25,7 +25,7 @@ from fastsb._io.raw.readouts import (
     usable_counts,
 )
 from fastsb._io.raw.shots import Points, match_shots, must_turn
-from fastsb._io.request import Request
+from fastsb._io.request import SUPPLY_TRAJECTORY, Request
 from fastsb._io.scan import Frame, Geometry, Scan
 from fastsb._runtime.centred import spread_indices
 from fastsb._types import Array
@@ -172,8 +172,16 @@ def _stored(raw: RawFile, request: Request) -> _Trajectory:
     assert fetch is not None
     rank = 2 + _has_kz(image)
 
+    lacks_readout = not np.ptp(image["extent"], axis=1).any() and not image["extent"][..., 0].any()
+    if lacks_readout and not (rank == 3 and abs(image["extent"]).max() <= 0.5):
+        raise ValueError(f"its trajectory does not move along the readout; {SUPPLY_TRAJECTORY}")
+
     def stored(rows: Array, turn: bool) -> list[Array]:
-        return _kept([each[:, rank - 1 :: -1] for each in fetch(rows)], rows, turn, has_discarded=True)
+        shots = [each[:, rank - 1 :: -1] for each in fetch(rows)]
+        for shot, centre in zip(shots, rows["centre"].tolist(), strict=True) if lacks_readout else ():
+            # SIRF leaves out the Cartesian readout of its radial phase encoding.
+            shot[:, -1] = (np.arange(len(shot)) - (centre or len(shot) // 2)) / max(len(shot), raw.header.encoded[0])
+        return _kept(shots, rows, turn, has_discarded=True)
 
     reading = _decide(raw, request, stored(_telling_rows(image), False), is_stored=True)
     return _Trajectory(lambda rows, turn: list(map(reading.in_cycles, stored(rows, turn))), reading)
@@ -203,7 +211,7 @@ def _telling_rows(image: Array) -> Array:
 def _supplied(raw: RawFile, request: Request, notes: list[str]) -> _Trajectory:
     assert request.trajectory is not None
     given = as_floats(coordinates_last(request.trajectory.squeeze()))
-    shots = match_shots(raw, given[..., ::-1] if request.trajectory_is_barts or request.has_x_first else given, notes)
+    shots = match_shots(raw, given[..., ::-1] if request.trajectory_is_barts else given, notes)
     reading = _decide(raw, request, [shots.points], is_stored=False)
     listed = reading.in_cycles(shots.points).reshape(-1, len(reading.axes))
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fastsb._findings import warn
+from fastsb._findings import warn, warn_of_misreading
 from fastsb._io.arrays.trajectories import is_radial
 from fastsb._io.raw.header import refuse_epi
 from fastsb._io.raw.placement import CARTESIAN_ONLY
@@ -35,10 +35,10 @@ def check(raw: RawFile, image: Array, frame: Array, energies: Array, header_doub
     if lines is not None:
         _refuse_other_trajectories(raw, plane, lines)
     if lines is not None and only_counts and (symptom := _symptom(lines)):
-        warn(f"its {_UNLABELLED}, and {symptom}, so the image is probably wrong. {_REMEDY}")
+        warn_of_misreading(f"its {_UNLABELLED}, and {symptom}, so the image is probably wrong. {_REMEDY}")
     elif lines is not None and not only_counts and not np.diff(plane["line"], 2).any() and _alternate(lines):
         evidence = "its sequence does not say" if raw.header.is_from_sequence else "no flag says"
-        warn(f"{_BACKWARDS}, and {evidence} so; the image is probably wrong")
+        warn_of_misreading(f"{_BACKWARDS}, and {evidence} so; the image is probably wrong")
     elif header_doubt and only_counts:
         condition = "which is right only for one echo and one slice, with lines in order"
         warn(f"{header_doubt}. Its {_UNLABELLED}, {condition}. {_REMEDY}")

@@ -37,6 +37,9 @@ READOUT = np.dtype(
 Fetch = Callable[[Array], Iterator[Array]]
 """Yields an array for each row of a table."""
 
+SORT_BY_HAND = (
+    "So they do not hold its encoding as the standard defines it; sort the readouts into an array, and save that"
+)
 _MOST_READOUTS = 512
 
 
@@ -138,7 +141,9 @@ class Frames:
         self.axes = {name: len(found) for name, found in self.values.items() if len(found) > 1}
         self.count = math.prod(self.axes.values())
         if self.count > len(image):
-            raise ValueError(f"its counters describe {self.count} frames, and it has {len(image)} imaging readouts")
+            raise ValueError(
+                f"its counters describe {self.count} frames, and it has {len(image)} imaging readouts. {SORT_BY_HAND}"
+            )
 
     def counters(self, index: int) -> dict[str, int]:
         position = np.unravel_index(index, tuple(map(len, self.values.values())))

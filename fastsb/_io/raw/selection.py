@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from fastsb._findings import warn
+from fastsb._findings import warn, warn_of_misreading
 from fastsb._io.raw.readouts import (
     CALIBRATION,
+    FRAME_COUNTERS,
     FREE_COUNTERS,
     IGNORED,
     IMAGE,
+    SORT_BY_HAND,
     RawFile,
     counter_labels,
     describe_lengths,
@@ -21,6 +23,9 @@ from fastsb._io.raw.readouts import (
 from fastsb._types import Array
 
 _BODY_COIL_CHANNELS = 2
+_FEWEST_LINES = 8  # of a frame
+_CENTRAL_LINES = 3  # to each side
+_PEAK_OF_PARTITIONS = 10  # times the median energy, which slices stay below
 _COMPARED_PAIRS = 32
 _MOST_DRIFT = 0.05  # between two averages of a line, beyond their noise
 
@@ -45,7 +50,7 @@ def leave_out_other_scans(raw: RawFile, notes: list[str]) -> None:
     if len(coils) > 1 or coils[0] < 1:
         raise ValueError(f"its imaging readouts must share their coils; they have {coils[:5]}")
     if raw.header.bands > 1:
-        warn(
+        warn_of_misreading(
             f"it is a multi-band scan, and fastsb does not separate slices: each image is the sum of {raw.header.bands}"
         )
 
@@ -90,6 +95,26 @@ def _settle_correction_scans(rows: Array, notes: list[str]) -> None:
         notes.append(f"{kept.sum()} readouts flagged as surface-coil correction are imaging lines, and kept")
     if (flagged & ~kept).any():
         notes.append(f"{(flagged & ~kept).sum()} readouts of a surface-coil correction scan left out")
+
+
+def settle_counters(raw: RawFile, notes: list[str]) -> None:
+    """Take slices for partitions where the header and the signal say so, as GE's converter needs."""
+    rows, used = raw.rows, raw.rows["kind"] >= IMAGE
+    image = rows[is_imaging(rows)]
+    frames = label(*(image[name] for name in FRAME_COUNTERS))
+    if not any(raw.header.encoded) and (lines := np.bincount(frames).max()) < _FEWEST_LINES:
+        raise ValueError(
+            f"its header states no encoding, and its counters give no frame over {lines} lines. {SORT_BY_HAND}"
+        )
+    if raw.header.encoded[2] < 2 or np.ptp(image["partition"]) or not np.ptp(image["slice"]):
+        return
+    volume = select(image, {name: value for name, value in frame_of(image[0]).items() if name != "slice"})
+    central = volume[abs(volume["line"] - (raw.header.centres[0] or np.median(volume["line"]))) < _CENTRAL_LINES]
+    energies = np.bincount(label(central["slice"]), [np.vdot(data, data).real for data in raw.fetch(central)])
+    if len(energies) and energies.max() > _PEAK_OF_PARTITIONS * np.median(energies):
+        rows["partition"][used], rows["slice"][used] = rows["slice"][used], 0
+        rows["position"][used] = image["position"].mean(0)
+        notes.append("its slice counter is taken for the partitions, which the header states and the signal shows")
 
 
 def separate_images(rows: Array, notes: list[str]) -> None:

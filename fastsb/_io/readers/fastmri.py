@@ -10,7 +10,7 @@ import numpy as np
 
 from fastsb._checks import arguments
 from fastsb._io.arrays import stored
-from fastsb._io.arrays.axes import Named, infer
+from fastsb._io.arrays.axes import Named
 from fastsb._io.raw.header import CARTESIAN, EPI, Header, parse_ismrmrd_header, refuse_epi
 from fastsb._io.readers import hdf5
 from fastsb._io.request import SUPPLY_TRAJECTORY, Request
@@ -27,7 +27,10 @@ def holds(path: Path, variable: str | None) -> bool:
         node = file.get("kspace")
         ranks = (3, 4, 5) if "calibration_data" in file else (3, 4)
         is_kspace = getattr(node, "ndim", 0) in ranks and node.dtype.kind == "c"
-        return is_kspace and variable in (None, "kspace") and not any(map(stored.is_named_trajectory, file))
+        is_marked = "acquisition" in file.attrs or any(name in file for name in ("ismrmrd_header", "mask", *_TARGETS))
+        return (
+            is_kspace and is_marked and variable in (None, "kspace") and not any(map(stored.is_named_trajectory, file))
+        )
 
 
 def _image_grid(grid: Shape, header: Header, target: Shape | None, notes: list[str]) -> Shape:
@@ -103,7 +106,6 @@ def scan(path: Path, request: Request) -> Scan | None:
     with hdf5.open_hdf5(path) as file:
         array = hdf5.dataset(path, file["kspace"])
         calibration = hdf5.dataset(path, file["calibration_data"]) if len(array.shape) == 5 else None
-        is_marked = "acquisition" in file.attrs or any(name in file for name in ("ismrmrd_header", "mask", *_TARGETS))
         text = np.ravel(file["ismrmrd_header"][()])[0] if "ismrmrd_header" in file else None
         header = parse_ismrmrd_header(text) if text else Header()
         shapes = (file[name].shape[-2:] for name in _TARGETS if name in file)
@@ -114,16 +116,10 @@ def scan(path: Path, request: Request) -> Scan | None:
     if header.trajectory != CARTESIAN:
         raise ValueError(f"it is a non-Cartesian scan ({header.trajectory}); {SUPPLY_TRAJECTORY}")
     if calibration is not None:
-        if not is_marked:
-            return None
         found = _prostate(path, array, calibration)
     else:
         named = Named(array, ("slice", "coil", "x", "y") if len(array.shape) == 4 else ("slice", "x", "y"))
-        if not is_marked and _is_volume(named):
-            return None
-        found = _masked(
-            named.scan(path, FORMAT, (f"axes{' assumed' * (not is_marked)}: {named.describe()}",)), named, mask
-        )
+        found = _masked(named.scan(path, FORMAT, (f"axes: {named.describe()}",)), named, mask)
     notes = list(found.notes)
     image_grid = _image_grid(found.grid, header, target, notes)
     return dataclasses.replace(
@@ -135,12 +131,3 @@ def scan(path: Path, request: Request) -> Scan | None:
         echo_times=header.echo_times[:1] or None,
         crops_as_fastmri=True,
     )
-
-
-def _is_volume(named: Named) -> bool:
-    """A dataset that is merely called `kspace` may be a volume, or have its coils last."""
-    try:
-        names = infer(named.array)
-    except ValueError:
-        return False
-    return "z" in names or names[-1] != "x"

@@ -28,6 +28,7 @@ _BY_SUFFIX = {
 }
 _BY_START = {
     b"##TITLE=": _BRUKER,
+    b"yardl": "it is an MRD 2 stream; convert it to ISMRMRD's HDF5 format, or save its k-space as .npy or .mat",
     b"\x1f\x8b": "it is compressed with gzip; unpack it first",
     b"version https://git-lfs": "it is a Git LFS pointer, not the data; fetch them with: git lfs pull",
     b"# Created by Octave": "it is in Octave's text format; save it again with: save -v7",

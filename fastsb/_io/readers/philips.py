@@ -45,6 +45,7 @@ class List:
     types: Array
     columns: dict[str, Array]
     has_its_end: bool  # the line that closes the table
+    release: int  # of the scanner's software; 0 if it is not stated
 
     def has(self, *names: str) -> bool:
         return any(name in self.entries for name in names)
@@ -88,7 +89,8 @@ def read_list(path: Path) -> List:
     except ValueError:
         raise ValueError(f"its list is damaged or truncated: a vector does not have {len(names)} integers") from None
     columns = dict(zip(names, table["values"].T, strict=True))
-    return List(entries, table["type"], columns, b"END OF DATA VECTOR INDEX" in text)
+    release = re.search(rb"SW release[ \t]*:[ \t]*(\d{1,3})", text)
+    return List(entries, table["type"], columns, b"END OF DATA VECTOR INDEX" in text, int(release[1]) if release else 0)
 
 
 def pair(path: Path) -> tuple[Path, Path]:
@@ -125,6 +127,11 @@ def _require_data(path: Path, listed: List) -> None:
     if (sizes < _SAMPLE_BYTES).any() or (sizes % _SAMPLE_BYTES).any() or (offsets < 0).any():
         raise ValueError("its list is damaged: a vector's size or offset is impossible")
     size, described = path.stat().st_size, max(float((offsets + sizes.astype(float)).max()), sizes.sum(dtype=float))
+    if listed.release >= 12 and listed.has_its_end and size - described >= max(sizes.min(), _SECTOR_BYTES):
+        raise ValueError(
+            f"its list lacks rows for {size - described:.0f} bytes of {path.name}, which is a fault of release 12 and "
+            "later. Export it again, or read it with PhilipsDataList.jl, which repairs it, and save the k-space"
+        )
     if not 0 <= size - described < (_MOST_PADDING if listed.has_its_end else _SECTOR_BYTES):
         cause = "it is truncated" if size < described else "its list is truncated, or another scan's"
         raise ValueError(f"{cause}: {path.name} has {size} bytes, and the list describes {described:.0f}")

@@ -45,7 +45,7 @@ def read(path: Path) -> Sequence:
             parsed = _parse(library, sections)
             events = _Events(parsed, states_edges=version >= (1, 5))
             pulses = list(map(events.pulse, parsed.rf_library.data))
-            adcs, paths = play(events.blocks(firsts, _Extensions(sections)), filter(None, pulses))
+            adcs, paths, modulations = play(events.blocks(firsts, _Extensions(sections)), filter(None, pulses))
         except KeyError as error:
             raise ValueError(f"its blocks need an event or a shape, number {error.args[0]}, that it lacks") from error
     if unknown := set(str(parsed.definitions.get("RequiredExtensions", "")).split()) - _KNOWN_EXTENSIONS:
@@ -57,7 +57,7 @@ def read(path: Path) -> Sequence:
     thickness = thickness / 1e3 if thickness > _LARGEST_FOV / 4 else thickness
     splits_adcs = "MaxAdcSegmentLength" in parsed.definitions
     signature = " ".join(sections.get("[SIGNATURE]", [])).partition("Type md5 Hash ")[2]
-    return Sequence(path.name, adcs, paths, fov, float(thickness), splits_adcs, signature)
+    return Sequence(path.name, adcs, paths, modulations, fov, float(thickness), splits_adcs, signature)
 
 
 def _sections(text: str) -> _Sections:
@@ -126,7 +126,7 @@ def _lengths(definition: Any) -> Array:
 
 
 class _Extensions:
-    """The labels and the rotation that each chain of extensions stands for."""
+    """The rotation, the labels and any soft delay that each chain of extensions stands for."""
 
     def __init__(self, sections: _Sections) -> None:
         def table(lines: list[str]) -> dict[int, list[str]]:
@@ -137,9 +137,9 @@ class _Extensions:
         self._kinds = {words[2]: (words[1], table(sections[" ".join(words)])) for words in headings}
         self.chain = functools.cache(self._chain)
 
-    def _chain(self, link: int) -> tuple[Array | None, list[tuple[str, int, bool]]]:
+    def _chain(self, link: int) -> tuple[Array | None, list[tuple[str, int, bool]], bool]:
         labels: list[tuple[str, int, bool]] = []
-        rotation, seen = None, set()
+        rotation, seen, is_soft = None, set(), False
         while link:
             if link in seen:
                 raise ValueError("its extensions refer to each other in a circle")
@@ -147,13 +147,14 @@ class _Extensions:
             kind, number, following = self._links[link]
             name, entries = self._kinds[kind]
             words, link = entries[int(number)], int(following)
+            is_soft |= name == "DELAYS"
             if name in ("LABELSET", "LABELINC"):
                 labels.insert(0, (words[1], int(words[0]), name == "LABELINC"))
             elif name == "ROTATIONS":
                 from scipy.spatial.transform import Rotation  # slow to import
 
                 rotation = Rotation.from_quat(np.roll(np.array(words, float), -1)).as_matrix()
-        return rotation, sorted(labels, key=lambda label: label[2])  # a block sets labels before it adds to them
+        return rotation, sorted(labels, key=lambda label: label[2]), is_soft  # labels are set before they are added to
 
 
 class _Events:
@@ -182,7 +183,7 @@ class _Events:
             return None
         rf = self._alone(_RF, number).rf
         flip = 360 * abs(np.trapezoid(rf.signal, rf.t) if len(rf.t) > 1 else rf.signal[0] * rf.shape_dur)
-        return Pulse(float(rf.delay + rf.center), float(flip), float(rf.freq_offset), rf.use)
+        return Pulse(float(rf.delay + rf.center), float(flip), float(rf.freq_offset), rf.use, float(rf.phase_offset))
 
     def _window(self, number: int) -> Window | None:
         if not number:
@@ -190,7 +191,10 @@ class _Events:
         adc = self._alone(_ADC, number).adc
         if adc.num_samples < 1 or not adc.dwell > 0:
             raise ValueError(f"ADC event {number} has no samples, or no dwell time")
-        return Window(adc.num_samples, float(adc.dwell), float(adc.delay + adc.dwell / 2))
+        if len(modulation := tuple(np.ravel(adc.phase_modulation).tolist())) not in (0, adc.num_samples):
+            raise ValueError(f"the phase modulation of ADC event {number} does not fit its samples")
+        first = float(adc.delay + adc.dwell / 2)
+        return Window(adc.num_samples, float(adc.dwell), first, float(adc.phase_offset), modulation)
 
     def _gradient(self, number: int) -> Gradient | None:
         if not number:

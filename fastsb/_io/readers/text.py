@@ -2,14 +2,12 @@
 
 import cmath
 import csv
-import dataclasses
 import re
 from pathlib import Path
 
 import numpy as np
 
 from fastsb._io.arrays import stored
-from fastsb._types import Array
 
 _WORDS = {"true": "1", "false": "0"}
 _COMMENT = re.compile(r"[#%](?![A-Z/0]+[!?]?(?![\w ]))")  # but not a spreadsheet's failed value, such as #N/A
@@ -60,32 +58,29 @@ def _read(path: Path, fewest_labels: int) -> tuple[list[str], list[tuple[int, li
     return _cells(_UNIT.sub("", lines.get(rows[0][0] - 1, "")).lstrip("#% "), delimiter)[-len(rows[0][1]) :], rows
 
 
-def _table(rows: list[tuple[int, list[str]]]) -> Array:
+def _as_arrays(rows: list[tuple[int, list[str]]], may_hold_nan: bool = False) -> dict[str, stored.Stored]:
     table = np.zeros((len(rows), len(rows[0][1])), complex)
     for values, (number, cells) in zip(table, rows, strict=True):
         if len(cells) != len(values):
             raise ValueError(f"line {number} has {len(cells)} values, and line {rows[0][0]} has {len(values)}")
         for column, cell in enumerate(cells):
-            if (value := _number(cell)) is None or not cmath.isfinite(value):
+            if (value := _number(cell)) is None or cmath.isinf(value) or (cmath.isnan(value) and not may_hold_nan):
                 raise ValueError(f"line {number} has {cell!r:.40} as value {column + 1}; expected a number")
             values[column] = value
-    return table if table.imag.any() else table.real.copy()
-
-
-def arrays(path: Path, variable: str | None) -> dict[str, stored.Stored]:
-    table = _table(_read(path, fewest_labels=3)[1])  # a mask's row may be 0, 1
+    table = table if table.imag.any() else table.real.copy()
     return {"": stored.whole(table.shape, table.dtype.kind == "c", table.view)}
 
 
+def arrays(path: Path, variable: str | None, may_hold_nan: bool = False) -> dict[str, stored.Stored]:
+    return _as_arrays(_read(path, fewest_labels=3)[1], may_hold_nan)  # a mask's row may be 0, 1
+
+
 def points(path: Path, variable: str | None) -> dict[str, stored.Stored]:
-    """Read a trajectory with a row for each sample, or for each coordinate. Headings may pick the columns."""
+    """Read a trajectory with a row for each sample, or for each coordinate. Headings put them as (z, y, x)."""
     headings, rows = _read(path, fewest_labels=2)
     named = {column: match[1].lower() for column, name in enumerate(headings) if (match := _COORDINATE.fullmatch(name))}
     is_named = len(headings) == len(rows[0][1]) and len(set(named.values())) == len(named) > 1
-    has_x_first = is_named and named[min(named)] == "x"
     if is_named:
-        columns = sorted(named, key=named.__getitem__, reverse=not has_x_first)
+        columns = sorted(named, key=named.__getitem__, reverse=True)
         rows = [(number, [cells[column] for column in columns if column < len(cells)]) for number, cells in rows]
-    table = _table(rows)
-    array = stored.whole(table.shape, table.dtype.kind == "c", table.view)
-    return {"": dataclasses.replace(array, has_x_first=has_x_first)}
+    return _as_arrays(rows)

@@ -14,9 +14,11 @@ from fastsb._io.raw.readouts import (
     IMAGE,
     RawFile,
     counter_labels,
+    frame_of,
     is_imaging,
     label,
     occurrences,
+    select,
 )
 from fastsb._io.sequences import encoding, images, matching
 from fastsb._io.sequences.coverage import (
@@ -30,9 +32,14 @@ from fastsb._io.sequences.coverage import (
     matrix,
 )
 from fastsb._io.sequences.playback import Sequence
+from fastsb._runtime.centred import spread_indices
 from fastsb._types import Array
 
 _MOST_OVERSAMPLING = 2.05  # of a phase-encoded axis; a smaller field of view is that of something else
+_THUMBNAIL = {2: 32, 3: 10}  # pixels along each side of the image whose sharpness is compared
+_MOST_SAMPLES = 4096
+_MOST_COILS = 4
+_AS_STORED = 0.98  # its sharpness counts less, since a phase that alternates only shifts the image
 
 
 def described(raw: RawFile, sequence: Sequence, pixels: int | None, notes: list[str]) -> RawFile:
@@ -65,12 +72,17 @@ def described(raw: RawFile, sequence: Sequence, pixels: int | None, notes: list[
     if lattice is None:
         images.separate_turned_echoes(rows, coverage, fov)
         images.refuse_echo_planar(rows, sequence, fov)
+    raw = with_half_pulses_added(without_rf_phase(raw, sequence, fov, notes), sequence, notes)
     _separate_repetitions(raw, notes)
+    image = is_imaging(rows)
 
     samples, distances = coverage.nearest_samples(image, fov)
     images.check_signal(raw, sequence, distances)
     times = sequence.adcs["time"][image] + samples * sequence.adcs["dwell"][image]
     header = dataclasses.replace(raw.header, echo_times=_echo_times(rows["contrast"][image], times, distances))
+    if not sequence.adcs["is_timed"][image].all():
+        header = dataclasses.replace(header, echo_times=())
+        notes.append("its echo time is unknown, since the operator sets a soft delay before the echo")
     return dataclasses.replace(raw, header=encoding.with_slices(header, rows, heights, sequence, axes))
 
 
@@ -89,6 +101,62 @@ def _separate_repetitions(raw: RawFile, notes: list[str]) -> None:
     if counts.min() == counts.max() > 1 and not selection.repeats_agree(raw, image, places, occurrences(places)):
         selection.number_repeats(raw, "repetition", counts[0])
         notes.append(f"each readout comes {counts[0]} times and differs too much for averages, so they are repetitions")
+
+
+def _sharpness(samples: Array, points: Array) -> Array:
+    """Return the sum of the fourth power over a small image, for each of (choices, coils, samples) near the centre."""
+    side, rank = _THUMBNAIL[points.shape[1]], points.shape[1]
+    near = np.flatnonzero(abs(points).max(1) < side / 2)
+    near = near[spread_indices(len(near), _MOST_SAMPLES)]
+    angles = points[near] @ np.indices([side] * rank).reshape(rank, -1) * (2 * np.pi / side)
+    # All samples count alike, or else a few lines would decide.
+    alike = samples[..., near] / np.maximum(np.linalg.norm(samples[..., near], axis=1, keepdims=True), 1e-30)
+    return np.asarray(np.square(np.square(abs(alike @ np.exp(1j * angles.astype(np.float32)))).sum(1)).sum(1))
+
+
+def without_rf_phase(raw: RawFile, sequence: Sequence, fov: Array, notes: list[str]) -> RawFile:
+    """Take out the phase of the RF pulses, if the receiver does not follow it.
+
+    Scanners differ in its sign, and it may have been taken out already. The right one gives the sharpest image.
+    """
+    image = raw.rows[is_imaging(raw.rows)]
+    frame = select(image, frame_of(image[len(image) // 2]))
+    phases = np.pad(sequence.adcs["rf_phase"], (0, len(raw.rows) - len(sequence.adcs)))  # noise scans come last
+    adcs, turns = sequence.adcs[frame["source"]], np.exp(1j * phases).astype(np.complex64)
+    own = np.repeat(turns[frame["source"]], frame["samples"])
+    if np.ptp(adcs["phase"]) or np.allclose(own, own[0], atol=1e-3):
+        return raw
+    samples = np.concatenate([data[:_MOST_COILS] for data in raw.fetch(frame)], 1)
+    points = np.concatenate(list(map(sequence.points, adcs))) * fov
+    scores = _sharpness(np.stack([samples * own**sign for sign in (-1, 0, 1)]), points[:, fov > 0])
+    if not (sign := int(np.argmax(scores * (1, _AS_STORED, 1))) - 1):
+        return raw
+
+    def fetch(wanted: Array) -> Iterator[Array]:
+        return map(np.multiply, raw.fetch(wanted), turns[wanted["source"]] ** sign)
+
+    notes.append("its ADC events do not follow the phase of its RF pulses, which has been taken out")
+    return dataclasses.replace(raw, fetch=fetch)
+
+
+def with_half_pulses_added(raw: RawFile, sequence: Sequence, notes: list[str]) -> RawFile:
+    """Average readouts that differ only in the sign of their slice gradient. Half pulses select a slice only so."""
+    image = np.flatnonzero(is_imaging(raw.rows))
+    wound = sequence.adcs["wound"][image]
+    is_negative, places = wound @ wound[0] < 0, counter_labels(raw.rows[image])
+    pairs = label(places, occurrences(label(places, is_negative)))
+    if (np.bincount(pairs) != 2).any():
+        return raw
+    partners = np.arange(len(raw.rows))
+    firsts, seconds = image[np.lexsort((is_negative, pairs))].reshape(-1, 2).T
+    partners[firsts], raw.rows["kind"][seconds] = seconds, IGNORED
+
+    def fetch(wanted: Array) -> Iterator[Array]:
+        both = zip(raw.fetch(wanted), raw.fetch(raw.rows[partners[wanted["source"]]]), strict=True)
+        return ((first + second) / 2 for first, second in both)
+
+    notes.append("its readouts come in pairs with opposite slice gradients, as for half pulses, and are averaged")
+    return dataclasses.replace(raw, fetch=fetch)
 
 
 def on_lattice(raw: RawFile, coverage: AdcPaths, found: Lattice, notes: list[str]) -> RawFile:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastsb._findings import warn
+from fastsb._findings import warn_of_misreading
 from fastsb._io.raw.header import CARTESIAN, refuse_epi
 from fastsb._io.raw.readouts import (
     BOTH,
@@ -193,7 +193,7 @@ def check_signal(raw: RawFile, sequence: Sequence, distances: Array) -> None:
     else:
         central = np.median(energies(own[distances[own] <= least + 0.5]))
     if central < _FAINT * np.sort(energies(own))[-2]:  # the strongest may hold a spike
-        warn(
+        warn_of_misreading(
             f"its signal is not where {sequence.name} crosses the centre of k-space, so the image is probably wrong; "
             "is it this scan's sequence, and are the readouts in the order of their acquisition?"
         )

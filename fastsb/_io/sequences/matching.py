@@ -90,7 +90,10 @@ def paired(raw: RawFile, sequence: Sequence) -> tuple[RawFile, Sequence]:
         for n in numbers:
             own = list(itertools.islice(pieces, lasts[n] + 1 - firsts[n]))
             joined = own[0] if len(own) == 1 else np.concatenate(own, axis=1)
-            yield joined[:, starts[n] - edges[firsts[n]] : stops[n] - edges[firsts[n]]]
+            joined = joined[:, starts[n] - edges[firsts[n]] : stops[n] - edges[firsts[n]]]
+            if n < len(adcs) and len(phase := sequence.modulations[adcs["modulation"][n]]):  # which no scanner applies
+                joined = joined * np.exp(-1j * phase[skipped[n] :][: joined.shape[1]]).astype(np.complex64)
+            yield joined
 
     rows = stored[firsts]
     rows["source"], rows["samples"] = np.arange(len(rows)), stops - starts

@@ -23,6 +23,11 @@ ADC = np.dtype(
         ("elapsed", float),  # the same, less what has been refocused
         ("selection", float, 3),  # the gradient during the excitation, in Hz/m
         ("frequency", float),  # of the excitation, in hertz
+        ("wound", float, 3),  # the area of that gradient up to the excitation's centre
+        ("rf_phase", float),  # of the excitation, in radians
+        ("phase", float),  # of the receiver, likewise
+        ("modulation", np.int64),  # the index of the phase that it is given on top, sample by sample
+        ("is_timed", bool),  # false if a soft delay has come since the excitation
         *((name, np.int64) for name in LABELS),
     ]
 )
@@ -35,6 +40,7 @@ class Sequence:
     name: str
     adcs: Array
     paths: list[Array]  # each (samples, 3), in 1/m from its first sample; ADC events share them
+    modulations: list[Array]  # each empty, or with radians for every sample
     fov: Array  # metres along (x, y, z); 0 where it is not defined
     thickness: float = 0.0  # of a slice, in metres
     splits_adcs: bool = False  # it tells the scanner to store an ADC event as several readouts
@@ -69,6 +75,7 @@ class Pulse(NamedTuple):
     flip: float  # degrees
     frequency: float
     use: str  # as Pulseq names it; files before version 1.5 leave it "undefined"
+    phase: float = 0.0
 
 
 class Window(NamedTuple):
@@ -77,6 +84,8 @@ class Window(NamedTuple):
     samples: int
     dwell: float
     first: float  # its first sample, from the start of its block
+    phase: float = 0.0
+    modulation: tuple[float, ...] = ()
 
 
 class Block(NamedTuple):
@@ -86,6 +95,7 @@ class Block(NamedTuple):
     window: Window | None
     rotation: Array | None  # a matrix that turns its gradients
     labels: list[tuple[str, int, bool]]  # a name, a value, and whether it is added or set
+    is_soft: bool = False  # whether the operator sets its duration
 
 
 def _along_axes(block: Block, times: Array, *, integrated: bool) -> Array:
@@ -105,7 +115,8 @@ class _Spins:
         self.k = np.zeros(3)  # at the start of the block, had its pulse come already
         self.shots, self.is_excited, self.spin_echo = 0, False, 0
         self.excited_at = self.in_phase_at = self._refocused_at = self._spacing = 0.0
-        self.selection, self.frequency = np.zeros(3), 0.0
+        self.excitation: tuple[object, ...] = (np.zeros(3), 0.0, np.zeros(3), 0.0)  # its fields of an `ADC`
+        self.is_timed = True
         self.was_read = False  # since the latest pulse
 
     def _use(self, pulse: Pulse, time: float) -> str:
@@ -124,7 +135,8 @@ class _Spins:
             self.k = -_along_axes(block, centre, integrated=True)[0]
             self.shots, self.is_excited, self.spin_echo = self.shots + 1, pulse.flip > 0, 0
             self.excited_at = self.in_phase_at = time
-            self.selection, self.frequency = _along_axes(block, centre, integrated=False)[0], pulse.frequency
+            self.excitation = (_along_axes(block, centre, integrated=False)[0], pulse.frequency, -self.k, pulse.phase)
+            self.is_timed = True
         elif use == "refocusing":
             self.k = -self.k - 2 * _along_axes(block, centre, integrated=True)[0]
             self._spacing = time - self._refocused_at if self.spin_echo else 2 * (time - self.excited_at)
@@ -132,15 +144,17 @@ class _Spins:
             self.in_phase_at = 2 * time - self.in_phase_at
 
 
-def play(blocks: Iterable[Block], pulses: Iterable[Pulse]) -> tuple[Array, list[Array]]:
-    """The table of ADC events, and their paths."""
+def play(blocks: Iterable[Block], pulses: Iterable[Pulse]) -> tuple[Array, list[Array], list[Array]]:
+    """Return the table of ADC events, their paths and their modulations."""
     weakest = min((pulse.flip for pulse in pulses if pulse.flip > 0), default=0)
     spins, now = _Spins(max(_RIGHT_ANGLE, 1.01 * weakest)), 0.0
     labels = dict.fromkeys(LABELS, 0)
     adcs: list[tuple[object, ...]] = []
     paths: list[Array] = []
     known: dict[object, tuple[int, Array]] = {}
+    modulations: dict[tuple[float, ...], int] = {}
     for block in blocks:
+        spins.is_timed &= not block.is_soft
         for name, value, is_added in block.labels:
             if name in labels:
                 labels[name] = labels[name] * is_added + value
@@ -149,7 +163,7 @@ def play(blocks: Iterable[Block], pulses: Iterable[Pulse]) -> tuple[Array, list[
         if pulse is not None and pulse_is_first:
             spins.turn(block, pulse, now)
         if window is not None:
-            key = (block.gradients, window, id(block.rotation))
+            key = (block.gradients, window[:3], id(block.rotation))
             if key not in known:
                 require_room((window.samples, 3))
                 areas = _along_axes(block, window.first + window.dwell * np.arange(window.samples), integrated=True)
@@ -159,8 +173,9 @@ def play(blocks: Iterable[Block], pulses: Iterable[Pulse]) -> tuple[Array, list[
             shot = spins.shots - 1 if spins.is_excited else -1
             timing = (shot, spins.spin_echo, time - spins.excited_at, time - spins.in_phase_at)
             spins.was_read = True
-            excitation = (spins.selection, spins.frequency)
-            adcs.append((window.samples, window.dwell, path, spins.k + start, *timing, *excitation, *labels.values()))
+            modulation = modulations.setdefault(window.modulation, len(modulations))
+            others = (*spins.excitation, window.phase, modulation, spins.is_timed, *labels.values())
+            adcs.append((window.samples, window.dwell, path, spins.k + start, *timing, *others))
         if pulse is not None and not pulse_is_first:
             spins.turn(block, pulse, now)
         if any(block.gradients):
@@ -170,4 +185,4 @@ def play(blocks: Iterable[Block], pulses: Iterable[Pulse]) -> tuple[Array, list[
     table = np.array(adcs, ADC)
     if not (math.isfinite(now) and all(np.isfinite(part).all() for part in (table["start"], table["time"], *paths))):
         raise ValueError("its gradients or its times contain NaN or infinity")
-    return table, paths
+    return table, paths, list(map(np.array, modulations))
