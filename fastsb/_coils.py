@@ -11,7 +11,7 @@ from fastsb._runtime.centred import nearest_indices, to_images, to_kspace
 from fastsb._types import Array
 
 _ROUND_OFF = 3e-7  # of the peak of k-space, after two FFTs in single precision
-_FEWEST_GAPS = 0.02  # of the points
+_FEW = 0.02  # a share of the points
 _CHUNK = 1 << 15  # points at a time, which bounds the double-precision copies
 _DEAD = 1e-10  # of the strongest noise variance
 _NEXT_COIL = 0.1  # how much less each coil counts in the phase of a virtual one than the coil before
@@ -28,16 +28,15 @@ def above_round_off(peaks: Array) -> Array:
     A smooth object without noise gets as faint, but gradually.
     """
     least, sampled = _ROUND_OFF * peaks.max(), peaks > 0
-    faint = np.count_nonzero(sampled) - np.count_nonzero(strong := peaks > least)
-    has_gaps = faint > _FEWEST_GAPS * peaks.size and np.count_nonzero(
-        strong & (peaks < 3 * least)
-    ) < _FEWEST_GAPS * min(faint, np.count_nonzero(strong))
+    strong = peaks > least
+    fewer = min(np.count_nonzero(strong), np.count_nonzero(sampled & ~strong))
+    has_gaps = fewer > _FEW * peaks.size and np.count_nonzero(strong & (peaks < 3 * least)) < _FEW * fewer
     return np.asarray(strong if has_gaps else sampled)
 
 
 def cleared(kspace: Array) -> Array:
-    """Return k-space with exact zeros in any gaps that hold only round-off."""
-    peaks = functools.reduce(np.maximum, map(abs, kspace))
+    """Return k-space with exact zeros in any gaps that hold only round-off. Two coils show those."""
+    peaks = np.maximum(abs(kspace[0]), abs(kspace[len(kspace) // 2]))
     gaps = (peaks > 0) & ~above_round_off(peaks)
     return np.where(gaps, 0, kspace) if gaps.any() else kspace
 

@@ -29,7 +29,7 @@ _FORMATS = ".npy, .cfl, .mat, .h5, .nii, .nii.gz, .dcm, .png or .gif"
 # The fields of Settings, with the type of each one's value or its choices.
 SETTINGS: dict[str, tuple[Any, str]] = {
     "smoothing": (float, "above 1 is smoother than the automatic choice, below 1 sharper"),
-    "repair": (bool, "repair defects such as fold-over, spikes and gradient delays (default: on)"),
+    "repair": (bool, "repair defects such as fold-over and spikes, and refuse a wrong image (default: on)"),
     "time_smoothing": (float, "above 1 is smoother in time than the automatic choice, below 1 sharper"),
     "periodic": (bool, "the first frame follows the last, as in a cine (default: for a phase axis)"),
     "noise": (float, "standard deviation of the noise in one sample (default: from the file, or estimated)"),

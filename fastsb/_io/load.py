@@ -169,5 +169,6 @@ def _checked(scan: Scan) -> tuple[Scan, Shape]:
             f"{scan.path}: every readout crosses the centre of k-space, so it is a radial or spiral scan; "
             f"{SUPPLY_TRAJECTORY}. If it is Cartesian, name its axes with --axes"
         )
-    scan = scan if exact is kspace or cause else conversions.converted(scan, cleared)
-    return scan, middle if cause else appearance.partial_echo(exact, mask)
+    if cause is not None and cause.code is not Code.SPLIT_OBJECT:  # which leaves the magnitudes as they are
+        return scan, middle
+    return scan if exact is kspace else conversions.converted(scan, cleared), appearance.partial_echo(exact, mask)

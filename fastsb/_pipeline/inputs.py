@@ -105,7 +105,7 @@ def checked_inputs(group: Group, name: str = "kspace") -> Inputs:
     kspace, given_maps, masks, points, grid = fit(frames, maps, masks, is_series, name)
     has_set_for_each = len(frames) > 1 and set_axis(given_maps, grid, None) == (len(frames),)
     if has_set_for_each and arguments.overlap_of_maps(np.asarray(given_maps)) > _SAME_MAPS:
-        raise ValueError(f"a series takes one array of maps for all frames, and these have some for each")
+        raise ValueError("a series takes one array of maps for all frames, and these have some for each")
     if shared is not None:
         _check_reference(shared.pooled.data, len(kspace[0]), grid)
         if not is_series and not points:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import fastsb
+from fastsb._coils import cleared
 from tests.helpers import error, noise, scan
 
 
@@ -58,6 +59,12 @@ def test_round_off_at_unsampled_points(full, tmp_path):
     assert error(fastsb.reconstruct(kspace).image, fastsb.reconstruct(kspace, mask=mask).image) < 1e-3
     np.save(tmp_path / "scan.npy", kspace)
     np.testing.assert_array_equal(fastsb.load(tmp_path / "scan.npy").kspace.any(0), mask)
+
+
+def test_samples_beside_a_huge_spike_are_no_round_off():
+    kspace = scan()[0].copy()
+    kspace[:, 3, 4] = 1e12
+    assert cleared(kspace) is kspace
 
 
 def test_a_scan_is_not_an_array(tmp_path):

@@ -80,6 +80,11 @@ def test_an_unpadded_partial_echo_is_padded_and_not_squashed(kept, capsys):
     assert np.load("image.npy").shape == FULL[kept].shape[1:]
 
 
+def test_a_chopped_partial_echo_is_padded_too():
+    np.save("scan.npy", MISTAKES["chopped"][..., :40])
+    np.testing.assert_array_equal(fastsb.load("scan.npy", shift="0").kspace, FULL * (np.arange(56) < 40))
+
+
 @pytest.mark.parametrize("grid", [(64, 56), (64, 40)])
 def test_maps_for_a_partial_echo_may_have_either_grid(grid, capsys):
     write_cfl("scan", np.moveaxis(FULL[..., :40], 0, -1)[:, :, None])
