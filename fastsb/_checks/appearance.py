@@ -19,6 +19,8 @@ from fastsb._types import Array, Shape
 _CONSTANT, _FLAT, _CLEAR, _PEAKED = 1.5, 3, 8, 15
 _STANDS_OUT = 2  # one magnitude over another that it is compared with
 _NEAR = 1 / 16  # of an axis: how far a peak may lie from its expected place
+_PARTIAL = 1 / 20  # of an axis: partial Fourier of 7/8 moves the peak by more
+_OFF_BY_PHASE = 5  # samples by which the phase of an object may move it
 _MARGIN = 1 / 10  # of an axis: no echo lies closer to its end
 _WIDEST_PEAK = 1 / 6  # of an axis, at a quarter of the peak's height
 SHORT_AXIS, _LONG_AXIS = 8, 16
@@ -36,14 +38,17 @@ _MISSING = 0.1  # of the strong points; a coil lacks none of them
 _BAND = 96  # samples along each axis, at most, in which detail is compared
 _DETAIL = 16  # cycles per field of view, below which the signal is damped
 _PATCH = 4  # pixels along each side
-_FEWEST_PATCHES = 8  # along each axis, and with clear detail
+_FEWEST_PATCHES = 8  # along each axis
+_FEWEST_CLEAR = 12  # patches with clear detail
 _MOST_PATCHES = 64
 _ABOVE_NOISE = 8  # the energy of a patch with clear detail
 _LIKE_STRENGTH = 0.1  # the energy of a typical frame, over that of the strongest
 # Of the differences between the planes, which a factor for each patch leaves unexplained.
 _OF_COILS = 0.3  # real coils leave under 0.1, and up to 0.25 where the object folds over
+_OF_LIKE_COILS = 0.5  # which differ so little that the noise adds much
 _OF_SLICES = 0.6
 _STEADY = 0.005  # of the detail, which one factor for each plane leaves unexplained
+_LITTLE = 0.12  # likewise; slices leave more
 _ALIKE_FRAMES = 0.96  # of the centre of k-space, which it explains
 
 
@@ -118,7 +123,7 @@ def kind_of(planes: Array) -> Kind:
     if min(block.shape[1:]) < SHORT_AXIS:
         return Kind.UNKNOWN
     patches, noise = _detail_by_patch(block / peaks.max())
-    if len(patches) < _FEWEST_PATCHES:
+    if len(patches) < _FEWEST_CLEAR:
         return Kind.UNKNOWN
     signals = patches.sum(0).diagonal().real
     by_maps, by_factors = (signals.sum() - np.linalg.eigvalsh(own)[..., -1].sum() for own in (patches, patches.sum(0)))
@@ -127,6 +132,9 @@ def kind_of(planes: Array) -> Kind:
         return Kind.TIMES if may_be_times and by_factors < _STEADY * signals.sum() else Kind.UNKNOWN
     if by_maps < _OF_COILS * by_factors:
         return Kind.COILS
+    may_be_like_coils = by_factors < _LITTLE * signals.sum() and by_maps < _OF_LIKE_COILS * by_factors
+    if may_be_like_coils or max(block.shape[1:]) < _PATCH * _FEWEST_PATCHES:
+        return Kind.UNKNOWN
     energies = np.linalg.svdvals(crop(block, (SHORT_AXIS,) * 2).reshape(len(block), -1) / peaks.max()) ** 2
     if may_be_times and energies[0] > _ALIKE_FRAMES * energies.sum():
         return Kind.TIMES
@@ -180,8 +188,13 @@ def echo_centre(kspace: Array, mask: Array) -> Shape:
 
 def partial_echo(kspace: Array, mask: Array) -> Shape:
     """Return the middle of the grid, or the peak of k-space along axes that must lack one of their ends."""
-    pairs = zip(echo_centre(kspace, mask), mask.shape, strict=True)
-    return tuple(at if abs(at - length // 2) > max(_NEAR * length, 2) else length // 2 for at, length in pairs)
+    energy = _energy(kspace[:: len(kspace) // _MOST_COILS_SEEN + 1])
+    peak, middle = tuple(map(int, np.unravel_index(energy.argmax(), mask.shape))), tuple(n // 2 for n in mask.shape)
+    echo = tuple(
+        at if max(_PARTIAL * n, _OFF_BY_PHASE) < abs(at - n // 2) <= (0.5 - _MARGIN) * n else n // 2
+        for at, n in zip(peak, mask.shape, strict=True)
+    )
+    return echo if echo != middle and _outshines_centre(kspace, mask, peak) else middle
 
 
 def _around(point: Shape, reach: int) -> tuple[slice, ...]:
@@ -281,9 +294,9 @@ def _falls_off(magnitudes: Array, peak: Shape) -> bool:
 
 
 def _flat_axis(shape: Shape, profiles: list[Array], across_coils: Array) -> Finding | None:
-    """K-space peaks along every axis of its grid; coils, slices and spokes do not."""
+    """K-space peaks along every axis of its grid; coils, slices, spokes and images do not."""
     heights = [_height(profile, int(profile.argmax())) for profile in profiles]
-    if not any(height > _PEAKED for height in heights):
+    if not any(height > _CLEAR for height in heights):
         return None
     top_coil = int(across_coils.argmax())
     coils_peak = shape[0] >= _LONG_AXIS and _is_near(top_coil, shape[0] // 2, shape[0])
@@ -293,7 +306,8 @@ def _flat_axis(shape: Shape, profiles: list[Array], across_coils: Array) -> Find
         top, length = int(profile.argmax()), len(profile)
         in_place = _is_near(top, length // 2, length) or top == 0
         least = _PEAKED if coils_peak else _FLAT if in_place or length > 2 * _LONG_AXIS else _CLEAR
-        if height < least and (length >= 4 or coils_peak):
+        is_image = length > 2 * _LONG_AXIS and np.mean(profile > profile.max() / 4) > 2 * _WIDEST_PEAK
+        if is_image or (height < least and np.nanmax(heights) > _PEAKED and (length >= 4 or coils_peak)):
             flat.append(axis)
     if not flat:
         return None

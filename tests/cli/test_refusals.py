@@ -48,7 +48,7 @@ def test_following_the_advice_gives_the_image(name, has_maps, capsys):
     assert magnitude_error(np.load("image.npy"), TRUTH) < 0.05
 
 
-@pytest.mark.parametrize("kspace", [FULL.real, abs(FULL), MISTAKES["chopped"]])
+@pytest.mark.parametrize("kspace", [FULL.real, abs(FULL), MISTAKES["chopped"], reference.ifft(FULL, (1,))])
 def test_no_repair_takes_the_data_as_they_are(kspace, capsys):
     np.save("scan.npy", kspace)
     assert refusal(capsys, "scan.npy")
@@ -78,6 +78,12 @@ def test_an_unpadded_partial_echo_is_padded_and_not_squashed(kept, capsys):
     np.testing.assert_array_equal(fastsb.load("scan.npy").kspace, padded[: len(FULL[kept])])
     assert refusal(capsys, "scan.npy", "--no-repair") is None
     assert np.load("image.npy").shape == FULL[kept].shape[1:]
+
+
+def test_a_volume_with_a_partial_echo_stays_a_volume():
+    volume = scan((24, 48, 32), coils=1, acceleration=1)[0][0]
+    np.save("scan.npy", volume[:, :30])
+    np.testing.assert_array_equal(fastsb.load("scan.npy").kspace[0], volume * (np.arange(48) < 30)[:, None])
 
 
 def test_a_chopped_partial_echo_is_padded_too():

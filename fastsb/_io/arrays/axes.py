@@ -50,6 +50,7 @@ _MOST_AXES = 7
 _MOST_COST = 4  # of a layout that is taken, which may thus lack one peak
 _STRONG_PEAK = 16  # the energy at the centre of an axis over the median, which slices and coils stay below
 _THIN_SLAB = 8  # the same for a short axis
+_OFF_CENTRE = 0.5  # the grade of a peak that is either a partial echo or one bright coil
 _DENSER = 2  # the samples in the middle of an axis, over those at its ends
 _CMRXRECONS_ONE_COIL = "kspace_single"
 # Layouts in common use, by whether the file is MATLAB's. Those of the other language are less so.
@@ -94,8 +95,8 @@ def parse(axes: str | Sequence[str], shape: Shape, least_spatial: int = 2) -> Na
     return tuple(names)
 
 
-def peak_grades(array: Stored, axes: list[int]) -> list[int]:
-    """Grade how each of `axes` peaks as k-space does: 0 for not at all, 1 as coils may by chance, and else 2."""
+def peak_grades(array: Stored, axes: list[int]) -> list[float]:
+    """Grade how each of `axes` peaks as k-space does: from 0 for not at all to 2 for as nothing else does."""
     slowest = axes[-1] if array.from_matlab else axes[0]
     count = array.shape[slowest]
     picks = range(count) if math.prod(array.shape) < 1 << 22 else sorted({*range(0, count, -(-count // 8)), count // 2})
@@ -110,14 +111,17 @@ def peak_grades(array: Stored, axes: list[int]) -> list[int]:
     return [_grade(*profiles[axis]) for axis in axes]
 
 
-def _grade(energies: Array, samples: Array) -> int:
+def _grade(energies: Array, samples: Array) -> float:
     length, middle = len(energies), len(energies) // 2
-    height = energies.max() / np.median(energies[energies > 0]) if energies.any() else 0
+    height = float(energies.max() / np.median(energies[energies > 0])) if energies.any() else 0
     if length < appearance.SHORT_AXIS:
         return int(length > 2 and energies.argmax() == middle and height > _THIN_SLAB)
-    is_partial = length > _MOST_COILS / 2 and height > _STRONG_PEAK  # so its centre may lie off the middle
     is_denser = samples[middle] > _DENSER * max(samples[samples > 0][[0, -1]] if height else [0])
-    return (appearance.is_peaked(energies) or is_partial or is_denser) * (1 + int(height > _STRONG_PEAK))
+    if appearance.is_peaked(energies) or is_denser or (length > _MOST_COILS / 2 and height > _STRONG_PEAK):
+        return 1 + (height > _STRONG_PEAK)
+    top = int(energies.argmax())
+    is_smooth = 1 < top < length - 2 and energies[top - 2 : top + 3].min() > np.quantile(energies, 0.7)
+    return _OFF_CENTRE if height > _STRONG_PEAK and is_smooth else 0
 
 
 def _roles(layout: Names) -> Names:
@@ -138,7 +142,7 @@ def _layouts(count: int, from_matlab: bool) -> dict[Names, float]:
             for order in itertools.permutations(("slice", "repetition", "contrast")[:frames]):
                 names = {"x": iter(SPATIAL), "coil": iter(["coil"]), "frame": iter(order)}
                 layout = tuple(next(names[role]) for role in roles[::step])[::step]
-                costs[layout] = (2 if coils else 1) + 0.5 * (not is_together)
+                costs[layout] = (2 if coils else 1) if is_together else 2.5 if coils else _MOST_COST + 1
     return costs
 
 
@@ -148,7 +152,7 @@ class _Evidence:
     def __init__(self, array: Stored, axes: list[int], holds_images: bool) -> None:
         self._array, self._axes, self.lengths = array, axes, [array.shape[axis] for axis in axes]
         self._holds_images = holds_images
-        self.peaks = [0] * len(axes) if holds_images or len(axes) < 3 else peak_grades(array, axes)
+        self.peaks = [0.0] * len(axes) if holds_images or len(axes) < 3 else peak_grades(array, axes)
 
     @remembered
     def kind(self, at: int) -> Kind:
@@ -180,7 +184,9 @@ class _Evidence:
             elif length < _LEAST_SIDE and not peak and len(layout) > 2:
                 cost = math.inf
             else:
-                cost += 3 * (not peak and any(self.peaks)) + 3 * (len(sides) > 2 and self.kind(at) is Kind.COILS)
+                cost += (
+                    3 * (not peak and any(self.peaks)) + peak % 1 + 3 * (len(sides) > 2 and self.kind(at) is Kind.COILS)
+                )
         return cost
 
 

@@ -179,7 +179,7 @@ def _name_axes(array: Stored, names: list[str], axes: list[int], chosen: tuple[i
     rest = [axis for axis in axes if axis not in chosen]
     if points.shape[-1] == 2 and len(rest) > 1:
         peaked = dict(zip(axes, axis_names.peak_grades(array, axes), strict=True))
-        for axis in [axis for axis in rest if peaked[axis]][:1]:
+        for axis in [axis for axis in rest if peaked[axis] >= 1][:1]:
             names[axis] = "z"
             rest.remove(axis)
     if len(chosen) > len(shared) or len(rest) > 2 - ("repetition" in shared[: len(chosen)]):
