@@ -301,12 +301,12 @@ def _flat_axis(shape: Shape, profiles: list[Array], across_coils: Array) -> Find
     top_coil = int(across_coils.argmax())
     coils_peak = shape[0] >= _LONG_AXIS and _is_near(top_coil, shape[0] // 2, shape[0])
     coils_peak = coils_peak and _height(across_coils, top_coil) > _PEAKED
-    flat = []
+    flat, widths = [], [float(np.mean(profile > profile.max() / 4)) for profile in profiles]
     for axis, (profile, height) in enumerate(zip(profiles, heights, strict=True), 1):
         top, length = int(profile.argmax()), len(profile)
         in_place = _is_near(top, length // 2, length) or top == 0
         least = _PEAKED if coils_peak else _FLAT if in_place or length > 2 * _LONG_AXIS else _CLEAR
-        is_image = length > 2 * _LONG_AXIS and np.mean(profile > profile.max() / 4) > 2 * _WIDEST_PEAK
+        is_image = length > 2 * _LONG_AXIS and widths[axis - 1] > max(2 * _WIDEST_PEAK, _FLAT * min(widths))
         if is_image or (height < least and np.nanmax(heights) > _PEAKED and (length >= 4 or coils_peak)):
             flat.append(axis)
     if not flat:

@@ -96,7 +96,7 @@ def test_resume_follows_the_variable_of_a_file():
     kspace, maps, truth = scan()
     np.save("scan.npy", kspace)
     with h5py.File("maps.h5", "w") as file:
-        file["good/maps"], file["bad/maps"] = maps, maps[::-1]
+        file["good/maps"], file["bad/maps"] = maps, 2 * maps
     reports = [run("scan.npy", maps=f"maps.h5:{group}/maps")[0] for group in ("bad", "good", "good")]
     assert [report.status for report in reports] == ["done", "done", "skipped"]
     assert fastsb.nrmse(np.load("out/scan.npy"), truth) < 0.1

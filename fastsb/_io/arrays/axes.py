@@ -180,7 +180,8 @@ class _Evidence:
             if name == "coil":
                 cost += math.inf if length > _MOST_COILS else 2 * peak + _AS_COILS[self.kind(at)]
             elif name not in SPATIAL:
-                cost += 2 * peak + 2 * (self.kind(at) is Kind.COILS)
+                may_be_coils = self.kind(at) is Kind.UNKNOWN and "coil" not in layout
+                cost += 2 * peak + 2 * (self.kind(at) is Kind.COILS) + may_be_coils
             elif length < _LEAST_SIDE and not peak and len(layout) > 2:
                 cost = math.inf
             else:
