@@ -527,4 +527,4 @@ def test_packs_become_vector_instructions():
 @pytest.mark.skipif(not numba.config.BOUNDSCHECK, reason="needs NUMBA_BOUNDSCHECK=1")
 def test_the_bounds_check_reaches_packs():
     with pytest.raises(IndexError):
-        arrays.coil_power(unstaffed_team(2), np.zeros((1, 1, 2, 12), SINGLE), np.zeros((1, 2, 12), np.float32))
+        arrays.coil_power(unstaffed_team(2), np.zeros((1, 1, 2, 12), SINGLE), 0, np.zeros((1, 2, 12), np.float32))
