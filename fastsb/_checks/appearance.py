@@ -102,7 +102,7 @@ class Kind(enum.Enum):
     COILS = enum.auto()
     TIMES = enum.auto()  # frames that are nearly alike, or that are sampled in different ways
     SLICES = enum.auto()
-    DOUBTFUL = enum.auto()  # slices, or coils that see several at once
+    AMBIGUOUS = enum.auto()  # slices, or coils that see several at once
     UNKNOWN = enum.auto()  # nothing stands out from the noise
 
 
@@ -138,7 +138,7 @@ def kind_of(planes: Array) -> Kind:
     energies = np.linalg.svdvals(crop(block, (SHORT_AXIS,) * 2).reshape(len(block), -1) / peaks.max()) ** 2
     if may_be_times and energies[0] > _ALIKE_FRAMES * energies.sum():
         return Kind.TIMES
-    return Kind.SLICES if by_maps > _OF_SLICES * by_factors and len(planes) > 2 else Kind.DOUBTFUL
+    return Kind.SLICES if by_maps > _OF_SLICES * by_factors and len(planes) > 2 else Kind.AMBIGUOUS
 
 
 def _detail_by_patch(block: Array) -> tuple[Array, float]:

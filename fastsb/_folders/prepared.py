@@ -105,7 +105,7 @@ class PreparedScan:
         self.options = options
         with collect_warnings() as findings:
             scan = _as_one_slice(load_as_chosen(path, options, options.maps, _may_pad(options)), options)
-        self.refuse_wrong_image(finding for finding in findings if finding.code is Code.MISREAD)
+        self.refuse_wrong_image(findings)
         for finding in findings:
             warn(finding)
         if not scan.is_cartesian:
@@ -256,7 +256,7 @@ class PreparedScan:
                 raise ValueError(str(Code.REFUSED(cause=finding)))
 
     def _check_appearance(self, frame: Frame) -> None:
-        """Refuse what does not look like k-space. A raw file's axes are beyond doubt, however flat its k-space is."""
+        """Refuse what does not look like k-space. A raw file's axes are known, however flat its k-space is."""
         if frame.trajectory is None and self.options.settings.repair and np.isfinite(frame.kspace).all():
             cause = appearance.diagnose(frame.kspace, sampled_points(frame.kspace))
             if cause and not (self.source.format in formats.RAW and "axis" in cause.values):

@@ -176,7 +176,7 @@ def _axes_reached(model: Model) -> list[int]:
 
 
 def _blending_axes(model: Model) -> list[int]:
-    """Return those axes, if a misfit is left at their edges."""
+    """Return the axes along which the object reaches both edges, if a misfit is left there."""
     is_single = len(model.acquisition.kspace) == 1  # sparse frames hide more of their errors
     if model.sets not in (None, 1) or (is_single and model.misfit.peak <= VISIBLE):
         return []

@@ -135,8 +135,8 @@ def _first_model(team: Team, inputs: Inputs, request: Request) -> Model:
     sampling, coils, grid = data.sampling, inputs.shape[0], inputs.grid
     model = Model(team, data, sampling, None, None, sets, request.settings, set_axis(maps, grid, sets))
     # Estimating maps looks at the data. With given ones, the coils may still be last in both arrays.
-    is_doubtful = coils > grid[-1] if isinstance(maps, np.ndarray) else coils == 1 and not isinstance(maps, Problem)
-    if isinstance(sampling, CartesianSampling) and is_doubtful:
+    needs_check = coils > grid[-1] if isinstance(maps, np.ndarray) else coils == 1 and not isinstance(maps, Problem)
+    if isinstance(sampling, CartesianSampling) and needs_check:
         sampling.warn_of_appearance(data.kspace)
     if isinstance(maps, np.ndarray):
         maps = arguments.as_complex("maps", maps, inputs.dtype).reshape(-1, coils, *grid)

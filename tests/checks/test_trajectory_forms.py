@@ -66,7 +66,7 @@ def test_what_cannot_be_read_is_refused(points, grid, message):
         standard_trajectory(points, SAMPLES, grid)
 
 
-def test_a_doubtful_unit_is_named():
+def test_an_unlikely_unit_is_named():
     with pytest.warns(FastsbWarning, match="check its unit"):
         standard_trajectory(POINTS / 8, SAMPLES, GRID)
 

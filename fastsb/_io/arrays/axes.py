@@ -64,7 +64,7 @@ _CUSTOMARY = {
 # With the coils next to the readout, as twixtools has them in Python, and mapVBVD in MATLAB.
 _AS_ACQUIRED = {False: ("y coil x", "z y coil x", "slice y coil x"), True: ("x coil y", "x coil y z", "x coil y slice")}
 # The cost of calling an axis coils, by what it seems to hold. Calling coils anything else costs 2.
-_AS_COILS = {Kind.COILS: 0, Kind.UNKNOWN: 0, Kind.DOUBTFUL: 1, Kind.SLICES: 2, Kind.TIMES: 2}
+_AS_COILS = {Kind.COILS: 0, Kind.UNKNOWN: 0, Kind.AMBIGUOUS: 1, Kind.SLICES: 2, Kind.TIMES: 2}
 
 _SINGLE = np.dtype(np.complex64)
 
@@ -167,8 +167,7 @@ class _Evidence:
                 pick if own == axis else n // 2 if own in hidden or n == 1 else slice(None)
                 for own, n in enumerate(array.shape)
             ]
-            values = arguments.numeric("the array", array.read(tuple(index)))
-            planes.append(values if values.ndim == 2 else values[..., 0] + 1j * values[..., 1])
+            planes.append(arguments.joined_parts(arguments.numeric("the array", array.read(tuple(index)))))
         return appearance.kind_of(to_kspace(np.stack(planes), (1, 2)) if self._holds_images else np.stack(planes))
 
     def cost(self, layout: Names) -> float:
